@@ -1,0 +1,3 @@
+from convprob_spark.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""From Arrow batches of raw columns to compact blocks, and the kernels that work on them. No Spark."""

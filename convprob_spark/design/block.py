@@ -1,0 +1,98 @@
+"""Blocks: some tens of thousands of clicks as the estimators see them at the as-of."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design import kernels
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.durations import MICROS
+
+
+@dataclass(frozen=True)
+class Scaling:
+    varying: Integers
+    """The columns of raw values that have a term, each with its centre and inverse scale."""
+    centre: Floats
+    inverse_scale: Floats
+    flagged: Integers
+    """The columns that have a missing indicator."""
+
+    def matrix(self, values: Floats, codes: Integers, width: int) -> Matrix:
+        dense = kernels.standardise(
+            np.require(values, requirements="CW"), self.varying, self.centre, self.inverse_scale, self.flagged
+        )
+        return Matrix(dense, codes.astype(np.uint32, order="C"), width)
+
+
+def observe(click: Integers, delay: Integers, as_of: int, window: float) -> tuple[Floats, Floats]:
+    """The snapshot's rule: each click's age, and its delay if that is known by then (else NaN), in seconds."""
+    elapsed = np.minimum(as_of - click, round(window * MICROS))
+    return np.maximum(elapsed, 0) / MICROS, np.where(delay <= elapsed, delay / MICROS, np.nan)
+
+
+@dataclass(frozen=True)
+class Block:
+    values: Floats
+    """Raw numbers, which often fit a narrow type. They are scaled each time they are used."""
+    codes: Integers
+    age: Floats
+    delay: Floats
+    """NaN for a click that has not converted."""
+    weights: Floats | None
+    scaling: Scaling
+    width: int
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    @property
+    def converted(self) -> Mask:
+        return ~np.isnan(self.delay)
+
+    @property
+    def weight(self) -> Floats:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def matrix(self) -> Matrix:
+        return self.scaling.matrix(self.values, self.codes, self.width)
+
+    def take(self, rows: Mask | Integers) -> "Block":
+        chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return replace(
+            self,
+            values=self.values.take(chosen, axis=0),
+            codes=self.codes.take(chosen, axis=0),
+            age=self.age[chosen],
+            delay=self.delay[chosen],
+            weights=None if self.weights is None else self.weights[chosen],
+        )
+
+    def pooled(self, pools: Integers) -> "Block":
+        return replace(self, codes=pools[self.codes], width=int(pools.max()) + 1)
+
+    @staticmethod
+    def concatenate(blocks: Sequence["Block"]) -> "Block":
+        unweighted = all(block.weights is None for block in blocks)
+        return replace(
+            blocks[0],
+            values=np.concatenate([block.values for block in blocks]),
+            codes=np.concatenate([block.codes for block in blocks]),
+            age=np.concatenate([block.age for block in blocks]),
+            delay=np.concatenate([block.delay for block in blocks]),
+            weights=None if unweighted else np.concatenate([block.weight for block in blocks]),
+        )
+
+
+def merge_small(blocks: Iterable[Block], rows: int) -> Iterator[Block]:
+    """The same clicks, with small blocks joined until they hold about ``rows``."""
+    held: list[Block] = []
+    for block in filter(len, blocks):
+        held.append(block)
+        if sum(map(len, held)) >= rows // 2:
+            yield held[0] if len(held) == 1 else Block.concatenate(held)
+            held = []
+    if held:
+        yield Block.concatenate(held)

@@ -1,0 +1,79 @@
+"""The covariate columns that a user names, and their raw values in one batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.arrays import Floats, Mask
+from convprob_spark.design.values import LevelColumn, numbers
+
+VECTOR = "vector"
+"""The Arrow column that holds a Spark ML Vector, as the struct (type, size, indices, values)."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    numeric: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    """A name for each entry of the features Vector."""
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        return self.numeric + self.features
+
+    def aliases(self) -> dict[str, str]:
+        """The user's column behind each Arrow column. Users' names never have to be valid identifiers."""
+        numeric = {f"n{j}": name for j, name in enumerate(self.numeric)}
+        return numeric | {f"c{j}": name for j, name in enumerate(self.categorical)}
+
+
+@dataclass(frozen=True)
+class RawCovariates:
+    values: Floats
+    """``(rows, numbers)``: NaN where missing, infinite where unusable."""
+    categories: tuple[LevelColumn, ...]
+
+    @classmethod
+    def from_arrow(cls, batch: pa.RecordBatch, columns: Columns) -> "RawCovariates":
+        by_column = np.empty((len(columns.numbers), batch.num_rows))
+        for j in range(len(columns.numeric)):
+            by_column[j] = numbers(batch[f"n{j}"])
+        if columns.features:
+            by_column[len(columns.numeric) :] = _vector_entries(batch[VECTOR], len(columns.features)).T
+        categories = tuple(LevelColumn.from_arrow(batch[f"c{j}"]) for j in range(len(columns.categorical)))
+        return cls(_narrowed(by_column).T, categories)
+
+    def unusable(self) -> Mask:
+        return np.asarray(np.isinf(self.values).any(axis=1))
+
+    def take(self, rows: Mask) -> "RawCovariates":
+        return RawCovariates(self.values[rows], tuple(column.take(rows) for column in self.categories))
+
+
+def _narrowed(values: Floats) -> Floats:
+    """float32 where that loses nothing, as for counts and indicators."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    return narrow if ((narrow == values) | np.isnan(values)).all() else values
+
+
+def _vector_entries(vectors: pa.StructArray, size: int) -> Floats:
+    """Dense rows. A null vector is all missing; one of another size is unusable."""
+    kind, sparse_size, indices, values = vectors.flatten()
+    sparse = np.asarray(kind.fill_null(1)) == 0
+    lengths = np.asarray(pc.list_value_length(values).fill_null(0))
+    fits = np.where(sparse, np.asarray(sparse_size.fill_null(0)), lengths) == size
+
+    row = np.repeat(np.arange(len(vectors)), lengths)
+    position = np.arange(len(row)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    position[sparse[row]] = np.asarray(indices.filter(pa.array(sparse)).flatten())
+    keep = fits[row]
+
+    entries = np.zeros((len(vectors), size))
+    entries[row[keep], position[keep]] = np.asarray(values.flatten())[keep]
+    entries[~fits] = np.inf
+    entries[np.asarray(vectors.is_null())] = np.nan
+    return entries

@@ -1,0 +1,84 @@
+"""Rows that cannot be used: why, how many, and when they are too many."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+from convprob_spark.additive import Additive
+from convprob_spark.errors import InputError, quote
+
+
+class Fault(Enum):
+    LINE = 1
+    CLICK = 2
+    CONVERSION = 3
+    NO_CLICK = 4
+    EARLY = 5
+    WEIGHT = 6
+    NUMBER = 7
+    UNIT = 8
+
+    @property
+    def reason(self) -> str:
+        return _WORDING[self][0]
+
+    @property
+    def is_conversion(self) -> bool:
+        """Whether every row with this fault may be a conversion."""
+        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT)
+
+
+_WORDING = {
+    Fault.LINE: ("malformed line", "Mend these lines, or check --sep and --columns."),
+    Fault.CLICK: ("unreadable click time", "Fix them, or pass --time-format or --time-unit."),
+    Fault.CONVERSION: ("unreadable conversion time", "Fix them, or pass --time-format or --time-unit."),
+    Fault.NO_CLICK: ("no click time", "Fill them in, or leave them out with --where."),
+    Fault.EARLY: (
+        "conversion before its click",
+        "If the column holds delays, use --conversion-delay; if the zones differ, write the offsets.",
+    ),
+    Fault.WEIGHT: ("missing, negative or unreadable weight", "A weight is a number, 0 or more."),
+    Fault.NUMBER: ("unreadable or infinite number", "Fix them, or name the column in --categorical."),
+    Fault.UNIT: ("delay in an unknown unit", "The click times are not in seconds, so pass --delay-unit."),
+}
+
+
+@dataclass(frozen=True)
+class _Example:
+    text: str
+
+    def __add__(self, other: "_Example") -> "_Example":
+        return self if self.text <= other.text else other
+
+
+@dataclass(frozen=True)
+class SetAside(Additive):
+    rows: dict[Fault, int] = field(default_factory=dict)
+    examples: dict[Fault, _Example] = field(default_factory=dict)
+    conversions: int = 0
+    """How many of the rows were, or may have been, conversions."""
+
+    @classmethod
+    def of(cls, fault: Fault, rows: int, conversions: int, example: str) -> "SetAside":
+        return cls({fault: rows}, {fault: _Example(example[:200])}, conversions)
+
+    @property
+    def total(self) -> int:
+        return sum(self.rows.values())
+
+    def counts(self) -> dict[str, int]:
+        return {fault.reason: self.rows[fault] for fault in Fault if fault in self.rows}
+
+    def describe(self, fault: Fault, sources: dict[Fault, str]) -> str:
+        example = self.examples[fault].text
+        column = f" in column {quote(sources[fault])}" if fault in sources else ""
+        shown = f", for example {quote(example)}" if example else ""
+        return f"{self.rows[fault]:,} x {fault.reason}{column}{shown}. {_WORDING[fault][1]}"
+
+    def check(self, bad: int, good: int, what: str, most: float, sources: dict[Fault, str]) -> None:
+        """Stop if more than the share ``most`` is bad. One bad row stops a fit only if it is all there is."""
+        if bad > most * (bad + good) and (bad > 1 or good == 0):
+            reasons = "".join(f"\n  {self.describe(fault, sources)}" for fault in Fault if fault in self.rows)
+            raise InputError(
+                f"{bad:,} of {bad + good:,} {what} cannot be used:{reasons}\n"
+                f"To fit without them, raise --max-bad-share (now {most:g})."
+            )

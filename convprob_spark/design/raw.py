@@ -1,0 +1,113 @@
+"""Raw blocks: the log as it was read, before the as-of, the scaling or the vocabulary is known.
+
+They are made from *event* batches, whose Arrow columns are:
+
+- ``click``: microseconds since 1970, null where missing or unreadable;
+- ``delay``: microseconds from the click to its conversion, null where there is none;
+- ``fault``, optional: null, or the digit of a ``Fault`` followed by the text at fault;
+- ``preceded``, optional: whether the click's key has a conversion from before the click;
+- ``weight``, optional; and the covariates, named by ``Columns.aliases``.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.columns import Columns, RawCovariates
+from convprob_spark.design.faults import Fault, SetAside
+from convprob_spark.design.values import numbers
+from convprob_spark.durations import MICROS
+
+NEVER = 1 << 62
+"""The delay of a click without a conversion."""
+
+
+@dataclass(frozen=True)
+class RawBlock:
+    click: Integers
+    delay: Integers
+    weight: Floats | None
+    covariates: RawCovariates
+    set_aside: SetAside
+    preceded: int
+
+
+def block_rows(columns: Columns) -> int:
+    """65,536 rows, or fewer where so many would make a block's dense part too large."""
+    return max(1024, min(65_536, 4_000_000 // (1 + len(columns.numbers))))
+
+
+def read_blocks(batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int | None) -> Iterator[RawBlock]:
+    for batch in rebatch(batches, block_rows(columns)):
+        yield _read_block(batch, columns, NEVER - 1 if as_of is None else as_of)
+
+
+def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """The same rows in batches of about ``rows``."""
+    held: list[pa.RecordBatch] = []
+    count = 0
+    for batch in batches:
+        for start in range(0, batch.num_rows, rows):
+            held.append(batch.slice(start, rows))
+            count += held[-1].num_rows
+            if count >= 0.9 * rows:
+                yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+                held, count = [], 0
+    if held:
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+
+
+def event_times(batch: pa.RecordBatch) -> tuple[Integers, Integers]:
+    """Click times (0 where null) and delays."""
+    return np.array(batch["click"].fill_null(0)), np.array(batch["delay"].fill_null(NEVER))
+
+
+def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int) -> RawBlock:
+    click, delay = event_times(batch)
+    weight = numbers(batch["weight"]) if "weight" in batch.schema.names else None
+    covariates = RawCovariates.from_arrow(batch, columns)
+
+    keep = (click <= as_of) | np.asarray(batch["click"].is_null())
+    if weight is not None:
+        keep &= weight != 0  # A row repeated no times.
+    set_aside = SetAside()
+    for fault, rows, example in _faults(batch, columns, delay, weight, covariates):
+        rows = rows & keep
+        if rows.any():
+            converted = rows if fault.is_conversion else rows & (delay <= as_of - click) & (delay != NEVER)
+            first = int(rows.argmax())
+            set_aside += SetAside.of(fault, int(rows.sum()), int(converted.sum()), example(first))
+            keep &= ~rows
+
+    preceded = int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0
+    if not keep.all():
+        click, delay, covariates = click[keep], delay[keep], covariates.take(keep)
+        weight = None if weight is None else weight[keep]
+    return RawBlock(click, delay, weight, covariates, set_aside, preceded)
+
+
+def _faults(
+    batch: pa.RecordBatch, columns: Columns, delay: Integers, weight: Floats | None, covariates: RawCovariates
+) -> Iterator[tuple[Fault, Mask, Callable[[int], str]]]:
+    """Each fault with its rows, and a way to show one of them. A row counts under its first fault."""
+    if "fault" in batch.schema.names and batch["fault"].null_count < batch.num_rows:
+        marks = batch["fault"].fill_null("")
+        for fault in Fault:
+            rows = np.asarray(pc.starts_with(marks, str(fault.value)))
+            yield fault, rows, lambda row: marks[row].as_py()[1:]
+    yield Fault.NO_CLICK, np.asarray(batch["click"].is_null()), lambda row: ""
+    yield Fault.EARLY, delay < 0, lambda row: f"{-delay[row] / MICROS:g} s early"
+    if weight is not None:
+        yield Fault.WEIGHT, ~(np.isfinite(weight) & (weight >= 0)), lambda row: str(batch["weight"][row])
+
+    def show_number(row: int) -> str:
+        j = int(np.isinf(covariates.values[row]).argmax())
+        if j >= len(columns.numeric):
+            return f"a features vector that is infinite, or not of size {len(columns.features)}"
+        return f"{columns.numeric[j]} = {batch[f'n{j}'][row]}"
+
+    yield Fault.NUMBER, covariates.unusable(), show_number

@@ -1,0 +1,54 @@
+"""A bounded sample that depends on what the rows hold, not on their order, partition or repetition.
+
+It is the distinct rows with the smallest hashes, each with the total weight of its copies.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convprob_spark.arrays import Integers
+from convprob_spark.design import kernels
+from convprob_spark.design.block import Block
+
+
+def row_hashes(block: Block) -> Integers:
+    keys = np.zeros(len(block), np.uint64)
+    for numbers in (block.values, block.age[:, None], block.delay[:, None]):
+        # One bit pattern for every NaN, and for both zeros.
+        plain = np.where(np.isnan(numbers), np.inf, numbers).astype(np.float64, order="C") + 0.0
+        kernels.mix_rows(plain.view(np.uint64), keys)
+    kernels.mix_rows(block.codes.astype(np.uint64, order="C"), keys)
+    return keys
+
+
+@dataclass(frozen=True)
+class Sample:
+    size: int
+    parts: tuple[tuple[Integers, Block], ...]
+    ceiling: np.uint64 | None = None
+    """No row with a larger hash can be among the smallest."""
+
+    @classmethod
+    def of(cls, block: Block, keys: Integers, size: int) -> "Sample":
+        return cls(size, ((keys, block),))
+
+    def __add__(self, other: "Sample") -> "Sample":
+        parts = other.parts
+        if self.ceiling is not None:
+            parts = tuple((keys[keys <= self.ceiling], block.take(keys <= self.ceiling)) for keys, block in parts)
+        merged = replace(self, parts=self.parts + parts)
+        return merged._cut() if sum(len(keys) for keys, _ in merged.parts) > 1.5 * self.size else merged
+
+    def rows(self) -> Block:
+        """In order of hash, so that any first rows are a sample too."""
+        return self._cut().parts[0][1]
+
+    def _cut(self) -> "Sample":
+        whole = Block.concatenate([block for _, block in self.parts])
+        every_key = np.concatenate([keys for keys, _ in self.parts])
+        keys, first, copy_of = np.unique(every_key, return_index=True, return_inverse=True)
+        weights = np.bincount(copy_of, whole.weight)[: self.size]
+        kept = replace(whole.take(first[: self.size]), weights=weights)
+        ceiling = keys[self.size - 1] if len(keys) >= self.size else None
+        return Sample(self.size, ((keys[: self.size], kept),), ceiling)

@@ -1,0 +1,24 @@
+"""An engine holds blocks and adds up functions of them. It knows nothing of statistics."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol, TypeVar
+
+T = TypeVar("T", covariant=True)
+S = TypeVar("S")
+
+
+class Blocks(Protocol[T]):
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        """One pass: the total of ``function`` over the blocks, or None where there are no blocks.
+
+        ``nbytes`` is the rough size of one result, from which an engine shapes its tree.
+        """
+
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]]) -> "Blocks[S]":
+        """New blocks, made from each partition's blocks on their first pass and kept until released."""
+
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> "Blocks[S]":
+        """One block for each key that ``function`` yields: the total of that key's values."""
+
+    def release(self) -> None:
+        """Free what these blocks hold. Calling it twice is harmless."""

@@ -1,0 +1,98 @@
+"""Blocks in a persisted RDD, added up with ``treeAggregate``."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+import pyarrow as pa
+from pyspark import RDD, Broadcast, SparkContext, StorageLevel, cloudpickle
+from pyspark.sql import DataFrame
+
+from convprob_spark.additive import add
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+_INLINE_BYTES = 256 << 10
+"""Functions that carry more than this are broadcast, not sent with each task."""
+_FAN_IN_BYTES = 256 << 20
+_MOST_FAN_IN = 256
+
+
+def tree_depth(partitions: int, nbytes: int) -> int:
+    """The shallowest tree in which no node receives too many results, or too many bytes.
+
+    Every level past the first is a shuffle, which costs more than a small pass does.
+    """
+    fan_in = min(max(_FAN_IN_BYTES // max(nbytes, 1), 4), _MOST_FAN_IN)
+    depth = 1
+    while fan_in**depth < partitions:
+        depth += 1
+    return depth
+
+
+class _Shipped:
+    """A function on its way to the executors, broadcast if it is large."""
+
+    def __init__(self, context: SparkContext, function: Callable[..., Any]) -> None:
+        payload = cloudpickle.dumps(function)
+        self._payload = context.broadcast(payload) if len(payload) > _INLINE_BYTES else payload
+        self._function: Callable[..., Any] | None = None
+
+    def __call__(self, argument: Any) -> Any:
+        if self._function is None:
+            payload = self._payload
+            self._function = pickle.loads(payload.value if isinstance(payload, Broadcast) else payload)
+        return self._function(argument)
+
+    def release(self) -> None:
+        if isinstance(self._payload, Broadcast):
+            self._payload.destroy()
+        self._payload = b""
+
+
+class RddBlocks(Generic[T]):
+    def __init__(self, rdd: "RDD[T]", maker: _Shipped | None = None) -> None:
+        # cache() would drop what does not fit in memory, and read the log again on every pass.
+        self._rdd = rdd.persist(StorageLevel.MEMORY_AND_DISK)
+        self._maker = maker
+
+    @classmethod
+    def from_frame(
+        cls, frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]], Iterable[T]]
+    ) -> "RddBlocks[T]":
+        """Blocks that ``function`` makes from each partition's Arrow batches."""
+
+        def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for block in function(iter(batches)):
+                yield pa.record_batch([pa.array([pickle.dumps(block, protocol=5)], pa.binary())], ["block"])
+
+        packed = frame.mapInArrow(pack, "block binary").rdd
+        return cls(packed.mapPartitions(lambda rows: (pickle.loads(row[0]) for row in rows)))
+
+    @classmethod
+    def from_tasks(cls, context: SparkContext, tasks: list[S], function: Callable[[S], Iterable[T]]) -> "RddBlocks[T]":
+        """One partition for each task, holding the blocks that ``function`` makes for it."""
+        return cls(context.parallelize(tasks, len(tasks)).flatMap(function))
+
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        shipped = _Shipped(self._rdd.context, function)
+        nothing: Any = None
+        depth = tree_depth(self._rdd.getNumPartitions(), nbytes)
+        try:
+            return self._rdd.treeAggregate(nothing, lambda total, block: add(total, shipped(block)), add, depth)
+        finally:
+            shipped.release()
+
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]]) -> "RddBlocks[S]":
+        # The broadcast lives as long as the blocks: a lost partition is made again from it.
+        maker = _Shipped(self._rdd.context, function)
+        return RddBlocks(self._rdd.mapPartitions(maker), maker)
+
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> "RddBlocks[S]":
+        return RddBlocks(self._rdd.flatMap(function).reduceByKey(add).values())
+
+    def release(self) -> None:
+        self._rdd.unpersist()
+        if self._maker is not None:
+            self._maker.release()

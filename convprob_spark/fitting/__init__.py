@@ -1,0 +1,1 @@
+"""From raw blocks on any engine to a fitted model. No Spark."""

@@ -1,0 +1,173 @@
+"""The log at its as-of, encoded and cached: all that the estimators read."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats
+from convprob_spark.design.block import Block, merge_small, observe
+from convprob_spark.design.columns import Columns
+from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.faults import Fault, SetAside
+from convprob_spark.design.raw import RawBlock, block_rows
+from convprob_spark.design.sample import Sample, row_hashes
+from convprob_spark.design.survey import Survey
+from convprob_spark.durations import DAY, MICROS, describe_duration
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.meter import Meter
+from convprob_spark.errors import InputError
+from convprob_spark.fitting.encoding import choose_covariates
+from convprob_spark.model.summary import describe_moment
+from convprob_spark.settings import Settings
+from convprob_spark.stats.delay.knots import delay_histogram
+
+_RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
+_SAMPLE_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Log:
+    """Raw blocks, with what the estimator was told about them."""
+
+    blocks: Blocks[RawBlock]
+    columns: Columns
+    as_of: int | None = None
+    """None for the latest click."""
+    sources: dict[Fault, str] = field(default_factory=dict)
+    """The user's column behind each kind of fault, for messages."""
+    warnings: tuple[str, ...] = ()
+    unit_guessed: bool = False
+
+
+@dataclass(frozen=True)
+class _Resolution:
+    micros: int
+
+    def __add__(self, other: "_Resolution") -> "_Resolution":
+        return _Resolution(min(self.micros, other.micros))
+
+
+@dataclass(frozen=True)
+class Census(Additive):
+    clicks: float
+    conversions: float
+    converted_rows: int
+    unconverted_rows: int
+    histogram: Floats
+    resolution: _Resolution
+    click_sample: Sample
+    delay_sample: Sample
+    delay_weight: float
+    """The total weight of the rows that the delay fit reads."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    clicks: Blocks[Block]
+    delays: Blocks[Block]
+    """The rows that the delay fit reads: the converters, or with them the open clicks."""
+    covariates: Covariates
+    census: Census
+    as_of: int
+    first_click: int
+    last_click: int
+    set_aside: SetAside
+    preceded: int
+
+    @property
+    def oldest_age(self) -> float:
+        return (self.as_of - self.first_click) / MICROS
+
+    @property
+    def floor(self) -> float:
+        return self.census.resolution.micros / MICROS / 2
+
+
+def take_snapshot(log: Log, settings: Settings, meter: Meter, cleanup: ExitStack) -> Snapshot:
+    """``cleanup`` releases the snapshot's blocks. The log's raw blocks are not needed afterwards."""
+    survey: Survey | None = meter.read(log.blocks, Survey.of, _SAMPLE_BYTES)
+    if survey is not None:
+        bad = survey.set_aside
+        bad.check(bad.total, survey.rows, "clicks", settings.max_bad_share, log.sources)
+    if survey is None or survey.span is None:
+        when = "" if log.as_of is None else f" by the as-of, {describe_moment(log.as_of)}"
+        raise InputError(f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.")
+
+    first, last = survey.span.first, survey.span.last
+    if log.unit_guessed and _is_compact_date(first) and _is_compact_date(last):
+        raise InputError(
+            f"The click times run from {first // MICROS} to {last // MICROS}, which could be dates or seconds. "
+            "Pass --time-format yyyyMMdd, or --time-unit s."
+        )
+
+    as_of = last if log.as_of is None else log.as_of
+    covariates = choose_covariates(log.blocks, survey, log.columns, settings.min_count, meter)
+    rows = block_rows(log.columns)
+    clicks = log.blocks.derive(partial(_encode, covariates, as_of, settings.window))
+    cleanup.callback(clicks.release)
+    oldest = as_of - first
+    census = meter.watch(clicks, "Encoding").sum(partial(_census, settings, oldest, rows), _SAMPLE_BYTES)
+
+    bad.check(bad.conversions, census.converted_rows, "conversions", settings.max_bad_share, log.sources)
+    if census.converted_rows == 0:
+        raise InputError(
+            f"There are no conversions among the {census.clicks:,.0f} clicks, as of {describe_moment(as_of)} and "
+            f"within a window of {describe_duration(settings.window)}. Check the conversion column, --as-of and "
+            "--window, and with --conversions that the keys match."
+        )
+    if census.unconverted_rows == 0:
+        raise InputError(
+            f"All {census.clicks:,.0f} clicks have converted, so there is no probability to estimate. "
+            "The log must hold the other clicks too, with an empty or -1 conversion."
+        )
+
+    delays = clicks.derive(partial(_delay_blocks, settings, rows))
+    cleanup.callback(delays.release)
+    return Snapshot(clicks, delays, covariates, census, as_of, first, last, bad, survey.preceded)
+
+
+def _is_compact_date(micros: int) -> bool:
+    return bool(re.fullmatch(r"(19[7-9]|2[01]\d)\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])0{6}", str(micros)))
+
+
+def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[RawBlock]) -> Iterator[Block]:
+    for raw in blocks:
+        if len(raw.click):
+            age, delay = observe(raw.click, raw.delay, as_of, window)
+            values, codes = np.ascontiguousarray(raw.covariates.values), covariates.codes(raw.covariates)
+            yield Block(values, codes, age, delay, raw.weight, covariates.scaling, covariates.width)
+
+
+def _in_delay_sample(block: Block, settings: Settings) -> Floats:
+    if settings.delay_sample == "open":
+        return block.converted | (block.age < settings.window)
+    return block.converted
+
+
+def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Iterator[Block]:
+    return merge_small((block.take(_in_delay_sample(block, settings)) for block in blocks), rows)
+
+
+def _census(settings: Settings, oldest: int, rows: int, block: Block) -> Census:
+    weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
+    keys = row_hashes(block)
+    # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
+    gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
+    times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
+    resolution = next(unit for unit in _RESOLUTIONS if not ((times[:50] % unit).any() or (times % unit).any()))
+    return Census(
+        clicks=float(weight.sum()),
+        conversions=float(weight @ converted),
+        converted_rows=int(converted.sum()),
+        unconverted_rows=int((~converted).sum()),
+        histogram=delay_histogram(block.delay[converted], weight[converted]),
+        resolution=_Resolution(min(resolution, round(settings.window * MICROS))),
+        click_sample=Sample.of(block, keys, 2 * rows),
+        delay_sample=Sample.of(block.take(fitted), keys[fitted], rows // 2),
+        delay_weight=float(weight @ fitted),
+    )

@@ -1,0 +1,139 @@
+"""The paper's steps on a snapshot: where each starts, and what it says when it fails."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.block import Block
+from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.meter import Meter
+from convprob_spark.errors import InputError
+from convprob_spark.fitting.snapshot import Snapshot
+from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.settings import Settings
+from convprob_spark.stats import diagnose
+from convprob_spark.stats.delay.exponential import Exponential
+from convprob_spark.stats.delay.fit import DelayFit, DelayTask, choose_delay, fit_delay, weighted_up
+from convprob_spark.stats.delay.knots import choose_knots
+from convprob_spark.stats.delay.model import Delay, Family
+from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.inference import Closing, close, sandwich
+from convprob_spark.stats.logistic import Logistic, odds_parts
+from convprob_spark.stats.newton import NoMaximum
+from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.passes import run
+from convprob_spark.stats.solve import maximise
+
+_COARSE_TERMS = 600
+"""In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
+
+
+@dataclass
+class Steps:
+    snapshot: Snapshot
+    settings: Settings
+    meter: Meter = field(default_factory=Meter)
+    previous: FittedModel | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        covariates, settings = self.snapshot.covariates, self.settings
+        if covariates.width <= settings.max_exact_terms:
+            return Layout(covariates.width)
+        if settings.l2 == 0 or (settings.delay_l2 == 0 and settings.estimator != "naive"):
+            raise InputError(
+                f"A model of {covariates.width:,} coefficients needs its ridge. Set --l2 and --delay-l2 above 0, "
+                f"or raise --min-count until there are at most {settings.max_exact_terms:,}."
+            )
+        return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)))
+
+    @cached_property
+    def sample(self) -> Block:
+        return self.snapshot.census.click_sample.rows()
+
+    def families(self) -> list[Family]:
+        settings, floor = self.settings, self.snapshot.floor
+        censored = settings.delay_sample == "open"
+        horizon = min(settings.window, self.snapshot.oldest_age)
+        knots = choose_knots(self.snapshot.census.histogram, floor, horizon)
+        families: list[Family] = [
+            Exponential(settings.window, floor, censored),
+            Weibull(settings.window, floor, censored),
+            Piecewise(settings.window, floor, horizon, knots),
+        ]
+        if settings.delay_model != "auto":
+            return [family for family in families if family.name == settings.delay_model]
+        return families[:1] if censored else families
+
+    def fit_delay(self) -> DelayFit:
+        snapshot, layout, l2 = self.snapshot, self.layout, self.settings.delay_l2
+        blocks = self.meter.watch(snapshot.delays, "Fitting the delay")
+        if l2 == 0:
+            diagnose.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
+        sample = snapshot.census.delay_sample.rows()
+        try:
+            start = choose_delay(self.families(), sample, layout, l2)
+            if self.previous is not None:
+                start = carry_over_delay(self.previous, start, snapshot.covariates)
+            return fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, snapshot.census.delay_weight)))
+        except NoMaximum as failure:
+            remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
+            raise diagnose.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
+
+    def fit_logistic(self, *delays: Delay | None) -> list[Floats]:
+        """One fit for each delay model, all on the same passes. None gives the naive fit."""
+        covariates, layout, l2 = self.snapshot.covariates, self.layout, self.settings.l2
+        clicks = self.meter.watch(self.snapshot.clicks, "Fitting the probabilities")
+        if l2 == 0:
+            diagnose.check_rank(clicks, covariates, "clicks", "--l2")
+            diagnose.check_margins(clicks, Logistic(delays[-1]), covariates, l2)
+        searches = [maximise(Ridged(Logistic(delay), layout, l2), self._start(delay)) for delay in delays]
+        try:
+            return [solution.theta for solution in run(clicks, *searches)]
+        except NoMaximum as failure:
+            diagnose.check_margins(clicks, Logistic(delays[-1]), covariates, l2)
+            remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
+            raise diagnose.unconverged(failure, covariates, "logistic fit", remedy) from failure
+
+    def _start(self, delay: Delay | None) -> Floats:
+        """Yesterday's model if there is one, else a fit on the sample."""
+        previous, census, layout = self.previous, self.snapshot.census, self.layout
+        if previous is not None:
+            beta = previous.naive_coefficients if delay is None else previous.coefficients
+            return carry_over(beta, previous.covariates, self.snapshot.covariates)
+
+        flat = np.zeros(layout.coarse.width)
+        flat[0] = np.log(census.conversions / max(census.clicks - census.conversions, 1e-9 * census.clicks))
+        likelihood = _KnownMaturity(maturities=Logistic(delay).maturity(self.sample, self.sample.matrix()))
+        # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
+        search = maximise(Ridged(likelihood, layout.coarse, max(self.settings.l2, 1.0)), flat)
+        try:
+            return layout.refine(run(LocalBlocks([layout.coarse_block(self.sample)]), search)[0].theta)
+        except NoMaximum:
+            return layout.refine(flat)
+
+    def close(self, beta: Floats, delay: DelayFit | None) -> tuple[Closing, Floats | None]:
+        """The closing sums, and the covariance of ``beta``."""
+        clicks = self.meter.watch(self.snapshot.clicks, "Adding up")
+        closing = close(clicks, beta, delay.model if delay else None, self.layout)
+        ridge = self.layout.ridge(self.settings.l2, len(beta))
+        return closing, sandwich(closing, ridge, delay.covariance if delay else None)
+
+    def median_delay(self, beta: Floats, delay: Delay) -> float:
+        sample = self.sample.take(np.arange(min(len(self.sample), 20_000)))
+        matrix = sample.matrix()
+        return delay.median(matrix, sample.weight * odds_parts(matrix.times(beta))[0])
+
+
+@dataclass(frozen=True)
+class _KnownMaturity(Logistic):
+    """For one block held by the driver, whose ``F`` need not be worked out at every step."""
+
+    maturities: Floats = field(kw_only=True)
+
+    def maturity(self, block: Block, matrix: object) -> Floats:
+        return self.maturities

@@ -1,0 +1,43 @@
+"""A fitted model."""
+
+from dataclasses import dataclass, replace
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.covariates import Covariates
+from convprob_spark.stats.delay.model import Delay
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the fit saw and concluded. Counts are weighted."""
+
+    estimator: str
+    as_of: int
+    """Microseconds since 1970."""
+    window: float
+    clicks: float
+    conversions: float
+    expected_conversions: float
+    adjusted_rate: float
+    median_delay: float | None
+    passes: int
+    set_aside: dict[str, int]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """Coefficients are those of the standardised terms."""
+
+    covariates: Covariates
+    coefficients: Floats
+    covariance: Floats | None
+    """None for a model too wide for it."""
+    naive_coefficients: Floats
+    delay: Delay | None
+    """None for the naive estimator."""
+    facts: Facts
+
+    def naive(self) -> "FittedModel":
+        """The baseline that was fitted beside this model, for its probabilities only."""
+        return replace(self, coefficients=self.naive_coefficients, covariance=None, delay=None)

@@ -1,0 +1,50 @@
+"""Probabilities, their intervals, and the chance that a click still converts."""
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.block import observe
+from convprob_spark.design.columns import RawCovariates
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.design.raw import event_times
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.stats.logistic import odds_parts, pending
+
+Z95 = 1.959963984540054
+SCORES = ("p_conversion", "p_se", "p_lower", "p_upper")
+PENDING = "p_pending"
+
+
+def predict(matrix: Matrix, beta: Floats, covariance: Floats | None) -> dict[str, Floats]:
+    """``SCORES`` for each row. The interval is symmetric on the logit scale; without a covariance it is NaN."""
+    eta = matrix.times(beta)
+    p, complement = odds_parts(eta)
+    error = np.full(len(p), np.nan) if covariance is None else np.sqrt(np.abs(matrix.quadratic(covariance)))
+    lower, upper = odds_parts(eta - Z95 * error)[0], odds_parts(eta + Z95 * error)[0]
+    return dict(zip(SCORES, (p, p * complement * error, lower, upper), strict=True))
+
+
+def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) -> pa.StructArray:
+    """Scores for an event batch (see ``design.raw``), null where a row cannot have them.
+
+    Without an as-of the batch needs no times, and ``p_pending`` is left out.
+    """
+    raw = RawCovariates.from_arrow(batch, model.covariates.columns)
+    unusable = raw.unusable()
+    with np.errstate(invalid="ignore", over="ignore"):
+        matrix = model.covariates.matrix(raw)
+        scores = predict(matrix, model.coefficients, model.covariance)
+        if as_of is not None:
+            scores[PENDING] = _pending(model, matrix, scores["p_conversion"], batch, as_of)
+    arrays = [pa.array(values, mask=unusable | np.isnan(values)) for values in scores.values()]
+    return pa.StructArray.from_arrays(arrays, list(scores))
+
+
+def _pending(model: FittedModel, matrix: Matrix, p: Floats, batch: pa.RecordBatch, as_of: int) -> Floats:
+    click, raw_delay = event_times(batch)
+    age, delay = observe(click, raw_delay, as_of, model.facts.window)
+    maturity = np.ones(len(p)) if model.delay is None else model.delay.maturity(matrix, age)
+    chance = np.where(np.isnan(delay) & (age < model.facts.window), pending(p, maturity), 0.0)
+    chance[np.asarray(batch["click"].is_null()) | np.asarray(batch["fault"].is_valid()) | (raw_delay < 0)] = np.nan
+    return chance

@@ -1,0 +1,120 @@
+"""What a fit found, as data and as text."""
+
+from typing import Any
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.durations import MICROS, describe_duration, format_moment
+from convprob_spark.errors import printable
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.predict import Z95
+from convprob_spark.stats.delay.weibull import Weibull
+
+_MOST_EFFECTS = 8
+
+
+class Summary:
+    """``to_dict()`` gives the figures, and ``str()`` the text that ``convprob fit`` prints."""
+
+    def __init__(self, model: FittedModel) -> None:
+        self._model = model
+
+    def to_dict(self) -> dict[str, Any]:
+        model, facts = self._model, self._model.facts
+        estimates, errors = self._on_own_scale()
+        naive = model.covariates.on_own_scale(model.naive_coefficients)
+        columns = model.covariates.terms(), estimates.tolist(), errors, naive.tolist()
+        return {
+            "estimator": facts.estimator,
+            "as_of": format_moment(facts.as_of),
+            "as_of_seconds": _plain(facts.as_of / MICROS),
+            "window_seconds": _plain(facts.window),
+            "clicks": _plain(facts.clicks),
+            "conversions": _plain(facts.conversions),
+            "expected_conversions": facts.expected_conversions,
+            "naive_rate": facts.conversions / facts.clicks,
+            "adjusted_rate": facts.adjusted_rate,
+            "delay": self._delay(),
+            "converged": True,  # A fit that does not converge raises, and so has no summary.
+            "passes": facts.passes,
+            "coefficients": [
+                {"term": term, "estimate": estimate, "std_error": error, "naive_estimate": naive_estimate}
+                for term, estimate, error, naive_estimate in zip(*columns, strict=True)
+            ],
+            "reference_levels": {c.name: c.levels[0] for c in model.covariates.categoricals if c.levels},
+            "set_aside": dict(facts.set_aside),
+            "warnings": list(facts.warnings),
+        }
+
+    def _on_own_scale(self) -> tuple[Floats, list[float | None]]:
+        convert, covariance = self._model.covariates.on_own_scale, self._model.covariance
+        estimates = convert(self._model.coefficients)
+        if covariance is None:
+            return estimates, [None] * len(estimates)
+        return estimates, np.sqrt(np.abs(np.diag(convert(convert(covariance).T)))).tolist()
+
+    def _delay(self) -> dict[str, Any]:
+        delay = self._model.delay
+        described = {"model": delay and delay.family.name, "median_seconds": self._model.facts.median_delay}
+        if delay is not None and isinstance(delay.family, Weibull):
+            described["shape"] = float(delay.extra[0])
+        return described
+
+    def _findings(self) -> str:
+        """The text without its warnings."""
+        facts, delay = self._model.facts, self._delay()
+        lines = {
+            "As of": f"{describe_moment(facts.as_of)}, with a window of {describe_duration(facts.window)}",
+            "Clicks": f"{facts.clicks:,.0f}",
+            "Conversions seen": f"{facts.conversions:,.0f}",
+            "Conversions expected": f"{facts.expected_conversions:,.1f}",
+            "Naive rate": f"{facts.conversions / facts.clicks:.3%}",
+            "Adjusted rate": f"{facts.adjusted_rate:.3%}",
+        }
+        if facts.median_delay is None:
+            del lines["Conversions expected"], lines["Adjusted rate"]
+            lines["Delay model"] = "none: the naive estimator takes 'not yet' for 'never'"
+        else:
+            shape = f" (shape {delay['shape']:.2f})" if "shape" in delay else ""
+            lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(facts.median_delay)}"
+        if facts.set_aside:
+            lines["Rows set aside"] = ", ".join(f"{reason}: {n:,}" for reason, n in facts.set_aside.items())
+        lines["Fit"] = f"{len(self._model.coefficients):,} coefficients, converged in {facts.passes} passes"
+        return "\n".join([*(f"{label:<22}{text}" for label, text in lines.items()), *self._effects()])
+
+    def _effects(self) -> list[str]:
+        model = self._model
+        beta = model.coefficients[1:]
+        if len(beta) == 0:
+            return []
+        errors = np.zeros(len(beta)) if model.covariance is None else np.sqrt(np.abs(np.diag(model.covariance)))[1:]
+        # By the end of the interval nearest 0, so that a tiny level's noise does not head the list.
+        largest = np.argsort(Z95 * errors - np.abs(beta), kind="stable")[:_MOST_EFFECTS]
+        terms, numerics = model.covariates.terms()[1:], model.covariates.varying
+        names = [
+            printable(terms[j])[:50] + (f" (per {numerics[j].scale:.3g})" if j < len(numerics) else "") for j in largest
+        ]
+        width = max(20, *map(len, names))
+        interval_title = "" if model.covariance is None else "  95% interval"
+        lines = ["", f"{'Largest effects':<{width + 2}}{'odds ratio':>12}{interval_title}"]
+        for j, name in zip(largest, names, strict=True):
+            ratio, low, high = np.exp(np.clip(beta[j] + np.array([0, -Z95, Z95]) * errors[j], -99, 99))
+            interval = "" if model.covariance is None else f"  {low:#.3g} to {high:#.3g}"
+            lines.append(f"  {name:<{width}}{ratio:>#12.3g}{interval}")
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join([self._findings(), *(f"Warning: {warning}" for warning in self._model.facts.warnings)])
+
+
+def describe_moment(micros: int) -> str:
+    """Logs that count seconds from their own start would otherwise seem to date from 1970."""
+    seconds = micros / MICROS
+    if 0 <= seconds < 1e8:
+        return f"{_plain(seconds)} ({describe_duration(seconds)} into the log)"
+    return format_moment(micros)
+
+
+def _plain(number: float) -> float:
+    return int(number) if float(number).is_integer() else number

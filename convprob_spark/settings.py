@@ -1,0 +1,42 @@
+"""What to fit, apart from where the data is."""
+
+import math
+from dataclasses import dataclass
+
+from convprob_spark.durations import DAY
+from convprob_spark.errors import InputError, check_choice
+
+ESTIMATORS = ("bias-adjusted", "naive")
+DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
+DELAY_SAMPLES = ("converted", "open")
+
+
+@dataclass(frozen=True)
+class Settings:
+    window: float = 30.0 * DAY
+    """Seconds."""
+    estimator: str = "bias-adjusted"
+    delay_model: str = "auto"
+    delay_sample: str = "converted"
+    l2: float = 1.0
+    delay_l2: float = 10.0
+    min_count: int = 10
+    max_bad_share: float = 0.01
+    max_exact_terms: int = 3000
+    """Above this many coefficients the Hessian is never formed."""
+
+    def __post_init__(self) -> None:
+        check_choice("--estimator", self.estimator, ESTIMATORS)
+        check_choice("--delay-model", self.delay_model, DELAY_MODELS)
+        check_choice("--delay-sample", self.delay_sample, DELAY_SAMPLES)
+        for flag, value in (
+            ("--l2", self.l2),
+            ("--delay-l2", self.delay_l2),
+            ("--min-count", self.min_count),
+        ):
+            if not (math.isfinite(value) and value >= 0):
+                raise InputError(f"{flag} is {value}. Give a finite number, 0 or more.")
+        if not 0 <= self.max_bad_share <= 1:
+            raise InputError(f"--max-bad-share is {self.max_bad_share}. Give a share from 0 to 1, like 0.05.")
+        if self.delay_sample == "open" and self.delay_model == "piecewise":
+            raise InputError("--delay-sample open has no piecewise form. Use --delay-model exponential or weibull.")

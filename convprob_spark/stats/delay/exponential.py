@@ -1,0 +1,121 @@
+"""Exponential delays with rate ``exp(η)`` a day, on the time axis raised to a fixed ``shape``.
+
+With ``s = η + shape · log(time)``, the cumulative hazard is ``u = e^s`` and the cdf is ``H = 1 - e^-u``.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.block import Block
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.durations import DAY
+from convprob_spark.stats.objective import Rows
+
+
+@dataclass(frozen=True)
+class Cdf:
+    """``H`` at some times, with the derivatives of ``log H`` in ``s``."""
+
+    log_time: Floats
+    u: Floats
+    value: Floats
+
+    @classmethod
+    def at(cls, log_time: Floats, eta: Floats, shape: float) -> "Cdf":
+        u = np.exp(np.clip(eta + shape * log_time, -600, 6))  # H is 1 to the last bit well before s = 6.
+        return cls(log_time, u, -np.expm1(-u))
+
+    @property
+    def slope(self) -> Floats:
+        """``u / expm1(u)``."""
+        return self.u * np.exp(-self.u) / self.value
+
+    def bend(self, slope: Floats) -> Floats:
+        return slope * (1 - self.u - slope)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The pieces of a row's log-likelihood, shared by this family and the Weibull."""
+
+    rows: Rows
+    event: Floats
+    log_delay: Floats
+    hazard: Floats
+    """The cumulative hazard at the delay; for a censored click, at its age."""
+    age: Cdf
+    slope: Floats
+    """That of ``log H(age)`` if the sample is truncated, and 0 if it is censored. So with ``bend``."""
+    bend: Floats
+
+
+@dataclass(frozen=True)
+class Exponential:
+    name: ClassVar[str] = "exponential"
+    extras: ClassVar[int] = 0
+
+    window: float
+    floor: float
+    censored: bool = False
+    """The paper's printed approximation: open clicks count as censored converters, and ``F`` is ``H(a)``."""
+    shape: float = 1.0
+
+    def log_days(self, seconds: Floats) -> Floats:
+        return np.log(np.maximum(seconds, self.floor) / DAY)
+
+    def parts(self, block: Block, eta: Floats) -> Parts:
+        event = block.converted.astype(np.float64)
+        log_delay = self.log_days(np.fmin(block.delay, block.age))
+        s = eta + self.shape * log_delay
+        hazard = np.exp(np.minimum(s, 200))
+        value = event * (s + np.log(self.shape) - log_delay) - hazard
+        age = Cdf.at(self.log_days(block.age), eta, self.shape)
+        if self.censored:
+            slope = bend = np.zeros(len(block))
+        else:
+            value -= np.log(age.value)
+            slope = age.slope
+            bend = age.bend(slope)
+        rows = Rows(value, event - hazard - slope, hazard + bend)
+        return Parts(rows, event, log_delay, hazard, age, slope, bend)
+
+    def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
+        return self.parts(block, matrix.times(theta)).rows
+
+    def information(self, parts: Parts) -> tuple[Floats, Floats]:
+        """Each row's Fisher information in ``η``, and the derivative of that."""
+        u, slope, bend = parts.age.u, parts.slope, parts.bend
+        if self.censored:
+            return parts.age.value, u * np.exp(-u)
+        # The closed forms cancel to nothing near 0, so the series takes over there.
+        small, square = u < 0.05, u * u
+        information = np.where(small, square * (1 / 12 - square * (1 / 240 - square / 6048)), 1 - slope * (slope + u))
+        change = -bend * (2 * slope + u) - slope * u
+        return information, np.where(small, square * (1 / 6 - square * (1 / 60 - square / 1008)), change)
+
+    def initial(self, sample: Block) -> Floats:
+        exposure = sample.weight @ np.exp(self.shape * self.log_days(np.fmin(sample.delay, sample.age)))
+        theta = np.zeros(sample.width)
+        theta[0] = np.log(max(sample.weight @ sample.converted, 1e-6 * sample.weight.sum()) / exposure)
+        return theta
+
+    def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
+        at_age, at_window = self._cdfs(age, eta)
+        return at_age.value if self.censored else np.minimum(at_age.value / at_window.value, 1)
+
+    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
+        return self.rate_and_shape_slopes(age, eta)[0], np.empty((len(age), 0))
+
+    def rate_and_shape_slopes(self, age: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        at_age, at_window = self._cdfs(age, eta)
+        maturity = at_age.value if self.censored else at_age.value / at_window.value
+        slope, offset = at_age.slope, 0.0 if self.censored else at_window.slope
+        return maturity * (slope - offset), maturity * (slope * at_age.log_time - offset * at_window.log_time)
+
+    def _cdfs(self, age: Floats, eta: Floats) -> tuple[Cdf, Cdf]:
+        eta = np.maximum(eta, -300)  # Keeps the ratio of two vanishing cdfs right.
+        window = self.log_days(np.array([self.window]))
+        return Cdf.at(self.log_days(age), eta, self.shape), Cdf.at(window, eta, self.shape)

@@ -1,0 +1,109 @@
+"""Fitting each delay family, and choosing among them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.block import Block
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.stats.delay.exponential import Exponential
+from convprob_spark.stats.delay.firth import Firth
+from convprob_spark.stats.delay.model import Delay, Family
+from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.newton import TOLERANCE, NoMaximum, newton
+from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.passes import Search, run
+from convprob_spark.stats.solve import maximise
+
+_SAMPLE_TOLERANCE = 1e-6
+"""Firth's steps converge linearly where converters are few. There the sample is everything, and cheap."""
+
+
+@dataclass(frozen=True)
+class DelayFit:
+    model: Delay
+    covariance: Floats | None
+
+
+@dataclass(frozen=True)
+class DelayTask:
+    layout: Layout
+    l2: float
+    pilot: Block
+    """A sample of the rows that are fitted, weighted up to their total."""
+    tolerance: float = TOLERANCE
+
+
+def choose_delay(families: list[Family], sample: Block, layout: Layout, l2: float) -> Delay:
+    """The family with the lowest BIC on the sample, with its fit there: the start for all the data."""
+    sample = layout.coarse_block(sample)
+    # A sample may lack a level that the whole has, so it is never fitted without a ridge.
+    task = DelayTask(layout.coarse, l2 or 0.1, sample, _SAMPLE_TOLERANCE)
+    fits, failures = [], []
+    for family in families:
+        try:
+            fits.append(fit_delay(LocalBlocks([sample]), Delay(family, family.initial(sample)), task).model)
+        except NoMaximum as failure:
+            failures.append(failure)
+    if not fits:
+        raise failures[0]
+    best = min(fits, key=lambda fit: bic(fit, sample))
+    return Delay(best.family, layout.refine(best.theta))
+
+
+def bic(delay: Delay, sample: Block) -> float:
+    log_likelihood = sample.weight @ delay.family.rows(sample, sample.matrix(), delay.theta).value
+    return float(len(delay.theta) * np.log(max(sample.weight.sum(), 3)) - 2 * log_likelihood)
+
+
+def fit_delay(blocks: Blocks[Block], start: Delay, task: DelayTask) -> DelayFit:
+    family, exact = start.family, task.layout.pools is None
+    if exact and isinstance(family, Exponential):
+        search = _fit_exponential(family, start.theta, task)
+    elif exact and isinstance(family, Weibull):
+        search = _fit_weibull(family, start.theta, task)
+    else:
+        search = _fit_with_ridge(family, start.theta, task)
+    return run(blocks, search)[0]
+
+
+def _fit_with_ridge(family: Family, start: Floats, task: DelayTask) -> Search[DelayFit]:
+    if isinstance(family, Piecewise):  # A piece that the sample left empty has drifted towards -∞.
+        start = np.concatenate([start[: task.layout.width], np.maximum(start[task.layout.width :], -10)])
+    # With an unpenalised rate the likelihood may be greatest as the rate goes to 0. F has a limit there.
+    solution = yield from maximise(Ridged(family, task.layout, task.l2), start, may_drift=True)
+    covariance = solution.last.factor.inverse() if task.layout.pools is None else None
+    return DelayFit(Delay(family, solution.theta), covariance)
+
+
+def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
+    objective = Firth(family, task.layout.ridge(task.l2, len(start)), task.pilot, start, task.tolerance)
+    solution = yield from newton(objective.evaluate, start, task.tolerance)
+    return solution.theta, objective
+
+
+def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Search[DelayFit]:
+    theta, objective = yield from _firth(family, start, task)
+    return DelayFit(Delay(family, theta), objective.inverse)
+
+
+def _fit_weibull(family: Weibull, start: Floats, task: DelayTask) -> Search[DelayFit]:
+    """The shape by maximum likelihood; then, with the shape fixed, Firth's exponential fit."""
+    joint = yield from maximise(Ridged(family, task.layout, task.l2), start, may_drift=True)
+    fixed, rates = family.with_shape(joint.theta[-1]), joint.theta[:-1].copy()
+    # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.
+    rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_days(task.pilot.age).max())
+    rates, objective = yield from _firth(fixed, rates, task)
+
+    # The rates vary by themselves, and also along with the shape.
+    along = np.append(-objective.inverse @ objective.shape_cross, 1.0)
+    covariance = joint.last.factor.inverse()[-1, -1] * np.outer(along, along)
+    covariance[:-1, :-1] += objective.inverse
+    return DelayFit(Delay(family, np.append(rates, fixed.shape)), covariance)
+
+
+def weighted_up(sample: Block, total: float) -> Block:
+    return replace(sample, weights=sample.weight * (total / sample.weight.sum()))

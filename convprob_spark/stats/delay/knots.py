@@ -1,0 +1,38 @@
+"""Where the piecewise model's pieces meet, from a histogram that adds up exactly across partitions."""
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers
+
+_PER_DOUBLING = 32
+_LOWEST, _HIGHEST = -21, 33  # Powers of two, in seconds: from half a microsecond to past 100 years.
+_EDGES = np.ldexp(1 + np.arange(_PER_DOUBLING) / _PER_DOUBLING, np.arange(_LOWEST, _HIGHEST)[:, None]).ravel()
+
+
+def _bin(seconds: Floats | float) -> Integers:
+    """Bin 0 holds the zero delays, and bin ``i`` starts at ``_EDGES[i - 1]``."""
+    return np.asarray(np.searchsorted(_EDGES, seconds, side="right"))
+
+
+def delay_histogram(delay: Floats, weight: Floats) -> Floats:
+    return np.bincount(_bin(delay), weight, minlength=len(_EDGES) + 1)
+
+
+def choose_knots(histogram: Floats, floor: float, horizon: float) -> tuple[float, ...]:
+    """Twelfths of the delays, and a half, a quarter and an eighth of the horizon. No piece is empty."""
+    counts = histogram.copy()
+    counts[_bin(floor)] += counts[0]
+    occupied = np.flatnonzero(counts[1:]) + 1
+    starts, ends = _EDGES[occupied - 1], _EDGES[occupied]
+    shares = np.cumsum(counts[occupied]) / counts[occupied].sum()
+
+    # A knot is known by how many occupied bins lie below it, so two in one gap merge. Twelfths go to the
+    # middle of their gap: in a log of whole days, that gives each day's conversions a fair exposure.
+    knots = {}
+    for fraction in (8, 4, 2):
+        knot = _EDGES[_bin(max(horizon / fraction, floor)) - 1]
+        knots[int(np.searchsorted(starts, knot))] = knot
+    for below in np.searchsorted(shares, np.arange(1, 12) / 12 - 1e-9) + 1:
+        if below < len(occupied):
+            knots[int(below)] = np.sqrt(ends[below - 1] * starts[below])
+    return tuple(float(knots[below]) for below in sorted(knots) if 0 < below < len(occupied))

@@ -1,0 +1,87 @@
+"""Why a fit has no solution, in terms of the user's own columns."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats
+from convprob_spark.design.block import Block
+from convprob_spark.design.covariates import Covariates
+from convprob_spark.engine import Blocks
+from convprob_spark.errors import ConvergenceError, InputError, listing
+from convprob_spark.stats.linalg import dependent_terms
+from convprob_spark.stats.logistic import Logistic
+from convprob_spark.stats.newton import NoMaximum
+
+
+def check_rank(blocks: Blocks[Block], covariates: Covariates, among: str, flag: str) -> None:
+    """Without a ridge, the terms must be linearly independent."""
+    dependent = dependent_terms(blocks.sum(_gram, 8 * covariates.width**2))
+    if len(dependent):
+        terms = covariates.terms()
+        named = listing([terms[j] for j in dependent if j > 0], most=12)
+        raise InputError(
+            f"Among the {among}, these terms are collinear or absent: {named}. "
+            f"Leave out a column, or set {flag} above 0."
+        )
+
+
+def _gram(block: Block) -> Floats:
+    return block.matrix().gram(block.weight)
+
+
+@dataclass(frozen=True)
+class _Margins(Additive):
+    """For each term, the conversions seen, and the most that the model could explain: ``Σ F``."""
+
+    seen: Floats
+    most: Floats
+
+
+def _margins(likelihood: Logistic, block: Block) -> _Margins:
+    matrix = block.matrix()
+    most = matrix.transpose_times(block.weight * likelihood.maturity(block, matrix))
+    return _Margins(matrix.transpose_times(block.weight * block.converted), most)
+
+
+def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covariates, l2: float) -> None:
+    """The score equations need ``0 < Σy < ΣF``: over all clicks, and without a ridge in each level too."""
+    margins = clicks.sum(partial(_margins, likelihood), 16 * covariates.width)
+    if margins.seen[0] >= margins.most[0] * (1 - 1e-12):
+        raise ConvergenceError(
+            f"The log has {margins.seen[0]:,.0f} conversions, but by the delay fit only {margins.most[0]:,.1f} "
+            "could have arrived even if every click converted, so no probability explains them. Use a later "
+            "--as-of, a shorter --window, or --delay-model piecewise with --delay-sample converted."
+        )
+    if l2 > 0:
+        return
+
+    names = covariates.terms()
+    first = 1 + len(covariates.varying)  # From here on every term is an indicator.
+    seen, most, names = list(margins.seen[first:]), list(margins.most[first:]), names[first:]
+    for column, start in zip(covariates.categoricals, covariates.offsets, strict=False):
+        if column.width:
+            others = slice(start, start + column.width)
+            seen.append(margins.seen[0] - margins.seen[others].sum())
+            most.append(margins.most[0] - margins.most[others].sum())
+            names.append(column.term(column.levels[0]))
+
+    rounding = 1e-12 * margins.most[0]
+    causes = {
+        "no conversions": np.less_equal(seen, rounding),
+        "as many conversions as could have arrived, or more": np.greater_equal(seen, np.array(most) - rounding),
+    }
+    found = [f"{listing(np.array(names)[mask])} with {cause}" for cause, mask in causes.items() if mask.any()]
+    if found:
+        raise ConvergenceError(
+            f"Separation: at --l2 0 there is no finite estimate for {'; nor for '.join(found)}. "
+            "Set --l2 above 0, or pool small levels with --min-count."
+        )
+
+
+def unconverged(failure: NoMaximum, covariates: Covariates, fit: str, remedy: str) -> ConvergenceError:
+    terms = covariates.terms()
+    moving = dict.fromkeys(terms[j] if j < len(terms) else "(delay shape)" for j in failure.moving)
+    return ConvergenceError(f"The {fit} did not converge: {listing(list(moving))} kept moving. {remedy}")

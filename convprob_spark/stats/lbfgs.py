@@ -1,0 +1,76 @@
+"""Preconditioned L-BFGS ascent, for models too wide for their Hessian."""
+
+from collections import deque
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.stats.newton import Drift, NoMaximum, Solution, advance, first_point
+from convprob_spark.stats.objective import Layout, Point, Ridged
+from convprob_spark.stats.passes import Search
+
+_MOST_STEPS = 2000
+_HISTORY_BYTES = 400 << 20
+
+
+class _Preconditioner:
+    """An approximate inverse Hessian on two levels.
+
+    It is exact among the numbers, the common levels and each column's pool of other levels, which is where
+    terms are most strongly confounded. To that it adds the diagonal for each level inside a pool.
+    """
+
+    def __init__(self, layout: Layout, point: Point) -> None:
+        assert point.diagonal is not None
+        self._pools = layout.all_pools(len(point.theta))
+        self._coarse = point.factor
+        pooled = np.flatnonzero(np.bincount(self._pools)[self._pools] > 1)
+        self._fine = np.zeros(len(point.theta))
+        self._fine[pooled] = 1 / point.diagonal[pooled]
+
+    def solve(self, vector: Floats) -> Floats:
+        return self._coarse.solve(np.bincount(self._pools, vector))[self._pools] + self._fine * vector
+
+
+def lbfgs(objective: Ridged, start: Floats, tolerance: float, may_drift: bool = False) -> Search[Solution]:
+    point = yield from first_point(objective.evaluate, start)
+    drift = Drift(point)
+    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=min(50, _HISTORY_BYTES // (2 * start.nbytes)))
+    settled = 0
+    for steps in range(1, _MOST_STEPS + 1):
+        if point.curvature is not None:
+            preconditioner = _Preconditioner(objective.layout, point)
+        step = _direction(point.gradient, history, preconditioner)
+        # One short step proves little when the curvature is only estimated.
+        settled = settled + 1 if np.abs(step).max() < tolerance else 0
+        if settled >= 3 or not step.any():
+            return Solution(point.theta + step, point)
+        if drift.seen(point, step):
+            if may_drift:
+                return Solution(point.theta, point)
+            break
+        refresh = steps & (steps - 1) == 0  # At steps 1, 2, 4, ...: the curvature settles early.
+        previous = point
+        point = yield from advance(partial(objective.evaluate, curvature=refresh), point, step)
+        moved, bent = point.theta - previous.theta, previous.gradient - point.gradient
+        if (product := moved @ bent) > 0:
+            history.append((moved, bent, product))
+    raise NoMaximum(step)
+
+
+def _direction(
+    gradient: Floats, history: deque[tuple[Floats, Floats, float]], preconditioner: _Preconditioner
+) -> Floats:
+    """Nocedal's two loops."""
+    rest, shares = gradient.copy(), []
+    for moved, bent, product in reversed(history):
+        shares.append(moved @ rest / product)
+        rest -= shares[-1] * bent
+    step = preconditioner.solve(rest)
+    if history:
+        _, bent, product = history[-1]
+        step *= product / (bent @ preconditioner.solve(bent))
+    for (moved, bent, product), share in zip(history, reversed(shares), strict=True):
+        step += (share - bent @ step / product) * moved
+    return step

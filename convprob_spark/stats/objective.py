@@ -1,0 +1,160 @@
+"""From a row's log-likelihood to the penalised objective of all the data.
+
+Every likelihood here depends on a row through one linear predictor ``η = x'β``, and on a few *extra*
+parameters (a shape, or pieces). The parameter vector ``theta`` is ``β`` followed by the extras.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.block import Block
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.stats.linalg import Cholesky
+from convprob_spark.stats.passes import Request, Search
+
+
+@dataclass(frozen=True)
+class ExtraRows:
+    """Each ``(rows, extras)``. Second derivatives are negated, and two extras never have a mixed one."""
+
+    score: Floats
+    curvature: Floats
+    cross: Floats
+    """With ``η``."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Each row's log-likelihood, its derivative in ``η``, and minus its second derivative."""
+
+    value: Floats
+    score: Floats
+    curvature: Floats
+    extra: ExtraRows | None = None
+
+
+class Likelihood(Protocol):
+    def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows: ...
+
+
+@dataclass(frozen=True)
+class Sums(Additive):
+    value: float
+    gradient: Floats
+    curvature: Floats | None = None
+    """Minus the Hessian; in a wide model, that of the pooled terms."""
+    diagonal: Floats | None = None
+    """In a wide model, the curvature of each level by itself."""
+
+
+def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> Sums:
+    """Weighted sums of the rows, with the curvature of the terms of ``curved`` if that is given."""
+    value, extra = float(weight @ rows.value), rows.extra
+    gradient = matrix.transpose_times(weight * rows.score)
+    if extra is not None:
+        gradient = np.concatenate([gradient, weight @ extra.score])
+    if curved is None:
+        return Sums(value, gradient)
+    curvature = curved.gram(weight * rows.curvature)
+    if extra is not None:
+        cross = curved.transpose_times(weight[:, None] * extra.cross)
+        curvature = np.block([[curvature, cross], [cross.T, np.diag(weight @ extra.curvature)]])
+    diagonal = None if curved is matrix else matrix.transpose_times(weight * np.abs(rows.curvature))
+    return Sums(value, gradient, curvature, diagonal)
+
+
+def _block_sums(
+    likelihood: Likelihood,
+    theta: Floats,
+    curvature: bool,
+    pools: Integers | None,
+    block: Block,
+    matrix: Matrix,
+) -> Sums:
+    curved = None if not curvature else matrix if pools is None else matrix.pooled(pools)
+    return total(likelihood.rows(block, matrix, theta), block.weight, matrix, curved)
+
+
+@dataclass(frozen=True)
+class Point:
+    """The penalised objective at ``theta``."""
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    curvature: Floats | None
+    diagonal: Floats | None = None
+
+    @property
+    def finite(self) -> bool:
+        parts = (self.value, self.gradient, self.curvature)
+        return all(part is None or np.isfinite(part).all() for part in parts)
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        assert self.curvature is not None
+        return Cholesky(self.curvature)
+
+
+Evaluate = Callable[[Floats], Search[Point]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The terms, as far as a solver needs to know them."""
+
+    width: int
+    pools: Integers | None = None
+    """Only for a model too wide for its Hessian: the pooled term that stands in for each term."""
+
+    @property
+    def coarse(self) -> "Layout":
+        return self if self.pools is None else Layout(int(self.pools.max()) + 1)
+
+    def coarse_block(self, block: Block) -> Block:
+        return block if self.pools is None else block.pooled(self.pools)
+
+    def all_pools(self, size: int) -> Integers:
+        """``pools`` for a whole ``theta`` of ``size``: each extra parameter stands alone."""
+        assert self.pools is not None
+        return np.concatenate([self.pools, self.coarse.width + np.arange(size - self.width)]).astype(np.int64)
+
+    def refine(self, theta: Floats) -> Floats:
+        """The parameters that say of these terms what ``theta`` says of the coarse ones."""
+        return theta if self.pools is None else theta[self.all_pools(len(theta) - self.coarse.width + self.width)]
+
+    def ridge(self, strength: float, size: int) -> Floats:
+        """The diagonal of ``Λ``: nothing on the intercept or on the extras."""
+        ridge = np.zeros(size)
+        ridge[1 : self.width] = strength
+        return ridge
+
+
+@dataclass(frozen=True)
+class Ridged:
+    """The objective ``loglik - ½ θ'Λθ``."""
+
+    likelihood: Likelihood
+    layout: Layout
+    strength: float
+
+    def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
+        pools = self.layout.pools if curvature else None
+        nbytes = 8 * (2 * len(theta) + curvature * self.layout.coarse.width**2)
+        sums: Sums = yield Request(partial(_block_sums, self.likelihood, theta, curvature, pools), nbytes)
+
+        ridge = self.layout.ridge(self.strength, len(theta))
+        value, gradient = sums.value - ridge @ theta**2 / 2, sums.gradient - ridge * theta
+        if sums.curvature is None:
+            return Point(theta, value, gradient, None)
+        if sums.diagonal is None:
+            return Point(theta, value, gradient, sums.curvature + np.diag(ridge))
+        pooled_ridge = np.bincount(self.layout.all_pools(len(theta)), ridge)
+        diagonal = sums.diagonal + ridge[: self.layout.width]
+        return Point(theta, value, gradient, sums.curvature + np.diag(pooled_ridge), diagonal)
