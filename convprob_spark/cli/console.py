@@ -1,0 +1,53 @@
+"""What goes to standard error: progress, warnings, and errors with their exit codes."""
+
+import logging
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from convprob_spark.errors import ConvergenceError, ConvprobError, InputError
+
+
+@contextmanager
+def reporting(verbose: bool) -> Iterator[Callable[[str], None]]:
+    """Runs a command's work. Yields a function that shows progress, on a terminal only."""
+    if verbose:
+        logging.basicConfig(format="%(message)s")
+        logging.getLogger("convprob_spark").setLevel(logging.INFO)
+    else:  # pyspark logs each failed query as JSON, with its Java trace.
+        for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            logging.getLogger(name).disabled = True
+    try:
+        if sys.stderr.isatty() and not verbose:
+            with Console(stderr=True).status("Starting Spark") as status:
+                yield lambda text: status.update(Text(text))
+        else:
+            yield lambda text: None
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        print(f"Error: {_message(error)}", file=sys.stderr)
+        raise typer.Exit(_exit_code(error)) from error
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, ConvprobError):
+        return str(error)
+    from convprob_spark.spark_errors import root_cause
+
+    return f"{root_cause(error)}. Run again with --verbose for the stack trace."
+
+
+def _exit_code(error: Exception) -> int:
+    return 3 if isinstance(error, ConvergenceError) else 2 if isinstance(error, InputError) else 1
+
+
+def warn(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)

@@ -1,0 +1,37 @@
+"""The entry point."""
+
+from typing import Annotated
+
+import typer
+
+from convprob_spark import __version__
+from convprob_spark.cli.demo import demo
+from convprob_spark.cli.fit import fit
+from convprob_spark.cli.score import score
+from convprob_spark.cli.simulate import simulate
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (fit, score, simulate, demo):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"convprob {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def convprob(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Conversion probabilities on Spark, corrected for conversions that have not arrived yet."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Returns on success: some job runners take any SystemExit for a failure."""
+    try:
+        app(arguments, prog_name="convprob")
+    except SystemExit as stop:
+        if stop.code:
+            raise

@@ -1,0 +1,52 @@
+"""``convprob simulate``."""
+
+from typing import Annotated
+
+import typer
+
+from convprob_spark.cli import options as o
+from convprob_spark.cli.console import reporting
+from convprob_spark.cli.options import flag
+from convprob_spark.durations import parse_duration
+
+
+def simulate(
+    rows: o.Rows,
+    output: Annotated[str, flag("--output", "PATH", "A file or folder, or table:NAME.")],
+    delays: o.Delays = "exponential",
+    probability: Annotated[float, flag("--probability", "P", "The mean chance of converting within 30 days.")] = 0.2,
+    mean_delay: Annotated[
+        str, flag("--mean-delay", "DURATION", "Of a typical click; for spike-tail, of the tail.")
+    ] = "4d",
+    span: Annotated[str, flag("--span", "DURATION", "The time over which the clicks are spread.")] = "60d",
+    levels: Annotated[int, flag("--levels", "N", "The levels of cat9. Raise it for a wide model.")] = 22,
+    seed: o.Seed = 0,
+    no_header: Annotated[
+        bool, typer.Option("--no-header", help="Leave out the header, as the paper's log does.")
+    ] = False,
+    overwrite: o.Overwrite = False,
+    output_format: o.OutputFormat = None,
+    master: o.Master = None,
+    config: o.Config = None,
+    verbose: o.Verbose = False,
+) -> None:
+    """Write a simulated log in the shape of the paper's, with each click's true probability."""
+    with reporting(verbose) as progress:
+        from convprob_spark.cli.session import spark_session
+        from convprob_spark.clicklog.sinks import Sink
+        from convprob_spark.evaluate.population import Population
+        from convprob_spark.evaluate.simulate import simulate as simulated_log
+
+        population = Population(
+            delays,
+            probability,
+            parse_duration(mean_delay, "--mean-delay"),
+            parse_duration(span, "--span"),
+            levels=levels,
+        )
+        with spark_session(master, verbose) as spark:
+            sink = Sink(output, output_format, overwrite, header=not no_header)
+            sink.check(spark)
+            progress("Simulating")
+            sink.write(simulated_log(spark, population, rows, seed))
+    print(f"Wrote {rows:,} clicks to {output}")

@@ -1,0 +1,49 @@
+"""A DataFrame of clicks as raw blocks on the cluster."""
+
+from functools import partial
+
+from pyspark.sql import DataFrame
+
+from convprob_spark.clicklog.conversions import conversion_flag, keyless_warnings
+from convprob_spark.clicklog.events import name_columns, snapshot
+from convprob_spark.clicklog.names import find
+from convprob_spark.clicklog.parquet import plan_scan
+from convprob_spark.clicklog.spec import LogSpec
+from convprob_spark.design.columns import Columns
+from convprob_spark.design.faults import Fault
+from convprob_spark.design.raw import RawBlock, read_blocks
+from convprob_spark.engine.rdd import RddBlocks
+from convprob_spark.fitting.snapshot import Log
+
+
+def open_log(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, as_of: int | None) -> Log:
+    """The log is read on the first sum over its blocks."""
+    columns = name_columns(frame, spec)
+    blocks = _direct_blocks(frame, spec, columns, as_of) if conversions is None else None
+    if blocks is None:
+        events = snapshot(frame, conversions, spec, columns, as_of)
+        blocks = RddBlocks.from_frame(events, partial(read_blocks, columns=columns, as_of=as_of))
+
+    sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
+    sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
+    if spec.weight is not None:
+        sources[Fault.WEIGHT] = spec.weight
+    warnings = () if conversions is None else keyless_warnings(conversions, spec)
+    return Log(blocks, columns, as_of, sources, warnings, unit_guessed=spec.times.unit is None)
+
+
+def _direct_blocks(frame: DataFrame, spec: LogSpec, columns: Columns, as_of: int | None) -> RddBlocks[RawBlock] | None:
+    fields = {
+        "click": find(frame, spec.click_time, "--click-time"),
+        "conversion": find(frame, spec.conversion, conversion_flag(spec)),
+    }
+    for alias, name in columns.aliases().items():
+        fields[alias] = find(frame, name, "--numeric" if name in columns.numeric else "--categorical")
+    if spec.weight is not None:
+        fields["weight"] = find(frame, spec.weight, "--weight")
+    planned = plan_scan(frame, spec, columns, fields)
+    if planned is None:
+        return None
+    scan, tasks = planned
+    context = frame.sparkSession.sparkContext
+    return RddBlocks.from_tasks(context, tasks, lambda task: read_blocks(scan.events(task), columns, as_of))

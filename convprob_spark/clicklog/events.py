@@ -1,0 +1,139 @@
+"""A log as events, in DataFrame operations. ``design.raw`` describes the columns that result."""
+
+from pyspark.ml.linalg import VectorUDT
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from convprob_spark.clicklog import rules, times
+from convprob_spark.clicklog.conversions import (
+    TEXT,
+    VALUE,
+    delay_of,
+    earliest_delay,
+    join_conversions,
+    with_conversion,
+)
+from convprob_spark.clicklog.names import BAD_LINE, column, find, wrong_type
+from convprob_spark.clicklog.spec import LogSpec
+from convprob_spark.clicklog.where import apply_where
+from convprob_spark.design.columns import VECTOR, Columns
+from convprob_spark.design.faults import Fault
+from convprob_spark.errors import InputError, quote
+
+MOST_NUMBERS = 2000
+
+_NUMBER, _CLICK, _DELAY = "_convprob_click_number", "_convprob_click", "_convprob_delay"
+_PLAIN = T.StringType | T.IntegralType | T.FloatType | T.DoubleType | T.BooleanType
+
+
+def snapshot(
+    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, columns: Columns, as_of: int | None
+) -> DataFrame:
+    """The events of the clicks that pass the filter and were made by the as-of.
+
+    Ages and labels follow in the blocks (``design.block.observe``): the default as-of is the latest click,
+    which is known only once the log has been read, and it is read once.
+    """
+    selected = covariate_columns(frame, columns, spec.features)
+    if spec.weight is not None:
+        selected["weight"] = _number_column(find(frame, spec.weight, "--weight"), "--weight")
+    if spec.where is not None:
+        frame = apply_where(frame, spec.where)
+    frame, timed = with_times(frame, conversions, spec)
+    events = frame.select(*(value.alias(name) for name, value in (timed | selected).items()))
+    return events if as_of is None else events.where(F.col("click").isNull() | (F.col("click") <= as_of))
+
+
+def with_times(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec) -> tuple[DataFrame, dict[str, Column]]:
+    """The frame with working columns added, and the expressions on it for the events' time columns."""
+    times.check_format(frame, spec.times)
+    field = find(frame, spec.click_time, "--click-time")
+    click, delay, extra = F.col(_CLICK), F.col(_DELAY), {}
+    # Each step has a column of its own, or Spark would parse the text again for every rule that reads it.
+    frame = frame.withColumn(_NUMBER, times.number(field))
+    frame = frame.withColumn(_CLICK, times.moment(field, F.col(_NUMBER), spec.times, "--click-time"))
+    frame = frame.withColumn(_CLICK, rules.click_of_moment(click, times.SPARK))
+    if conversions is None:
+        frame = with_conversion(frame, spec).withColumn(_DELAY, delay_of(click, F.col(VALUE), spec))
+    else:
+        earliest, extra["preceded"] = earliest_delay(click, spec)
+        frame = join_conversions(frame, conversions, spec).withColumn(_DELAY, earliest)
+
+    faults = [
+        (Fault.CLICK, click == rules.UNREADABLE, column(field.name).cast("string")),
+        (Fault.NO_CLICK, click == rules.NONE, F.lit("")),
+        (Fault.CONVERSION, delay == rules.UNREADABLE, F.col(TEXT)),
+    ]
+    if BAD_LINE in frame.columns:
+        faults.insert(0, (Fault.LINE, F.col(BAD_LINE).isNotNull(), F.col(BAD_LINE)))
+    if spec.is_delay and spec.times.unit is None and spec.times.delay_unit is None:
+        faults.append((Fault.UNIT, (F.col(_NUMBER) >= rules.LEAST_MILLISECONDS) & (delay < rules.NONE), F.col(TEXT)))
+    marks = (F.when(rows, F.concat_ws("", F.lit(str(fault.value)), text)) for fault, rows, text in faults)
+    return frame, {"click": _finite(click), "delay": _finite(delay), "fault": F.coalesce(*marks), **extra}
+
+
+def _finite(micros: Column) -> Column:
+    return F.when(F.abs(micros) < rules.NONE, micros.cast("long"))
+
+
+def covariate_columns(frame: DataFrame, columns: Columns, features: str | None) -> dict[str, Column]:
+    """The covariates under their aliases, as they are: ``design.values`` interprets them."""
+    selected = {}
+    for alias, name in columns.aliases().items():
+        if name in columns.numeric:
+            selected[alias] = _number_column(find(frame, name, "--numeric"), "--numeric")
+        else:
+            selected[alias] = _level_column(find(frame, name, "--categorical"))
+    if columns.features:
+        selected[VECTOR] = F.unwrap_udt(column(_vector_field(frame, features or "features").name))
+    return selected
+
+
+def _number_column(field: T.StructField, flag: str) -> Column:
+    if isinstance(field.dataType, _PLAIN):
+        return column(field.name)
+    if isinstance(field.dataType, T.DecimalType | T.NullType):
+        return column(field.name).cast("double")
+    raise wrong_type(field, flag, "Name a column of numbers. A Vector goes in featuresCol.")
+
+
+def _level_column(field: T.StructField) -> Column:
+    if isinstance(field.dataType, _PLAIN | T.DecimalType):
+        return column(field.name)
+    if isinstance(field.dataType, T.BinaryType):
+        return F.hex(column(field.name))
+    if isinstance(field.dataType, T.DateType | T.NullType):
+        return column(field.name).cast("string")
+    raise wrong_type(field, "--categorical", "Name a column of text, numbers, booleans or dates.")
+
+
+def _vector_field(frame: DataFrame, name: str) -> T.StructField:
+    field = find(frame, name, "featuresCol")
+    if not isinstance(field.dataType, VectorUDT):
+        raise wrong_type(field, "featuresCol", "Name a pyspark.ml Vector, or use numericCols.")
+    return field
+
+
+def name_columns(frame: DataFrame, spec: LogSpec) -> Columns:
+    features = () if spec.features is None else _feature_names(frame, spec.features)
+    if len(spec.numeric) + len(features) > MOST_NUMBERS:
+        raise InputError(
+            f"There are {len(spec.numeric) + len(features):,} numeric covariates, and the limit is "
+            f"{MOST_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
+        )
+    return Columns(spec.numeric, spec.categorical, features)
+
+
+def _feature_names(frame: DataFrame, name: str) -> tuple[str, ...]:
+    """The names that earlier Pipeline stages gave to the Vector's entries, or else their positions."""
+    field = _vector_field(frame, name)
+    described = field.metadata.get("ml_attr", {})
+    size = described.get("num_attrs")
+    if size is None:
+        first = frame.select(column(field.name)).where(column(field.name).isNotNull()).first()
+        if first is None:
+            raise InputError(f"featuresCol: column {quote(name)} holds no vectors. Check the stages before this one.")
+        size = len(first[0])
+    known = {entry["idx"]: entry.get("name") for group in described.get("attrs", {}).values() for entry in group}
+    return tuple(known.get(j) or f"{name}[{j}]" for j in range(size))

@@ -1,0 +1,107 @@
+"""ConversionEstimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+from typing import Any
+
+from pyspark import keyword_only
+from pyspark.ml import Estimator
+from pyspark.ml.linalg import VectorUDT
+from pyspark.ml.util import MLReadable, MLWritable
+from pyspark.sql import DataFrame
+
+from convprob_spark.clicklog.blocks import open_log
+from convprob_spark.clicklog.dialect import ReadOptions
+from convprob_spark.clicklog.sources import read_source
+from convprob_spark.engine.meter import Meter
+from convprob_spark.errors import InputError
+from convprob_spark.fitting.fit import fit
+from convprob_spark.ml.model import ConversionModel
+from convprob_spark.ml.params import ConversionParams
+from convprob_spark.ml.persistence import StageReader, StageWriter
+from convprob_spark.spark_errors import explained
+
+
+class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadable["ConversionEstimator"], MLWritable):
+    """Fits the probability that a click converts within the window, allowing for late conversions.
+
+    ``explainParams()`` describes each argument. None leaves a Param at its default.
+    """
+
+    _input_kwargs: dict[str, Any]
+
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        clickTimeCol: str | None = None,
+        conversionTimeCol: str | None = None,
+        conversionDelayCol: str | None = None,
+        conversions: DataFrame | str | None = None,
+        keyCol: str | None = None,
+        numericCols: Sequence[str] | None = None,
+        categoricalCols: Sequence[str] | None = None,
+        featuresCol: str | None = None,
+        weightCol: str | None = None,
+        where: str | None = None,
+        window: str | timedelta | None = None,
+        asOf: str | float | date | None = None,
+        estimator: str | None = None,
+        delayModel: str | None = None,
+        delaySample: str | None = None,
+        l2: float | None = None,
+        delayL2: float | None = None,
+        minCount: int | None = None,
+        maxBadShare: float | None = None,
+        warmStart: ConversionModel | str | None = None,
+        timeFormat: str | None = None,
+        timeUnit: str | None = None,
+        delayUnit: str | None = None,
+        timezone: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.setParams(**{name: value for name, value in self._input_kwargs.items() if value is not None})
+        self._input_kwargs = {}
+
+    def setParams(self, **params: Any) -> "ConversionEstimator":
+        return self._set(**params)
+
+    def _fit(self, dataset: DataFrame) -> ConversionModel:
+        return self._fit_metered(dataset, Meter())
+
+    def _check(self) -> None:
+        """Raise for any setting that is wrong whatever the data."""
+        self._settings()
+        self._log_spec().times.parse_as_of(self.getAsOf())
+        if (self.getConversions() is None) != (self.getKeyCol() is None):
+            raise InputError("--conversions and --key (keyCol) go together. Give both, or neither.")
+
+    def _fit_metered(self, dataset: DataFrame, meter: Meter) -> ConversionModel:
+        self._check()
+        spec, spark = self._log_spec(), dataset.sparkSession
+        unnamed = not (spec.numeric or spec.categorical or spec.features)
+        if unnamed and any(f.name == "features" and isinstance(f.dataType, VectorUDT) for f in dataset.schema):
+            spec = replace(spec, features="features")
+
+        conversions, previous = self.getConversions(), self.getWarmStart()
+        if isinstance(conversions, str):
+            conversions = read_source(spark, conversions, ReadOptions())
+        if isinstance(previous, str):
+            previous = ConversionModel.read().session(spark).load(previous)
+        with explained():
+            log = open_log(dataset, conversions, spec, spec.times.parse_as_of(self.getAsOf()))
+            fitted = fit(log, self._settings(), meter, None if previous is None else previous._fitted)
+
+        model = self._copyValues(ConversionModel(fitted)._resetUid(self.uid))
+        # These belong to one fit. Above all, new clicks must not be scored as of the day the model was made.
+        for param in (model.asOf, model.conversions, model.warmStart):
+            model.clear(param)
+        return model.setFeaturesCol(spec.features) if spec.features else model
+
+    def write(self) -> StageWriter:
+        return StageWriter(self, "ConversionEstimator")
+
+    @classmethod
+    def read(cls) -> StageReader["ConversionEstimator"]:
+        return StageReader("ConversionEstimator", lambda parts, path: cls())

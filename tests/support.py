@@ -1,0 +1,81 @@
+"""Small logs, and fits of them on the in-process engine."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from convprob_spark.design.columns import Columns
+from convprob_spark.design.raw import read_blocks
+from convprob_spark.durations import DAY, MICROS
+from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.evaluate.population import draw_delays
+from convprob_spark.fitting.fit import fit
+from convprob_spark.fitting.snapshot import Log
+from convprob_spark.model.summary import Summary
+from convprob_spark.settings import Settings
+
+START = 1_700_000_000
+WINDOW = 30 * DAY
+COLUMNS = Columns(("price", "visits"), ("campaign", "device"))
+
+
+def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):
+    """Clicks in epoch seconds, with the true probability in ``p``."""
+    random = np.random.default_rng(seed)
+    log = pd.DataFrame(
+        {
+            "click": START + random.integers(0, days * DAY, rows),
+            "price": np.round(random.normal(50, 12, rows), 2),
+            "visits": random.poisson(3, rows),
+            "campaign": random.choice(list("abcd"), rows, p=[0.4, 0.3, 0.2, 0.1]),
+            "device": random.choice(["phone", "desk"], rows, p=[0.7, 0.3]),
+        }
+    )
+    effect = log.campaign.map({"a": 0, "b": 0.5, "c": -0.5, "d": 0.8})
+    eta = -1 - 0.03 * (log.price - 50) + 0.1 * (log.visits - 3) + effect + 0.3 * (log.device == "desk")
+    log["p"] = 1 / (1 + np.exp(-eta))
+    speed = (0.01 * (log.price - 50) + 0.3 * (log.device == "desk")).to_numpy()
+    delay = np.rint(draw_delays(delays, mean_delay * DAY, WINDOW, speed, random))
+    log["sale"] = np.where(random.random(rows) < log.p, log.click + delay, np.nan)
+    return log
+
+
+def events(log, columns=COLUMNS):
+    """The event batch that Spark would make of the log."""
+    arrays = {
+        "click": pa.array((log.click * MICROS).round(), pa.int64()),
+        "delay": pa.array(((log.sale - log.click) * MICROS).round(), pa.int64()),
+        "fault": pa.nulls(len(log), pa.string()),
+        **{alias: pa.array(log[name]) for alias, name in columns.aliases().items()},
+    }
+    if "weight" in log:
+        arrays["weight"] = pa.array(log.weight)
+    return pa.Table.from_pydict(arrays).combine_chunks().to_batches()[0]
+
+
+def local_log(log, columns=COLUMNS, as_of=None, parts=1):
+    as_of = None if as_of is None else int(as_of * MICROS)
+    batch, size = events(log, columns), -(-len(log) // parts)
+    batches = [batch.slice(start, size) for start in range(0, len(log), size)]
+    blocks = [block for part in batches for block in read_blocks([part], columns, as_of)]
+    return Log(LocalBlocks(blocks), columns, as_of)
+
+
+def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, **settings):
+    return fit(local_log(log, columns, as_of, parts), replace(Settings(), **settings), previous=previous)
+
+
+def table(summary):
+    """A summary's coefficients by term. Takes a fitted model or a summary's dict."""
+    summary = summary if isinstance(summary, dict) else Summary(summary).to_dict()
+    return pd.DataFrame(summary["coefficients"]).set_index("term")
+
+
+def assert_same_fit(one, other, tolerance=1e-7):
+    one, other = (fit if isinstance(fit, dict) else Summary(fit).to_dict() for fit in (one, other))
+    pd.testing.assert_frame_equal(table(one), table(other), rtol=tolerance, atol=tolerance)
+    assert one["delay"]["model"] == other["delay"]["model"]
+    for key in ("clicks", "conversions", "expected_conversions", "adjusted_rate"):
+        np.testing.assert_allclose(one[key], other[key], rtol=tolerance, err_msg=key)
