@@ -1,7 +1,8 @@
 """Blocks: some tens of thousands of clicks as the estimators see them at the as-of."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design import kernels
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.durations import MICROS
+
+_TILE_ROWS = 8192
+_TILED_WIDTH = 256
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,7 @@ class Scaling:
     """The columns that have a missing indicator."""
 
     def matrix(self, values: Floats, codes: Integers, width: int) -> Matrix:
-        dense = kernels.standardise(
-            np.require(values, requirements="CW"), self.varying, self.centre, self.inverse_scale, self.flagged
-        )
+        dense = kernels.standardise(kernels.plain(values), self.varying, self.centre, self.inverse_scale, self.flagged)
         return Matrix(dense, codes.astype(np.uint32, order="C"), width)
 
 
@@ -61,14 +63,18 @@ class Block:
 
     def take(self, rows: Mask | Integers) -> "Block":
         chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return replace(
-            self,
-            values=self.values.take(chosen, axis=0),
-            codes=self.codes.take(chosen, axis=0),
-            age=self.age[chosen],
-            delay=self.delay[chosen],
-            weights=None if self.weights is None else self.weights[chosen],
-        )
+        return self._select(lambda array: array.take(chosen, axis=0))
+
+    def _select(self, pick: Callable[[Floats], Floats]) -> "Block":
+        weights = None if self.weights is None else pick(self.weights)
+        rows = pick(self.values), pick(self.codes), pick(self.age), pick(self.delay), weights
+        return Block(*rows, self.scaling, self.width)
+
+    def tiles(self) -> Iterator["Block"]:
+        """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
+        size = _TILE_ROWS if self.width <= _TILED_WIDTH else max(len(self), 1)
+        for start in range(0, len(self), size):
+            yield self._select(itemgetter(slice(start, start + size)))
 
     def pooled(self, pools: Integers) -> "Block":
         return replace(self, codes=pools[self.codes], width=int(pools.max()) + 1)

@@ -44,7 +44,7 @@ class RawCovariates:
         if columns.features:
             by_column[len(columns.numeric) :] = _vector_entries(batch[VECTOR], len(columns.features)).T
         categories = tuple(LevelColumn.from_arrow(batch[f"c{j}"]) for j in range(len(columns.categorical)))
-        return cls(_narrowed(by_column).T, categories)
+        return cls(np.ascontiguousarray(_narrowed(by_column).T), categories)
 
     def unusable(self) -> Mask:
         return np.asarray(np.isinf(self.values).any(axis=1))

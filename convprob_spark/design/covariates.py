@@ -113,7 +113,7 @@ class Covariates:
         for j, (column, found) in enumerate(zip(self.categoricals, raw.categories, strict=True)):
             positions = column.positions(found.levels())
             terms = np.where(positions == 0, 0, self.offsets[j] + positions - 1).astype(codes.dtype)
-            codes[:, j] = terms[found.indices]
+            codes[:, j] = terms.take(found.indices)
         return codes
 
     def matrix(self, raw: RawCovariates) -> Matrix:

@@ -14,11 +14,8 @@ from convprob_spark.design.block import Block
 
 def row_hashes(block: Block) -> Integers:
     keys = np.zeros(len(block), np.uint64)
-    for numbers in (block.values, block.age[:, None], block.delay[:, None]):
-        # One bit pattern for every NaN, and for both zeros.
-        plain = np.where(np.isnan(numbers), np.inf, numbers).astype(np.float64, order="C") + 0.0
-        kernels.mix_rows(plain.view(np.uint64), keys)
-    kernels.mix_rows(block.codes.astype(np.uint64, order="C"), keys)
+    for numbers in (block.values, block.age[:, None], block.delay[:, None], block.codes):
+        kernels.mix_rows(kernels.plain(numbers.astype(np.float64, copy=False)), keys)
     return keys
 
 

@@ -86,6 +86,8 @@ class LevelCounts:
 @dataclass(frozen=True)
 class Survey(Additive):
     rows: int
+    entries: int
+    """In all the blocks' dictionaries together."""
     set_aside: SetAside
     preceded: int
     span: Span | None
@@ -97,6 +99,7 @@ class Survey(Additive):
         rows = len(block.click)
         return cls(
             rows,
+            sum(len(column.dictionary) for column in block.covariates.categories),
             block.set_aside,
             block.preceded,
             Span(int(block.click.min()), int(block.click.max())) if rows else None,

@@ -14,8 +14,12 @@ class Blocks(Protocol[T]):
         ``nbytes`` is the rough size of one result, from which an engine shapes its tree.
         """
 
-    def derive(self, function: Callable[[Iterator[T]], Iterable[S]]) -> "Blocks[S]":
-        """New blocks, made from each partition's blocks on their first pass and kept until released."""
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> "Blocks[S]":
+        """New blocks, made from each partition's blocks.
+
+        With ``keep`` they are made on their first pass and held until released. Without, an engine may make
+        them anew on every pass, so these blocks must outlive them.
+        """
 
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> "Blocks[S]":
         """One block for each key that ``function`` yields: the total of that key's values."""

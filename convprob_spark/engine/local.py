@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from convprob_spark.additive import add
+from convprob_spark.engine import Blocks
 
 T = TypeVar("T")
 S = TypeVar("S")
 
 
-class LocalBlocks(Generic[T]):
+class LocalBlocks(Blocks[T]):
     def __init__(self, blocks: Iterable[T]) -> None:
         self._blocks = list(blocks)
 
@@ -18,10 +19,10 @@ class LocalBlocks(Generic[T]):
         nothing: Any = None
         return reduce(add, map(function, self._blocks), nothing)
 
-    def derive(self, function: Callable[[Iterator[T]], Iterable[S]]) -> "LocalBlocks[S]":
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         return LocalBlocks(function(iter(self._blocks)))
 
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> "LocalBlocks[S]":
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> Blocks[S]:
         groups: dict[int, S] = {}
         for block in self._blocks:
             for key, value in function(block):

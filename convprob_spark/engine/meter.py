@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 from convprob_spark.engine import Blocks
 
@@ -35,7 +35,7 @@ class Meter:
 
 
 @dataclass(frozen=True)
-class _Watched(Generic[T]):
+class _Watched(Blocks[T]):
     blocks: Blocks[T]
     stage: str
     meter: Meter
@@ -50,8 +50,8 @@ class _Watched(Generic[T]):
         log.info("Pass %d took %.2f s: %s", self.meter.passes, seconds, self.stage)
         return total
 
-    def derive(self, function: Callable[[Iterator[T]], Iterable[S]]) -> Blocks[S]:
-        return self.blocks.derive(function)
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
+        return self.blocks.derive(function, keep)
 
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> Blocks[S]:
         return self.blocks.regroup(function)

@@ -2,13 +2,14 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyspark import RDD, Broadcast, SparkContext, StorageLevel, cloudpickle
 from pyspark.sql import DataFrame
 
 from convprob_spark.additive import add
+from convprob_spark.engine import Blocks
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -51,10 +52,10 @@ class _Shipped:
         self._payload = b""
 
 
-class RddBlocks(Generic[T]):
-    def __init__(self, rdd: "RDD[T]", maker: _Shipped | None = None) -> None:
+class RddBlocks(Blocks[T]):
+    def __init__(self, rdd: "RDD[T]", maker: _Shipped | None = None, keep: bool = True) -> None:
         # cache() would drop what does not fit in memory, and read the log again on every pass.
-        self._rdd = rdd.persist(StorageLevel.MEMORY_AND_DISK)
+        self._rdd = rdd.persist(StorageLevel.MEMORY_AND_DISK) if keep else rdd
         self._maker = maker
 
     @classmethod
@@ -84,15 +85,16 @@ class RddBlocks(Generic[T]):
         finally:
             shipped.release()
 
-    def derive(self, function: Callable[[Iterator[T]], Iterable[S]]) -> "RddBlocks[S]":
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         # The broadcast lives as long as the blocks: a lost partition is made again from it.
         maker = _Shipped(self._rdd.context, function)
-        return RddBlocks(self._rdd.mapPartitions(maker), maker)
+        return RddBlocks(self._rdd.mapPartitions(maker), maker, keep)
 
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> "RddBlocks[S]":
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> Blocks[S]:
         return RddBlocks(self._rdd.flatMap(function).reduceByKey(add).values())
 
     def release(self) -> None:
-        self._rdd.unpersist()
+        if self._rdd.is_cached:
+            self._rdd.unpersist()
         if self._maker is not None:
             self._maker.release()

@@ -16,7 +16,6 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
     with ExitStack() as cleanup:
         cleanup.callback(log.blocks.release)
         snapshot = take_snapshot(log, settings, meter, cleanup)
-        log.blocks.release()
         steps = Steps(snapshot, settings, meter, previous)
 
         if settings.estimator == "naive":

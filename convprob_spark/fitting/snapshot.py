@@ -89,7 +89,7 @@ class Snapshot:
 
 
 def take_snapshot(log: Log, settings: Settings, meter: Meter, cleanup: ExitStack) -> Snapshot:
-    """``cleanup`` releases the snapshot's blocks. The log's raw blocks are not needed afterwards."""
+    """``cleanup`` releases the snapshot's blocks."""
     survey: Survey | None = meter.read(log.blocks, Survey.of, _SAMPLE_BYTES)
     if survey is not None:
         bad = survey.set_aside
@@ -108,10 +108,14 @@ def take_snapshot(log: Log, settings: Settings, meter: Meter, cleanup: ExitStack
     as_of = last if log.as_of is None else log.as_of
     covariates = choose_covariates(log.blocks, survey, log.columns, settings.min_count, meter)
     rows = block_rows(log.columns)
-    clicks = log.blocks.derive(partial(_encode, covariates, as_of, settings.window))
+    # With few levels, encoding a block at each use is cheaper than storing the log a second time.
+    keep = survey.entries > survey.rows / 50
+    clicks = log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep)
     cleanup.callback(clicks.release)
     oldest = as_of - first
     census = meter.watch(clicks, "Encoding").sum(partial(_census, settings, oldest, rows), _SAMPLE_BYTES)
+    if keep:
+        log.blocks.release()
 
     bad.check(bad.conversions, census.converted_rows, "conversions", settings.max_bad_share, log.sources)
     if census.converted_rows == 0:
@@ -139,7 +143,7 @@ def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[
     for raw in blocks:
         if len(raw.click):
             age, delay = observe(raw.click, raw.delay, as_of, window)
-            values, codes = np.ascontiguousarray(raw.covariates.values), covariates.codes(raw.covariates)
+            values, codes = raw.covariates.values, covariates.codes(raw.covariates)
             yield Block(values, codes, age, delay, raw.weight, covariates.scaling, covariates.width)
 
 
@@ -155,7 +159,7 @@ def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Ite
 
 def _census(settings: Settings, oldest: int, rows: int, block: Block) -> Census:
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
-    keys = row_hashes(block)
+    keys = np.concatenate([row_hashes(tile) for tile in block.tiles()])
     # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
     gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
@@ -167,7 +171,7 @@ def _census(settings: Settings, oldest: int, rows: int, block: Block) -> Census:
         unconverted_rows=int((~converted).sum()),
         histogram=delay_histogram(block.delay[converted], weight[converted]),
         resolution=_Resolution(min(resolution, round(settings.window * MICROS))),
-        click_sample=Sample.of(block, keys, 2 * rows),
+        click_sample=Sample.of(block, keys, rows),
         delay_sample=Sample.of(block.take(fitted), keys[fitted], rows // 2),
         delay_weight=float(weight @ fitted),
     )

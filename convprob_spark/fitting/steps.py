@@ -16,7 +16,7 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
 from convprob_spark.stats import diagnose
 from convprob_spark.stats.delay.exponential import Exponential
-from convprob_spark.stats.delay.fit import DelayFit, DelayTask, choose_delay, fit_delay, weighted_up
+from convprob_spark.stats.delay.fit import DelayFit, DelayStart, DelayTask, choose_delay, fit_delay, weighted_up
 from convprob_spark.stats.delay.knots import choose_knots
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
@@ -24,7 +24,7 @@ from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.inference import Closing, close, sandwich
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum
-from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.objective import Layout, Likelihood, Ridged, log_likelihood
 from convprob_spark.stats.passes import run
 from convprob_spark.stats.solve import maximise
 
@@ -74,12 +74,14 @@ class Steps:
         blocks = self.meter.watch(snapshot.delays, "Fitting the delay")
         if l2 == 0:
             diagnose.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
-        sample = snapshot.census.delay_sample.rows()
+        sample, total = snapshot.census.delay_sample.rows(), snapshot.census.delay_weight
         try:
-            start = choose_delay(self.families(), sample, layout, l2)
-            if self.previous is not None:
-                start = carry_over_delay(self.previous, start, snapshot.covariates)
-            return fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, snapshot.census.delay_weight)))
+            start = choose_delay(self.families(), sample, total, layout, l2)
+            family = start.model.family
+            carried = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
+            if carried is not None and _is_better(carried, family.initial(sample), family, sample):
+                start = DelayStart(Delay(family, carried - start.nudge), start.nudge)
+            return fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total)))
         except NoMaximum as failure:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
             raise diagnose.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
@@ -100,17 +102,20 @@ class Steps:
             raise diagnose.unconverged(failure, covariates, "logistic fit", remedy) from failure
 
     def _start(self, delay: Delay | None) -> Floats:
-        """Yesterday's model if there is one, else a fit on the sample."""
+        """The previous model if it suits this log, else a fit on the sample."""
         previous, census, layout = self.previous, self.snapshot.census, self.layout
-        if previous is not None:
-            beta = previous.naive_coefficients if delay is None else previous.coefficients
-            return carry_over(beta, previous.covariates, self.snapshot.covariates)
-
         flat = np.zeros(layout.coarse.width)
         flat[0] = np.log(census.conversions / max(census.clicks - census.conversions, 1e-9 * census.clicks))
-        likelihood = _KnownMaturity(maturities=Logistic(delay).maturity(self.sample, self.sample.matrix()))
+        if previous is not None:
+            beta = previous.naive_coefficients if delay is None else previous.coefficients
+            carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
+            if _is_better(carried, layout.refine(flat), Logistic(delay), self.sample):
+                return carried
+
+        if delay is not None and layout.pools is not None:
+            delay = Delay(delay.family, layout.coarsen(delay.theta))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
-        search = maximise(Ridged(likelihood, layout.coarse, max(self.settings.l2, 1.0)), flat)
+        search = maximise(Ridged(Logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
         try:
             return layout.refine(run(LocalBlocks([layout.coarse_block(self.sample)]), search)[0].theta)
         except NoMaximum:
@@ -129,11 +134,7 @@ class Steps:
         return delay.median(matrix, sample.weight * odds_parts(matrix.times(beta))[0])
 
 
-@dataclass(frozen=True)
-class _KnownMaturity(Logistic):
-    """For one block held by the driver, whose ``F`` need not be worked out at every step."""
-
-    maturities: Floats = field(kw_only=True)
-
-    def maturity(self, block: Block, matrix: object) -> Floats:
-        return self.maturities
+def _is_better(warm: Floats, rough: Floats, likelihood: Likelihood, sample: Block) -> bool:
+    """A warm start that does worse than no covariates at all comes from another log, or other units."""
+    with np.errstate(all="ignore"):
+        return log_likelihood(likelihood, sample, warm) > log_likelihood(likelihood, sample, rough)

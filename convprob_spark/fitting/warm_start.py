@@ -5,7 +5,7 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.stats.delay.model import Delay
+from convprob_spark.stats.delay.model import Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 
 
@@ -38,15 +38,15 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
     return carried
 
 
-def carry_over_delay(previous: FittedModel, chosen: Delay, covariates: Covariates) -> Delay:
-    """The previous delay fit in the form of ``chosen``, or ``chosen`` itself if the family has changed."""
+def carry_over_delay(previous: FittedModel, family: Family, covariates: Covariates) -> Floats | None:
+    """The previous delay fit as parameters of ``family``, or None if it was of another kind."""
     old = previous.delay
-    if old is None or old.family.name != chosen.family.name:
-        return chosen
+    if old is None or old.family.name != family.name:
+        return None
     coefficients, extra = carry_over(old.coefficients, previous.covariates, covariates), old.extra
-    if isinstance(old.family, Piecewise) and isinstance(chosen.family, Piecewise):
-        edges = np.array([chosen.family.floor, *chosen.family.knots, chosen.family.horizon])
+    if isinstance(old.family, Piecewise) and isinstance(family, Piecewise):
+        edges = np.array([family.floor, *family.knots, family.horizon])
         alpha = np.append(0.0, old.extra)[old.family.piece(np.sqrt(edges[:-1] * edges[1:]))]
         coefficients[0] += alpha[0]
         extra = alpha[1:] - alpha[0]
-    return Delay(chosen.family, np.concatenate([coefficients, extra]))
+    return np.concatenate([coefficients, extra])

@@ -4,7 +4,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml.util import MLReader, MLWriter
 from pyspark.sql import SparkSession
@@ -14,7 +14,10 @@ from convprob_spark.ml.params import ConversionParams
 from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, damaged, read_json
 from convprob_spark.storage import Location
 
-P = TypeVar("P", bound=ConversionParams)
+if TYPE_CHECKING:
+    from convprob_spark.ml import ConversionEstimator, ConversionModel
+
+P = TypeVar("P", "ConversionEstimator", "ConversionModel")
 
 _PACKAGE = "convprob_spark."
 """Spark finds a stage's class by this name, so it is the public path and not the defining module."""
@@ -81,7 +84,8 @@ class StageWriter(MLWriter):
 class StageReader(MLReader[P]):
     def __init__(self, name: str, build: Callable[[Mapping[str, bytes], str], P]) -> None:
         super().__init__()
-        self._name, self._build = name, build
+        self._name = name
+        self._build: Callable[[Mapping[str, bytes], str], P] = build
 
     def load(self, path: str) -> P:
         path = os.fspath(path)

@@ -9,16 +9,18 @@ from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.matrix import Matrix
 from convprob_spark.engine import Blocks
 from convprob_spark.errors import ConvergenceError, InputError, listing
 from convprob_spark.stats.linalg import dependent_terms
 from convprob_spark.stats.logistic import Logistic
 from convprob_spark.stats.newton import NoMaximum
+from convprob_spark.stats.passes import ask
 
 
 def check_rank(blocks: Blocks[Block], covariates: Covariates, among: str, flag: str) -> None:
     """Without a ridge, the terms must be linearly independent."""
-    dependent = dependent_terms(blocks.sum(_gram, 8 * covariates.width**2))
+    dependent = dependent_terms(ask(blocks, _gram, 8 * covariates.width**2))
     if len(dependent):
         terms = covariates.terms()
         named = listing([terms[j] for j in dependent if j > 0], most=12)
@@ -28,8 +30,8 @@ def check_rank(blocks: Blocks[Block], covariates: Covariates, among: str, flag: 
         )
 
 
-def _gram(block: Block) -> Floats:
-    return block.matrix().gram(block.weight)
+def _gram(block: Block, matrix: Matrix) -> Floats:
+    return matrix.gram(block.weight)
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,14 @@ class _Margins(Additive):
     most: Floats
 
 
-def _margins(likelihood: Logistic, block: Block) -> _Margins:
-    matrix = block.matrix()
+def _margins(likelihood: Logistic, block: Block, matrix: Matrix) -> _Margins:
     most = matrix.transpose_times(block.weight * likelihood.maturity(block, matrix))
     return _Margins(matrix.transpose_times(block.weight * block.converted), most)
 
 
 def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covariates, l2: float) -> None:
     """The score equations need ``0 < Σy < ΣF``: over all clicks, and without a ridge in each level too."""
-    margins = clicks.sum(partial(_margins, likelihood), 16 * covariates.width)
+    margins = ask(clicks, partial(_margins, likelihood), 16 * covariates.width)
     if margins.seen[0] >= margins.most[0] * (1 - 1e-12):
         raise ConvergenceError(
             f"The log has {margins.seen[0]:,.0f} conversions, but by the delay fit only {margins.most[0]:,.1f} "

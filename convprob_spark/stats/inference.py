@@ -8,11 +8,13 @@ import numpy as np
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
+from convprob_spark.design.matrix import Matrix
 from convprob_spark.engine import Blocks
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.logistic import Logistic, odds_parts, pending
 from convprob_spark.stats.objective import Layout
+from convprob_spark.stats.passes import ask
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,11 @@ class Closing(Additive):
 
 def close(clicks: Blocks[Block], beta: Floats, delay: Delay | None, layout: Layout) -> Closing:
     exact = layout.pools is None
-    return clicks.sum(partial(_closing_sums, beta, delay, exact), 24 * layout.width**2 if exact else 0)
+    return ask(clicks, partial(_closing_sums, beta, delay, exact), 24 * layout.width**2 if exact else 0)
 
 
-def _closing_sums(beta: Floats, delay: Delay | None, exact: bool, block: Block) -> Closing:
-    matrix, weight = block.matrix(), block.weight
+def _closing_sums(beta: Floats, delay: Delay | None, exact: bool, block: Block, matrix: Matrix) -> Closing:
+    weight = block.weight
     p, complement = odds_parts(matrix.times(beta))
     maturity = Logistic(delay).maturity(block, matrix)
     predicted = float(weight @ p)
@@ -52,7 +54,7 @@ def _closing_sums(beta: Floats, delay: Delay | None, exact: bool, block: Block) 
     matrix, expected = matrix.take(young), (weight * p)[young]
     excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
     by_eta, by_extra = delay.maturity_slopes(matrix, block.age[young])
-    sensitivity = np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected[:, None] * by_extra)])
+    sensitivity = np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected, by_extra)])
     return Closing(predicted, still_to_come, information, excess, sensitivity)
 
 

@@ -43,6 +43,10 @@ class Likelihood(Protocol):
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows: ...
 
 
+def log_likelihood(likelihood: Likelihood, block: Block, theta: Floats) -> float:
+    return float(block.weight @ likelihood.rows(block, block.matrix(), theta).value)
+
+
 @dataclass(frozen=True)
 class Sums(Additive):
     value: float
@@ -63,7 +67,7 @@ def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> 
         return Sums(value, gradient)
     curvature = curved.gram(weight * rows.curvature)
     if extra is not None:
-        cross = curved.transpose_times(weight[:, None] * extra.cross)
+        cross = curved.transpose_times(weight, extra.cross)
         curvature = np.block([[curvature, cross], [cross.T, np.diag(weight @ extra.curvature)]])
     diagonal = None if curved is matrix else matrix.transpose_times(weight * np.abs(rows.curvature))
     return Sums(value, gradient, curvature, diagonal)
@@ -128,6 +132,11 @@ class Layout:
     def refine(self, theta: Floats) -> Floats:
         """The parameters that say of these terms what ``theta`` says of the coarse ones."""
         return theta if self.pools is None else theta[self.all_pools(len(theta) - self.coarse.width + self.width)]
+
+    def coarsen(self, theta: Floats) -> Floats:
+        """Each pool's mean."""
+        pools = self.all_pools(len(theta))
+        return np.bincount(pools, theta) / np.bincount(pools)
 
     def ridge(self, strength: float, size: int) -> Floats:
         """The diagonal of ``Λ``: nothing on the intercept or on the extras."""

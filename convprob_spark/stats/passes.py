@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
+from convprob_spark.additive import add
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.engine import Blocks
@@ -41,6 +42,14 @@ def run(blocks: Blocks[Block], *searches: Search[R]) -> list[R]:
         answers = blocks.sum(partial(_answer, requests), sum(request.nbytes for request in requests.values()))
 
 
+def ask(blocks: Blocks[Block], function: Callable[[Block, Matrix], R], nbytes: int) -> R:
+    """One pass for one sum."""
+    return blocks.sum(partial(_answer, {0: Request(function, nbytes)}), nbytes)[0]
+
+
 def _answer(requests: dict[int, Request], block: Block) -> dict[int, Any]:
-    matrix = block.matrix()
-    return {index: request.function(block, matrix) for index, request in requests.items()}
+    total: dict[int, Any] = {}
+    for tile in block.tiles():
+        matrix = tile.matrix()
+        total = add(total, {index: request.function(tile, matrix) for index, request in requests.items()})
+    return total

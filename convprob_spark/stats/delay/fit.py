@@ -14,7 +14,7 @@ from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.newton import TOLERANCE, NoMaximum, newton
-from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.objective import Layout, Ridged, log_likelihood
 from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
 
@@ -26,6 +26,15 @@ _SAMPLE_TOLERANCE = 1e-6
 class DelayFit:
     model: Delay
     covariance: Floats | None
+    nudge: Floats | float = 0.0
+    """For the Weibull, how far Firth's penalty moved the parameters from the first stage's."""
+
+
+@dataclass(frozen=True)
+class DelayStart:
+    model: Delay
+    nudge: Floats | float = 0.0
+    """The ``DelayFit.nudge`` to expect."""
 
 
 @dataclass(frozen=True)
@@ -37,36 +46,38 @@ class DelayTask:
     tolerance: float = TOLERANCE
 
 
-def choose_delay(families: list[Family], sample: Block, layout: Layout, l2: float) -> Delay:
-    """The family with the lowest BIC on the sample, with its fit there: the start for all the data."""
+def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayStart:
+    """The family with the lowest BIC on the sample. Its fit there is the start for rows that weigh ``total``."""
     sample = layout.coarse_block(sample)
     # A sample may lack a level that the whole has, so it is never fitted without a ridge.
     task = DelayTask(layout.coarse, l2 or 0.1, sample, _SAMPLE_TOLERANCE)
     fits, failures = [], []
     for family in families:
         try:
-            fits.append(fit_delay(LocalBlocks([sample]), Delay(family, family.initial(sample)), task).model)
+            fits.append(fit_delay(LocalBlocks([sample]), DelayStart(Delay(family, family.initial(sample))), task))
         except NoMaximum as failure:
             failures.append(failure)
     if not fits:
         raise failures[0]
-    best = min(fits, key=lambda fit: bic(fit, sample))
-    return Delay(best.family, layout.refine(best.theta))
+    best = min(fits, key=lambda fit: bic(fit.model, sample))
+    start = Delay(best.model.family, layout.refine(best.model.theta - best.nudge))
+    # Firth's penalty removes a bias that falls as 1/n.
+    return DelayStart(start, best.nudge * sample.weight.sum() / total if layout.pools is None else 0.0)
 
 
 def bic(delay: Delay, sample: Block) -> float:
-    log_likelihood = sample.weight @ delay.family.rows(sample, sample.matrix(), delay.theta).value
-    return float(len(delay.theta) * np.log(max(sample.weight.sum(), 3)) - 2 * log_likelihood)
+    fit = log_likelihood(delay.family, sample, delay.theta)
+    return float(len(delay.theta) * np.log(max(sample.weight.sum(), 3)) - 2 * fit)
 
 
-def fit_delay(blocks: Blocks[Block], start: Delay, task: DelayTask) -> DelayFit:
-    family, exact = start.family, task.layout.pools is None
+def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> DelayFit:
+    family, exact = start.model.family, task.layout.pools is None
     if exact and isinstance(family, Exponential):
-        search = _fit_exponential(family, start.theta, task)
+        search = _fit_exponential(family, start.model.theta, task)
     elif exact and isinstance(family, Weibull):
-        search = _fit_weibull(family, start.theta, task)
+        search = _fit_weibull(family, start, task)
     else:
-        search = _fit_with_ridge(family, start.theta, task)
+        search = _fit_with_ridge(family, start.model.theta, task)
     return run(blocks, search)[0]
 
 
@@ -90,10 +101,10 @@ def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Sea
     return DelayFit(Delay(family, theta), objective.inverse)
 
 
-def _fit_weibull(family: Weibull, start: Floats, task: DelayTask) -> Search[DelayFit]:
+def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
     """The shape by maximum likelihood; then, with the shape fixed, Firth's exponential fit."""
-    joint = yield from maximise(Ridged(family, task.layout, task.l2), start, may_drift=True)
-    fixed, rates = family.with_shape(joint.theta[-1]), joint.theta[:-1].copy()
+    joint = yield from maximise(Ridged(family, task.layout, task.l2), start.model.theta, may_drift=True)
+    fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.nudge)[:-1]
     # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.
     rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_days(task.pilot.age).max())
     rates, objective = yield from _firth(fixed, rates, task)
@@ -102,7 +113,8 @@ def _fit_weibull(family: Weibull, start: Floats, task: DelayTask) -> Search[Dela
     along = np.append(-objective.inverse @ objective.shape_cross, 1.0)
     covariance = joint.last.factor.inverse()[-1, -1] * np.outer(along, along)
     covariance[:-1, :-1] += objective.inverse
-    return DelayFit(Delay(family, np.append(rates, fixed.shape)), covariance)
+    theta = np.append(rates, fixed.shape)
+    return DelayFit(Delay(family, theta), covariance, theta - joint.theta)
 
 
 def weighted_up(sample: Block, total: float) -> Block:
