@@ -1,6 +1,6 @@
 """Small logs, and fits of them on the in-process engine."""
 
-from dataclasses import replace
+from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,11 @@ from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.meter import Meter
 from convprob_spark.evaluate.population import draw_delays
 from convprob_spark.fitting.fit import fit
-from convprob_spark.fitting.snapshot import Log
+from convprob_spark.fitting.snapshot import Log, take_snapshot
+from convprob_spark.model.predict import score_batch
 from convprob_spark.model.summary import Summary
 from convprob_spark.settings import Settings
 
@@ -64,7 +66,17 @@ def local_log(log, columns=COLUMNS, as_of=None, parts=1):
 
 
 def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, **settings):
-    return fit(local_log(log, columns, as_of, parts), replace(Settings(), **settings), previous=previous)
+    return fit(local_log(log, columns, as_of, parts), Settings(**settings), previous=previous)
+
+
+def one_block(log):
+    """The log as the estimators see it."""
+    return take_snapshot(local_log(log), Settings(), Meter(), ExitStack()).clicks.sum(lambda block: [block])[0]
+
+
+def scores(model, log, as_of=None):
+    found = score_batch(model, events(log, model.covariates.columns), None if as_of is None else int(as_of * MICROS))
+    return pa.RecordBatch.from_struct_array(found).to_pandas().set_index(log.index)
 
 
 def table(summary):

@@ -1,0 +1,62 @@
+"""Models too wide for their Hessian."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import assert_same_fit, fit_local, make_log, scores, table
+
+from convprob_spark import InputError
+from convprob_spark.design import survey
+from convprob_spark.design.columns import Columns
+from convprob_spark.fitting import encoding
+from convprob_spark.model.summary import Summary
+
+COLUMNS = Columns(("price", "visits"), ("campaign", "site", "page"))
+
+
+def wide_log(rows=20_000, levels=150, delays="exponential"):
+    """Pages nest in sites, which is what slows a first-order solver."""
+    page = (2 * levels * np.random.default_rng(7).random(rows) ** 2).astype(int)
+    return make_log(rows, delays=delays).assign(site=page // 2, page=page)
+
+
+@pytest.mark.parametrize(("delay_model", "tolerance"), [("exponential", 5e-3), ("weibull", 5e-3), ("piecewise", 1e-4)])
+def test_the_two_solvers_agree(delay_model, tolerance):
+    """The piecewise fit has no Firth term to miss."""
+    log = wide_log()
+    exact, wide = (fit_local(log, COLUMNS, delay_model=delay_model, max_exact_terms=most) for most in (3000, 60))
+    assert_allclose(scores(wide.naive(), log).p_conversion, scores(exact.naive(), log).p_conversion, atol=1e-4)
+    assert_allclose(scores(wide, log).p_conversion, scores(exact, log).p_conversion, atol=tolerance)
+
+
+def test_a_wide_model_has_no_errors_and_says_so():
+    log = wide_log(40_000, 2500)
+    model = fit_local(log, COLUMNS, min_count=1)
+    assert model.covariates.width > 7000
+    assert table(model).std_error.isna().all()
+    assert scores(model, log)[["p_se", "p_lower", "p_upper"]].isna().all(axis=None)
+    assert "standard errors and intervals are null" in str(Summary(model))
+    assert model.facts.expected_conversions == pytest.approx(log.sale.count(), rel=0.03)
+
+
+def test_a_wide_model_needs_its_ridge():
+    with pytest.raises(InputError, match="needs its ridge"):
+        fit_local(wide_log(), COLUMNS, l2=0, max_exact_terms=60)
+
+
+def test_counting_levels_by_a_shuffle_gives_the_same_vocabulary(monkeypatch):
+    log = wide_log(5000, 40)
+    surveyed = fit_local(log, COLUMNS, min_count=50)
+    monkeypatch.setattr(survey, "MOST_SURVEYED_LEVELS", 30)
+    shuffled = fit_local(log, COLUMNS, min_count=50, parts=7)
+    assert shuffled.facts.passes > surveyed.facts.passes
+    assert shuffled.covariates.categoricals == surveyed.covariates.categoricals
+    assert_same_fit(shuffled, surveyed)
+
+
+@pytest.mark.parametrize("surveyed", [30, 20_000])
+def test_past_the_limit_the_column_and_the_remedy_are_named(monkeypatch, surveyed):
+    monkeypatch.setattr(encoding, "MOST_TERMS", 400)
+    monkeypatch.setattr(survey, "MOST_SURVEYED_LEVELS", surveyed)
+    with pytest.raises(InputError, match=r'limit is 400\. Column "page" has 300 levels\. Raise --min-count'):
+        fit_local(wide_log(), COLUMNS)

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import jacobian
+from scipy.integrate import quad
+from support import WINDOW, make_log, one_block
+
+from convprob_spark.durations import DAY
+from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.stats.delay.exponential import Exponential
+from convprob_spark.stats.delay.firth import Firth
+from convprob_spark.stats.delay.model import Delay
+from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.logistic import Logistic
+from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.passes import run
+
+CLICKS = one_block(make_log(600).assign(weight=np.linspace(0.5, 2, 600)))
+CONVERTERS = CLICKS.take(CLICKS.converted)
+LAYOUT = Layout(CLICKS.width)
+FAMILIES = {
+    "exponential": Exponential(WINDOW, 0.5),
+    "fixed shape": Exponential(WINDOW, 0.5, shape=0.7),
+    "open exponential": Exponential(WINDOW, 0.5, censored=True),
+    "weibull": Weibull(WINDOW, 0.5),
+    "open weibull": Weibull(WINDOW, 0.5, censored=True),
+    "piecewise": Piecewise(WINDOW, 0.5, WINDOW, (3600.0, 1.0 * DAY, 5.0 * DAY)),
+}
+
+
+def rows_for(family):
+    return CLICKS if getattr(family, "censored", False) else CONVERTERS
+
+
+def somewhere(family, seed=0):
+    start = family.initial(rows_for(family))
+    return start + np.random.default_rng(seed).uniform(-0.2, 0.2, len(start))
+
+
+def assert_derivatives(objective, block, theta):
+    def at(theta):
+        return run(LocalBlocks([block]), objective.evaluate(theta))[0]
+
+    assert_allclose(at(theta).gradient, jacobian(lambda theta: at(theta).value, theta), rtol=1e-6, atol=1e-6)
+    assert_allclose(at(theta).curvature, -jacobian(lambda theta: at(theta).gradient, theta), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_delay_likelihoods(name):
+    family = FAMILIES[name]
+    assert_derivatives(Ridged(family, LAYOUT, 10), rows_for(family), somewhere(family))
+
+
+@pytest.mark.parametrize("name", [None, "weibull", "piecewise"])
+def test_logistic_likelihoods(name):
+    delay = name and Delay(FAMILIES[name], somewhere(FAMILIES[name]))
+    assert_derivatives(Ridged(Logistic(delay), LAYOUT, 1), CLICKS, np.linspace(-1, 1, CLICKS.width))
+
+
+@pytest.mark.parametrize("shift", [0, -5], ids=["closed form", "series"])
+@pytest.mark.parametrize("name", ["exponential", "fixed shape", "open exponential"])
+def test_firth_gradient(name, shift):
+    family, block = FAMILIES[name], rows_for(FAMILIES[name])
+    theta = somewhere(family) + shift * np.eye(block.width)[0]
+
+    def at(theta):
+        firth = Firth(family, LAYOUT.ridge(2, len(theta)), block, theta, 1e-9)
+        return run(LocalBlocks([block]), firth.evaluate(theta))[0]
+
+    assert_allclose(at(theta).gradient, jacobian(lambda theta: at(theta).value, theta), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_maturity_slopes(name):
+    family, matrix = FAMILIES[name], CLICKS.matrix()
+    theta = somewhere(family)
+    by_eta, by_extra = Delay(family, theta).maturity_slopes(matrix, CLICKS.age)
+    expected = jacobian(lambda theta: Delay(family, theta).maturity(matrix, CLICKS.age), theta)
+    assert_allclose(by_eta, expected[:, 0], atol=1e-8)
+    assert_allclose(by_extra, expected[:, CLICKS.width :], atol=1e-8)
+
+
+@pytest.mark.parametrize("u", [0.01, 0.049, 0.051, 1, 8])
+def test_row_information_is_the_variance_of_the_score(u):
+    row = CONVERTERS.take(np.array([0]))
+    family = FAMILIES["exponential"]
+    parts = family.parts(row, np.log(u * DAY / row.age))
+
+    def squared_score(t):
+        return (1 - t - u / np.expm1(u)) ** 2 * np.exp(-t) / -np.expm1(-u)
+
+    assert family.information(parts)[0][0] == pytest.approx(quad(squared_score, 0, u)[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("eta", [-800, -30, 0, 30, 800])
+@pytest.mark.parametrize("name", ["exponential", "weibull", "piecewise"])
+def test_maturity_rises_to_one_at_any_rate(name, eta):
+    family, ages = FAMILIES[name], np.append(0, np.geomspace(0.01, WINDOW, 200))
+    maturity = family.maturity(ages, np.full(len(ages), float(eta)), somewhere(family)[CLICKS.width :])
+    assert maturity[0] >= 0
+    assert (np.diff(maturity) >= 0).all()
+    assert maturity[-1] == pytest.approx(1)
