@@ -91,3 +91,19 @@ def assert_same_fit(one, other, tolerance=1e-7):
     assert one["delay"]["model"] == other["delay"]["model"]
     for key in ("clicks", "conversions", "expected_conversions", "adjusted_rate"):
         np.testing.assert_allclose(one[key], other[key], rtol=tolerance, err_msg=key)
+
+
+def to_spark(spark, log):
+    """Through Arrow where Spark can, which keeps nulls as nulls."""
+    rows = pa.Table.from_pandas(log, preserve_index=False)
+    if spark.version >= "4":
+        return spark.createDataFrame(rows)
+    return spark.createDataFrame([tuple(row.values()) for row in rows.to_pylist()], list(log.columns))
+
+
+def estimator(**params):
+    """For the logs of ``make_log``."""
+    from convprob_spark import ConversionEstimator
+
+    columns = {"numericCols": COLUMNS.numeric, "categoricalCols": COLUMNS.categorical}
+    return ConversionEstimator(**{"clickTimeCol": "click", "conversionTimeCol": "sale", **columns, **params})

@@ -1,0 +1,51 @@
+import json
+
+import pandas as pd
+import pytest
+
+DAY = 86_400
+CRITEO = ["--click-time", "click_timestamp", "--conversion-delay", "time_delay_for_conversion"]
+CRITEO += ["--categorical", "device_type,prod_category1"]
+
+
+@pytest.mark.parametrize("day", [7, 14, 21, 28])
+def test_criteo_closes_half_the_gap(convprob, real_logs, tmp_path, day):
+    path = real_logs / "criteo_search_partner.csv"
+    log = pd.read_csv(path)
+    as_of = log.click_timestamp.min() + day * DAY
+    log = log[log.click_timestamp <= as_of]
+    converts = log.time_delay_for_conversion.between(0, 30 * DAY)
+    seen = (converts & (log.click_timestamp + log.time_delay_for_conversion <= as_of)).sum()
+
+    result = convprob("fit", "--input", path, *CRITEO, "--as-of", as_of, "--output", tmp_path / "model", "--json")
+    found = json.loads(result.stdout)
+    assert (found["clicks"], found["conversions"]) == (len(log), seen)
+    assert abs(found["expected_conversions"] - converts.sum()) <= (converts.sum() - seen) / 2
+
+
+def test_criteo_scores_add_up_to_the_fit(convprob, real_logs, tmp_path):
+    path, model = real_logs / "criteo_search_partner.csv", tmp_path / "model"
+    found = json.loads(convprob("fit", "--input", path, *CRITEO, "--output", model, "--json").stdout)
+    convprob("score", "--model", model, "--input", path, "--output", tmp_path / "scores.csv")
+    scored = pd.read_csv(tmp_path / "scores.csv")
+    assert len(scored) == found["clicks"]
+    assert scored.p_conversion.between(scored.p_lower, scored.p_upper).all()
+    assert found["conversions"] + scored.p_pending.sum() == pytest.approx(found["expected_conversions"])
+
+
+def test_olist_fits_from_its_two_tables(convprob, real_logs, tmp_path):
+    leads, deals = real_logs / "olist_leads.csv", real_logs / "olist_deals.csv"
+    result = convprob(
+        *("fit", "--input", leads, "--conversions", deals, "--key", "mql_id", "--categorical", "origin"),
+        *("--click-time", "first_contact_date", "--conversion-time", "won_date"),
+        *("--where", "first_contact_date >= '2018-01-01'", "--output", tmp_path / "model", "--json"),
+    )
+    found = json.loads(result.stdout)
+
+    log = pd.read_csv(leads, parse_dates=["first_contact_date"]).query("first_contact_date >= '2018-01-01'")
+    log = log.merge(pd.read_csv(deals, parse_dates=["won_date"]), how="left")
+    converts = (log.won_date - log.first_contact_date).between(pd.Timedelta(0), pd.Timedelta(days=30))
+    seen = (converts & (log.won_date <= log.first_contact_date.max())).sum()
+    assert (found["clicks"], found["conversions"]) == (len(log), seen)
+    assert abs(found["expected_conversions"] - converts.sum()) < converts.sum() - seen
+    assert "origin=(missing)" in [coefficient["term"] for coefficient in found["coefficients"]]
