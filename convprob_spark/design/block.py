@@ -38,7 +38,7 @@ def observe(click: Integers, delay: Integers, as_of: int, window: float) -> tupl
 @dataclass(frozen=True)
 class Block:
     values: Floats
-    """Raw numbers, which often fit a narrow type. They are scaled each time they are used."""
+    """Raw numbers by column, which often fit a narrow type. They are scaled each time they are used."""
     codes: Integers
     age: Floats
     delay: Floats
@@ -63,7 +63,7 @@ class Block:
 
     def take(self, rows: Mask | Integers) -> "Block":
         chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return self._select(lambda array: array.take(chosen, axis=0))
+        return self._select(lambda array: array.take(chosen, axis=-1))
 
     def _select(self, pick: Callable[[Floats], Floats]) -> "Block":
         weights = None if self.weights is None else pick(self.weights)
@@ -74,18 +74,18 @@ class Block:
         """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
         size = _TILE_ROWS if self.width <= _TILED_WIDTH else max(len(self), 1)
         for start in range(0, len(self), size):
-            yield self._select(itemgetter(slice(start, start + size)))
+            yield self._select(itemgetter((..., slice(start, start + size))))
 
     def pooled(self, pools: Integers) -> "Block":
-        return replace(self, codes=pools[self.codes], width=int(pools.max()) + 1)
+        return replace(self, codes=pools.take(self.codes), width=int(pools.max()) + 1)
 
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
         unweighted = all(block.weights is None for block in blocks)
         return replace(
             blocks[0],
-            values=np.concatenate([block.values for block in blocks]),
-            codes=np.concatenate([block.codes for block in blocks]),
+            values=np.concatenate([block.values for block in blocks], axis=1),
+            codes=np.concatenate([block.codes for block in blocks], axis=1),
             age=np.concatenate([block.age for block in blocks]),
             delay=np.concatenate([block.delay for block in blocks]),
             weights=None if unweighted else np.concatenate([block.weight for block in blocks]),

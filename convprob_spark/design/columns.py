@@ -33,7 +33,7 @@ class Columns:
 @dataclass(frozen=True)
 class RawCovariates:
     values: Floats
-    """``(rows, numbers)``: NaN where missing, infinite where unusable."""
+    """``(numbers, rows)``: NaN where missing, infinite where unusable."""
     categories: tuple[LevelColumn, ...]
 
     @classmethod
@@ -44,13 +44,13 @@ class RawCovariates:
         if columns.features:
             by_column[len(columns.numeric) :] = _vector_entries(batch[VECTOR], len(columns.features)).T
         categories = tuple(LevelColumn.from_arrow(batch[f"c{j}"]) for j in range(len(columns.categorical)))
-        return cls(np.ascontiguousarray(_narrowed(by_column).T), categories)
+        return cls(_narrowed(by_column), categories)
 
     def unusable(self) -> Mask:
-        return np.asarray(np.isinf(self.values).any(axis=1))
+        return np.asarray(np.isinf(self.values).any(axis=0))
 
     def take(self, rows: Mask) -> "RawCovariates":
-        return RawCovariates(self.values[rows], tuple(column.take(rows) for column in self.categories))
+        return RawCovariates(self.values.compress(rows, axis=1), tuple(column.take(rows) for column in self.categories))
 
 
 def _narrowed(values: Floats) -> Floats:

@@ -109,11 +109,11 @@ class Covariates:
 
     def codes(self, raw: RawCovariates) -> Integers:
         """Each row's term in each categorical column, in the narrowest type that holds them."""
-        codes = np.empty((len(raw.values), len(self.categoricals)), np.min_scalar_type(self.width))
+        codes = np.empty((len(self.categoricals), raw.values.shape[1]), np.min_scalar_type(self.width))
         for j, (column, found) in enumerate(zip(self.categoricals, raw.categories, strict=True)):
             positions = column.positions(found.levels())
             terms = np.where(positions == 0, 0, self.offsets[j] + positions - 1).astype(codes.dtype)
-            codes[:, j] = terms.take(found.indices)
+            codes[j] = terms.take(found.indices)
         return codes
 
     def matrix(self, raw: RawCovariates) -> Matrix:

@@ -6,15 +6,15 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design import kernels
-from convprob_spark.design.kernels import plain
+from convprob_spark.design.kernels import LANES, plain
 
 
 @dataclass(frozen=True)
 class Matrix:
     dense: Floats
-    """float64 ``(rows, d)``: the first ``d`` terms, starting with the intercept."""
+    """float64 ``(d, rows)``: the first ``d`` terms, starting with the intercept."""
     codes: Integers
-    """uint32 ``(rows, categorical columns)``: see ``kernels``. Terms grow from column to column."""
+    """uint32 ``(categorical columns, rows)``: see ``kernels``. Terms grow from column to column."""
     width: int
 
     def times(self, beta: Floats) -> Floats:
@@ -22,25 +22,26 @@ class Matrix:
         return kernels.times(self.dense, self.codes, plain(beta))
 
     def transpose_times(self, weight: Floats, columns: Floats | None = None) -> Floats:
-        """``X'w``, or with ``columns`` the matrix ``X'diag(w)C``."""
+        """``X'w``, or the matrix ``X'diag(w)C`` where ``columns`` holds the columns of ``C``."""
         if columns is None:
-            product = self._by_level(weight, np.ones((len(weight), 1)))[:, 0]
-            product[: self.dense.shape[1]] = weight @ self.dense
+            product = np.zeros(self.width)
+            kernels.add_weights(self.codes, plain(weight), product)
+            product[: len(self.dense)] = self.dense @ weight
         else:
             product = self._by_level(weight, columns)
-            product[: self.dense.shape[1]] = self.dense.T @ (columns * weight[:, None])
+            product[: len(self.dense)] = self.dense @ (columns * weight).T
         return product
 
     def gram(self, weight: Floats) -> Floats:
         """``X'diag(w)X``. Weights may be negative."""
-        d, weight = self.dense.shape[1], plain(weight)
+        d, weight = len(self.dense), plain(weight)
         lower = np.zeros((self.width, self.width))
         kernels.add_level_pairs(self.codes, weight, lower)
         lower[:, :d] = self._by_level(weight, self.dense)
         if d <= 32:
             lower[:d, :d] = kernels.dense_gram(self.dense, weight)
         else:
-            lower[:d, :d] = np.tril(self.dense.T @ (self.dense * weight[:, None]))
+            lower[:d, :d] = np.tril(self.dense @ (self.dense * weight).T)
         lower[0, d:] = 0
         gram = lower + lower.T
         # An indicator is its own square, so its diagonal entry is its product with the intercept.
@@ -48,19 +49,29 @@ class Matrix:
         return gram
 
     def _by_level(self, weight: Floats, columns: Floats) -> Floats:
-        product = np.zeros((self.width, columns.shape[1]))
-        kernels.add_by_level(self.codes, plain(columns), plain(weight), product)
+        product = np.zeros((self.width, len(columns)))
+        for start in range(0, len(columns) if len(self.codes) else 0, LANES):
+            some, sums = plain(columns[start : start + LANES]), _aligned_zeros(self.width)
+            kernels.add_by_level(self.codes, some, plain(weight), sums)
+            product[:, start : start + LANES] = sums[:, : len(some)]
         return product
 
     def quadratic(self, matrix: Floats) -> Floats:
         """``x'Mx`` for each row, for a symmetric ``M``."""
-        d = self.dense.shape[1]
+        d = len(self.dense)
         levels = kernels.level_quadratic(self.dense, self.codes, plain(matrix))
-        return levels + np.einsum("ij,ij->i", self.dense @ matrix[:d, :d], self.dense)
+        return levels + np.einsum("ji,ji->i", matrix[:d, :d] @ self.dense, self.dense)
 
     def take(self, rows: Integers) -> "Matrix":
-        return Matrix(self.dense.take(rows, axis=0), self.codes.take(rows, axis=0), self.width)
+        return Matrix(self.dense.take(rows, axis=1), self.codes.take(rows, axis=1), self.width)
 
     def pooled(self, pools: Integers) -> "Matrix":
         """The matrix in which term ``j`` has become term ``pools[j]``."""
-        return Matrix(self.dense, pools[self.codes], int(pools.max()) + 1)
+        return Matrix(self.dense, pools.take(self.codes), int(pools.max()) + 1)
+
+
+def _aligned_zeros(rows: int) -> Floats:
+    """Rows of ``LANES`` that start on a cache line, so that no register's worth straddles two."""
+    space = np.zeros(rows * LANES + 8)
+    first = -space.ctypes.data % 64 // 8
+    return space[first : first + rows * LANES].reshape(rows, LANES)

@@ -105,7 +105,7 @@ def _faults(
         yield Fault.WEIGHT, ~(np.isfinite(weight) & (weight >= 0)), lambda row: str(batch["weight"][row])
 
     def show_number(row: int) -> str:
-        j = int(np.isinf(covariates.values[row]).argmax())
+        j = int(np.isinf(covariates.values[:, row]).argmax())
         if j >= len(columns.numeric):
             return f"a features vector that is infinite, or not of size {len(columns.features)}"
         return f"{columns.numeric[j]} = {batch[f'n{j}'][row]}"

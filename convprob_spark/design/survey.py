@@ -39,8 +39,8 @@ class Moments:
 
     @classmethod
     def of(cls, values: Floats, weight: Floats) -> "Moments":
-        table = np.zeros((6, values.shape[1]))
-        for j, column in enumerate(values.T):
+        table = np.zeros((6, len(values)))
+        for j, column in enumerate(values):
             present = ~np.isnan(column)
             x, w = (column, weight) if present.all() else (column[present], weight[present])
             if len(x) == 0:

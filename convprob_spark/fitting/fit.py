@@ -18,14 +18,9 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         snapshot = take_snapshot(log, settings, meter, cleanup)
         steps = Steps(snapshot, settings, meter, previous)
 
-        if settings.estimator == "naive":
-            delay = None
-            naive = adjusted = steps.fit_logistic(None)[0]
-        else:
-            # The delay comes first so that the naive and the adjusted fit can share their passes.
-            delay = steps.fit_delay()
-            naive, adjusted = steps.fit_logistic(None, delay.model)
-        closing, covariance = steps.close(adjusted, delay)
+        # The delay comes first so that the naive and the adjusted fit can share their passes.
+        delay = None if settings.estimator == "naive" else steps.fit_delay()
+        naive, adjusted = steps.fit_logistic(delay)
 
     census, delay_model = snapshot.census, delay.model if delay else None
     facts = Facts(
@@ -34,11 +29,11 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         window=settings.window,
         clicks=census.clicks,
         conversions=census.conversions,
-        expected_conversions=census.conversions + closing.pending,
-        adjusted_rate=closing.predicted / census.clicks,
-        median_delay=steps.median_delay(adjusted, delay_model) if delay_model else None,
+        expected_conversions=census.conversions + adjusted.closing.pending,
+        adjusted_rate=adjusted.closing.predicted / census.clicks,
+        median_delay=steps.median_delay(adjusted.beta, delay_model) if delay_model else None,
         passes=meter.passes,
         set_aside=snapshot.set_aside.counts(),
         warnings=list(advise(log, snapshot, delay_model, settings)),
     )
-    return FittedModel(snapshot.covariates, adjusted, covariance, naive, delay_model, facts)
+    return FittedModel(snapshot.covariates, adjusted.beta, adjusted.covariance, naive, delay_model, facts)

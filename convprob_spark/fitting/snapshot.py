@@ -159,7 +159,7 @@ def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Ite
 
 def _census(settings: Settings, oldest: int, rows: int, block: Block) -> Census:
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
-    keys = np.concatenate([row_hashes(tile) for tile in block.tiles()])
+    keys = row_hashes(block)
     # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
     gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])

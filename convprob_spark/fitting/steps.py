@@ -21,7 +21,7 @@ from convprob_spark.stats.delay.knots import choose_knots
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
-from convprob_spark.stats.inference import Closing, close, sandwich
+from convprob_spark.stats.inference import Estimate, estimate
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum
 from convprob_spark.stats.objective import Layout, Likelihood, Ridged, log_likelihood
@@ -30,6 +30,8 @@ from convprob_spark.stats.solve import maximise
 
 _COARSE_TERMS = 600
 """In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
+_MANY_CLICKS = 1_000_000
+"""From here on, a pass is worth more than the fifth digit of a standard error."""
 
 
 @dataclass
@@ -86,20 +88,24 @@ class Steps:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
             raise diagnose.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
 
-    def fit_logistic(self, *delays: Delay | None) -> list[Floats]:
-        """One fit for each delay model, all on the same passes. None gives the naive fit."""
+    def fit_logistic(self, delay: DelayFit | None) -> tuple[Floats, Estimate]:
+        """The naive coefficients, and on the same passes the fit adjusted for ``delay``, which None leaves naive."""
         covariates, layout, l2 = self.snapshot.covariates, self.layout, self.settings.l2
         clicks = self.meter.watch(self.snapshot.clicks, "Fitting the probabilities")
+        likelihood = Logistic(delay.model if delay else None)
         if l2 == 0:
             diagnose.check_rank(clicks, covariates, "clicks", "--l2")
-            diagnose.check_margins(clicks, Logistic(delays[-1]), covariates, l2)
-        searches = [maximise(Ridged(Logistic(delay), layout, l2), self._start(delay)) for delay in delays]
+            diagnose.check_margins(clicks, likelihood, covariates, l2)
+        eager = self.snapshot.census.clicks >= _MANY_CLICKS
+        search = estimate(Ridged(likelihood, layout, l2), self._start(likelihood.delay), delay, eager)
+        baseline = [maximise(Ridged(Logistic(), layout, l2), self._start(None))] if delay else []
         try:
-            return [solution.theta for solution in run(clicks, *searches)]
+            found, *naive = run(clicks, search, *baseline)
         except NoMaximum as failure:
-            diagnose.check_margins(clicks, Logistic(delays[-1]), covariates, l2)
+            diagnose.check_margins(clicks, likelihood, covariates, l2)
             remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
             raise diagnose.unconverged(failure, covariates, "logistic fit", remedy) from failure
+        return naive[0].theta if naive else found.beta, found
 
     def _start(self, delay: Delay | None) -> Floats:
         """The previous model if it suits this log, else a fit on the sample."""
@@ -120,13 +126,6 @@ class Steps:
             return layout.refine(run(LocalBlocks([layout.coarse_block(self.sample)]), search)[0].theta)
         except NoMaximum:
             return layout.refine(flat)
-
-    def close(self, beta: Floats, delay: DelayFit | None) -> tuple[Closing, Floats | None]:
-        """The closing sums, and the covariance of ``beta``."""
-        clicks = self.meter.watch(self.snapshot.clicks, "Adding up")
-        closing = close(clicks, beta, delay.model if delay else None, self.layout)
-        ridge = self.layout.ridge(self.settings.l2, len(beta))
-        return closing, sandwich(closing, ridge, delay.covariance if delay else None)
 
     def median_delay(self, beta: Floats, delay: Delay) -> float:
         sample = self.sample.take(np.arange(min(len(self.sample), 20_000)))

@@ -1,4 +1,4 @@
-"""The closing pass: expected conversions, and the sandwich covariance."""
+"""What is added up at the solution: expected conversions, and the sandwich covariance."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +9,16 @@ from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
-from convprob_spark.engine import Blocks
+from convprob_spark.stats.delay.fit import DelayFit
 from convprob_spark.stats.delay.model import Delay
-from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.logistic import Logistic, odds_parts, pending
-from convprob_spark.stats.objective import Layout
-from convprob_spark.stats.passes import ask
+from convprob_spark.stats.newton import TOLERANCE, newton
+from convprob_spark.stats.objective import Point, Ridged
+from convprob_spark.stats.passes import Request, Search, together
+from convprob_spark.stats.solve import maximise
+
+_LAST_STEP = 0.03
+"""After a step this short, the next is likely to be within the tolerance."""
 
 
 @dataclass(frozen=True)
@@ -23,46 +27,75 @@ class Closing(Additive):
     """``Σ p``."""
     pending: float
     """``Σ p_pending`` over the clicks that have not converted."""
-    information: Floats | None = None
-    """``A = Σ F p (1 - p) x x'``."""
     excess: Floats | None = None
     """``B - A = Σ p² F (1 - F) x x'``, to which mature clicks add nothing."""
     sensitivity: Floats | None = None
     """``C = Σ p x (∂F/∂φ)'``."""
 
 
-def close(clicks: Blocks[Block], beta: Floats, delay: Delay | None, layout: Layout) -> Closing:
-    exact = layout.pools is None
-    return ask(clicks, partial(_closing_sums, beta, delay, exact), 24 * layout.width**2 if exact else 0)
+@dataclass(frozen=True)
+class Estimate:
+    beta: Floats
+    covariance: Floats | None
+    """None for a wide model."""
+    closing: Closing
 
 
-def _closing_sums(beta: Floats, delay: Delay | None, exact: bool, block: Block, matrix: Matrix) -> Closing:
-    weight = block.weight
-    p, complement = odds_parts(matrix.times(beta))
-    maturity = Logistic(delay).maturity(block, matrix)
-    predicted = float(weight @ p)
-    information = matrix.gram(weight * maturity * p * complement) if exact else None
+def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bool) -> Search[Estimate]:
+    """Maximise a logistic objective, and add up at the solution.
+
+    ``eager`` saves a pass, by adding up on the one that shows convergence. The sums are then those of a point
+    within the tolerance of the solution, and not of the solution itself.
+    """
+    model = delay.model if delay else None
+    if objective.layout.pools is not None:
+        beta = (yield from maximise(objective, start)).theta
+        return Estimate(beta, None, (yield from close(beta, model, with_sandwich=False)))
+
+    closing, previous = None, np.full(len(start), np.inf)
+
+    def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
+        nonlocal closing, previous
+        last = last or (eager and np.abs(theta - previous).max() < _LAST_STEP)
+        closing, previous = None, theta
+        if not last:
+            return (yield from objective.evaluate(theta))
+        point, closing = yield from together(objective.evaluate(theta), close(theta, model, with_sandwich=True))
+        return point
+
+    solution = yield from newton(evaluate, start, TOLERANCE)
+    point = solution.last if closing is not None else (yield from evaluate(solution.theta, last=True))
+    assert closing is not None
+    return Estimate(solution.theta, _sandwich(point, closing, delay.covariance if delay else None), closing)
+
+
+def close(beta: Floats, delay: Delay | None, with_sandwich: bool) -> Search[Closing]:
+    return (yield Request(partial(_closing_sums, beta, delay, with_sandwich), 16 * len(beta) ** 2 * with_sandwich))
+
+
+def _closing_sums(beta: Floats, delay: Delay | None, with_sandwich: bool, block: Block, matrix: Matrix) -> Closing:
+    p = odds_parts(matrix.times(beta))[0]
+    predicted = float(block.weight @ p)
     if delay is None:
-        return Closing(predicted, 0.0, information)
+        return Closing(predicted, 0.0)
 
+    maturity = Logistic(delay).maturity(block, matrix)
     waiting = ~block.converted & (block.age < delay.family.window)
-    still_to_come = float(weight @ (pending(p, maturity) * waiting))
-    if not exact:
+    still_to_come = float(block.weight @ (pending(p, maturity) * waiting))
+    if not with_sandwich:
         return Closing(predicted, still_to_come)
 
     young = np.flatnonzero(maturity < 1)
-    matrix, expected = matrix.take(young), (weight * p)[young]
+    matrix, expected = matrix.take(young), (block.weight * p)[young]
     excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
     by_eta, by_extra = delay.maturity_slopes(matrix, block.age[young])
     sensitivity = np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected, by_extra)])
-    return Closing(predicted, still_to_come, information, excess, sensitivity)
+    return Closing(predicted, still_to_come, excess, sensitivity)
 
 
-def sandwich(closing: Closing, ridge: Floats, delay_covariance: Floats | None) -> Floats | None:
-    """``A⁻¹ (B + Λ + C V C') A⁻¹`` with ``Λ`` in ``A``, or None for a wide model."""
-    if closing.information is None:
-        return None
-    bread = Cholesky(closing.information + np.diag(ridge)).inverse()
+def _sandwich(point: Point, closing: Closing, delay_covariance: Floats | None) -> Floats:
+    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` is the point's curvature, which has ``Λ`` in it."""
+    bread = point.factor.inverse()
     if closing.excess is None or closing.sensitivity is None or delay_covariance is None:
         return bread
     added = bread @ (closing.excess + closing.sensitivity @ delay_covariance @ closing.sensitivity.T) @ bread

@@ -36,6 +36,6 @@ class Logistic:
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         eta, y, maturity = matrix.times(theta), block.converted, self.maturity(block, matrix)
         p, complement = odds_parts(eta)
-        softplus = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+        softplus = np.maximum(np.log1p(p / complement), eta)  # The second is for where the odds were capped.
         arrived = maturity * p
         return Rows(y * eta - maturity * softplus, y - arrived, arrived * complement)

@@ -21,7 +21,7 @@ from convprob_spark.stats.passes import Request, Search
 
 @dataclass(frozen=True)
 class ExtraRows:
-    """Each ``(rows, extras)``. Second derivatives are negated, and two extras never have a mixed one."""
+    """Each ``(extras, rows)``. Second derivatives are negated, and two extras never have a mixed one."""
 
     score: Floats
     curvature: Floats
@@ -62,13 +62,13 @@ def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> 
     value, extra = float(weight @ rows.value), rows.extra
     gradient = matrix.transpose_times(weight * rows.score)
     if extra is not None:
-        gradient = np.concatenate([gradient, weight @ extra.score])
+        gradient = np.concatenate([gradient, extra.score @ weight])
     if curved is None:
         return Sums(value, gradient)
     curvature = curved.gram(weight * rows.curvature)
     if extra is not None:
         cross = curved.transpose_times(weight, extra.cross)
-        curvature = np.block([[curvature, cross], [cross.T, np.diag(weight @ extra.curvature)]])
+        curvature = np.block([[curvature, cross], [cross.T, np.diag(extra.curvature @ weight)]])
     diagonal = None if curved is matrix else matrix.transpose_times(weight * np.abs(rows.curvature))
     return Sums(value, gradient, curvature, diagonal)
 

@@ -6,7 +6,7 @@ end returns its result. Written so, several searches can ride on the same passes
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeAlias, TypeVar
 
 from convprob_spark.additive import add
@@ -26,9 +26,20 @@ class Request:
 Search: TypeAlias = Generator[Request, Any, R]
 
 
-def run(blocks: Blocks[Block], *searches: Search[R]) -> list[R]:
+def run(blocks: Blocks[Block], *searches: Search[Any]) -> list[Any]:
     """Drive the searches to their ends, with one pass for each round of requests."""
-    results: dict[int, R] = {}
+    search, answer = together(*searches), None
+    while True:
+        try:
+            request = search.send(answer)
+        except StopIteration as stop:
+            return list(stop.value)
+        answer = ask(blocks, request.function, request.nbytes)
+
+
+def together(*searches: Search[Any]) -> Search[list[Any]]:
+    """One search that asks for all that these ask for, round by round."""
+    results: dict[int, Any] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
     while True:
         requests = {}
@@ -39,17 +50,18 @@ def run(blocks: Blocks[Block], *searches: Search[R]) -> list[R]:
                 results[index] = stop.value
         if not requests:
             return [results[index] for index in range(len(searches))]
-        answers = blocks.sum(partial(_answer, requests), sum(request.nbytes for request in requests.values()))
+        answers = yield Request(partial(_each, requests), sum(request.nbytes for request in requests.values()))
 
 
 def ask(blocks: Blocks[Block], function: Callable[[Block, Matrix], R], nbytes: int) -> R:
     """One pass for one sum."""
-    return blocks.sum(partial(_answer, {0: Request(function, nbytes)}), nbytes)[0]
+    return blocks.sum(partial(_over_tiles, function), nbytes)
 
 
-def _answer(requests: dict[int, Request], block: Block) -> dict[int, Any]:
-    total: dict[int, Any] = {}
-    for tile in block.tiles():
-        matrix = tile.matrix()
-        total = add(total, {index: request.function(tile, matrix) for index, request in requests.items()})
-    return total
+def _each(requests: dict[int, Request], block: Block, matrix: Matrix) -> dict[int, Any]:
+    return {index: request.function(block, matrix) for index, request in requests.items()}
+
+
+def _over_tiles(function: Callable[[Block, Matrix], R], block: Block) -> R:
+    nothing: Any = None
+    return reduce(add, (function(tile, tile.matrix()) for tile in block.tiles()), nothing)

@@ -21,13 +21,13 @@ def test_products_equal_those_of_one_hot_rows(rows, numbers, widths, seed):
         codes[:, j] = np.where(level > 0, sum(part.shape[1] for part in parts) + level - 1, 0)
         parts.append(np.eye(width + 1)[level, 1:])
     x = np.hstack(parts)
-    matrix = Matrix(dense, codes, x.shape[1])
+    matrix = Matrix(dense.T.copy(), codes.T.copy(), x.shape[1])
 
-    beta, weight, columns = random.normal(size=x.shape[1]), random.normal(size=rows), random.normal(size=(rows, 5))
+    beta, weight, columns = random.normal(size=x.shape[1]), random.normal(size=rows), random.normal(size=(rows, 14))
     square = random.normal(size=(x.shape[1], x.shape[1]))
     square += square.T
     assert_allclose(matrix.times(beta), x @ beta, atol=1e-10)
     assert_allclose(matrix.transpose_times(weight), x.T @ weight, atol=1e-10)
-    assert_allclose(matrix.transpose_times(weight, columns), x.T @ (columns * weight[:, None]), atol=1e-10)
+    assert_allclose(matrix.transpose_times(weight, columns.T), x.T @ (columns * weight[:, None]), atol=1e-10)
     assert_allclose(matrix.gram(weight), x.T @ (x * weight[:, None]), atol=1e-10)
     assert_allclose(matrix.quadratic(square), ((x @ square) * x).sum(axis=1), atol=1e-10)

@@ -42,7 +42,7 @@ def test_numbers_survive_being_written_as_text(values):
 @given(st.lists(st.lists(st.floats(-10, 10) | st.just(math.nan), max_size=8), min_size=1, max_size=5))
 def test_moments_add_up_far_from_zero(parts):
     parts = [1e9 + np.array([0.0, 1.0]), *(1e9 + np.array(part, float) for part in parts)]
-    first, *others = (Moments.of(part[:, None], np.ones(len(part))) for part in parts)
+    first, *others = (Moments.of(part[None], np.ones(len(part))) for part in parts)
     total, whole = sum(others, first), np.concatenate(parts)
     assert total.mean[0] == pytest.approx(np.nanmean(whole), abs=1e-5)
     assert total.squares[0] / total.weight[0] == pytest.approx(np.nanvar(whole), rel=1e-5)

@@ -26,7 +26,7 @@ def contents(frame, spec, as_of):
     rows = []
     for block in found:
         levels = (np.array(column.levels(), object)[column.indices] for column in block.covariates.categories)
-        numbers = block.covariates.values.astype(float).T
+        numbers = block.covariates.values.astype(float)
         rows.append(pd.DataFrame(dict(enumerate([block.click, block.delay, block.weight, *numbers, *levels]))))
     set_aside = sum((block.set_aside for block in found), SetAside())
     return pd.concat(rows).sort_values([0, 1], ignore_index=True), (set_aside.rows, set_aside.conversions)

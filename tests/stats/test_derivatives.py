@@ -78,7 +78,7 @@ def test_maturity_slopes(name):
     by_eta, by_extra = Delay(family, theta).maturity_slopes(matrix, CLICKS.age)
     expected = jacobian(lambda theta: Delay(family, theta).maturity(matrix, CLICKS.age), theta)
     assert_allclose(by_eta, expected[:, 0], atol=1e-8)
-    assert_allclose(by_extra, expected[:, CLICKS.width :], atol=1e-8)
+    assert_allclose(by_extra.T, expected[:, CLICKS.width :], atol=1e-8)
 
 
 @pytest.mark.parametrize("u", [0.01, 0.049, 0.051, 1, 8])

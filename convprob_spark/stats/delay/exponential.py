@@ -107,7 +107,7 @@ class Exponential:
         return at_age.value if self.censored else np.minimum(at_age.value / at_window.value, 1)
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        return self.rate_and_shape_slopes(age, eta)[0], np.empty((len(age), 0))
+        return self.rate_and_shape_slopes(age, eta)[0], np.empty((0, len(age)))
 
     def rate_and_shape_slopes(self, age: Floats, eta: Floats) -> tuple[Floats, Floats]:
         at_age, at_window = self._cdfs(age, eta)

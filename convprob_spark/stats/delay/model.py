@@ -37,7 +37,7 @@ class Family(Protocol):
         """``F(age | x)``."""
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        """``∂F/∂η``, and ``∂F/∂extra`` of shape ``(rows, extras)``."""
+        """``∂F/∂η``, and ``∂F/∂extra`` of shape ``(extras, rows)``."""
 
 
 @dataclass(frozen=True)

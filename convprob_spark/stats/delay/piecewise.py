@@ -44,7 +44,7 @@ class Piecewise:
         return np.log(np.maximum(seconds, self.floor))
 
     def _lengths(self, log_from: Floats, log_to: Floats) -> Floats:
-        lengths = np.minimum(log_to[:, None], self._edges[1:]) - np.maximum(log_from[:, None], self._edges[:-1])
+        lengths = np.minimum(log_to, self._edges[1:, None]) - np.maximum(log_from, self._edges[:-1, None])
         return np.maximum(lengths, 0, out=lengths)
 
     def piece(self, seconds: Floats) -> Floats:
@@ -57,17 +57,17 @@ class Piecewise:
         eta, alpha = matrix.times(theta[: matrix.width]), np.append(0.0, theta[matrix.width :])
         piece = self.piece(block.delay)
         hazards = self._exposure(block)
-        hazards *= _exp(alpha)
-        hazards *= _exp(eta)[:, None]
-        hazard = hazards @ np.ones(len(alpha))
+        hazards *= _exp(alpha)[:, None]
+        hazards *= _exp(eta)
+        hazard = hazards.sum(axis=0)
         value = alpha[piece] + eta - (self._log_time(block.delay) - np.log(DAY)) - hazard
         score = -hazards
-        score[np.arange(len(block)), piece] += 1
-        return Rows(value, 1 - hazard, hazard, ExtraRows(score[:, 1:], hazards[:, 1:], hazards[:, 1:]))
+        score[piece, np.arange(len(block))] += 1
+        return Rows(value, 1 - hazard, hazard, ExtraRows(score[1:], hazards[1:], hazards[1:]))
 
     def initial(self, sample: Block) -> Floats:
         events = np.bincount(self.piece(sample.delay), sample.weight, minlength=self.extras + 1)
-        alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (sample.weight @ self._exposure(sample)))
+        alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (self._exposure(sample) @ sample.weight))
         return np.concatenate([alpha[:1], np.zeros(sample.width - 1), alpha[1:] - alpha[0]])
 
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
@@ -77,9 +77,9 @@ class Piecewise:
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
         slopes = self._lengths(self._log_time(age), self._edges[-1:])
-        slopes *= _exp(np.append(0.0, extra))
-        slopes *= (-_exp(eta) * self.maturity(age, eta, extra))[:, None]
-        return slopes @ np.ones(self.extras + 1), slopes[:, 1:]
+        slopes *= _exp(np.append(0.0, extra))[:, None]
+        slopes *= -_exp(eta) * self.maturity(age, eta, extra)
+        return slopes.sum(axis=0), slopes[1:]
 
 
 def _exp(values: Floats) -> Floats:

@@ -31,7 +31,7 @@ class Weibull:
         score = parts.event * (1 / shape + log_delay) - parts.hazard * log_delay - parts.slope * log_age
         curvature = parts.event / shape**2 + parts.hazard * log_delay**2 + parts.bend * log_age**2
         cross = parts.hazard * log_delay + parts.bend * log_age
-        extra = ExtraRows(score[:, None], curvature[:, None], cross[:, None])
+        extra = ExtraRows(score[None], curvature[None], cross[None])
         return Rows(parts.rows.value, parts.rows.score, parts.rows.curvature, extra)
 
     def initial(self, sample: Block) -> Floats:
@@ -48,4 +48,4 @@ class Weibull:
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
         by_eta, by_shape = self.with_shape(extra[0]).rate_and_shape_slopes(age, eta)
-        return by_eta, by_shape[:, None]
+        return by_eta, by_shape[None]
