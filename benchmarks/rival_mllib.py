@@ -1,0 +1,62 @@
+"""The MLlib pipeline that users run today, in a session with the same settings as ours.
+
+python -m benchmarks.rival_mllib (cached|uncached|glm) LOG MODEL AS_OF
+python -m benchmarks.rival_mllib score LOG MODEL OUTPUT
+"""
+
+import json
+import sys
+
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.classification import LogisticRegression
+from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
+from pyspark.ml.functions import vector_to_array
+from pyspark.ml.regression import GeneralizedLinearRegression
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
+from convprob_spark.cli.session import spark_session
+
+
+def prepared(log: DataFrame) -> DataFrame:
+    """MLlib takes no nulls, so they are filled and flagged."""
+    numbers = {f"{name}_x": F.coalesce(name, F.lit(0)) for name in NUMERIC}
+    flags = {f"{name}={MISSING}": F.col(name).isNull().cast("double") for name in GAPPED}
+    levels = {f"{name}_x": F.coalesce(name, F.lit(MISSING)) for name in CATEGORICAL}
+    return log.withColumns(numbers | flags | levels)
+
+
+def fit(log: DataFrame, variant: str, path: str, as_of: int) -> dict[str, float]:
+    log = prepared(log).withColumn("label", F.coalesce(F.col("conversion_time") <= as_of, F.lit(False)).cast("double"))
+    indexes, vectors = [f"{name}_i" for name in CATEGORICAL], [f"{name}_v" for name in CATEGORICAL]
+    numbers = [*(f"{name}_x" for name in NUMERIC), *(f"{name}={MISSING}" for name in GAPPED)]
+    stages = [
+        StringIndexer(inputCols=[f"{name}_x" for name in CATEGORICAL], outputCols=indexes),
+        OneHotEncoder(inputCols=indexes, outputCols=vectors),
+        VectorAssembler(inputCols=numbers + vectors, outputCol="features"),
+    ]
+    encoder = Pipeline(stages=stages).fit(log)
+    encoded = encoder.transform(log).select("features", "label")
+    if variant != "uncached":
+        encoded = encoded.cache()
+    model = (GeneralizedLinearRegression(family="binomial") if variant == "glm" else LogisticRegression()).fit(encoded)
+    PipelineModel([*encoder.stages, model]).save(path)
+
+    groups = encoded.schema["features"].metadata["ml_attr"]["attrs"].values()
+    names = {entry["idx"]: entry["name"].removesuffix("_x").replace("_v_", "=") for group in groups for entry in group}
+    return {"(intercept)": model.intercept} | {names[j]: value for j, value in enumerate(model.coefficients.toArray())}
+
+
+def score(log: DataFrame, path: str, output: str) -> None:
+    scored = PipelineModel.load(path).transform(prepared(log))
+    scored.select(*log.columns, vector_to_array("probability")[1].alias("p_conversion")).write.parquet(output)
+
+
+if __name__ == "__main__":
+    action, source, model_path, last = sys.argv[1:]
+    with spark_session(None, verbose=False) as spark:
+        if action == "score":
+            score(spark.read.parquet(source), model_path, last)
+        else:
+            print(json.dumps(fit(spark.read.parquet(source), action, model_path, int(last))))
