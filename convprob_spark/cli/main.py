@@ -1,5 +1,7 @@
 """The entry point."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -30,6 +32,7 @@ def convprob(
 
 def main(arguments: list[str] | None = None) -> None:
     """Returns on success: some job runners take any SystemExit for a failure."""
+    atexit.register(gc.freeze)  # Collecting numba's and pandas's objects on the way out takes a third of a second.
     try:
         app(arguments, prog_name="convprob")
     except SystemExit as stop:

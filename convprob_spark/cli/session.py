@@ -30,10 +30,18 @@ _ALWAYS = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
+    # Or glibc hands each block's working arrays back to the system, and the next block faults them in again.
+    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(128 << 20),
 }
 _LOCAL = {
     "spark.ui.enabled": "false",
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -Darrow.enable_unsafe_memory_access=true",
+    "spark.driver.extraJavaOptions": (
+        "-XX:+UseParallelGC -Darrow.enable_unsafe_memory_access=true "
+        # A short run otherwise spends its start on full collections, and on compiling code that it soon leaves.
+        "-XX:MetaspaceSize=256m -XX:Tier4InvocationThreshold=20000 -XX:Tier4MinInvocationThreshold=2400 "
+        "-XX:Tier4CompileThreshold=40000"
+    ),
 }
 
 

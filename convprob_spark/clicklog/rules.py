@@ -58,6 +58,6 @@ def click_of_moment(moment: Values, ops: Operations) -> Values:
 def delay_of_moment(click: Values, moment: Values, ops: Operations) -> Values:
     """The delay of a conversion at ``moment``. Placeholders such as 0, 1970-01-01 and 9999-12-31 mean none."""
     long_ago = (moment > UNREADABLE) & (moment < -EARLIEST) & (click > 365.0 * DAY * MICROS)
-    a_midnight = (moment < EARLIEST) | (moment % _QUARTER_HOUR == 0)  # In some time zone.
+    a_midnight = (moment < EARLIEST) | (ops.round(moment / _QUARTER_HOUR) * _QUARTER_HOUR == moment)  # Somewhere.
     none = (moment >= _YEAR_9999) | ((moment == 0) & (click > 0)) | (long_ago & a_midnight)
     return ops.where(none, NONE, ops.where((moment >= EARLIEST) & (moment < LATEST), moment - click, UNREADABLE))

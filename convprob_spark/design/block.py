@@ -31,8 +31,7 @@ class Scaling:
 
 def observe(click: Integers, delay: Integers, as_of: int, window: float) -> tuple[Floats, Floats]:
     """The snapshot's rule: each click's age, and its delay if that is known by then (else NaN), in seconds."""
-    elapsed = np.minimum(as_of - click, round(window * MICROS))
-    return np.maximum(elapsed, 0) / MICROS, np.where(delay <= elapsed, delay / MICROS, np.nan)
+    return kernels.observe(kernels.plain(click), kernels.plain(delay), as_of, round(window * MICROS), MICROS)
 
 
 @dataclass(frozen=True)

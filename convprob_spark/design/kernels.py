@@ -72,6 +72,17 @@ def standardise(values: Floats, varying: Integers, centre: Floats, inverse_scale
 
 
 @_compiled
+def observe(click: Integers, delay: Integers, as_of: int, window: int, per_second: int) -> tuple[Floats, Floats]:
+    """``block.observe``, on whole ticks."""
+    age, seen = np.empty(len(click)), np.empty(len(click))
+    for i in range(len(click)):
+        elapsed = min(as_of - click[i], window)
+        age[i] = max(elapsed, 0) / per_second
+        seen[i] = delay[i] / per_second if delay[i] <= elapsed else np.nan
+    return age, seen
+
+
+@_compiled
 def times(dense: Floats, codes: Integers, beta: Floats) -> Floats:
     """``Xβ``."""
     product = np.zeros(dense.shape[1])

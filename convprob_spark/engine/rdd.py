@@ -55,7 +55,8 @@ class _Shipped:
 class RddBlocks(Blocks[T]):
     def __init__(self, rdd: "RDD[T]", maker: _Shipped | None = None, keep: bool = True) -> None:
         # cache() would drop what does not fit in memory, and read the log again on every pass.
-        self._rdd = rdd.persist(StorageLevel.MEMORY_AND_DISK) if keep else rdd
+        # To the JVM a block is bytes already, so serialising it would only copy it on every pass.
+        self._rdd = rdd.persist(StorageLevel.MEMORY_AND_DISK_DESER) if keep else rdd
         self._maker = maker
 
     @classmethod

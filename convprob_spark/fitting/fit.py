@@ -1,5 +1,7 @@
 """The bias-adjusted estimator of Safari, Altman and Loughin, from a log to a model."""
 
+import logging
+import time
 from contextlib import ExitStack
 
 from convprob_spark.engine.meter import Meter
@@ -12,7 +14,7 @@ from convprob_spark.settings import Settings
 
 def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: FittedModel | None = None) -> FittedModel:
     """Fit the log, and release its blocks whether or not that succeeds. ``previous`` is a warm start."""
-    meter = meter or Meter()
+    meter, started = meter or Meter(), time.perf_counter()
     with ExitStack() as cleanup:
         cleanup.callback(log.blocks.release)
         snapshot = take_snapshot(log, settings, meter, cleanup)
@@ -36,4 +38,5 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         set_aside=snapshot.set_aside.counts(),
         warnings=list(advise(log, snapshot, delay_model, settings)),
     )
+    logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
     return FittedModel(snapshot.covariates, adjusted.beta, adjusted.covariance, naive, delay_model, facts)

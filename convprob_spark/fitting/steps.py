@@ -98,7 +98,7 @@ class Steps:
             diagnose.check_margins(clicks, likelihood, covariates, l2)
         eager = self.snapshot.census.clicks >= _MANY_CLICKS
         search = estimate(Ridged(likelihood, layout, l2), self._start(likelihood.delay), delay, eager)
-        baseline = [maximise(Ridged(Logistic(), layout, l2), self._start(None))] if delay else []
+        baseline = [maximise(Ridged(Logistic(), layout, l2), self._start(None), thrifty=eager)] if delay else []
         try:
             found, *naive = run(clicks, search, *baseline)
         except NoMaximum as failure:

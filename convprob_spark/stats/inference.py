@@ -12,13 +12,10 @@ from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.fit import DelayFit
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.logistic import Logistic, odds_parts, pending
-from convprob_spark.stats.newton import TOLERANCE, newton
+from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
 from convprob_spark.stats.objective import Point, Ridged
 from convprob_spark.stats.passes import Request, Search, together
 from convprob_spark.stats.solve import maximise
-
-_LAST_STEP = 0.03
-"""After a step this short, the next is likely to be within the tolerance."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bo
 
     def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
         nonlocal closing, previous
-        last = last or (eager and np.abs(theta - previous).max() < _LAST_STEP)
+        last = last or (eager and np.abs(theta - previous).max() < SHORT_STEP)
         closing, previous = None, theta
         if not last:
             return (yield from objective.evaluate(theta))

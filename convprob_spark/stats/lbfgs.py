@@ -7,7 +7,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.stats.newton import Drift, NoMaximum, Solution, advance, first_point
-from convprob_spark.stats.objective import Layout, Point, Ridged
+from convprob_spark.stats.objective import Layout, Objective, Point
 from convprob_spark.stats.passes import Search
 
 _MOST_STEPS = 2000
@@ -33,7 +33,7 @@ class _Preconditioner:
         return self._coarse.solve(np.bincount(self._pools, vector))[self._pools] + self._fine * vector
 
 
-def lbfgs(objective: Ridged, start: Floats, tolerance: float, may_drift: bool = False) -> Search[Solution]:
+def lbfgs(objective: Objective, start: Floats, tolerance: float, may_drift: bool = False) -> Search[Solution]:
     point = yield from first_point(objective.evaluate, start)
     drift = Drift(point)
     history: deque[tuple[Floats, Floats, float]] = deque(maxlen=min(50, _HISTORY_BYTES // (2 * start.nbytes)))

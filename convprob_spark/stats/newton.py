@@ -10,6 +10,8 @@ from convprob_spark.stats.passes import Search
 
 TOLERANCE = 1e-4
 """On the largest entry of a step. The step is still taken, which leaves an error near its square."""
+SHORT_STEP = 0.03
+"""After a step this short, the next is likely to be within the tolerance."""
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 25

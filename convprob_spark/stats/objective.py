@@ -145,6 +145,13 @@ class Layout:
         return ridge
 
 
+class Objective(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+
+    def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]: ...
+
+
 @dataclass(frozen=True)
 class Ridged:
     """The objective ``loglik - ½ θ'Λθ``."""

@@ -1,0 +1,65 @@
+"""The simulated logs of a run, and our own commands on them."""
+
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.layout import CATEGORICAL, NUMERIC
+from benchmarks.measure import Run, run_module
+
+DAY = 86_400
+AS_OF = 60 * DAY
+_FLAGS = (
+    *("--click-time", "click_time", "--conversion-time", "conversion_time"),
+    *("--numeric", ",".join(NUMERIC), "--categorical", ",".join(CATEGORICAL)),
+)
+
+
+@dataclass(frozen=True)
+class Fit:
+    run: Run
+    model: Path
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return dict(json.loads(self.run.stdout))
+
+    @property
+    def passes(self) -> int:
+        return int(self.summary["passes"])
+
+    def phases(self) -> dict[str, float]:
+        """Seconds. "start" is all that is not the fit: imports, the JVM, the schema, saving and stopping."""
+
+        def logged(label: str) -> float:
+            return sum(map(float, re.findall(rf"^{label} ([\d.]+) s", self.run.stderr, re.MULTILINE)))
+
+        read, passes, whole = logged("Read the log in"), logged(r"Pass \d+ took"), logged("Fitted in")
+        return {"start": self.run.seconds - whole, "read": read, "passes": passes, "solve": whole - read - passes}
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    scale: float
+    """Multiplies every log's rows."""
+    repeats: int
+    seed: int
+
+    def rows(self, millions: float) -> int:
+        return round(millions * 1e6 * self.scale)
+
+    def log(self, millions: float, levels: int = 22) -> Path:
+        rows = self.rows(millions)
+        path = self.folder / f"log-{rows}-{levels}-{self.seed}"
+        if not path.exists():
+            flags = "--rows", rows, "--levels", levels, "--seed", self.seed, "--output", path
+            run_module("convprob_spark", "simulate", *flags)
+        return path
+
+    def fit(self, log: Path, name: str, *flags: object, env: dict[str, str] | None = None) -> Fit:
+        model = self.folder / f"model-{name}"
+        arguments = "--input", log, *_FLAGS, "--as-of", AS_OF, *flags, "--output", model, "--overwrite"
+        return Fit(run_module("convprob_spark", "fit", *arguments, "--json", "--verbose", env=env), model)

@@ -1,0 +1,151 @@
+"""The comparisons. Each yields the lines of a Markdown table, header first, and any remarks."""
+
+import json
+import re
+import shutil
+from collections.abc import Callable, Iterator
+
+import pyarrow.dataset as ds
+
+from benchmarks.agreement import gap, ours, probabilities, probe
+from benchmarks.logs import AS_OF, DAY, Bench, Fit
+from benchmarks.measure import Run, run_module
+
+_SAME = 1e-6
+_RIVAL_SAME = 2e-3
+"""The rivals stop at their own default tolerances, and have no ridge."""
+_HEAP = {"SPARK_DRIVER_MEMORY": "4g"}
+
+
+def _row(*cells: object) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def _header(*cells: str) -> str:
+    return f"{_row(*cells)}\n{_row(*['---'] * len(cells))}"
+
+
+def _cost(run: Run) -> tuple[str, str]:
+    return f"{run.seconds:.1f}", f"{run.peak_bytes / 2**30:.1f}"
+
+
+def _median(fits: list[Fit]) -> Fit:
+    return sorted(fits, key=lambda fit: fit.run.seconds)[len(fits) // 2]
+
+
+def _mllib(bench: Bench, millions: float, variant: str) -> Run:
+    model = bench.folder / f"mllib-{variant}"
+    shutil.rmtree(model, ignore_errors=True)
+    return run_module("benchmarks.rival_mllib", variant, bench.log(millions), model, AS_OF)
+
+
+def _against(bench: Bench, millions: float, rivals: dict[str, Callable[[], Run]]) -> Iterator[str]:
+    log, default, naive, theirs = bench.log(millions), [], [], {}
+    waiting = list(rivals)
+    while waiting or len(default) < bench.repeats:  # In turns, so that a slow spell of the machine hits all alike.
+        if len(default) < bench.repeats:
+            default.append(bench.fit(log, "default"))
+            naive.append(bench.fit(log, "naive", "--estimator", "naive"))
+        if waiting:
+            name = waiting.pop(0)
+            theirs[name] = rivals[name]()
+
+    fit, clicks = _median(default), probe(log)
+    expected = ours(clicks, fit, "naive_estimate")
+    found = {"convprob, naive": (_median(naive).run, ours(clicks, naive[0]))}
+    found |= {name: (run, probabilities(clicks, json.loads(run.stdout))) for name, run in theirs.items()}
+    yield _header(f"{bench.rows(millions):,} rows", "seconds", "peak GiB", "time over ours", "gap to our naive p")
+    yield _row("convprob, default", *_cost(fit.run), "1.00", "")
+    for name, (run, p) in found.items():
+        yield _row(name, *_cost(run), f"{run.seconds / fit.run.seconds:.2f}", gap(p, expected, _RIVAL_SAME, name))
+    phases = ", ".join(f"{name} {seconds:.1f}" for name, seconds in fit.phases().items())
+    spread = ", ".join(f"{fit.run.seconds:.1f}" for fit in default)
+    yield f"\nThe default fit: {fit.passes} passes. Seconds: {phases}. Its runs took {spread}."
+
+
+def _logistic_rivals(bench: Bench, millions: float) -> dict[str, Callable[[], Run]]:
+    return {
+        "MLlib LogisticRegression": lambda: _mllib(bench, millions, "uncached"),
+        "MLlib LogisticRegression, cached": lambda: _mllib(bench, millions, "cached"),
+    }
+
+
+def rivals(bench: Bench) -> Iterator[str]:
+    others = {
+        "MLlib GeneralizedLinearRegression": lambda: _mllib(bench, 8, "glm"),
+        "glum": lambda: run_module("benchmarks.rival_glum", bench.log(8), AS_OF),
+    }
+    return _against(bench, 8, _logistic_rivals(bench, 8) | others)
+
+
+def smaller(bench: Bench) -> Iterator[str]:
+    return _against(bench, 4, _logistic_rivals(bench, 4))
+
+
+def score(bench: Bench) -> Iterator[str]:
+    log, output = bench.log(8), bench.folder / "scores"
+    model = bench.fit(log, "default").model
+    if not (bench.folder / "mllib-uncached").exists():
+        _mllib(bench, 8, "uncached")
+    commands = {
+        "convprob: p, its error and interval, and p_pending": (
+            *("convprob_spark", "score", "--model", model, "--input", log, "--output"),
+        ),
+        "MLlib: p": ("benchmarks.rival_mllib", "score", log, bench.folder / "mllib-uncached"),
+    }
+    runs: dict[str, list[Run]] = {name: [] for name in commands}
+    for _ in range(bench.repeats):
+        for name, command in commands.items():
+            shutil.rmtree(output, ignore_errors=True)
+            runs[name].append(run_module(*command, output))
+            if ds.dataset(output).count_rows(filter=ds.field("p_conversion").is_valid()) != bench.rows(8):
+                raise SystemExit(f"{name} did not score every row.")
+    middles = {name: sorted(found, key=lambda run: run.seconds)[len(found) // 2] for name, found in runs.items()}
+    first = next(iter(middles.values()))
+    yield _header(f"scoring {bench.rows(8):,} rows to Parquet", "seconds", "peak GiB", "time over ours")
+    for name, run in middles.items():
+        yield _row(name, *_cost(run), f"{run.seconds / first.seconds:.2f}")
+
+
+def _variants(bench: Bench, millions: float, fits: dict[str, Fit]) -> Iterator[str]:
+    clicks, first = probe(bench.log(millions)), next(iter(fits.values()))
+    yield _header(f"{bench.rows(millions):,} rows", "seconds", "peak GiB", "passes", "gap in p to the first")
+    for name, fit in fits.items():
+        difference = "" if fit is first else gap(ours(clicks, fit), ours(clicks, first), _SAME, name)
+        yield _row(name, *_cost(fit.run), fit.passes, difference)
+
+
+def same(bench: Bench) -> Iterator[str]:
+    log = bench.log(8)
+    yesterday = bench.fit(log, "yesterday", "--as-of", AS_OF - DAY)
+    fits = {
+        "default": bench.fit(log, "default"),
+        "`--warm-start` from the day before": bench.fit(log, "warm", "--warm-start", yesterday.model),
+        "`--where true`: read through Spark SQL": bench.fit(log, "frame", "--where", "true"),
+        "`local-cluster`, two executors": bench.fit(log, "cluster", "--master", "local-cluster[2,1,2048]"),
+    }
+    return _variants(bench, 8, fits)
+
+
+def scale(bench: Bench) -> Iterator[str]:
+    small = bench.fit(bench.log(1.6), "small", env=_HEAP)
+    large = bench.fit(bench.log(16), "large", env=_HEAP)
+    tight = {"SPARK_DRIVER_MEMORY": "1g", "PYSPARK_SUBMIT_ARGS": "--conf spark.memory.fraction=0.1 pyspark-shell"}
+    spilled = bench.fit(bench.log(16), "spilled", env=tight)
+    yield from _variants(bench, 16, {"4 GB heap": large, "1 GB heap, 70 MB of it for the cache": spilled})
+    yield (
+        f"\n{bench.rows(1.6):,} rows took {small.run.seconds:.1f} s in the 4 GB heap, so ten times the rows took "
+        f"{large.run.seconds / small.run.seconds:.1f} times as long. In the 1 GB heap, Spark reported "
+        f"{len(re.findall('to disk instead', spilled.run.stderr))} partitions written to disk."
+    )
+
+
+def wide(bench: Bench) -> Iterator[str]:
+    yield _header("rows", "coefficients", "seconds", "peak GiB", "passes")
+    for millions, levels in ((16, 50_000), (4, 1_100_000)):
+        log = bench.log(millions, max(round(levels * bench.scale), 2))
+        fit = bench.fit(log, "wide", "--min-count", 1)
+        yield _row(f"{bench.rows(millions):,}", f"{len(fit.summary['coefficients']):,}", *_cost(fit.run), fit.passes)
+
+
+SECTIONS = {section.__name__: section for section in (rivals, smaller, score, same, scale, wide)}
