@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from convprob_spark.durations import DAY
 from convprob_spark.errors import InputError, check_choice
 
-ESTIMATORS = ("bias-adjusted", "naive")
+ESTIMATORS = ("bias-adjusted", "naive", "dfm")
 DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
 DELAY_SAMPLES = ("converted", "open")
+MOST_SELECTED = 2000
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Settings:
     l2: float = 1.0
     delay_l2: float = 10.0
     min_count: int = 10
+    select: int | None = None
     max_bad_share: float = 0.01
     max_exact_terms: int = 3000
     """Above this many coefficients the Hessian is never formed."""
@@ -38,5 +40,12 @@ class Settings:
                 raise InputError(f"{flag} is {value}. Give a finite number, 0 or more.")
         if not 0 <= self.max_bad_share <= 1:
             raise InputError(f"--max-bad-share is {self.max_bad_share}. Give a share from 0 to 1, like 0.05.")
+        if self.select is not None and not 1 <= self.select <= MOST_SELECTED:
+            raise InputError(f"--select is {self.select}. Give a number of terms from 1 to {MOST_SELECTED:,}.")
+        if self.estimator == "dfm" and (self.delay_model == "piecewise" or self.delay_sample == "open"):
+            raise InputError(
+                "--estimator dfm takes neither --delay-model piecewise nor --delay-sample open. Use --delay-model "
+                "auto, exponential or weibull, or --estimator bias-adjusted."
+            )
         if self.delay_sample == "open" and self.delay_model == "piecewise":
             raise InputError("--delay-sample open has no piecewise form. Use --delay-model exponential or weibull.")

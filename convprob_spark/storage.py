@@ -54,6 +54,10 @@ class Location:
         with self._explained("read"):
             return bool(self._system.exists(self._path))
 
+    def is_vacant(self) -> bool:
+        """Whether writing here would replace nothing: there is nothing, or an empty folder."""
+        return not self.exists() or (self.is_folder() and not self.children())
+
     def is_folder(self) -> bool:
         return bool(self._system.isDirectory(self._path))
 

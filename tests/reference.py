@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize, root
 from scipy.special import expit
+from scipy.stats import weibull_min
 
 DAY = 86_400
 
@@ -90,6 +91,16 @@ class Dense:
         gamma, alpha = theta[: self.x.shape[1] - 1], theta[self.x.shape[1] - 1 :]
         ahead = lengths(self.age, np.full(len(self.age), self.age.max()), knots) @ np.exp(alpha)
         return np.exp(-np.exp(self.x[:, 1:] @ gamma) * ahead)
+
+    def joint_objective(self, theta, l2=1, delay_l2=10):
+        """``theta`` is the probability's coefficients, the rate's, and for the Weibull a shape."""
+        width = self.x.shape[1]
+        beta, gamma, shape = theta[:width], theta[width : 2 * width], theta[-1] if len(theta) % 2 else 1.0
+        p, delays = expit(self.x @ beta), weibull_min(shape, scale=np.exp(-self.x @ gamma / shape))
+        seen = np.log(p) + delays.logpdf(np.nan_to_num(self.delay, nan=1)) - delays.logcdf(self.window)
+        unseen = np.log1p(-p * delays.cdf(self.age) / delays.cdf(self.window))
+        penalty = beta @ self.ridge(l2) @ beta + gamma @ self.ridge(delay_l2) @ gamma
+        return np.where(self.y, seen, unseen).sum() - penalty / 2
 
     def adjusted(self, maturity, l2=1):
         def score(beta):

@@ -69,9 +69,9 @@ def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, **settin
     return fit(local_log(log, columns, as_of, parts), Settings(**settings), previous=previous)
 
 
-def one_block(log):
+def one_block(log, columns=COLUMNS):
     """The log as the estimators see it."""
-    return take_snapshot(local_log(log), Settings(), Meter(), ExitStack()).clicks.sum(lambda block: [block])[0]
+    return take_snapshot(local_log(log, columns), Settings(), Meter(), ExitStack()).clicks.sum(lambda block: [block])[0]
 
 
 def scores(model, log, as_of=None):

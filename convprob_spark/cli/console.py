@@ -14,8 +14,8 @@ from convprob_spark.errors import ConvergenceError, ConvprobError, InputError
 
 
 @contextmanager
-def reporting(verbose: bool) -> Iterator[Callable[[str], None]]:
-    """Runs a command's work. Yields a function that shows progress, on a terminal only."""
+def reporting(verbose: bool, long: bool = False) -> Iterator[Callable[[str], None]]:
+    """Runs a command's work. Yields a function that shows progress: on a terminal, or anywhere if ``long``."""
     if verbose:
         logging.basicConfig(format="%(message)s")
         logging.getLogger("convprob_spark").setLevel(logging.INFO)
@@ -27,7 +27,7 @@ def reporting(verbose: bool) -> Iterator[Callable[[str], None]]:
             with Console(stderr=True).status("Starting Spark") as status:
                 yield lambda text: status.update(Text(text))
         else:
-            yield lambda text: None
+            yield lambda text: print(text, file=sys.stderr) if long else None
     except Exception as error:
         if verbose:
             traceback.print_exc()

@@ -23,6 +23,8 @@ AsOf = Annotated[
     flag("--as-of", "TIME", "ISO 8601, or a number in the log's unit. By default the latest click."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier output.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+ReportFolder = Annotated[str, flag("--output", "DIR", "The folder for results.csv and report.html.")]
 OutputFormat = Annotated[
     str | None,
     flag("--output-format", "NAME", "csv, tsv, jsonl or parquet. By default from the path, else parquet."),
@@ -45,7 +47,7 @@ TimeUnit = Annotated[
 ]
 DelayUnit = Annotated[str | None, flag("--delay-unit", "UNIT", "Of the delay column. By default --time-unit, else s.")]
 Timezone = Annotated[str | None, flag("--timezone", "ZONE", "Of times that name no zone. By default UTC.")]
-Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same log.")]
+Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same result.")]
 Rows = Annotated[int, flag("--rows", "N", "How many clicks.")]
 Delays = Annotated[str, flag("--delays", "KIND", "exponential, weibull or spike-tail.")]
 Master = Annotated[str | None, flag("--master", "URL", "The Spark master. By default all local cores.")]

@@ -16,12 +16,14 @@ from convprob_spark.engine.rdd import RddBlocks
 from convprob_spark.fitting.snapshot import Log
 
 
-def open_log(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, as_of: int | None) -> Log:
-    """The log is read on the first sum over its blocks."""
+def open_log(
+    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, as_of: int | None, identify: bool = False
+) -> Log:
+    """The log is read on the first sum over its blocks. ``identify`` gives each row a hash of its own."""
     columns = name_columns(frame, spec)
-    blocks = _direct_blocks(frame, spec, columns, as_of) if conversions is None else None
+    blocks = _direct_blocks(frame, spec, columns, as_of) if conversions is None and not identify else None
     if blocks is None:
-        events = snapshot(frame, conversions, spec, columns, as_of)
+        events = snapshot(frame, conversions, spec, columns, as_of, identify)
         blocks = RddBlocks.from_frame(events, partial(read_blocks, columns=columns, as_of=as_of))
 
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)

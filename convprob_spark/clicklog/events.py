@@ -1,7 +1,7 @@
 """A log as events, in DataFrame operations. ``design.raw`` describes the columns that result."""
 
 from pyspark.ml.linalg import VectorUDT
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -28,7 +28,12 @@ _PLAIN = T.StringType | T.IntegralType | T.FloatType | T.DoubleType | T.BooleanT
 
 
 def snapshot(
-    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, columns: Columns, as_of: int | None
+    frame: DataFrame,
+    conversions: DataFrame | None,
+    spec: LogSpec,
+    columns: Columns,
+    as_of: int | None,
+    identify: bool = False,
 ) -> DataFrame:
     """The events of the clicks that pass the filter and were made by the as-of.
 
@@ -38,10 +43,16 @@ def snapshot(
     selected = covariate_columns(frame, columns, spec.features)
     if spec.weight is not None:
         selected["weight"] = _number_column(find(frame, spec.weight, "--weight"), "--weight")
+    if identify:  # As text, which every type has and Spark can always hash.
+        texts = (F.coalesce(column(name).cast("string"), F.lit("")) for name in frame.columns)
+        selected["identity"] = F.xxhash64(*texts)
     if spec.where is not None:
         frame = apply_where(frame, spec.where)
     frame, timed = with_times(frame, conversions, spec)
     events = frame.select(*(value.alias(name) for name, value in (timed | selected).items()))
+    if identify:  # Copies of a row are numbered. They are alike, so it does not matter which gets which number.
+        copy = F.row_number().over(Window.partitionBy("identity").orderBy("click"))
+        events = events.withColumn("identity", F.xxhash64("identity", copy))
     return events if as_of is None else events.where(F.col("click").isNull() | (F.col("click") <= as_of))
 
 

@@ -6,7 +6,7 @@ import gzip
 import io
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -41,6 +41,46 @@ def _resolved(location: Location) -> str:
     return str(location) if location.local_path is None else os.path.realpath(location.local_path)
 
 
+def _exists(path: str) -> InputError:
+    return InputError(f"--output {quote(path, 300)} exists. Pass --overwrite, or choose another.")
+
+
+def _check_path(spark: SparkSession, path: str, inputs: Sequence[str], overwrite: bool) -> None:
+    target = Location(spark, path)
+    check_apart(target, [Location(spark, source) for source in inputs if not source.startswith(TABLE)])
+    if target.is_vacant():
+        return
+    if target.is_folder() and not (target / MARKER).exists():
+        raise InputError(
+            f"--output {quote(path, 300)} is a folder that is not an earlier output, so it is never replaced. "
+            "Choose another, or remove it yourself."
+        )
+    if not overwrite:
+        raise _exists(path)
+
+
+@dataclass(frozen=True)
+class FolderSink:
+    """A folder of a few small files."""
+
+    spark: SparkSession
+    path: str
+    overwrite: bool
+
+    def check(self, inputs: Sequence[str] = ()) -> None:
+        if self.path.startswith(TABLE):
+            raise InputError(f"--output {quote(self.path)} is a table. Name a folder.")
+        _check_path(self.spark, self.path, inputs, self.overwrite)
+        probe = Location(self.spark, self.path).sibling("probe")  # Better now than after an hour's work.
+        probe.write(b"")
+        probe.delete()
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        with Location(self.spark, self.path).replacing() as draft:
+            for name, content in {**files, MARKER: b""}.items():
+                (draft / name).write(content)
+
+
 @dataclass(frozen=True)
 class Sink:
     path: str
@@ -51,21 +91,12 @@ class Sink:
     def check(self, spark: SparkSession, inputs: Sequence[str] = ()) -> None:
         """Fail before any work is done if the output cannot be written."""
         self._kind()
-        if self.path.startswith(TABLE):
-            if self.path.lower() in (path.lower() for path in inputs):
-                raise InputError(f"--output {quote(self.path)} is also the input. Choose another.")
-            exists = spark.catalog.tableExists(self.path.removeprefix(TABLE))
-        else:
-            target = Location(spark, self.path)
-            check_apart(target, [Location(spark, path) for path in inputs if not path.startswith(TABLE)])
-            exists = target.exists()
-            if exists and target.is_folder() and target.children() and not (target / MARKER).exists():
-                raise InputError(
-                    f"--output {quote(self.path, 300)} is a folder that is not an earlier output, so it is "
-                    "never replaced. Choose another, or remove it yourself."
-                )
-        if exists and not self.overwrite:
-            raise InputError(f"--output {quote(self.path, 300)} exists. Pass --overwrite, or choose another.")
+        if not self.path.startswith(TABLE):
+            _check_path(spark, self.path, inputs, self.overwrite)
+        elif self.path.lower() in (path.lower() for path in inputs):
+            raise InputError(f"--output {quote(self.path)} is also the input. Choose another.")
+        elif spark.catalog.tableExists(self.path.removeprefix(TABLE)) and not self.overwrite:
+            raise _exists(self.path)
 
     def write(self, frame: DataFrame) -> None:
         if self.path.startswith(TABLE):

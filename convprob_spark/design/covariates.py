@@ -4,13 +4,13 @@ Terms come in this order: the intercept, the numbers, their missing indicators, 
 column's levels without the commonest, and its pool of rare levels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, repeat
+from itertools import accumulate, compress, repeat
 
 import numpy as np
 
-from convprob_spark.arrays import Floats, Integers
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Scaling
 from convprob_spark.design.columns import Columns, RawCovariates
 from convprob_spark.design.matrix import Matrix
@@ -24,7 +24,7 @@ class Numeric:
     name: str
     mean: float
     scale: float
-    """The standard deviation; 0 for a column that does not vary, which gets no term."""
+    """The standard deviation; 0 for a column without a term: it does not vary, or was not selected."""
     has_missing: bool
 
 
@@ -34,6 +34,8 @@ class Categorical:
     levels: tuple[Level, ...]
     """Commonest first. The first is the reference. Empty where every level is rare."""
     has_pool: bool
+    merged: tuple[Level, ...] = ()
+    """Levels whose term was not selected. They score as the reference, and not as the pool."""
 
     @property
     def width(self) -> int:
@@ -57,10 +59,18 @@ class Categorical:
 
     @cached_property
     def _position(self) -> dict[Level, int]:
-        return {level: position for position, level in enumerate(self.levels)}
+        return dict.fromkeys(self.merged, 0) | {level: position for position, level in enumerate(self.levels)}
+
+    def only(self, kept: Mask) -> "Categorical":
+        """``kept`` has an entry for each term."""
+        if not self.width:
+            return self
+        has_pool, others = self.has_pool and bool(kept[-1]), self.levels[1:]
+        merged = (*self.merged, *compress(others, ~kept)) if has_pool else ()
+        return Categorical(self.name, (self.levels[0], *compress(others, kept)), has_pool, merged)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"name": self.name, "levels": self.levels, "has_pool": self.has_pool}
+        return {"name": self.name, "levels": self.levels, "has_pool": self.has_pool, "merged": self.merged}
 
 
 @dataclass(frozen=True)
@@ -126,6 +136,22 @@ class Covariates:
         own[numbers] = (beta[numbers].T * self.scaling.inverse_scale).T
         own[0] -= self.scaling.centre @ own[numbers]
         return own
+
+    def only(self, terms: Integers) -> "Covariates":
+        """The encoding that has just the intercept and these terms, in the same order."""
+        kept = np.isin(np.arange(self.width), terms)
+        slopes, flags = iter(kept[1:]), iter(kept[1 + len(self.varying) :])
+        numerics = tuple(
+            replace(
+                numeric,
+                scale=numeric.scale if numeric.scale > 0 and next(slopes) else 0.0,
+                has_missing=numeric.has_missing and bool(next(flags)),
+            )
+            for numeric in self.numerics
+        )
+        parts = np.split(kept, self.offsets)[1:-1]
+        categoricals = tuple(column.only(part) for column, part in zip(self.categoricals, parts, strict=True))
+        return Covariates(self.columns, numerics, categoricals)
 
     def pools(self, most: int) -> Integers:
         """A map of the terms onto about ``most``: each column keeps its commonest levels and pools the rest."""

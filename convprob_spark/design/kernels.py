@@ -22,7 +22,7 @@ LANES = 12
 _STRIP = 128
 
 
-def _compiled(function: F) -> F:
+def compiled(function: F) -> F:
     # Reassociation lets the sums vectorise. The other fast-math flags would break the NaN tests.
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
@@ -55,7 +55,7 @@ def _add_lanes(context: Any, target: Any, target_row: Any, source: Any, source_r
     return numba.void(target, numba.intp, source, numba.intp), generate
 
 
-@_compiled
+@compiled
 def standardise(values: Floats, varying: Integers, centre: Floats, inverse_scale: Floats, flagged: Integers) -> Floats:
     """The columns: 1, the varying ones scaled (0 where missing), and whether each flagged one is missing."""
     dense = np.empty((1 + len(varying) + len(flagged), values.shape[1]))
@@ -71,7 +71,7 @@ def standardise(values: Floats, varying: Integers, centre: Floats, inverse_scale
     return dense
 
 
-@_compiled
+@compiled
 def observe(click: Integers, delay: Integers, as_of: int, window: int, per_second: int) -> tuple[Floats, Floats]:
     """``block.observe``, on whole ticks."""
     age, seen = np.empty(len(click)), np.empty(len(click))
@@ -82,7 +82,7 @@ def observe(click: Integers, delay: Integers, as_of: int, window: int, per_secon
     return age, seen
 
 
-@_compiled
+@compiled
 def times(dense: Floats, codes: Integers, beta: Floats) -> Floats:
     """``Xβ``."""
     product = np.zeros(dense.shape[1])
@@ -97,7 +97,7 @@ def times(dense: Floats, codes: Integers, beta: Floats) -> Floats:
     return product
 
 
-@_compiled
+@compiled
 def add_weights(codes: Integers, weight: Floats, out: Floats) -> None:
     """The levels' part of ``X'w``. Entry 0 gets junk."""
     for i in range(len(weight)):
@@ -105,7 +105,7 @@ def add_weights(codes: Integers, weight: Floats, out: Floats) -> None:
             out[codes[c, i]] += weight[i]
 
 
-@_compiled
+@compiled
 def add_by_level(codes: Integers, columns: Floats, weight: Floats, out: Floats) -> None:
     """The levels' part of ``X'diag(w)C`` for up to ``LANES`` columns; ``out`` has ``LANES``. Row 0 gets junk."""
     strip = np.zeros((_STRIP, LANES))
@@ -121,7 +121,7 @@ def add_by_level(codes: Integers, columns: Floats, weight: Floats, out: Floats) 
                 _add_lanes(out, terms[i], strip, i)
 
 
-@_compiled
+@compiled
 def add_level_pairs(codes: Integers, weight: Floats, out: Floats) -> None:
     """The levels' part of ``X'diag(w)X`` below its diagonal. Row and column 0 get junk."""
     for c in range(1, len(codes)):
@@ -138,7 +138,7 @@ def add_level_pairs(codes: Integers, weight: Floats, out: Floats) -> None:
                 out[terms[i], last[i]] += weight[i]
 
 
-@_compiled
+@compiled
 def dense_gram(dense: Floats, weight: Floats) -> Floats:
     """The lower triangle of ``D'diag(w)D``. For few columns this is twice as fast as BLAS."""
     size = 4 * _STRIP
@@ -157,7 +157,7 @@ def dense_gram(dense: Floats, weight: Floats) -> Floats:
     return gram
 
 
-@_compiled
+@compiled
 def level_quadratic(dense: Floats, codes: Integers, matrix: Floats) -> Floats:
     """The part of ``x'Mx`` that involves a level, for each row and a symmetric ``M``."""
     result = np.empty(dense.shape[1])
@@ -180,7 +180,7 @@ def level_quadratic(dense: Floats, codes: Integers, matrix: Floats) -> Floats:
     return result
 
 
-@_compiled
+@compiled
 def mix_column(numbers: Floats, keys: Integers) -> None:
     """Fold each of the float64 ``numbers`` into its row's hash in ``keys``, with SplitMix64's finaliser."""
     words = numbers.view(np.uint64)

@@ -69,6 +69,18 @@ class Matrix:
         """The matrix in which term ``j`` has become term ``pools[j]``."""
         return Matrix(self.dense, pools.take(self.codes), int(pools.max()) + 1)
 
+    def only(self, terms: Integers) -> "Matrix":
+        """The matrix of these terms alone. They rise, and start with the intercept."""
+        codes = renumbering(terms, self.width).take(self.codes)
+        return Matrix(self.dense[terms[terms < len(self.dense)]], codes, len(terms))
+
+
+def renumbering(terms: Integers, width: int) -> Integers:
+    """Each term's place among ``terms``. Any other gets 0, and so joins its column's reference."""
+    numbers = np.zeros(width, np.uint32)
+    numbers[terms] = np.arange(len(terms))
+    return numbers
+
 
 def _aligned_zeros(rows: int) -> Floats:
     """Rows of ``LANES`` that start on a cache line, so that no register's worth straddles two."""

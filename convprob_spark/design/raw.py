@@ -6,11 +6,12 @@ They are made from *event* batches, whose Arrow columns are:
 - ``delay``: microseconds from the click to its conversion, null where there is none;
 - ``fault``, optional: null, or the digit of a ``Fault`` followed by the text at fault;
 - ``preceded``, optional: whether the click's key has a conversion from before the click;
+- ``identity``, optional: a 64-bit hash that tells each row from the others;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -32,8 +33,14 @@ class RawBlock:
     delay: Integers
     weight: Floats | None
     covariates: RawCovariates
-    set_aside: SetAside
-    preceded: int
+    identity: Integers | None = None
+    set_aside: SetAside = field(default_factory=SetAside)
+    preceded: int = 0
+
+    def take(self, rows: Mask) -> "RawBlock":
+        """These rows, without the counts of what was read."""
+        weight, identity = (None if values is None else values[rows] for values in (self.weight, self.identity))
+        return RawBlock(self.click[rows], self.delay[rows], weight, self.covariates.take(rows), identity)
 
 
 def block_rows(columns: Columns) -> int:
@@ -84,10 +91,9 @@ def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int) -> RawBlock
             keep &= ~rows
 
     preceded = int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0
-    if not keep.all():
-        click, delay, covariates = click[keep], delay[keep], covariates.take(keep)
-        weight = None if weight is None else weight[keep]
-    return RawBlock(click, delay, weight, covariates, set_aside, preceded)
+    identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
+    block = RawBlock(click, delay, weight, covariates, identity)
+    return replace(block if keep.all() else block.take(keep), set_aside=set_aside, preceded=preceded)
 
 
 def _faults(

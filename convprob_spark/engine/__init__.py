@@ -21,8 +21,11 @@ class Blocks(Protocol[T]):
         them anew on every pass, so these blocks must outlive them.
         """
 
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> "Blocks[S]":
-        """One block for each key that ``function`` yields: the total of that key's values."""
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> "Blocks[S]":
+        """One block for each key that ``function`` yields: the total of that key's values.
+
+        Keys 0 to ``partitions - 1`` each get a partition of their own.
+        """
 
     def release(self) -> None:
         """Free what these blocks hold. Calling it twice is harmless."""

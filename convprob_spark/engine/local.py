@@ -22,7 +22,7 @@ class LocalBlocks(Blocks[T]):
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         return LocalBlocks(function(iter(self._blocks)))
 
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> Blocks[S]:
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
         groups: dict[int, S] = {}
         for block in self._blocks:
             for key, value in function(block):

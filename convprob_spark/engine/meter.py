@@ -53,8 +53,8 @@ class _Watched(Blocks[T]):
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         return self.blocks.derive(function, keep)
 
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> Blocks[S]:
-        return self.blocks.regroup(function)
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
+        return self.blocks.regroup(function, partitions)
 
     def release(self) -> None:
         self.blocks.release()

@@ -91,8 +91,8 @@ class RddBlocks(Blocks[T]):
         maker = _Shipped(self._rdd.context, function)
         return RddBlocks(self._rdd.mapPartitions(maker), maker, keep)
 
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]]) -> Blocks[S]:
-        return RddBlocks(self._rdd.flatMap(function).reduceByKey(add).values())
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
+        return RddBlocks(self._rdd.flatMap(function).reduceByKey(add, partitions).values())
 
     def release(self) -> None:
         if self._rdd.is_cached:

@@ -1,1 +1,1 @@
-"""Logs whose truth is known, for trying the estimators."""
+"""Trying the estimators: on simulated logs whose truth is known, and on a user's own past."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from convprob_spark.design.faults import Fault
+from convprob_spark.design.faults import Fault, SetAside
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.errors import listing
 from convprob_spark.fitting.snapshot import Log, Snapshot
@@ -14,15 +14,7 @@ _FEW_CONVERSIONS = 30
 
 
 def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings) -> Iterator[str]:
-    yield from log.warnings
-    for fault in Fault:
-        if fault in snapshot.set_aside.rows:
-            yield f"Set aside: {snapshot.set_aside.describe(fault, log.sources)}"
-    if snapshot.preceded:
-        yield (
-            f"For {snapshot.preceded:,} of the clicks, the key has a conversion from before the click. Those "
-            "conversions do not count for them. If that is unexpected, check the two tables' time zones."
-        )
+    yield from on_input(log, snapshot.set_aside, snapshot.preceded)
     yield from _on_columns(snapshot, settings)
 
     if snapshot.census.conversions < _FEW_CONVERSIONS:
@@ -57,8 +49,20 @@ def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings
         )
 
 
+def on_input(log: Log, set_aside: SetAside, preceded: int) -> Iterator[str]:
+    yield from log.warnings
+    for fault in Fault:
+        if fault in set_aside.rows:
+            yield f"Set aside: {set_aside.describe(fault, log.sources)}"
+    if preceded:
+        yield (
+            f"For {preceded:,} of the clicks, the key has a conversion from before the click. Those "
+            "conversions do not count for them. If that is unexpected, check the two tables' time zones."
+        )
+
+
 def _on_columns(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
-    covariates = snapshot.covariates
+    covariates, width = snapshot.candidates, snapshot.covariates.width
     constant = [numeric.name for numeric in covariates.numerics if numeric.scale == 0 and not numeric.has_missing]
     constant += [column.name for column in covariates.categoricals if column.levels and column.width == 0]
     if constant:
@@ -68,9 +72,14 @@ def _on_columns(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
             f"No level of {listing(all_rare)} has {settings.min_count} clicks, so there is no coefficient. "
             "Lower --min-count, or leave out a column that is an identifier."
         )
-    if covariates.width > settings.max_exact_terms:
+    if width < covariates.width:
         yield (
-            f"With {covariates.width:,} coefficients (over {settings.max_exact_terms:,}), standard errors and "
+            f"The LASSO kept {width - 1:,} of {covariates.width - 1:,} terms. The intervals ignore that selection, so "
+            "they are too narrow, and the kept effects tend to be overstated. Leave out --select for honest ones."
+        )
+    if width > settings.max_exact_terms:
+        yield (
+            f"With {width:,} coefficients (over {settings.max_exact_terms:,}), standard errors and "
             "intervals are null, and the delay fit has its ridge but not Firth's penalty. Raise --min-count "
             "to get them back."
         )

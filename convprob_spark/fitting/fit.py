@@ -4,12 +4,27 @@ import logging
 import time
 from contextlib import ExitStack
 
+from convprob_spark.arrays import Floats
 from convprob_spark.engine.meter import Meter
 from convprob_spark.fitting.advice import advise
+from convprob_spark.fitting.selection import select_terms
 from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.model.fitted import Facts, FittedModel
 from convprob_spark.settings import Settings
+from convprob_spark.stats.delay.model import Delay
+from convprob_spark.stats.inference import Estimate
+
+
+def solve(steps: Steps) -> tuple[Floats | None, Estimate, Delay | None]:
+    """The naive coefficients, the estimator's own fit, and its delay model."""
+    if steps.settings.estimator == "naive":
+        return *steps.fit_logistic(None), None
+    # The delay comes first so that the naive and the adjusted fit can share their passes.
+    delay = steps.fit_delay()
+    if steps.settings.estimator == "dfm":
+        return steps.fit_joint(delay)
+    return *steps.fit_logistic(delay), delay.model
 
 
 def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: FittedModel | None = None) -> FittedModel:
@@ -18,13 +33,13 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
     with ExitStack() as cleanup:
         cleanup.callback(log.blocks.release)
         snapshot = take_snapshot(log, settings, meter, cleanup)
+        if settings.select is not None:
+            snapshot = select_terms(snapshot, settings.select, meter, cleanup)
         steps = Steps(snapshot, settings, meter, previous)
+        naive, adjusted, delay_model = solve(steps)
 
-        # The delay comes first so that the naive and the adjusted fit can share their passes.
-        delay = None if settings.estimator == "naive" else steps.fit_delay()
-        naive, adjusted = steps.fit_logistic(delay)
-
-    census, delay_model = snapshot.census, delay.model if delay else None
+    assert naive is not None
+    census = snapshot.census
     facts = Facts(
         estimator=settings.estimator,
         as_of=snapshot.as_of,

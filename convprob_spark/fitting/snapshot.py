@@ -16,7 +16,7 @@ from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.faults import Fault, SetAside
 from convprob_spark.design.raw import RawBlock, block_rows
 from convprob_spark.design.sample import Sample, row_hashes
-from convprob_spark.design.survey import Survey
+from convprob_spark.design.survey import Span, Survey
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.engine import Blocks
 from convprob_spark.engine.meter import Meter
@@ -72,6 +72,10 @@ class Snapshot:
     delays: Blocks[Block]
     """The rows that the delay fit reads: the converters, or with them the open clicks."""
     covariates: Covariates
+    candidates: Covariates
+    """The encoding before any selection of terms."""
+    click_sample: Block
+    delay_sample: Block
     census: Census
     as_of: int
     first_click: int
@@ -88,25 +92,14 @@ class Snapshot:
         return self.census.resolution.micros / MICROS / 2
 
 
-def take_snapshot(log: Log, settings: Settings, meter: Meter, cleanup: ExitStack) -> Snapshot:
-    """``cleanup`` releases the snapshot's blocks."""
-    survey: Survey | None = meter.read(log.blocks, Survey.of, _SAMPLE_BYTES)
-    if survey is not None:
-        bad = survey.set_aside
-        bad.check(bad.total, survey.rows, "clicks", settings.max_bad_share, log.sources)
-    if survey is None or survey.span is None:
-        when = "" if log.as_of is None else f" by the as-of, {describe_moment(log.as_of)}"
-        raise InputError(f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.")
-
-    first, last = survey.span.first, survey.span.last
-    if log.unit_guessed and _is_compact_date(first) and _is_compact_date(last):
-        raise InputError(
-            f"The click times run from {first // MICROS} to {last // MICROS}, which could be dates or seconds. "
-            "Pass --time-format yyyyMMdd, or --time-unit s."
-        )
-
+def take_snapshot(
+    log: Log, settings: Settings, meter: Meter, cleanup: ExitStack, covariates: Covariates | None = None
+) -> Snapshot:
+    """``cleanup`` releases the snapshot's blocks. ``covariates`` is an encoding to use instead of the log's own."""
+    survey, span = survey_log(log, settings, meter)
+    bad, first, last = survey.set_aside, span.first, span.last
     as_of = last if log.as_of is None else log.as_of
-    covariates = choose_covariates(log.blocks, survey, log.columns, settings.min_count, meter)
+    covariates = covariates or choose_covariates(log.blocks, survey, log.columns, settings.min_count, meter)
     rows = block_rows(log.columns)
     # With few levels, encoding a block at each use is cheaper than storing the log a second time.
     keep = survey.entries > survey.rows / 50
@@ -132,7 +125,27 @@ def take_snapshot(log: Log, settings: Settings, meter: Meter, cleanup: ExitStack
 
     delays = clicks.derive(partial(_delay_blocks, settings, rows))
     cleanup.callback(delays.release)
-    return Snapshot(clicks, delays, covariates, census, as_of, first, last, bad, survey.preceded)
+    samples = census.click_sample.rows(), census.delay_sample.rows()
+    return Snapshot(clicks, delays, covariates, covariates, *samples, census, as_of, first, last, bad, survey.preceded)
+
+
+def survey_log(log: Log, settings: Settings, meter: Meter) -> tuple[Survey, Span]:
+    """Read the log, and refuse one that cannot be used."""
+    survey: Survey | None = meter.read(log.blocks, Survey.of, _SAMPLE_BYTES)
+    if survey is not None:
+        bad = survey.set_aside
+        bad.check(bad.total, survey.rows, "clicks", settings.max_bad_share, log.sources)
+    if survey is None or survey.span is None:
+        when = "" if log.as_of is None else f" by the as-of, {describe_moment(log.as_of)}"
+        raise InputError(f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.")
+
+    first, last = survey.span.first, survey.span.last
+    if log.unit_guessed and _is_compact_date(first) and _is_compact_date(last):
+        raise InputError(
+            f"The click times run from {first // MICROS} to {last // MICROS}, which could be dates or seconds. "
+            "Pass --time-format yyyyMMdd, or --time-unit s."
+        )
+    return survey, survey.span
 
 
 def _is_compact_date(micros: int) -> bool:

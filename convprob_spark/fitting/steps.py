@@ -9,7 +9,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.engine.local import LocalBlocks
 from convprob_spark.engine.meter import Meter
-from convprob_spark.errors import InputError
+from convprob_spark.errors import ConvergenceError, InputError
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
 from convprob_spark.model.fitted import FittedModel
@@ -21,6 +21,7 @@ from convprob_spark.stats.delay.knots import choose_knots
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.dfm import Joint, fit_dfm
 from convprob_spark.stats.inference import Estimate, estimate
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum
@@ -40,6 +41,8 @@ class Steps:
     settings: Settings
     meter: Meter = field(default_factory=Meter)
     previous: FittedModel | None = None
+    baseline: bool = True
+    """Whether the naive fit is made beside an adjusted one."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -53,10 +56,6 @@ class Steps:
             )
         return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)))
 
-    @cached_property
-    def sample(self) -> Block:
-        return self.snapshot.census.click_sample.rows()
-
     def families(self) -> list[Family]:
         settings, floor = self.settings, self.snapshot.floor
         censored = settings.delay_sample == "open"
@@ -69,14 +68,14 @@ class Steps:
         ]
         if settings.delay_model != "auto":
             return [family for family in families if family.name == settings.delay_model]
-        return families[:1] if censored else families
+        return families[: 1 if censored else 2 if settings.estimator == "dfm" else 3]
 
     def fit_delay(self) -> DelayFit:
         snapshot, layout, l2 = self.snapshot, self.layout, self.settings.delay_l2
         blocks = self.meter.watch(snapshot.delays, "Fitting the delay")
         if l2 == 0:
             diagnose.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
-        sample, total = snapshot.census.delay_sample.rows(), snapshot.census.delay_weight
+        sample, total = snapshot.delay_sample, snapshot.census.delay_weight
         try:
             start = choose_delay(self.families(), sample, total, layout, l2)
             family = start.model.family
@@ -88,7 +87,7 @@ class Steps:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
             raise diagnose.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
 
-    def fit_logistic(self, delay: DelayFit | None) -> tuple[Floats, Estimate]:
+    def fit_logistic(self, delay: DelayFit | None) -> tuple[Floats | None, Estimate]:
         """The naive coefficients, and on the same passes the fit adjusted for ``delay``, which None leaves naive."""
         covariates, layout, l2 = self.snapshot.covariates, self.layout, self.settings.l2
         clicks = self.meter.watch(self.snapshot.clicks, "Fitting the probabilities")
@@ -98,24 +97,42 @@ class Steps:
             diagnose.check_margins(clicks, likelihood, covariates, l2)
         eager = self.snapshot.census.clicks >= _MANY_CLICKS
         search = estimate(Ridged(likelihood, layout, l2), self._start(likelihood.delay), delay, eager)
-        baseline = [maximise(Ridged(Logistic(), layout, l2), self._start(None), thrifty=eager)] if delay else []
+        wanted = delay is not None and self.baseline
+        baseline = [maximise(Ridged(Logistic(), layout, l2), self._start(None), thrifty=eager)] if wanted else []
         try:
             found, *naive = run(clicks, search, *baseline)
         except NoMaximum as failure:
             diagnose.check_margins(clicks, likelihood, covariates, l2)
             remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
             raise diagnose.unconverged(failure, covariates, "logistic fit", remedy) from failure
-        return naive[0].theta if naive else found.beta, found
+        return naive[0].theta if naive else None if delay else found.beta, found
+
+    def fit_joint(self, delay: DelayFit) -> tuple[Floats | None, Estimate, Delay]:
+        """The naive coefficients, and the DFM. It starts at the adjusted fit, or else at the naive one."""
+        try:
+            naive, start = self.fit_logistic(delay)
+        except ConvergenceError:
+            naive, start = self.fit_logistic(None)
+        family, settings = delay.model.family, self.settings
+        assert isinstance(family, Exponential | Weibull)
+        search = fit_dfm(Joint(family, self.layout, settings.l2, settings.delay_l2), start.beta, delay.model.theta)
+        try:
+            found, model = run(self.meter.watch(self.snapshot.clicks, "Fitting the joint model"), search)[0]
+        except NoMaximum as failure:
+            remedy = "A young log cannot tell many slow conversions from few fast ones. Use --estimator bias-adjusted."
+            raise diagnose.unconverged(failure, self.snapshot.covariates, "joint fit", remedy, sets=2) from failure
+        return naive, found, model
 
     def _start(self, delay: Delay | None) -> Floats:
         """The previous model if it suits this log, else a fit on the sample."""
         previous, census, layout = self.previous, self.snapshot.census, self.layout
+        sample = self.snapshot.click_sample
         flat = np.zeros(layout.coarse.width)
         flat[0] = np.log(census.conversions / max(census.clicks - census.conversions, 1e-9 * census.clicks))
         if previous is not None:
             beta = previous.naive_coefficients if delay is None else previous.coefficients
             carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
-            if _is_better(carried, layout.refine(flat), Logistic(delay), self.sample):
+            if _is_better(carried, layout.refine(flat), Logistic(delay), sample):
                 return carried
 
         if delay is not None and layout.pools is not None:
@@ -123,12 +140,13 @@ class Steps:
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         search = maximise(Ridged(Logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
         try:
-            return layout.refine(run(LocalBlocks([layout.coarse_block(self.sample)]), search)[0].theta)
+            return layout.refine(run(LocalBlocks([layout.coarse_block(sample)]), search)[0].theta)
         except NoMaximum:
             return layout.refine(flat)
 
     def median_delay(self, beta: Floats, delay: Delay) -> float:
-        sample = self.sample.take(np.arange(min(len(self.sample), 20_000)))
+        sample = self.snapshot.click_sample
+        sample = sample.take(np.arange(min(len(sample), 20_000)))
         matrix = sample.matrix()
         return delay.median(matrix, sample.weight * odds_parts(matrix.times(beta))[0])
 

@@ -14,9 +14,11 @@ from pyspark.sql import DataFrame
 from convprob_spark.clicklog.blocks import open_log
 from convprob_spark.clicklog.dialect import ReadOptions
 from convprob_spark.clicklog.sources import read_source
+from convprob_spark.clicklog.spec import LogSpec
 from convprob_spark.engine.meter import Meter
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.fit import fit
+from convprob_spark.fitting.snapshot import Log
 from convprob_spark.ml.model import ConversionModel
 from convprob_spark.ml.params import ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
@@ -53,6 +55,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         l2: float | None = None,
         delayL2: float | None = None,
         minCount: int | None = None,
+        select: int | None = None,
         maxBadShare: float | None = None,
         warmStart: ConversionModel | str | None = None,
         timeFormat: str | None = None,
@@ -77,21 +80,26 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         if (self.getConversions() is None) != (self.getKeyCol() is None):
             raise InputError("--conversions and --key (keyCol) go together. Give both, or neither.")
 
-    def _fit_metered(self, dataset: DataFrame, meter: Meter) -> ConversionModel:
-        self._check()
-        spec, spark = self._log_spec(), dataset.sparkSession
+    def _spec_for(self, dataset: DataFrame) -> LogSpec:
+        spec = self._log_spec()
         unnamed = not (spec.numeric or spec.categorical or spec.features)
         if unnamed and any(f.name == "features" and isinstance(f.dataType, VectorUDT) for f in dataset.schema):
-            spec = replace(spec, features="features")
+            return replace(spec, features="features")
+        return spec
 
-        conversions, previous = self.getConversions(), self.getWarmStart()
+    def _open(self, dataset: DataFrame, identify: bool = False) -> Log:
+        spec, conversions = self._spec_for(dataset), self.getConversions()
         if isinstance(conversions, str):
-            conversions = read_source(spark, conversions, ReadOptions())
+            conversions = read_source(dataset.sparkSession, conversions, ReadOptions())
+        return open_log(dataset, conversions, spec, spec.times.parse_as_of(self.getAsOf()), identify)
+
+    def _fit_metered(self, dataset: DataFrame, meter: Meter) -> ConversionModel:
+        self._check()
+        spec, previous = self._spec_for(dataset), self.getWarmStart()
         if isinstance(previous, str):
-            previous = ConversionModel.read().session(spark).load(previous)
+            previous = ConversionModel.read().session(dataset.sparkSession).load(previous)
         with explained():
-            log = open_log(dataset, conversions, spec, spec.times.parse_as_of(self.getAsOf()))
-            fitted = fit(log, self._settings(), meter, None if previous is None else previous._fitted)
+            fitted = fit(self._open(dataset), self._settings(), meter, None if previous is None else previous._fitted)
 
         model = self._copyValues(ConversionModel(fitted)._resetUid(self.uid))
         # These belong to one fit. Above all, new clicks must not be scored as of the day the model was made.

@@ -71,7 +71,7 @@ class ConversionParams(Params):
     where = _param("where", "a Spark SQL condition on the clicks to fit", TypeConverters.toString)
     window = _param("window", "how long after its click a conversion counts, like 30d", _duration)
     asOf = _param("asOf", "the moment of the fit or the scores; by default the latest click", _moment)
-    estimator = _param("estimator", "bias-adjusted or naive", TypeConverters.toString)
+    estimator = _param("estimator", "bias-adjusted, naive or dfm", TypeConverters.toString)
     delayModel = _param("delayModel", "auto, exponential, weibull or piecewise", TypeConverters.toString)
     delaySample = _param(
         "delaySample", "converted, or open for the paper's printed approximation", TypeConverters.toString
@@ -79,6 +79,7 @@ class ConversionParams(Params):
     l2 = _param("l2", "the ridge on the probability's coefficients", TypeConverters.toFloat)
     delayL2 = _param("delayL2", "the ridge on the delay's coefficients", TypeConverters.toFloat)
     minCount = _param("minCount", "levels with fewer clicks are pooled", TypeConverters.toInt)
+    select = _param("select", "keep about this many terms, chosen by the LASSO", TypeConverters.toInt)
     maxBadShare = _param(
         "maxBadShare",
         "the share of unusable clicks or conversions at which a fit stops",
@@ -114,6 +115,7 @@ class ConversionParams(Params):
     getL2, setL2 = _accessors("l2")
     getDelayL2, setDelayL2 = _accessors("delayL2")
     getMinCount, setMinCount = _accessors("minCount")
+    getSelect, setSelect = _accessors("select")
     getMaxBadShare, setMaxBadShare = _accessors("maxBadShare")
     getWarmStart, setWarmStart = _accessors("warmStart")
     getTimeFormat, setTimeFormat = _accessors("timeFormat")
@@ -153,6 +155,7 @@ class ConversionParams(Params):
             l2=self._value("l2"),
             delay_l2=self._value("delayL2"),
             min_count=self._value("minCount"),
+            select=self._value("select"),
             max_bad_share=self._value("maxBadShare"),
         )
 

@@ -24,12 +24,12 @@ _PACKAGE = "convprob_spark."
 
 
 def check_target(target: Location, overwrite: bool) -> None:
-    if not target.exists():
+    if target.is_vacant():
         return
     if (
         not target.is_folder()
         or any(child.name not in PART_FILES and child.name[0] != "." for child in target.children())
-        or (target.children() and _PACKAGE.encode() not in _read_part(target / "metadata", b""))
+        or _PACKAGE.encode() not in _read_part(target / "metadata", b"")
     ):
         raise InputError(
             f"{quote(target.given, 300)} exists and is not a convprob model, so it is never replaced. "

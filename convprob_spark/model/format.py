@@ -34,7 +34,7 @@ def encode(model: FittedModel) -> dict[str, bytes]:
         "format_version": FORMAT_VERSION,
         "columns": asdict(covariates.columns),
         "numerics": [asdict(numeric) for numeric in covariates.numerics],
-        "categoricals": [{"name": c.name, "levels": c.levels, "has_pool": c.has_pool} for c in covariates.categoricals],
+        "categoricals": [column.__getstate__() for column in covariates.categoricals],
         "delay": None if delay is None else {"family": delay.family.name, **asdict(delay.family)},  # type: ignore[call-overload]
         "facts": asdict(model.facts),
     }

@@ -82,7 +82,8 @@ def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covar
         )
 
 
-def unconverged(failure: NoMaximum, covariates: Covariates, fit: str, remedy: str) -> ConvergenceError:
-    terms = covariates.terms()
+def unconverged(failure: NoMaximum, covariates: Covariates, fit: str, remedy: str, sets: int = 1) -> ConvergenceError:
+    """``sets`` is how many coefficients each term has."""
+    terms = covariates.terms() * sets
     moving = dict.fromkeys(terms[j] if j < len(terms) else "(delay shape)" for j in failure.moving)
     return ConvergenceError(f"The {fit} did not converge: {listing(list(moving))} kept moving. {remedy}")

@@ -35,6 +35,8 @@ class Estimate:
     beta: Floats
     covariance: Floats | None
     """None for a wide model."""
+    inverse_information: Floats | None
+    """``A⁻¹``, which is the paper's covariance."""
     closing: Closing
 
 
@@ -47,7 +49,7 @@ def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bo
     model = delay.model if delay else None
     if objective.layout.pools is not None:
         beta = (yield from maximise(objective, start)).theta
-        return Estimate(beta, None, (yield from close(beta, model, with_sandwich=False)))
+        return Estimate(beta, None, None, (yield from close(beta, model, with_sandwich=False)))
 
     closing, previous = None, np.full(len(start), np.inf)
 
@@ -63,7 +65,8 @@ def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bo
     solution = yield from newton(evaluate, start, TOLERANCE)
     point = solution.last if closing is not None else (yield from evaluate(solution.theta, last=True))
     assert closing is not None
-    return Estimate(solution.theta, _sandwich(point, closing, delay.covariance if delay else None), closing)
+    bread = point.factor.inverse()
+    return Estimate(solution.theta, _sandwich(bread, closing, delay.covariance if delay else None), bread, closing)
 
 
 def close(beta: Floats, delay: Delay | None, with_sandwich: bool) -> Search[Closing]:
@@ -90,9 +93,8 @@ def _closing_sums(beta: Floats, delay: Delay | None, with_sandwich: bool, block:
     return Closing(predicted, still_to_come, excess, sensitivity)
 
 
-def _sandwich(point: Point, closing: Closing, delay_covariance: Floats | None) -> Floats:
-    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` is the point's curvature, which has ``Λ`` in it."""
-    bread = point.factor.inverse()
+def _sandwich(bread: Floats, closing: Closing, delay_covariance: Floats | None) -> Floats:
+    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it."""
     if closing.excess is None or closing.sensitivity is None or delay_covariance is None:
         return bread
     added = bread @ (closing.excess + closing.sensitivity @ delay_covariance @ closing.sensitivity.T) @ bread

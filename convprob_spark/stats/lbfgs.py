@@ -48,7 +48,7 @@ def lbfgs(objective: Objective, start: Floats, tolerance: float, may_drift: bool
             return Solution(point.theta + step, point)
         if drift.seen(point, step):
             if may_drift:
-                return Solution(point.theta, point)
+                return Solution(point.theta, point, step)
             break
         refresh = steps & (steps - 1) == 0  # At steps 1, 2, 4, ...: the curvature settles early.
         previous = point

@@ -34,6 +34,8 @@ class Solution:
     theta: Floats
     last: Point
     """The last point evaluated, one small step before ``theta``."""
+    drift: Floats | None = None
+    """Where the supremum is at infinity, a step towards it."""
 
 
 class Drift:
@@ -59,7 +61,7 @@ def newton(evaluate: Evaluate, start: Floats, tolerance: float, may_drift: bool 
             return Solution(point.theta + step, point)
         if drift.seen(point, step):
             if may_drift:
-                return Solution(point.theta, point)
+                return Solution(point.theta, point, step)
             break
         point = yield from advance(evaluate, point, step)
     raise NoMaximum(step)

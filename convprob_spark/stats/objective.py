@@ -164,13 +164,15 @@ class Ridged:
         pools = self.layout.pools if curvature else None
         nbytes = 8 * (2 * len(theta) + curvature * self.layout.coarse.width**2)
         sums: Sums = yield Request(partial(_block_sums, self.likelihood, theta, curvature, pools), nbytes)
+        return penalised(sums, theta, self.layout.ridge(self.strength, len(theta)), self.layout)
 
-        ridge = self.layout.ridge(self.strength, len(theta))
-        value, gradient = sums.value - ridge @ theta**2 / 2, sums.gradient - ridge * theta
-        if sums.curvature is None:
-            return Point(theta, value, gradient, None)
-        if sums.diagonal is None:
-            return Point(theta, value, gradient, sums.curvature + np.diag(ridge))
-        pooled_ridge = np.bincount(self.layout.all_pools(len(theta)), ridge)
-        diagonal = sums.diagonal + ridge[: self.layout.width]
-        return Point(theta, value, gradient, sums.curvature + np.diag(pooled_ridge), diagonal)
+
+def penalised(sums: Sums, theta: Floats, ridge: Floats, layout: Layout) -> Point:
+    value, gradient = sums.value - ridge @ theta**2 / 2, sums.gradient - ridge * theta
+    if sums.curvature is None:
+        return Point(theta, value, gradient, None)
+    if sums.diagonal is None:
+        return Point(theta, value, gradient, sums.curvature + np.diag(ridge))
+    pooled_ridge = np.bincount(layout.all_pools(len(theta)), ridge)
+    diagonal = sums.diagonal + ridge[: layout.width]
+    return Point(theta, value, gradient, sums.curvature + np.diag(pooled_ridge), diagonal)

@@ -12,6 +12,7 @@ from convprob_spark.stats.delay.firth import Firth
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.dfm import Joint
 from convprob_spark.stats.logistic import Logistic
 from convprob_spark.stats.objective import Layout, Ridged
 from convprob_spark.stats.passes import run
@@ -50,6 +51,12 @@ def assert_derivatives(objective, block, theta):
 def test_delay_likelihoods(name):
     family = FAMILIES[name]
     assert_derivatives(Ridged(family, LAYOUT, 10), rows_for(family), somewhere(family))
+
+
+@pytest.mark.parametrize("name", ["exponential", "weibull"])
+def test_joint_likelihoods(name):
+    theta = np.append(np.linspace(-1, 1, CLICKS.width), somewhere(FAMILIES[name]))
+    assert_derivatives(Joint(FAMILIES[name], LAYOUT, 1, 10), CLICKS, theta)
 
 
 @pytest.mark.parametrize("name", [None, "weibull", "piecewise"])

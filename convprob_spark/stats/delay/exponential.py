@@ -103,19 +103,20 @@ class Exponential:
         return theta
 
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
-        at_age, at_window = self._cdfs(age, eta)
+        at_age, at_window = self.cdfs(age, eta)
         return at_age.value if self.censored else np.minimum(at_age.value / at_window.value, 1)
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
         return self.rate_and_shape_slopes(age, eta)[0], np.empty((0, len(age)))
 
     def rate_and_shape_slopes(self, age: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        at_age, at_window = self._cdfs(age, eta)
+        at_age, at_window = self.cdfs(age, eta)
         maturity = at_age.value if self.censored else at_age.value / at_window.value
         slope, offset = at_age.slope, 0.0 if self.censored else at_window.slope
         return maturity * (slope - offset), maturity * (slope * at_age.log_time - offset * at_window.log_time)
 
-    def _cdfs(self, age: Floats, eta: Floats) -> tuple[Cdf, Cdf]:
+    def cdfs(self, age: Floats, eta: Floats) -> tuple[Cdf, Cdf]:
+        """At the age, and at the window."""
         eta = np.maximum(eta, -300)  # Keeps the ratio of two vanishing cdfs right.
         window = self.log_days(np.array([self.window]))
         return Cdf.at(self.log_days(age), eta, self.shape), Cdf.at(window, eta, self.shape)

@@ -1,0 +1,56 @@
+"""``convprob backtest``."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from convprob_spark.cli import options as o
+from convprob_spark.cli.console import reporting, warn
+from convprob_spark.cli.fit_flags import FitFlags, with_fit_flags
+from convprob_spark.cli.options import flag
+
+
+@with_fit_flags
+def backtest(
+    flags: FitFlags,
+    output: o.ReportFolder,
+    steps: Annotated[int, flag("--steps", "N", "How many moments, with equal numbers of clicks between.")] = 17,
+    splits: Annotated[int, flag("--splits", "N", "How many splits into training and held-out clicks.")] = 40,
+    train_share: Annotated[float, flag("--train-share", "X", "The share of the clicks that is fitted.")] = 0.1,
+    labels_final: Annotated[
+        bool, typer.Option("--labels-final", help="The log holds every conversion, even of its latest clicks.")
+    ] = False,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+    master: o.Master = None,
+    config: o.Config = None,
+    verbose: o.Verbose = False,
+) -> None:
+    """Replay a log's past, grade each estimator on the conversions that came, and say which to use."""
+    with reporting(verbose, long=True) as progress:
+        from convprob_spark.cli.session import spark_session
+        from convprob_spark.clicklog.sinks import FolderSink
+        from convprob_spark.engine.meter import Meter
+        from convprob_spark.evaluate.backtest import Backtest, run_backtest
+        from convprob_spark.evaluate.verdict import by_moment, overall, verdict
+        from convprob_spark.report.backtest import backtest_page, overall_table
+
+        stage, plan = flags.stage(), Backtest(steps, splits, train_share, labels_final, seed)
+        with spark_session(master, verbose) as spark:
+            sink = FolderSink(spark, output, overwrite)
+            sink.check(flags.paths)
+            log = stage._open(flags.read(spark, stage), identify=True)
+            cores = spark.sparkContext.defaultParallelism
+            results = run_backtest(log, stage._settings(), plan, cores, Meter(progress))
+            table = by_moment(results).to_csv(index=False).encode()
+            sink.write({"results.csv": table, "report.html": backtest_page(results, flags.input)})
+
+    best, why = verdict(results)
+    if as_json:
+        rows = json.loads(overall(results).reset_index().to_json(orient="records"))
+        print(json.dumps({"recommended": best, "verdict": why, "estimators": rows, "warnings": results.warnings}))
+    else:
+        print(f"{overall_table(results)}\n\nWrote results.csv and report.html to {output}\n\n{why}")
+    warn(results.warnings)

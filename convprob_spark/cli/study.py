@@ -1,0 +1,64 @@
+"""``convprob study``."""
+
+from itertools import product
+from typing import Annotated
+
+from convprob_spark.cli import options as o
+from convprob_spark.cli.console import reporting
+from convprob_spark.cli.options import flag, names
+from convprob_spark.durations import DAY, parse_duration
+from convprob_spark.errors import InputError, quote
+
+Several = list[str] | None
+
+
+def study(
+    output: o.ReportFolder,
+    replicates: Annotated[int, flag("--replicates", "N", "Of each cell.")] = 100,
+    delays: Annotated[
+        Several, flag("--delays", "KIND,KIND", "exponential, weibull or spike-tail. By default the first two.")
+    ] = None,
+    probability: Annotated[
+        Several, flag("--probability", "P,P", "By default 0.3. The paper's are 0.1,0.3,0.6.")
+    ] = None,
+    mean_delay: Annotated[
+        Several, flag("--mean-delay", "DURATION,DURATION", "By default 4d. The paper's are 2d,4d,7d.")
+    ] = None,
+    estimators: Annotated[Several, flag("--estimators", "NAME,NAME", "By default all.")] = None,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    master: o.Master = None,
+    config: o.Config = None,
+    verbose: o.Verbose = False,
+) -> None:
+    """Run the paper's simulation studies. Each mix of delays, probability and mean delay is a cell."""
+    with reporting(verbose, long=True) as progress:
+        from convprob_spark.cli.session import spark_session
+        from convprob_spark.clicklog.sinks import FolderSink
+        from convprob_spark.evaluate.campaign import Cell
+        from convprob_spark.evaluate.study import ESTIMATORS, Study, run_study
+        from convprob_spark.report.study import cell_table, cells, study_page
+
+        factors = (
+            names(delays) or ["exponential", "weibull"],
+            [_number(text) for text in names(probability) or ["0.3"]],
+            [parse_duration(text, "--mean-delay") / DAY for text in names(mean_delay) or ["4d"]],
+        )
+        chosen = tuple(dict.fromkeys(Cell(*levels) for levels in product(*factors)))
+        plan = Study(chosen, tuple(dict.fromkeys(names(estimators))) or ESTIMATORS, replicates, seed)
+        with spark_session(master, verbose) as spark:
+            sink = FolderSink(spark, output, overwrite)
+            sink.check()
+            results = run_study(spark.sparkContext, plan, progress)
+            sink.write({"results.csv": results.table.to_csv(index=False).encode(), "report.html": study_page(results)})
+
+    for title, rows in cells(results):
+        print(f"{title}\n{cell_table(rows)}\n")
+    print(f"Wrote results.csv and report.html to {output}")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError as error:
+        raise InputError(f"--probability has {quote(text)}. Give numbers, like 0.1,0.3,0.6.") from error

@@ -1,0 +1,158 @@
+"""The paper's application on a user's log: what each estimator would have said, against what then happened."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.raw import RawBlock
+from convprob_spark.design.survey import Span, Survey
+from convprob_spark.durations import MICROS, describe_duration
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.meter import Meter
+from convprob_spark.errors import InputError
+from convprob_spark.evaluate.moments import equal_moments
+from convprob_spark.evaluate.splits import GRADES, Design, Group
+from convprob_spark.evaluate.trials import NAIVE, settings_of
+from convprob_spark.fitting.advice import on_input
+from convprob_spark.fitting.selection import select_terms
+from convprob_spark.fitting.snapshot import Log, survey_log, take_snapshot
+from convprob_spark.settings import Settings
+
+MOST_TASK_VALUES = 40_000_000
+"""A training share with up to this many cells is fitted inside one task. A larger one is fitted distributed."""
+
+
+@dataclass(frozen=True)
+class Backtest:
+    steps: int = 17
+    splits: int = 40
+    train_share: float = 0.1
+    labels_final: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for flag, count in (("--steps", self.steps), ("--splits", self.splits)):
+            if not 1 <= count <= 1000:
+                raise InputError(f"{flag} is {count}. Give a number from 1 to 1,000.")
+        if not 0 < self.train_share < 1:
+            raise InputError(f"--train-share is {self.train_share}. Give a share between 0 and 1, like 0.1.")
+
+
+@dataclass(frozen=True)
+class BacktestResults:
+    backtest: Backtest
+    design: Design
+    span: Span
+    fits: pd.DataFrame
+    """A row for each split, step and estimator: its seconds, its reason for failing, and its ``GRADES``."""
+    warnings: list[str]
+
+
+def run_backtest(log: Log, settings: Settings, backtest: Backtest, cores: int, meter: Meter) -> BacktestResults:
+    """``log`` has identities. It is read once, and released at the end."""
+    with ExitStack() as cleanup:
+        cleanup.callback(log.blocks.release)
+        survey, span = survey_log(log, settings, meter)
+        design, warnings = _plan(log, survey, span, settings, backtest, meter)
+
+        cells = survey.rows * backtest.train_share * (3 + len(log.columns.numbers) + len(log.columns.categorical))
+        in_tasks = cells <= MOST_TASK_VALUES
+        rows: list[dict[str, object]] = []
+        size = cores if in_tasks else 1
+        for first in range(0, backtest.splits, size):
+            done = f"{first} of {backtest.splits} splits done"
+            if in_tasks:
+                meter.listener(done)
+                groups = _fit_in_tasks(log.blocks, design, range(first, min(first + size, backtest.splits)))
+            else:
+                groups = _fit_distributed(log.blocks, design, first, partial(_show_step, meter, done))
+            rows += _rows(groups, log.blocks.sum(partial(design.grade, groups)))
+    return BacktestResults(backtest, design, span, pd.DataFrame(rows), warnings)
+
+
+def _plan(
+    log: Log, survey: Survey, span: Span, settings: Settings, backtest: Backtest, meter: Meter
+) -> tuple[Design, list[str]]:
+    end, window = span.last if log.as_of is None else log.as_of, round(settings.window * MICROS)
+    closed_by = span.last if backtest.labels_final else end - window
+    if closed_by < span.first:
+        raise InputError(
+            f"The log spans {describe_duration((end - span.first) / MICROS)}, so no click's window of "
+            f"{describe_duration(settings.window)} has closed, and there is nothing to grade. Use a longer log or a "
+            "shorter --window. If the log holds every conversion that will ever come, pass --labels-final."
+        )
+    meter.listener("Choosing the moments")
+    moments = equal_moments(log.blocks, span, backtest.steps)
+    design = Design(settings, log.columns, moments, closed_by, backtest.train_share, backtest.seed)
+
+    warnings = list(on_input(log, survey.set_aside, survey.preceded))
+    with ExitStack() as cleanup:  # This also refuses a log without conversions, before any split is fitted.
+        final = design.final_log(log.blocks, span.last)
+        snapshot = take_snapshot(final, settings_of(NAIVE, settings), meter, cleanup)
+        bad, seen = survey.set_aside, log.blocks.sum(partial(_count_conversions, window))
+        bad.check(bad.conversions, seen, "conversions", settings.max_bad_share, log.sources)
+        if settings.select is not None:
+            design = replace(design, selected=select_terms(snapshot, settings.select, meter, cleanup).covariates)
+    if design.selected is not None:
+        warnings.append(
+            f"The LASSO kept {design.selected.width - 1:,} of {snapshot.covariates.width - 1:,} terms. It ran once, "
+            "on final labels, held-out clicks included, so every estimator looks a little better than it would be."
+        )
+    if len(moments) < backtest.steps:
+        warnings.append(
+            f"So many clicks share their times that there are {len(moments)} moments, not {backtest.steps}."
+        )
+    graded = snapshot.census.converted_rows + snapshot.census.unconverted_rows
+    if graded < survey.rows / 3:
+        warnings.append(
+            f"Only the first {graded:,} of {survey.rows:,} clicks have closed windows. Later moments are graded on "
+            "those alone, and the oracle learns from them alone. If every label is final, pass --labels-final."
+        )
+    return design, warnings
+
+
+def _count_conversions(window: int, block: RawBlock) -> int:
+    return int((block.delay <= window).sum())
+
+
+def _fit_in_tasks(blocks: Blocks[RawBlock], design: Design, splits: range) -> list[Group]:
+    def shares(block: RawBlock) -> Iterator[tuple[int, dict[int, list[RawBlock]]]]:
+        return ((split - splits[0], {split: [block.take(design.trains(split, block))]}) for split in splits)
+
+    def fit(share: dict[int, list[RawBlock]]) -> list[Group]:
+        ((split, parts),) = share.items()
+        return design.fit_split(split, LocalBlocks(parts), lambda step: None)
+
+    trainings = blocks.regroup(shares, len(splits))
+    try:
+        return trainings.sum(fit)
+    finally:
+        trainings.release()
+
+
+def _fit_distributed(blocks: Blocks[RawBlock], design: Design, split: int, show: Callable[[int], None]) -> list[Group]:
+    training = blocks.derive(partial(design.training, split))
+    try:
+        return design.fit_split(split, training, show)
+    finally:
+        training.release()
+
+
+def _show_step(meter: Meter, done: str, step: int) -> None:
+    meter.listener(f"{done}, and {step} moments of the next")
+
+
+def _rows(groups: list[Group], grades: dict[tuple[int, int, str], Floats]) -> Iterator[dict[str, object]]:
+    for group in groups:
+        for name, outcome in group.outcomes.items():
+            found = grades.get((group.split, group.step, name), np.full(len(GRADES), np.nan))
+            row = {"split": group.split, "step": group.step, "estimator": name, "seconds": outcome.seconds}
+            yield (
+                row | {"failed": outcome.beta is None, "reason": outcome.reason} | dict(zip(GRADES, found, strict=True))
+            )

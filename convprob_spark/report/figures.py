@@ -1,0 +1,68 @@
+"""Line charts of a measure over time, one line an estimator."""
+
+import io
+from dataclasses import dataclass
+
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers. A family of estimators shares a dash.
+_STYLES: dict[str, tuple[str, str]] = {
+    "oracle": ("#000000", ":"),
+    "true-bias-adjusted": ("#888888", ":"),
+    "naive": ("#D55E00", "-"),
+    "bias-adjusted": ("#0072B2", "-"),
+    "E-bias-adjusted": ("#009E73", "--"),
+    "W-bias-adjusted": ("#E69F00", "--"),
+    "piecewise-bias-adjusted": ("#56B4E9", "--"),
+    "dfm": ("#CC79A7", "-."),
+    "weibull-dfm": ("#7F3C8D", "-."),
+    "printed-approximation": ("#8C510A", "-"),
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    column: str
+    label: str
+    target: float | None = None
+    """Drawn as a rule."""
+    margin: float = 0.0
+    """Shaded on each side of the target."""
+    spread: str | None = None
+    """A column that is shaded on each side of the naive and the default line."""
+    limits: tuple[float, float] | None = None
+
+    def draw(self, table: pd.DataFrame) -> Figure:
+        """``table`` has the columns ``estimator`` and ``day``."""
+        figure = Figure(figsize=(5.6, 4.2), layout="constrained")
+        axes = figure.subplots()
+        if self.target is not None:
+            axes.axhline(self.target, color="#bbbbbb", linewidth=1)
+            axes.axhspan(self.target - self.margin, self.target + self.margin, color="#eeeeee", linewidth=0)
+        for name, rows in table.groupby("estimator", sort=False):
+            (colour, dash), values = _STYLES[name], rows[self.column]
+            main = name in ("naive", "bias-adjusted")
+            marker = "o" if len(rows) < 6 else None
+            axes.plot(rows.day, values, dash, color=colour, linewidth=2.2 if main else 1.3, marker=marker, label=name)
+            if main and self.spread is not None:
+                spread = rows[self.spread]
+                axes.fill_between(rows.day, values - spread, values + spread, color=colour, alpha=0.12, linewidth=0)
+        if self.limits is not None:
+            low, high = axes.get_ylim()
+            low, high = max(low, self.limits[0]), min(high, self.limits[1])
+            if low < high:
+                axes.set_ylim(low, high)
+        axes.set(xlabel="days since the first click", ylabel=self.label)
+        axes.spines[["top", "right"]].set_visible(False)
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
+        return figure
+
+
+def svg(figure: Figure) -> bytes:
+    """The same bytes for the same figure, with text kept as text."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "convprob"}):
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return buffer.getvalue()

@@ -1,0 +1,65 @@
+"""A page's parts. Every text goes through the template's escaping."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+
+from convprob_spark import __version__
+from convprob_spark.report.figures import svg
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> "Table":
+        """``columns`` maps each heading to a column and its format. A missing value is a dash."""
+        rows = [
+            ["-" if pd.isna(row[name]) else format(row[name], spec) for name, spec in columns.values()]
+            for row in frame.to_dict("records")
+        ]
+        return cls(list(columns), rows)
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        return "\n".join("  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) for line in lines)
+
+
+@dataclass(frozen=True)
+class Picture:
+    figure: Figure
+    caption: str
+
+    @property
+    def source(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(svg(self.figure)).decode()
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: Table | None = None
+    pictures: Sequence[Picture] = ()
+
+
+def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> Section:
+    """``counts`` is by estimator and reason."""
+    if not counts:
+        return Section("Failed fits", ["Every fit succeeded."])
+    rows = [[f"{name}: {reason}", f"{count:,}"] for (name, reason), count in sorted(counts.items())]
+    return Section("Failed fits", [treatment], Table(["estimator and reason", "fits"], rows))
+
+
+def render(title: str, answer: str, sections: Sequence[Section]) -> bytes:
+    text = files("convprob_spark.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(text)
+    return template.render(title=title, answer=answer, sections=sections, version=__version__).encode(errors="replace")

@@ -1,0 +1,172 @@
+"""The L1 logistic path: maximise ``loglik - λ Σ s_j |β_j|``, where ``s_j`` is term j's standard deviation.
+
+Each step is proximal Newton on a *working set* of terms, screened by their gradients. A pass returns the
+Hessian of that set alone, and the gradient of every term, so a term that was wrongly left out is always found.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.block import Block
+from convprob_spark.design.kernels import compiled
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.engine import Blocks
+from convprob_spark.stats.logistic import Logistic
+from convprob_spark.stats.newton import TOLERANCE, NoMaximum
+from convprob_spark.stats.objective import Sums, total
+from convprob_spark.stats.passes import ask
+
+_MOST_STAGES = 30
+_MOST_STEPS = 100
+_LEAST_SHARE = 1e-5
+"""Of the penalty at which the first term enters. The path ends there."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    penalty: float
+    beta: Floats
+
+    @property
+    def terms(self) -> Integers:
+        """Those in the model, apart from the intercept."""
+        return 1 + np.flatnonzero(self.beta[1:])
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The log-likelihood near ``beta``: quadratic in the ``working`` terms."""
+
+    beta: Floats
+    working: Integers
+    sums: Sums
+    spreads: Floats
+
+    def value(self, penalty: float) -> float:
+        return float(self.sums.value - penalty * self.spreads @ np.abs(self.beta))
+
+    def pulls(self) -> Floats:
+        """For each term at 0, the penalty below which it would move."""
+        return np.divide(np.abs(self.sums.gradient), self.spreads, out=np.zeros(len(self.beta)), where=self.spreads > 0)
+
+    def outside_pulls(self) -> Floats:
+        pulls = self.pulls()
+        pulls[self.working] = 0
+        return pulls
+
+    def solve(self, penalty: float) -> Floats:
+        assert self.sums.curvature is not None
+        beta, working = self.beta.copy(), self.working
+        limits = penalty * self.spreads[working]
+        beta[working] = _descend(self.sums.curvature, self.sums.gradient[working], beta[working], limits)
+        return beta
+
+    def penalty_for(self, wanted: int, low: float, high: float) -> float:
+        """A penalty in the range at which this model has ``wanted`` terms, or as near as can be."""
+        for _ in range(20):
+            middle = (low * high) ** 0.5
+            count = np.count_nonzero(self.solve(middle)[1:])
+            if count == wanted:
+                break
+            low, high = (middle, high) if count > wanted else (low, middle)
+        return middle
+
+
+def select(blocks: Blocks[Block], numbers: int, wanted: int) -> Integers:
+    """About ``wanted`` terms. Terms 1 to ``numbers`` are standardised numbers, and the rest indicators."""
+    return min((stage.terms for stage in path(blocks, numbers, wanted)), key=lambda terms: abs(len(terms) - wanted))
+
+
+def path(blocks: Blocks[Block], numbers: int, wanted: int) -> Iterator[Stage]:
+    """Solutions at a few penalties, each with up to four times the terms of the last, until about ``wanted``."""
+    model = _without_terms(blocks, numbers)
+    penalty = highest = float(model.pulls().max())
+    beta = model.beta
+    yield Stage(highest, beta)
+    for _ in range(_MOST_STAGES if highest > 0 else 0):
+        count = int(np.count_nonzero(beta[1:]))
+        if abs(count - wanted) <= wanted // 20:
+            return
+        aim = min(wanted, 4 * max(count, 3))
+        pulls = np.where(beta != 0, np.inf, model.pulls())
+        model = _expand(blocks, beta, _strongest(pulls, max(aim, count) * 3 // 2 + 20), model.spreads)
+        # Below the pull of a term that was screened out, the model knows too little to say.
+        lowest = max(min(model.outside_pulls().max(), 0.8 * penalty), _LEAST_SHARE * highest)
+        previous, penalty = penalty, model.penalty_for(aim, lowest, highest)
+        if abs(penalty / previous - 1) < 1e-3:
+            return
+        model, beta = _converge(blocks, model, penalty)
+        yield Stage(penalty, beta)
+
+
+def _without_terms(blocks: Blocks[Block], numbers: int) -> _Model:
+    totals, seen = ask(blocks, _margins, 0)
+    rate, shares = seen[0] / totals[0], totals / totals[0]
+    spreads = np.sqrt(np.maximum(shares * (1 - shares), 0))
+    spreads[0], spreads[1 : 1 + numbers] = 0, 1
+    beta = np.zeros(len(totals))
+    beta[0] = np.log(rate / (1 - rate))
+    return _Model(beta, np.zeros(1, np.int64), Sums(np.nan, seen - rate * totals), spreads)
+
+
+def _margins(block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
+    return matrix.transpose_times(block.weight), matrix.transpose_times(block.weight * block.converted)
+
+
+def _strongest(pulls: Floats, most: int) -> Integers:
+    order = np.argsort(-pulls, kind="stable")[:most]
+    return np.union1d(0, order[pulls[order] > 0])
+
+
+def _converge(blocks: Blocks[Block], model: _Model, penalty: float) -> tuple[_Model, Floats]:
+    """The last model, and the solution, which is one small step from it."""
+    share = 1.0
+    for _ in range(_MOST_STEPS):
+        step, pulls = model.solve(penalty) - model.beta, model.outside_pulls()
+        pulls[pulls <= penalty] = 0
+        # Terms that duplicate each other can trade places for ever, at no gain.
+        gain = model.sums.gradient @ step - penalty * model.spreads @ (np.abs(model.beta + step) - np.abs(model.beta))
+        if (np.abs(step).max() < TOLERANCE or gain < 1e-13 * abs(model.sums.value)) and not pulls.any():
+            return model, model.beta + step
+        working = np.union1d(model.working, _strongest(pulls, len(model.working) // 2))
+        trial = _expand(blocks, model.beta + share * step, working, model.spreads)
+        if trial.value(penalty) >= model.value(penalty) - 1e-12 * abs(model.sums.value):
+            model, share = trial, 1.0
+        else:
+            share /= 2
+    raise NoMaximum(step)
+
+
+def _expand(blocks: Blocks[Block], beta: Floats, working: Integers, spreads: Floats) -> _Model:
+    sums = ask(blocks, partial(_sums, beta, working), 8 * (len(beta) + len(working) ** 2))
+    return _Model(beta, working, sums, spreads)
+
+
+def _sums(beta: Floats, working: Integers, block: Block, matrix: Matrix) -> Sums:
+    rows = Logistic().rows(block, matrix, beta)
+    whole = total(rows, block.weight, matrix, None)
+    return Sums(whole.value, whole.gradient, matrix.only(working).gram(block.weight * rows.curvature))
+
+
+@compiled
+def _descend(curvature: Floats, gradient: Floats, start: Floats, limits: Floats) -> Floats:
+    """Coordinate ascent on ``g'δ - ½ δ'Hδ - Σ limit_j |start_j + δ_j|``."""
+    beta, slope = start.copy(), gradient.copy()
+    for _ in range(2000):
+        largest = 0.0
+        for j in range(len(beta)):
+            pull = slope[j] + curvature[j, j] * beta[j]
+            if curvature[j, j] > 0:
+                change = np.sign(pull) * max(abs(pull) - limits[j], 0.0) / curvature[j, j] - beta[j]
+                if change != 0:
+                    beta[j] += change
+                    for k in range(len(beta)):
+                        slope[k] -= curvature[j, k] * change
+                    largest = max(largest, abs(change))
+        if largest < 1e-9:
+            break
+    return beta
