@@ -23,7 +23,7 @@ def open_log(
     columns = name_columns(frame, spec)
     blocks = _direct_blocks(frame, spec, columns, as_of) if conversions is None and not identify else None
     if blocks is None:
-        events = snapshot(frame, conversions, spec, columns, as_of, identify)
+        events = snapshot(frame, conversions, spec, columns, identify)
         blocks = RddBlocks.from_frame(events, partial(read_blocks, columns=columns, as_of=as_of))
 
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)

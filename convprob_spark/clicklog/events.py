@@ -28,17 +28,13 @@ _PLAIN = T.StringType | T.IntegralType | T.FloatType | T.DoubleType | T.BooleanT
 
 
 def snapshot(
-    frame: DataFrame,
-    conversions: DataFrame | None,
-    spec: LogSpec,
-    columns: Columns,
-    as_of: int | None,
-    identify: bool = False,
+    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, columns: Columns, identify: bool = False
 ) -> DataFrame:
-    """The events of the clicks that pass the filter and were made by the as-of.
+    """The events of the clicks that pass the filter.
 
-    Ages and labels follow in the blocks (``design.block.observe``): the default as-of is the latest click,
-    which is known only once the log has been read, and it is read once.
+    The as-of is applied in the blocks (``design.raw`` and ``design.block.observe``). By default it is the latest
+    click, which is known only once the log has been read. Nor is it a filter here: Spark would inline all the
+    parsing into it, and the JVM does not compile a method of that size, which makes the read three times as slow.
     """
     selected = covariate_columns(frame, columns, spec.features)
     if spec.weight is not None:
@@ -53,7 +49,7 @@ def snapshot(
     if identify:  # Copies of a row are numbered. They are alike, so it does not matter which gets which number.
         copy = F.row_number().over(Window.partitionBy("identity").orderBy("click"))
         events = events.withColumn("identity", F.xxhash64("identity", copy))
-    return events if as_of is None else events.where(F.col("click").isNull() | (F.col("click") <= as_of))
+    return events
 
 
 def with_times(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec) -> tuple[DataFrame, dict[str, Column]]:

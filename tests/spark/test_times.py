@@ -20,7 +20,7 @@ def read(spark, schema, rows, conversions=None, is_delay=False, **times):
     """Each row's click and delay in seconds, or its fault."""
     frame = spark.createDataFrame(rows, schema).coalesce(1).withColumn("n0", F.monotonically_increasing_id())
     spec = LogSpec("click", "sale", is_delay, key=conversions and "id", times=TimeSpec(**times))
-    events = sorted(snapshot(frame, conversions, spec, Columns(("n0",)), None).collect(), key=lambda row: row.n0)
+    events = sorted(snapshot(frame, conversions, spec, Columns(("n0",))).collect(), key=lambda row: row.n0)
     return [
         Fault(int(row.fault[0])) if row.fault else (row.click / 1e6, None if row.delay is None else row.delay / 1e6)
         for row in events
