@@ -52,8 +52,7 @@ def events(log, columns=COLUMNS):
         "fault": pa.nulls(len(log), pa.string()),
         **{alias: pa.array(log[name]) for alias, name in columns.aliases().items()},
     }
-    if "weight" in log:
-        arrays["weight"] = pa.array(log.weight)
+    arrays |= {name: pa.array(log[name]) for name in ("weight", "identity") if name in log}
     return pa.Table.from_pydict(arrays).combine_chunks().to_batches()[0]
 
 

@@ -53,7 +53,7 @@ def by_moment(results: BacktestResults) -> pd.DataFrame:
 def _by_split(fits: pd.DataFrame) -> pd.DataFrame:
     """Each moment counts alike. A failed fit is graded as the naive one, which is what its user would fall back on."""
     naive = fits[(fits.estimator == NAIVE) & ~fits.failed].set_index(["split", "step"])[list(GRADES)]
-    filled = fits.join(naive, on=["split", "step"], how="inner", rsuffix="_naive")
+    filled = fits.join(naive.add_suffix("_naive"), on=["split", "step"], how="inner")
     filled = _with_ratios(filled.assign(**{name: filled[name].fillna(filled[f"{name}_naive"]) for name in GRADES}))
     means = filled.groupby(["estimator", "split"])[["log_loss", "predicted_over_actual"]].mean()
     return _less_naive(means.reset_index(), ["split"])

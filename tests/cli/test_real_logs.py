@@ -49,3 +49,10 @@ def test_olist_fits_from_its_two_tables(convprob, real_logs, tmp_path):
     assert (found["clicks"], found["conversions"]) == (len(log), seen)
     assert abs(found["expected_conversions"] - converts.sum()) < converts.sum() - seen
     assert "origin=(missing)" in [coefficient["term"] for coefficient in found["coefficients"]]
+
+
+def test_the_criteo_backtest_finds_the_naive_fit_low(convprob, real_logs, tmp_path):
+    flags = "--labels-final", "--steps", 4, "--splits", 4, "--train-share", 0.5, "--output", tmp_path / "out", "--json"
+    found = json.loads(convprob("backtest", "--input", real_logs / "criteo_search_partner.csv", *CRITEO, *flags).stdout)
+    ratio = pd.DataFrame(found["estimators"]).set_index("estimator").predicted_over_actual
+    assert ratio["naive"] < 0.93 * ratio["oracle"] < ratio["bias-adjusted"] < 1.05 * ratio["oracle"]
