@@ -1,11 +1,13 @@
 # Each target sets up what it needs in $(VENV). It takes Python 3.10+ and Java 17+.
 PYTHON ?= python3
+PYTHON35 ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py)
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all lint bench java
+.PHONY: demo install test test-all test-platforms test-processes test-spark35 test-airflow lint bench pack java
 
 demo: install
 	@$(BIN)/convprob demo
@@ -15,8 +17,23 @@ install: java $(VENV)/.runtime
 test: java $(VENV)/.dev
 	$(BIN)/pytest -m "not slow" $(ARGS)
 
-test-all: java $(VENV)/.dev
-	$(BIN)/pytest $(ARGS)
+test-all: test test-platforms test-processes test-spark35 test-airflow
+
+test-platforms: java $(VENV)/.dev
+	$(BIN)/pytest --spark delta --ansi false tests/platforms tests/spark/test_scoring.py
+	$(BIN)/pytest --spark connect tests/platforms $(CORE)
+
+test-processes: java $(VENV)/.dev
+	$(BIN)/pytest -m slow $(ARGS)
+
+test-spark35: java $(VENV)-spark35/.ready
+	$(VENV)-spark35/bin/pytest --spark delta tests/design tests/model tests/platforms/test_delta.py tests/spark $(ARGS)
+
+test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
+	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)
+
+pack: $(BIN)/pip
+	$(BIN)/python jobs/pack.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,3 +61,16 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)
 	@echo "Installing into $(VENV), with the $* tools."
 	@$(INSTALL) --editable ".[$*]"
 	@touch $@ $(VENV)/.runtime
+
+# As a cluster would have it: its own old pyspark and NumPy come first, and installing the project must leave them.
+$(VENV)-spark35/.ready: pyproject.toml tests/requirements-spark35.txt
+	$(PYTHON35) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement tests/requirements-spark35.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(@D)/bin/python -m pip install --no-index --quiet --disable-pip-version-check --requirement tests/requirements-spark35.txt
+	@touch $@
+
+$(VENV)-airflow/.ready: tests/airflow/requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 from convprob_spark.errors import ConvergenceError, ConvprobError, InputError
 
 if TYPE_CHECKING:
+    from convprob_spark.cli.main import main
     from convprob_spark.ml import ConversionEstimator, ConversionModel
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceError", "ConversionEstimator", "ConversionModel", "ConvprobError", "InputError"]
+__all__ = ["ConvergenceError", "ConversionEstimator", "ConversionModel", "ConvprobError", "InputError", "main"]
 
 
 def __getattr__(name: str) -> Any:
@@ -20,4 +21,8 @@ def __getattr__(name: str) -> Any:
         from convprob_spark import ml
 
         return getattr(ml, name)
+    if name == "main":
+        from convprob_spark.cli.main import main
+
+        return main
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

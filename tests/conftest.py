@@ -14,11 +14,35 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    kinds = "plain", "delta", "connect"
+    parser.addoption("--spark", choices=kinds, default="plain", help="the tests' session; connect has Delta too")
+    parser.addoption("--ansi", choices=("true", "false"), help="by default Spark's own: false in 3.5, true in 4")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A process has one kind of session, so each kind is a run of its own."""
+    unfit = {"plain": {"delta", "connect"}, "delta": {"connect"}, "connect": {"classic"}}[config.getoption("--spark")]
+    others = [item for item in items if unfit & {mark.name for mark in item.iter_markers()}]
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
+
+
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def store(tmp_path_factory):
+    """The folder behind ``viewfs://store/data``: a real Hadoop file system that is not the local one."""
+    return tmp_path_factory.mktemp("store")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory, store, pytestconfig):
     """A session as a user might have it: Spark's defaults, in a time zone that is not UTC."""
+    import pyspark
     from pyspark.sql import SparkSession
 
+    from convprob_spark.cli.delta_jars import JARS_VARIABLE, delta_settings
+
+    kind = pytestconfig.getoption("--spark")
     options = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
@@ -27,9 +51,17 @@ def spark(tmp_path_factory):
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.session.timeZone": "America/Los_Angeles",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.hadoop.fs.viewfs.mounttable.store.link./data": store.as_uri(),
+        "spark.databricks.delta.snapshotPartitions": "1",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
     }
-    session = SparkSession.builder.master("local[2]").config(map=options).getOrCreate()
-    session.sparkContext.setLogLevel("OFF")
+    if kind != "plain":
+        options |= delta_settings(pyspark.__version__, os.environ.get(JARS_VARIABLE))
+    if pytestconfig.getoption("--ansi"):
+        options["spark.sql.ansi.enabled"] = pytestconfig.getoption("--ansi")
+    builder = SparkSession.builder.config(map=options)
+    session = (builder.remote("local[2]") if kind == "connect" else builder.master("local[2]")).getOrCreate()
+    pyspark.SparkContext._active_spark_context.setLogLevel("OFF")
     yield session
     session.stop()
 
@@ -39,3 +71,18 @@ def real_logs():
     if "CONVPROB_REAL_LOGS" not in os.environ:
         pytest.skip("CONVPROB_REAL_LOGS does not name a folder with the Criteo and Olist logs: see docs/development.md")
     return Path(os.environ["CONVPROB_REAL_LOGS"])
+
+
+@pytest.fixture
+def convprob(spark):
+    """Runs a command in this process, where it finds the tests' session."""
+    from typer.testing import CliRunner
+
+    from convprob_spark.cli.main import app
+
+    def run(*arguments, exit_code=0):
+        result = CliRunner().invoke(app, list(map(str, arguments)))
+        assert result.exit_code == exit_code, result.output
+        return result
+
+    return run

@@ -1,6 +1,7 @@
 """Small logs, and fits of them on the in-process engine."""
 
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ from convprob_spark.settings import Settings
 START = 1_700_000_000
 WINDOW = 30 * DAY
 COLUMNS = Columns(("price", "visits"), ("campaign", "device"))
+FLAGS = ("--click-time", "click", "--conversion-time", "sale", "--numeric", "price,visits")
+FLAGS += ("--categorical", "campaign,device")
+PROJECT = Path(__file__).parent.parent
 
 
 def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):

@@ -7,12 +7,14 @@ import typer
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import FitFlags, with_fit_flags
+from convprob_spark.cli.delta_jars import needs_delta
+from convprob_spark.cli.fit_flags import FitFlags
 from convprob_spark.cli.options import flag
+from convprob_spark.cli.platform_flags import Platform
 
 
-@with_fit_flags
 def backtest(
+    *,
     flags: FitFlags,
     output: o.ReportFolder,
     steps: Annotated[int, flag("--steps", "N", "How many moments, with equal numbers of clicks between.")] = 17,
@@ -24,26 +26,26 @@ def backtest(
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
-    master: o.Master = None,
-    config: o.Config = None,
-    verbose: o.Verbose = False,
+    reading: o.ReadFlags,
+    platform: Platform,
 ) -> None:
     """Replay a log's past, grade each estimator on the conversions that came, and say which to use."""
-    with reporting(verbose, long=True) as progress:
-        from convprob_spark.cli.session import spark_session
+    with reporting(platform.verbose, long=True) as progress:
         from convprob_spark.clicklog.sinks import FolderSink
+        from convprob_spark.clicklog.sources import read_source
         from convprob_spark.engine.meter import Meter
         from convprob_spark.evaluate.backtest import Backtest, run_backtest
         from convprob_spark.evaluate.verdict import by_moment, overall, verdict
         from convprob_spark.report.backtest import backtest_page, overall_table
+        from convprob_spark.sessions import parallelism
 
-        stage, plan = flags.stage(), Backtest(steps, splits, train_share, labels_final, seed)
-        with spark_session(master, verbose) as spark:
+        stage, plan = flags.stage(reading), Backtest(steps, splits, train_share, labels_final, seed)
+        with platform.session(needs_delta(flags.paths, [reading.format])) as spark:
             sink = FolderSink(spark, output, overwrite)
             sink.check(flags.paths)
-            log = stage._open(flags.read(spark, stage), identify=True)
-            cores = spark.sparkContext.defaultParallelism
-            results = run_backtest(log, stage._settings(), plan, cores, Meter(progress))
+            clicks = read_source(spark, flags.input, reading.options())
+            log = stage._open(clicks, stage._conversions(spark, reading.encoding), identify=True)
+            results = run_backtest(log, stage._settings(), plan, parallelism(spark), Meter(progress))
             table = by_moment(results).to_csv(index=False).encode()
             sink.write({"results.csv": table, "report.html": backtest_page(results, flags.input)})
 

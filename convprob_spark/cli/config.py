@@ -1,6 +1,7 @@
 """``--config FILE.toml``: the file's values become the flags' defaults, so a flag wins."""
 
 import difflib
+import os
 import sys
 from datetime import date
 from pathlib import Path
@@ -20,7 +21,7 @@ def apply_config(ctx: typer.Context, path: str | None) -> str | None:
     if path is None:
         return None
     try:
-        document = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        document = tomllib.loads(_find(path).read_text(encoding="utf-8-sig"))
     except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
         raise typer.BadParameter(f"cannot read {quote(path, 300)} as TOML: {error}") from error
 
@@ -39,6 +40,18 @@ def apply_config(ctx: typer.Context, path: str | None) -> str | None:
             defaults[flags[name].name] = _as_flag_value(key, value, flags[name].multiple)
     ctx.default_map = defaults
     return path
+
+
+def _find(path: str) -> Path:
+    """Under spark-submit, a file that is not here may have been shipped with ``--files``."""
+    if os.path.exists(path) or "PYSPARK_GATEWAY_PORT" not in os.environ:
+        return Path(path)
+    from pyspark import SparkFiles
+    from pyspark.sql import SparkSession
+
+    SparkSession.builder.getOrCreate()
+    shipped = Path(SparkFiles.get(path))
+    return shipped if shipped.exists() else Path(path)
 
 
 def _flags(command: Any) -> dict[str, Any]:

@@ -2,24 +2,24 @@
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
+from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import DAY
 
 _SPAN_DAYS = 35
 
 
 def demo(
+    *,
     rows: o.Rows = 200_000,
     delays: o.Delays = "exponential",
     seed: o.Seed = 0,
-    master: o.Master = None,
-    config: o.Config = None,
-    verbose: o.Verbose = False,
+    platform: Platform,
 ) -> None:
     """Fit a simulated log, and show the naive, adjusted and true rates side by side."""
-    with reporting(verbose) as progress:
+    with reporting(platform.verbose) as progress:
         from pyspark.sql import functions as F
 
-        from convprob_spark.cli.session import spark_session
+        from convprob_spark.clicklog.sources import Source
         from convprob_spark.engine.meter import Meter
         from convprob_spark.evaluate.population import CATEGORICAL, NUMERIC, Population
         from convprob_spark.evaluate.simulate import simulate
@@ -33,9 +33,9 @@ def demo(
             categoricalCols=CATEGORICAL,
             asOf=now,
         )
-        with spark_session(master, verbose) as spark:
+        with platform.session() as spark:
             clicks = simulate(spark, population, rows, seed)
-            model = stage._fit_metered(clicks, Meter(progress))
+            model = stage._fit_metered(Source(clicks), Meter(progress))
 
             progress("Comparing with the truth")
             naive = model._copyValues(ConversionModel(model._fitted.naive()))

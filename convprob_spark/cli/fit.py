@@ -5,35 +5,45 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import FitFlags, with_fit_flags
+from convprob_spark.cli.delta_jars import needs_delta
+from convprob_spark.cli.fit_flags import FitFlags
 from convprob_spark.cli.options import flag
+from convprob_spark.cli.platform_flags import Platform
 
 
-@with_fit_flags
 def fit(
+    *,
     flags: FitFlags,
     output: Annotated[str, flag("--output", "MODEL", "The folder for the model.")],
     warm_start: Annotated[
         str | None, flag("--warm-start", "MODEL", "Start from an earlier model, in fewer passes.")
     ] = None,
+    history: Annotated[
+        str | None, flag("--history", "PATH", "A Delta table that gets a row for each as-of that is fitted.")
+    ] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
-    master: o.Master = None,
-    config: o.Config = None,
-    verbose: o.Verbose = False,
+    reading: o.ReadFlags,
+    platform: Platform,
 ) -> None:
     """Fit a click log, and save the model."""
-    with reporting(verbose) as progress:
-        from convprob_spark.cli.session import spark_session
+    with reporting(platform.verbose) as progress:
+        from convprob_spark.clicklog.sources import open_source
         from convprob_spark.engine.meter import Meter
+        from convprob_spark.ml.history import check_history, record
         from convprob_spark.ml.persistence import check_target
-        from convprob_spark.storage import Location
+        from convprob_spark.storage import locate
 
-        stage = flags.stage().setWarmStart(warm_start)
-        with spark_session(master, verbose) as spark:
-            check_target(Location(spark, output), overwrite)
-            model = stage._fit_metered(flags.read(spark, stage), Meter(progress))
+        stage = flags.stage(reading).setWarmStart(warm_start)
+        with platform.session(history is not None or needs_delta(flags.paths, [reading.format])) as spark:
+            check_target(locate(spark, output), overwrite)
+            if history is not None:
+                check_history(spark, history, [*flags.paths, output])
+            clicks = open_source(spark, flags.input, reading.options())
+            model = stage._fit_metered(clicks, Meter(progress), stage._conversions(spark, reading.encoding))
             (model.write().overwrite() if overwrite else model.write()).session(spark).save(output)
+            if history is not None:
+                record(spark, history, model._fitted, output)
 
     if as_json:
         print(json.dumps(model.summary.to_dict(), allow_nan=False))

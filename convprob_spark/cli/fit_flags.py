@@ -1,18 +1,13 @@
 """The flags that say which log to fit, and how. ``fit`` and ``backtest`` both take them."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import wraps
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
 
 from convprob_spark.cli import options as o
-from convprob_spark.cli.options import flag, names
+from convprob_spark.cli.options import ReadFlags, flag, names
 from convprob_spark.settings import Settings
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
-
     from convprob_spark.ml import ConversionEstimator
 
 
@@ -51,20 +46,15 @@ class FitFlags:
         float,
         flag("--max-bad-share", "X", "Stop if more than this share of clicks or conversions is unusable."),
     ] = Settings.max_bad_share
-    format: o.Format = None
-    sep: o.Sep = None
-    encoding: o.Encoding = None
-    columns: o.ColumnNames = None
-    time_format: o.TimeFormat = None
-    time_unit: o.TimeUnit = None
-    delay_unit: o.DelayUnit = None
-    timezone: o.Timezone = None
+    scratch: Annotated[
+        str | None, flag("--scratch", "DIR", "A folder for working data, where Spark Connect refuses to cache.")
+    ] = None
 
     @property
     def paths(self) -> list[str]:
         return [self.input] if self.conversions is None else [self.input, self.conversions]
 
-    def stage(self) -> "ConversionEstimator":
+    def stage(self, reading: ReadFlags) -> "ConversionEstimator":
         """The estimator, with its settings checked."""
         from convprob_spark.ml import ConversionEstimator
 
@@ -88,35 +78,8 @@ class FitFlags:
             minCount=self.min_count,
             select=self.select,
             maxBadShare=self.max_bad_share,
-            timeFormat=self.time_format,
-            timeUnit=self.time_unit,
-            delayUnit=self.delay_unit,
-            timezone=self.timezone,
+            scratch=self.scratch,
+            **reading.time_params(),
         )
         stage._check()
         return stage
-
-    def read(self, spark: "SparkSession", stage: "ConversionEstimator") -> "DataFrame":
-        """The clicks. A table of conversions is handed to ``stage``."""
-        from convprob_spark.clicklog.dialect import ReadOptions
-        from convprob_spark.clicklog.sources import read_source
-
-        options = ReadOptions(self.format, self.sep, self.encoding, tuple(names(self.columns)))
-        clicks = read_source(spark, self.input, options)
-        if self.conversions is not None:
-            stage.setConversions(read_source(spark, self.conversions, ReadOptions(encoding=self.encoding)))
-        return clicks
-
-
-def with_fit_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """To Typer, the command's first parameter appears as the fields of ``FitFlags``."""
-    shared, own = (list(inspect.signature(source).parameters.values()) for source in (FitFlags, command))
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in shared + own[1:]]
-
-    @wraps(command)
-    def run(**values: Any) -> None:
-        command(FitFlags(**{field.name: values.pop(field.name) for field in fields(FitFlags)}), **values)
-
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run

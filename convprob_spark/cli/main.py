@@ -10,13 +10,14 @@ from convprob_spark import __version__
 from convprob_spark.cli.backtest import backtest
 from convprob_spark.cli.demo import demo
 from convprob_spark.cli.fit import fit
+from convprob_spark.cli.groups import with_groups
 from convprob_spark.cli.score import score
 from convprob_spark.cli.simulate import simulate
 from convprob_spark.cli.study import study
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (fit, score, backtest, study, simulate, demo):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -33,7 +34,10 @@ def convprob(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Returns on success: some job runners take any SystemExit for a failure."""
+    """Run a ``convprob`` command, by default this process's. A failure raises SystemExit with the exit code.
+
+    Success returns: some job runners take any SystemExit for a failure.
+    """
     atexit.register(gc.freeze)  # Collecting numba's and pandas's objects on the way out takes a third of a second.
     try:
         app(arguments, prog_name="convprob")

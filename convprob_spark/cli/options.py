@@ -1,11 +1,12 @@
 """The flags that several commands share."""
 
 import csv
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
 
-from convprob_spark.cli.config import apply_config
+from convprob_spark.clicklog.dialect import ReadOptions
 
 
 def flag(name: str, metavar: str, help: str) -> Any:
@@ -17,7 +18,7 @@ def names(values: list[str] | None) -> list[str]:
     return [name.strip() for line in csv.reader(values or [], skipinitialspace=True) for name in line if name.strip()]
 
 
-Input = Annotated[str, flag("--input", "PATH", "A file, folder or glob, or table:NAME.")]
+Input = Annotated[str, flag("--input", "PATH", "A file, folder or glob, or table:NAME. For Delta, add @v12 or @TIME.")]
 AsOf = Annotated[
     str | None,
     flag("--as-of", "TIME", "ISO 8601, or a number in the log's unit. By default the latest click."),
@@ -27,38 +28,42 @@ Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSO
 ReportFolder = Annotated[str, flag("--output", "DIR", "The folder for results.csv and report.html.")]
 OutputFormat = Annotated[
     str | None,
-    flag("--output-format", "NAME", "csv, tsv, jsonl or parquet. By default from the path, else parquet."),
+    flag("--output-format", "NAME", "csv, tsv, jsonl, parquet or delta. By default from the path, else parquet."),
 ]
-Format = Annotated[str | None, flag("--format", "NAME", "csv, tsv, jsonl or parquet. Detected by default.")]
-Sep = Annotated[str | None, flag("--sep", "CHAR", "The field separator, or the word tab. Detected by default.")]
-Encoding = Annotated[str | None, flag("--encoding", "NAME", "The text encoding, if not UTF-8 or UTF-16.")]
-ColumnNames = Annotated[list[str] | None, flag("--columns", "A,B", "Every column's name, for a file without a header.")]
-TimeFormat = Annotated[
-    str | None,
-    flag("--time-format", "PATTERN", "For times like 31/01/2024 09:30: a Spark or strftime pattern."),
-]
-TimeUnit = Annotated[
-    str | None,
-    flag(
-        "--time-unit",
-        "UNIT",
-        "Of times that are numbers: ns, us, ms, s, m, h or d. By default from their size.",
-    ),
-]
-DelayUnit = Annotated[str | None, flag("--delay-unit", "UNIT", "Of the delay column. By default --time-unit, else s.")]
-Timezone = Annotated[str | None, flag("--timezone", "ZONE", "Of times that name no zone. By default UTC.")]
 Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same result.")]
 Rows = Annotated[int, flag("--rows", "N", "How many clicks.")]
 Delays = Annotated[str, flag("--delays", "KIND", "exponential, weibull or spike-tail.")]
-Master = Annotated[str | None, flag("--master", "URL", "The Spark master. By default all local cores.")]
-Verbose = Annotated[bool, typer.Option("--verbose", help="Show timings, Spark's warnings and stack traces.")]
-Config = Annotated[
-    str | None,
-    typer.Option(
-        "--config",
-        metavar="FILE",
-        callback=apply_config,
-        is_eager=True,
-        help="A TOML file of flags. A flag wins.",
-    ),
-]
+
+
+@dataclass(frozen=True)
+class ReadFlags:
+    format: Annotated[
+        str | None, flag("--format", "NAME", "csv, tsv, jsonl, parquet or delta. Detected by default.")
+    ] = None
+    sep: Annotated[str | None, flag("--sep", "CHAR", "The field separator, or the word tab. Detected by default.")] = (
+        None
+    )
+    encoding: Annotated[str | None, flag("--encoding", "NAME", "The text encoding, if not UTF-8 or UTF-16.")] = None
+    columns: Annotated[
+        list[str] | None, flag("--columns", "A,B", "Every column's name, for a file without a header.")
+    ] = None
+    time_format: Annotated[
+        str | None, flag("--time-format", "PATTERN", "For times like 31/01/2024 09:30: a Spark or strftime pattern.")
+    ] = None
+    time_unit: Annotated[
+        str | None,
+        flag("--time-unit", "UNIT", "Of times that are numbers: ns, us, ms, s, m, h or d. By default from their size."),
+    ] = None
+    delay_unit: Annotated[
+        str | None, flag("--delay-unit", "UNIT", "Of the delay column. By default --time-unit, else s.")
+    ] = None
+    timezone: Annotated[str | None, flag("--timezone", "ZONE", "Of times that name no zone. By default UTC.")] = None
+
+    def options(self) -> ReadOptions:
+        return ReadOptions(self.format, self.sep, self.encoding, tuple(names(self.columns)))
+
+    def time_params(self) -> dict[str, Any]:
+        """Those that were given, as Params."""
+        given = self.time_format, self.time_unit, self.delay_unit, self.timezone
+        params = zip(("timeFormat", "timeUnit", "delayUnit", "timezone"), given, strict=True)
+        return {name: value for name, value in params if value is not None}

@@ -1,8 +1,10 @@
 """The command's SparkSession: the platform's own if there is one, else a quiet one sized to this machine."""
 
+import importlib
 import logging
 import os
 import shutil
+import socket
 import sys
 import tempfile
 import time
@@ -10,9 +12,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import urlparse
 
+import pyspark
 from pyspark.sql import SparkSession
 
+from convprob_spark.cli.delta_jars import delta_settings, unresolved
 from convprob_spark.errors import InputError
 from convprob_spark.spark_errors import explained, root_cause
 
@@ -22,6 +27,8 @@ JAVA_REMEDY = (
     "Install Java 17 or newer (apt install openjdk-17-jre-headless, brew install openjdk@17), or set JAVA_HOME."
 )
 
+_PLATFORM_SIGNS = ("PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_VERSION")
+"""The first is set by spark-submit."""
 _ALWAYS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
@@ -36,6 +43,7 @@ _ALWAYS = {
 }
 _LOCAL = {
     "spark.ui.enabled": "false",
+    "spark.databricks.delta.snapshotPartitions": "2",  # Its default of 50 tasks is for a cluster.
     "spark.driver.extraJavaOptions": (
         "-XX:+UseParallelGC -Darrow.enable_unsafe_memory_access=true "
         # A short run otherwise spends its start on full collections, and on compiling code that it soon leaves.
@@ -46,9 +54,13 @@ _LOCAL = {
 
 
 @contextmanager
-def spark_session(master: str | None, verbose: bool) -> Iterator[SparkSession]:
+def spark_session(
+    master: str | None, verbose: bool, remote: str | None = None, delta: bool = False, delta_jars: str | None = None
+) -> Iterator[SparkSession]:
+    if master and remote:
+        raise InputError("Give --master or --remote, and not both.")
     existing = SparkSession.getActiveSession()
-    if existing is not None or "PYSPARK_GATEWAY_PORT" in os.environ:  # The second is spark-submit.
+    if existing is not None or any(name in os.environ for name in _PLATFORM_SIGNS):
         with explained():
             yield existing or SparkSession.builder.getOrCreate()
         return
@@ -56,7 +68,13 @@ def spark_session(master: str | None, verbose: bool) -> Iterator[SparkSession]:
     started = time.perf_counter()
     if not verbose:
         warnings.filterwarnings("ignore", module="pyspark")
-    spark = _start(master, verbose)
+    remote = remote or (None if master else os.environ.get("SPARK_REMOTE"))
+    if remote:
+        _check_connect_client()
+    if remote and not remote.startswith("local"):
+        spark = _connect(remote)
+    else:
+        spark = _start(master, remote, verbose, delta_settings(pyspark.__version__, delta_jars) if delta else {})
     log.info("Started Spark in %.2f s", time.perf_counter() - started)
     try:
         with explained():
@@ -65,14 +83,36 @@ def spark_session(master: str | None, verbose: bool) -> Iterator[SparkSession]:
         spark.stop()
 
 
-def _start(master: str | None, verbose: bool) -> SparkSession:
+def _check_connect_client() -> None:
+    try:
+        importlib.import_module("pyspark.sql.connect.session")
+    except ImportError as error:
+        raise InputError(
+            f"--remote needs Spark Connect's client: {root_cause(error)}. Run pip install 'pyspark[connect]'."
+        ) from error
+
+
+def _connect(remote: str) -> SparkSession:
+    """The URL may hold a token, so no message shows it."""
+    if not remote.startswith("sc://"):
+        raise InputError("--remote is neither sc://HOST:PORT nor local[N]. Write it in one of those ways.")
+    url = urlparse(remote.partition(";")[0])
+    try:  # Spark's client would go on trying for ten minutes.
+        if not any(name.lower().endswith("_proxy") and name.lower() != "no_proxy" for name in os.environ):
+            socket.create_connection((url.hostname, url.port or 15002), timeout=30).close()
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach the Spark Connect server: {error}. Check --remote.") from error
+    return SparkSession.builder.remote(remote).getOrCreate()
+
+
+def _start(master: str | None, remote: str | None, verbose: bool, delta: dict[str, str]) -> SparkSession:
     home = os.environ.get("JAVA_HOME")
     if shutil.which("java", path=os.path.join(home, "bin") if home else None) is None:
         raise InputError(f"Java was not found{' in JAVA_HOME' if home else ''}. {JAVA_REMEDY}")
 
     site = _site_settings()
-    settings = dict(_ALWAYS)
-    if master.startswith("local") if master else "master" not in site:
+    settings = _ALWAYS | ({} if "delta" in site else delta)
+    if remote or (master.startswith("local") if master else "master" not in site):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings |= _LOCAL
@@ -82,37 +122,49 @@ def _start(master: str | None, verbose: bool) -> SparkSession:
     builder = builder.config(map={key: value for key, value in settings.items() if key not in site})
     if master:
         builder = builder.master(master)
+    if remote:
+        builder = builder.remote(remote).config("spark.connect.grpc.binding.address", "127.0.0.1")
 
     with tempfile.TemporaryFile() as java_log:
         try:
-            with _inherited_stderr(2 if verbose else java_log.fileno()):
+            with _inherited_output(java_log.fileno(), verbose):
                 spark = builder.getOrCreate()
         except Exception as error:
             java_log.seek(0)
-            said = java_log.read().decode(errors="replace").strip()
-            if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
-                raise InputError(f"This Java is too old for Spark. {JAVA_REMEDY}") from error
-            cause = root_cause(RuntimeError(said) if "JAVA_GATEWAY_EXITED" in str(error) and said else error)
-            raise InputError(f"Spark did not start: {cause}. Check --master and Java.") from error
-    if not verbose:
-        spark.sparkContext.setLogLevel("OFF")
+            raise _failed_start(error, java_log.read().decode(errors="replace").strip(), delta) from error
+    if not verbose and pyspark.SparkContext._active_spark_context is not None:  # Under --remote, the server's.
+        pyspark.SparkContext._active_spark_context.setLogLevel("OFF")
     return spark
 
 
+def _failed_start(error: Exception, said: str, delta: dict[str, str]) -> InputError:
+    """``said`` is what the JVM printed."""
+    if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
+        return InputError(f"This Java is too old for Spark. {JAVA_REMEDY}")
+    exited = "JAVA_GATEWAY_EXITED" in str(error)
+    if exited and "spark.jars.packages" in delta and ":: loading settings" in said:
+        return unresolved(delta["spark.jars.packages"])
+    cause = root_cause(RuntimeError(said) if exited and said else error)
+    return InputError(f"Spark did not start: {cause}. Check --master or --remote, and Java.")
+
+
 @contextmanager
-def _inherited_stderr(descriptor: int) -> Iterator[None]:
-    """A process started in here keeps ``descriptor`` as its standard error.
+def _inherited_output(descriptor: int, verbose: bool) -> Iterator[None]:
+    """A process started in here keeps ``descriptor`` as its standard output, and unless verbose as its error too.
 
     The JVM prints notices before any logging setting is read, and this is the only way to quiet them.
     """
+    sys.stdout.flush()
     sys.stderr.flush()
-    ours = os.dup(2)
-    os.dup2(descriptor, 2)
+    ours = {stream: os.dup(stream) for stream in ((1,) if verbose else (1, 2))}
+    for stream in ours:
+        os.dup2(descriptor, stream)
     try:
         yield
     finally:
-        os.dup2(ours, 2)
-        os.close(ours)
+        for stream, saved in ours.items():
+            os.dup2(saved, stream)
+            os.close(saved)
 
 
 def _site_settings() -> str:

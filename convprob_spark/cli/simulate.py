@@ -6,11 +6,14 @@ import typer
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting
+from convprob_spark.cli.delta_jars import needs_delta
 from convprob_spark.cli.options import flag
+from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import parse_duration
 
 
 def simulate(
+    *,
     rows: o.Rows,
     output: Annotated[str, flag("--output", "PATH", "A file or folder, or table:NAME.")],
     delays: o.Delays = "exponential",
@@ -26,13 +29,10 @@ def simulate(
     ] = False,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
-    master: o.Master = None,
-    config: o.Config = None,
-    verbose: o.Verbose = False,
+    platform: Platform,
 ) -> None:
     """Write a simulated log in the shape of the paper's, with each click's true probability."""
-    with reporting(verbose) as progress:
-        from convprob_spark.cli.session import spark_session
+    with reporting(platform.verbose) as progress:
         from convprob_spark.clicklog.sinks import Sink
         from convprob_spark.evaluate.population import Population
         from convprob_spark.evaluate.simulate import simulate as simulated_log
@@ -44,9 +44,9 @@ def simulate(
             parse_duration(span, "--span"),
             levels=levels,
         )
-        with spark_session(master, verbose) as spark:
-            sink = Sink(output, output_format, overwrite, header=not no_header)
-            sink.check(spark)
+        with platform.session(needs_delta([output], [output_format])) as spark:
+            sink = Sink(spark, output, output_format, overwrite, not no_header, signature="true_probability")
+            sink.check()
             progress("Simulating")
             sink.write(simulated_log(spark, population, rows, seed))
     print(f"Wrote {rows:,} clicks to {output}")

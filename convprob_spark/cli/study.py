@@ -6,6 +6,7 @@ from typing import Annotated
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting
 from convprob_spark.cli.options import flag, names
+from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import DAY, parse_duration
 from convprob_spark.errors import InputError, quote
 
@@ -13,6 +14,7 @@ Several = list[str] | None
 
 
 def study(
+    *,
     output: o.ReportFolder,
     replicates: Annotated[int, flag("--replicates", "N", "Of each cell.")] = 100,
     delays: Annotated[
@@ -27,13 +29,10 @@ def study(
     estimators: Annotated[Several, flag("--estimators", "NAME,NAME", "By default all.")] = None,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
-    master: o.Master = None,
-    config: o.Config = None,
-    verbose: o.Verbose = False,
+    platform: Platform,
 ) -> None:
     """Run the paper's simulation studies. Each mix of delays, probability and mean delay is a cell."""
-    with reporting(verbose, long=True) as progress:
-        from convprob_spark.cli.session import spark_session
+    with reporting(platform.verbose, long=True) as progress:
         from convprob_spark.clicklog.sinks import FolderSink
         from convprob_spark.evaluate.campaign import Cell
         from convprob_spark.evaluate.study import ESTIMATORS, Study, run_study
@@ -46,10 +45,10 @@ def study(
         )
         chosen = tuple(dict.fromkeys(Cell(*levels) for levels in product(*factors)))
         plan = Study(chosen, tuple(dict.fromkeys(names(estimators))) or ESTIMATORS, replicates, seed)
-        with spark_session(master, verbose) as spark:
+        with platform.session() as spark:
             sink = FolderSink(spark, output, overwrite)
             sink.check()
-            results = run_study(spark.sparkContext, plan, progress)
+            results = run_study(spark, plan, progress)
             sink.write({"results.csv": results.table.to_csv(index=False).encode(), "report.html": study_page(results)})
 
     for title, rows in cells(results):

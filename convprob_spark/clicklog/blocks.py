@@ -12,26 +12,39 @@ from convprob_spark.clicklog.spec import LogSpec
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.faults import Fault
 from convprob_spark.design.raw import RawBlock, read_blocks
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.keeper import Keeper
 from convprob_spark.engine.rdd import RddBlocks
+from convprob_spark.engine.spark import blocks_of
 from convprob_spark.fitting.snapshot import Log
+from convprob_spark.sessions import is_connect
 
 
 def open_log(
-    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, as_of: int | None, identify: bool = False
+    frame: DataFrame,
+    conversions: DataFrame | None,
+    spec: LogSpec,
+    as_of: int | None,
+    identify: bool = False,
+    scratch: str | None = None,
 ) -> Log:
     """The log is read on the first sum over its blocks. ``identify`` gives each row a hash of its own."""
     columns = name_columns(frame, spec)
-    blocks = _direct_blocks(frame, spec, columns, as_of) if conversions is None and not identify else None
+    plain = conversions is None and not identify and not is_connect(frame.sparkSession)
+    blocks: Blocks[RawBlock] | None = _direct_blocks(frame, spec, columns, as_of) if plain else None
+    keeper = Keeper(scratch)
     if blocks is None:
         events = snapshot(frame, conversions, spec, columns, identify)
-        blocks = RddBlocks.from_frame(events, partial(read_blocks, columns=columns, as_of=as_of))
+        blocks = blocks_of(events, partial(read_blocks, columns=columns, as_of=as_of), keeper)
 
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
     sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
     if spec.weight is not None:
         sources[Fault.WEIGHT] = spec.weight
     warnings = () if conversions is None else keyless_warnings(conversions, spec)
-    return Log(blocks, columns, as_of, sources, warnings, unit_guessed=spec.times.unit is None)
+    return Log(
+        blocks, columns, as_of, sources, lambda: (*warnings, *keeper.warnings()), unit_guessed=spec.times.unit is None
+    )
 
 
 def _direct_blocks(frame: DataFrame, spec: LogSpec, columns: Columns, as_of: int | None) -> RddBlocks[RawBlock] | None:

@@ -1,62 +1,25 @@
 """Writing a DataFrame where the user asked. The old output stays until the new one is whole."""
 
 import csv
-import fnmatch
 import gzip
 import io
-import os
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import IO, Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from convprob_spark.clicklog.delta import TABLE, DeltaTable, table_name
 from convprob_spark.clicklog.names import column
-from convprob_spark.clicklog.sources import HEADER, TABLE, named_format
+from convprob_spark.clicklog.ranges import CLICKED_AT, ClickRange
+from convprob_spark.clicklog.sources import HEADER, named_format
+from convprob_spark.clicklog.targets import MARKER, already_there, check_apart, check_delta, check_path
 from convprob_spark.errors import InputError, quote
-from convprob_spark.storage import Location
-
-MARKER = "_CONVPROB"
-"""An empty file that marks a folder as an output of ours, which --overwrite may replace."""
-
-
-def check_apart(output: Location, inputs: Sequence[Location]) -> None:
-    """Refuse an output that is an input, holds one, or would be read as part of one."""
-    target = _resolved(output)
-    for source in map(_resolved, inputs):
-        if (
-            f"{source}/".startswith(f"{target}/")
-            or f"{target}/".startswith(f"{source}/")
-            or fnmatch.fnmatch(target, source)
-        ):
-            raise InputError(
-                f"--output {quote(output.given, 300)} overlaps the input {quote(source, 300)}. Choose another."
-            )
-
-
-def _resolved(location: Location) -> str:
-    return str(location) if location.local_path is None else os.path.realpath(location.local_path)
-
-
-def _exists(path: str) -> InputError:
-    return InputError(f"--output {quote(path, 300)} exists. Pass --overwrite, or choose another.")
-
-
-def _check_path(spark: SparkSession, path: str, inputs: Sequence[str], overwrite: bool) -> None:
-    target = Location(spark, path)
-    check_apart(target, [Location(spark, source) for source in inputs if not source.startswith(TABLE)])
-    if target.is_vacant():
-        return
-    if target.is_folder() and not (target / MARKER).exists():
-        raise InputError(
-            f"--output {quote(path, 300)} is a folder that is not an earlier output, so it is never replaced. "
-            "Choose another, or remove it yourself."
-        )
-    if not overwrite:
-        raise _exists(path)
+from convprob_spark.storage import Location, locate
 
 
 @dataclass(frozen=True)
@@ -70,45 +33,83 @@ class FolderSink:
     def check(self, inputs: Sequence[str] = ()) -> None:
         if self.path.startswith(TABLE):
             raise InputError(f"--output {quote(self.path)} is a table. Name a folder.")
-        _check_path(self.spark, self.path, inputs, self.overwrite)
-        probe = Location(self.spark, self.path).sibling("probe")  # Better now than after an hour's work.
+        check_apart(self.spark, self.path, "--output", inputs)
+        target = locate(self.spark, self.path)
+        check_path(target, self.overwrite)
+        probe = target.sibling("probe")  # Better now than after an hour's work.
         probe.write(b"")
         probe.delete()
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        with Location(self.spark, self.path).replacing() as draft:
+        with locate(self.spark, self.path).replacing() as draft:
             for name, content in {**files, MARKER: b""}.items():
                 (draft / name).write(content)
 
 
 @dataclass(frozen=True)
 class Sink:
+    spark: SparkSession
     path: str
     format: str | None = None
     overwrite: bool = False
     header: bool = True
+    part: ClickRange | None = None
+    """In a Delta table, the only rows that are replaced."""
+    signature: str = "p_conversion"
+    """A column by which a Delta table is known for an earlier output."""
 
-    def check(self, spark: SparkSession, inputs: Sequence[str] = ()) -> None:
+    @cached_property
+    def _delta(self) -> DeltaTable | None:
+        """A catalog table is written in the session's default format, unless it must be Delta."""
+        table, kind = DeltaTable(self.spark, self.path), named_format(self.path, self.format, "--output-format")
+        in_part = self.part is not None and self.path.startswith(TABLE)
+        return table if kind == "delta" or (self.format is None and (in_part or table.is_delta())) else None
+
+    def check(self, inputs: Sequence[str] = ()) -> None:
         """Fail before any work is done if the output cannot be written."""
         self._kind()
-        if not self.path.startswith(TABLE):
-            _check_path(spark, self.path, inputs, self.overwrite)
-        elif self.path.lower() in (path.lower() for path in inputs):
-            raise InputError(f"--output {quote(self.path)} is also the input. Choose another.")
-        elif spark.catalog.tableExists(self.path.removeprefix(TABLE)) and not self.overwrite:
-            raise _exists(self.path)
+        check_apart(self.spark, self.path, "--output", inputs)
+        if self._delta is not None:
+            exists = check_delta(self._delta, "--output", CLICKED_AT if self.part else self.signature)
+            if exists and not self.overwrite and self.part is None:
+                raise already_there(self.path)
+        elif not self.path.startswith(TABLE):
+            check_path(locate(self.spark, self.path), self.overwrite)
+        elif self.spark.catalog.tableExists(table_name(self.path)) and not self.overwrite:
+            raise already_there(self.path)
 
-    def write(self, frame: DataFrame) -> None:
-        if self.path.startswith(TABLE):
-            frame.write.saveAsTable(self.path.removeprefix(TABLE), mode="overwrite" if self.overwrite else "error")
+    def write(self, frame: DataFrame, *totals: Column) -> list[Any]:
+        """Returns the ``totals`` of what was written."""
+        if self.path.startswith(TABLE) or self._delta is not None:
+            written = self._write_table(frame)  # An Observation never hears back from some table writes.
+            return list(written.agg(*totals).collect()[0]) if totals else []
+        if not totals:
+            self._write_files(frame)
+            return []
+        seen = Observation()
+        self._write_files(frame.observe(seen, *(total.alias(f"total{j}") for j, total in enumerate(totals))))
+        return [seen.get[f"total{j}"] for j in range(len(totals))]
+
+    def _write_table(self, frame: DataFrame) -> DataFrame:
+        if self._delta is None:
+            name, kind = (
+                table_name(self.path),
+                self.format and self._kind().replace("jsonl", "json").replace("tsv", "csv"),
+            )
+            frame.write.saveAsTable(name, kind, mode="overwrite" if self.overwrite else "error")
+            return self.spark.table(name)
+        condition = None if self.part is None else self.part.condition
+        self._delta.write(frame, condition)
+        return self._delta.read(None).where(condition or "true")
+
+    def _write_files(self, frame: DataFrame) -> None:
+        target = locate(self.spark, self.path)
+        if not target.can_rename:  # Then ``check`` has found it vacant.
+            self._write_folder(frame, target, self.header, self._gzipped)
             return
-        target = Location(frame.sparkSession, self.path)
+        is_text = named_format(self.path, None, "") not in (None, "parquet") and self._kind() != "parquet"
         with target.replacing() as draft:
-            if (
-                draft.local_path is not None
-                and named_format(self.path, None, "") not in (None, "parquet")
-                and self._kind() != "parquet"
-            ):
+            if is_text and draft.local_path is not None:
                 self._write_one_file(frame, draft)
             else:
                 self._write_folder(frame, draft, self.header, self._gzipped)
@@ -129,7 +130,7 @@ class Sink:
 
     def _write_folder(self, frame: DataFrame, folder: Location, header: bool, gzipped: bool) -> None:
         if self._kind() == "parquet":
-            frame.write.parquet(str(folder))
+            frame.write.parquet(str(folder), mode="append")
             return
         options: dict[str, Any] = {
             "compression": "gzip" if gzipped else "none",
@@ -138,14 +139,14 @@ class Sink:
             "timestampNTZFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSS",
         }
         if self._kind() == "jsonl":
-            frame.write.options(ignoreNullFields=False, **options).json(str(folder))
+            frame.write.options(ignoreNullFields=False, **options).json(str(folder), mode="append")
             return
         nested = T.ArrayType | T.MapType | T.StructType | T.UserDefinedType
         flat = frame.withColumns(
             {f.name: F.to_json(column(f.name)) for f in frame.schema if isinstance(f.dataType, nested)}
         )
         options |= {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False, "escape": '"'}
-        flat.write.options(header=header, sep=self._sep, **options).csv(str(folder))
+        flat.write.options(header=header, sep=self._sep, **options).csv(str(folder), mode="append")
 
     def _write_one_file(self, frame: DataFrame, file: Location) -> None:
         """The parts are written in parallel and then joined."""

@@ -40,9 +40,10 @@ class TimeSpec:
             ) from error
 
     def parse_as_of(self, text: str | None) -> int | None:
+        return None if text is None else self.parse_moment(text, "--as-of")
+
+    def parse_moment(self, text: str, flag: str) -> int:
         """Microseconds since 1970, from ISO 8601 or from a number in the log's own unit."""
-        if text is None:
-            return None
         text = text.strip()
         try:
             if re.fullmatch(rules.NUMBER, text):
@@ -54,7 +55,7 @@ class TimeSpec:
             micros = rules.UNREADABLE
         if not rules.EARLIEST <= micros < rules.LATEST:
             raise InputError(
-                f"--as-of is {quote(text)}, which is not a time from 1970 to 2199. "
+                f"{flag} is {quote(text)}, which is not a time from 1970 to 2199. "
                 "Write it like 2024-03-01T12:00:00Z, or as a number in the log's own unit."
             )
         return int(micros)

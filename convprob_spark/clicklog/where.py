@@ -10,6 +10,7 @@ from convprob_spark.clicklog import rules
 from convprob_spark.clicklog.names import BAD_LINE, column
 from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.errors import InputError, quote
+from convprob_spark.sessions import analysed
 from convprob_spark.spark_errors import root_cause
 
 UNTYPED = "convprob.untyped"
@@ -25,7 +26,8 @@ def apply_where(frame: DataFrame, condition: str) -> DataFrame:
         typed = F.when(text.rlike(f"^{rules.NUMBER}$"), text.cast(kind))
         frame = frame.withColumns({kept[name]: column(name), name: typed})
     try:
-        frame = frame.where(F.expr(condition) | F.col(BAD_LINE).isNotNull() if BAD_LINE in frame.columns else condition)
+        malformed = F.col(BAD_LINE).isNotNull() if BAD_LINE in frame.columns else F.lit(False)
+        frame = analysed(frame.where(F.expr(condition) | malformed))
     except (AnalysisException, ParseException) as error:
         raise InputError(
             f"--where {quote(condition, 200)} cannot be used: {root_cause(error)}. Write a Spark SQL condition, "

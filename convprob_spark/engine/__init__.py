@@ -24,7 +24,7 @@ class Blocks(Protocol[T]):
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> "Blocks[S]":
         """One block for each key that ``function`` yields: the total of that key's values.
 
-        Keys 0 to ``partitions - 1`` each get a partition of their own.
+        With ``partitions``, the keys run from 0 to one less, and are spread to be worked on side by side.
         """
 
     def release(self) -> None:

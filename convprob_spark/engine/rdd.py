@@ -10,26 +10,14 @@ from pyspark.sql import DataFrame
 
 from convprob_spark.additive import add
 from convprob_spark.engine import Blocks
+from convprob_spark.engine.packing import map_to_blocks
+from convprob_spark.engine.tree import tree_depth
 
 T = TypeVar("T")
 S = TypeVar("S")
 
 _INLINE_BYTES = 256 << 10
 """Functions that carry more than this are broadcast, not sent with each task."""
-_FAN_IN_BYTES = 256 << 20
-_MOST_FAN_IN = 256
-
-
-def tree_depth(partitions: int, nbytes: int) -> int:
-    """The shallowest tree in which no node receives too many results, or too many bytes.
-
-    Every level past the first is a shuffle, which costs more than a small pass does.
-    """
-    fan_in = min(max(_FAN_IN_BYTES // max(nbytes, 1), 4), _MOST_FAN_IN)
-    depth = 1
-    while fan_in**depth < partitions:
-        depth += 1
-    return depth
 
 
 class _Shipped:
@@ -63,13 +51,7 @@ class RddBlocks(Blocks[T]):
     def from_frame(
         cls, frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]], Iterable[T]]
     ) -> "RddBlocks[T]":
-        """Blocks that ``function`` makes from each partition's Arrow batches."""
-
-        def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for block in function(iter(batches)):
-                yield pa.record_batch([pa.array([pickle.dumps(block, protocol=5)], pa.binary())], ["block"])
-
-        packed = frame.mapInArrow(pack, "block binary").rdd
+        packed = map_to_blocks(frame, function).rdd
         return cls(packed.mapPartitions(lambda rows: (pickle.loads(row[0]) for row in rows)))
 
     @classmethod

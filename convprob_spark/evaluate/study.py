@@ -6,15 +6,16 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from pyspark import SparkContext
+from pyspark.sql import SparkSession
 
 from convprob_spark.additive import add
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.engine.rdd import RddBlocks
+from convprob_spark.engine.spark import spread
 from convprob_spark.errors import InputError, check_choice
 from convprob_spark.evaluate.campaign import Cell, as_of
 from convprob_spark.evaluate.replicate import MEASURES, Key, Tally, run_replicate
 from convprob_spark.evaluate.trials import ORACLE, PRACTICAL, TRUE
+from convprob_spark.sessions import parallelism
 
 ESTIMATORS = (ORACLE, TRUE, *PRACTICAL)
 _TASKS_PER_CORE = 10
@@ -49,17 +50,13 @@ class StudyResults:
     """By estimator and reason."""
 
 
-def run_study(context: SparkContext, study: Study, progress: Callable[[str], None]) -> StudyResults:
+def run_study(spark: SparkSession, study: Study, progress: Callable[[str], None]) -> StudyResults:
     tasks = [(cell, replicate) for replicate in range(study.replicates) for cell in study.cells]
-    size = _TASKS_PER_CORE * context.defaultParallelism
+    size = _TASKS_PER_CORE * parallelism(spark)
     tallies: dict[Key, Tally] = {}
     for start in range(0, len(tasks), size):
         progress(f"{start:,} of {len(tasks):,} replicates done")
-        blocks = RddBlocks.from_tasks(context, tasks[start : start + size], lambda task: [task])
-        try:
-            tallies = add(tallies, blocks.sum(partial(_run_task, study)))
-        finally:
-            blocks.release()
+        tallies = add(tallies, spread(spark, tasks[start : start + size]).sum(partial(_run_task, study)))
     return tabulate(study, tallies)
 
 

@@ -50,7 +50,7 @@ def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings
 
 
 def on_input(log: Log, set_aside: SetAside, preceded: int) -> Iterator[str]:
-    yield from log.warnings
+    yield from log.warnings()
     for fault in Fault:
         if fault in set_aside.rows:
             yield f"Set aside: {set_aside.describe(fault, log.sources)}"

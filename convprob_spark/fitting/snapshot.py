@@ -1,7 +1,7 @@
 """The log at its as-of, encoded and cached: all that the estimators read."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -40,7 +40,8 @@ class Log:
     """None for the latest click."""
     sources: dict[Fault, str] = field(default_factory=dict)
     """The user's column behind each kind of fault, for messages."""
-    warnings: tuple[str, ...] = ()
+    warnings: Callable[[], tuple[str, ...]] = tuple
+    """To be asked once the log has been read."""
     unit_guessed: bool = False
 
 

@@ -9,11 +9,11 @@ from pyspark import keyword_only
 from pyspark.ml import Estimator
 from pyspark.ml.linalg import VectorUDT
 from pyspark.ml.util import MLReadable, MLWritable
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from convprob_spark.clicklog.blocks import open_log
 from convprob_spark.clicklog.dialect import ReadOptions
-from convprob_spark.clicklog.sources import read_source
+from convprob_spark.clicklog.sources import Source, open_source
 from convprob_spark.clicklog.spec import LogSpec
 from convprob_spark.engine.meter import Meter
 from convprob_spark.errors import InputError
@@ -58,6 +58,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         select: int | None = None,
         maxBadShare: float | None = None,
         warmStart: ConversionModel | str | None = None,
+        scratch: str | None = None,
         timeFormat: str | None = None,
         timeUnit: str | None = None,
         delayUnit: str | None = None,
@@ -71,7 +72,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         return self._set(**params)
 
     def _fit(self, dataset: DataFrame) -> ConversionModel:
-        return self._fit_metered(dataset, Meter())
+        return self._fit_metered(Source(dataset), Meter())
 
     def _check(self) -> None:
         """Raise for any setting that is wrong whatever the data."""
@@ -87,23 +88,33 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
             return replace(spec, features="features")
         return spec
 
-    def _open(self, dataset: DataFrame, identify: bool = False) -> Log:
-        spec, conversions = self._spec_for(dataset), self.getConversions()
-        if isinstance(conversions, str):
-            conversions = read_source(dataset.sparkSession, conversions, ReadOptions())
-        return open_log(dataset, conversions, spec, spec.times.parse_as_of(self.getAsOf()), identify)
+    def _conversions(self, spark: SparkSession, encoding: str | None = None) -> Source | None:
+        given = self.getConversions()
+        if isinstance(given, str):
+            return open_source(spark, given, ReadOptions(encoding=encoding))
+        return None if given is None else Source(given)
 
-    def _fit_metered(self, dataset: DataFrame, meter: Meter) -> ConversionModel:
+    def _open(self, dataset: DataFrame, conversions: Source | None, identify: bool = False) -> Log:
+        spec, frame = self._spec_for(dataset), None if conversions is None else conversions.frame
+        return open_log(dataset, frame, spec, spec.times.parse_as_of(self.getAsOf()), identify, self.getScratch())
+
+    def _fit_metered(self, clicks: Source, meter: Meter, conversions: Source | None = None) -> ConversionModel:
+        """``conversions`` is that Param's table, if the caller has opened it already."""
         self._check()
-        spec, previous = self._spec_for(dataset), self.getWarmStart()
+        spec, previous, spark = self._spec_for(clicks.frame), self.getWarmStart(), clicks.frame.sparkSession
+        conversions = conversions or self._conversions(spark)
         if isinstance(previous, str):
-            previous = ConversionModel.read().session(dataset.sparkSession).load(previous)
+            previous = ConversionModel.read().session(spark).load(previous)
         with explained():
-            fitted = fit(self._open(dataset), self._settings(), meter, None if previous is None else previous._fitted)
+            log = self._open(clicks.frame, conversions)
+            fitted = fit(log, self._settings(), meter, None if previous is None else previous._fitted)
+        sources = {"clicks": clicks, "conversions": conversions}
+        tables = {role: source.pinned for role, source in sources.items() if source and source.pinned}
+        fitted = replace(fitted, facts=replace(fitted.facts, tables=tables))
 
         model = self._copyValues(ConversionModel(fitted)._resetUid(self.uid))
         # These belong to one fit. Above all, new clicks must not be scored as of the day the model was made.
-        for param in (model.asOf, model.conversions, model.warmStart):
+        for param in (model.asOf, model.conversions, model.warmStart, model.scratch):
             model.clear(param)
         return model.setFeaturesCol(spec.features) if spec.features else model
 

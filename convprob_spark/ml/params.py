@@ -86,6 +86,7 @@ class ConversionParams(Params):
         TypeConverters.toFloat,
     )
     warmStart = _param("warmStart", "an earlier ConversionModel to start from, or its path", _path_or_object)
+    scratch = _param("scratch", "a folder for working data, where Spark Connect refuses to cache", os.fspath)
     timeFormat = _param(
         "timeFormat", "the pattern of times that are neither ISO 8601 nor numbers", TypeConverters.toString
     )
@@ -118,6 +119,7 @@ class ConversionParams(Params):
     getSelect, setSelect = _accessors("select")
     getMaxBadShare, setMaxBadShare = _accessors("maxBadShare")
     getWarmStart, setWarmStart = _accessors("warmStart")
+    getScratch, setScratch = _accessors("scratch")
     getTimeFormat, setTimeFormat = _accessors("timeFormat")
     getTimeUnit, setTimeUnit = _accessors("timeUnit")
     getDelayUnit, setDelayUnit = _accessors("delayUnit")

@@ -6,13 +6,16 @@ import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.ml.util import MLReader, MLWriter
 from pyspark.sql import SparkSession
 
 from convprob_spark.errors import InputError, quote
 from convprob_spark.ml.params import ConversionParams
 from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, damaged, read_json
-from convprob_spark.storage import Location
+from convprob_spark.storage import Location, locate
+from convprob_spark.storage.remote import RemoteLocation
 
 if TYPE_CHECKING:
     from convprob_spark.ml import ConversionEstimator, ConversionModel
@@ -28,7 +31,7 @@ def check_target(target: Location, overwrite: bool) -> None:
         return
     if (
         not target.is_folder()
-        or any(child.name not in PART_FILES and child.name[0] != "." for child in target.children())
+        or any(child.name not in PART_FILES and child.name[0] not in "._" for child in target.children())
         or _PACKAGE.encode() not in _read_part(target / "metadata", b"")
     ):
         raise InputError(
@@ -57,12 +60,31 @@ class StageWriter(MLWriter):
         self.saveImpl(path)
 
     def saveImpl(self, path: str) -> None:
-        target = Location(self.sparkSession, os.fspath(path))
+        target = locate(self.sparkSession, os.fspath(path))
         check_target(target, self.shouldOverwrite)
         parts = {"metadata": self._metadata(self.sparkSession), **self._parts}
+        if isinstance(target, RemoteLocation):
+            self._save_in_place(target, parts)
+            return
         with target.replacing() as draft:
             for name, content in parts.items():
                 (draft / name / PART_FILES[name]).write(content)
+
+    def _save_in_place(self, target: RemoteLocation, parts: Mapping[str, bytes]) -> None:
+        """Through Spark's writers. Until the last step the metadata has no version, so a mix never loads."""
+        spark = self.sparkSession
+
+        def write(name: str, content: bytes) -> None:
+            if name == "arrays":
+                rows = pq.read_table(pa.BufferReader(content)).to_pandas()
+                frame, kind = spark.createDataFrame(rows, "name string, `values` array<double>"), "parquet"
+            else:
+                frame, kind = spark.createDataFrame([(content.decode().strip(),)], "value string"), "text"
+            RemoteLocation(spark, f"{target}/{name}").write_frame(frame, kind)
+
+        write("metadata", json.dumps({"class": _PACKAGE + self._name}).encode())
+        for name in reversed(list(parts)):
+            write(name, parts[name])
 
     def _metadata(self, spark: SparkSession) -> bytes:
         stage = self._stage
@@ -89,7 +111,7 @@ class StageReader(MLReader[P]):
 
     def load(self, path: str) -> P:
         path = os.fspath(path)
-        folder = Location(self.sparkSession, path)
+        folder = locate(self.sparkSession, path)
         if not folder.exists():
             raise InputError(f"There is no model at {quote(path, 300)}. Check the path.")
         parts = {name: _read_part(folder / name, b"") for name in PART_FILES}

@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
@@ -23,6 +23,8 @@ class Facts:
     passes: int
     set_aside: dict[str, int]
     warnings: list[str]
+    tables: dict[str, dict[str, str | int]] = field(default_factory=dict)
+    """For "clicks" and "conversions", if they were Delta tables: the ``path`` and the ``version`` that was read."""
 
 
 @dataclass(frozen=True)

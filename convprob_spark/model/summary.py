@@ -43,6 +43,7 @@ class Summary:
                 for term, estimate, error, naive_estimate in zip(*columns, strict=True)
             ],
             "reference_levels": {c.name: c.levels[0] for c in model.covariates.categoricals if c.levels},
+            "tables": {role: dict(table) for role, table in facts.tables.items()},
             "set_aside": dict(facts.set_aside),
             "warnings": list(facts.warnings),
         }
@@ -78,6 +79,8 @@ class Summary:
         else:
             shape = f" (shape {delay['shape']:.2f})" if "shape" in delay else ""
             lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(facts.median_delay)}"
+        for role, table in facts.tables.items():
+            lines[f"Table of {role}"] = f"{printable(str(table['path']))}, version {table['version']}"
         if facts.set_aside:
             lines["Rows set aside"] = ", ".join(f"{reason}: {n:,}" for reason, n in facts.set_aside.items())
         lines["Fit"] = f"{len(self._model.coefficients):,} coefficients, converged in {facts.passes} passes"

@@ -2,10 +2,10 @@ import json
 
 import pandas as pd
 import pytest
+from support import PROJECT
 
 DAY = 86_400
-CRITEO = ["--click-time", "click_timestamp", "--conversion-delay", "time_delay_for_conversion"]
-CRITEO += ["--categorical", "device_type,prod_category1"]
+CRITEO = "--config", PROJECT / "conf/criteo-search.toml"
 
 
 @pytest.mark.parametrize("day", [7, 14, 21, 28])

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from support import estimator, make_log, to_spark
 
-from convprob_spark.engine.rdd import RddBlocks, tree_depth
+from convprob_spark.engine.rdd import RddBlocks
+from convprob_spark.engine.tree import tree_depth
 
 
 @pytest.mark.parametrize(
@@ -13,6 +14,7 @@ def test_the_tree_deepens_with_the_partitions_and_the_size_of_the_sums(partition
     assert tree_depth(partitions, nbytes) == depth
 
 
+@pytest.mark.classic
 def test_a_deep_tree_with_empty_partitions_and_a_broadcast(spark, monkeypatch):
     context, made = spark.sparkContext, []
     broadcast = context.broadcast
@@ -28,13 +30,15 @@ def test_a_deep_tree_with_empty_partitions_and_a_broadcast(spark, monkeypatch):
     assert context._jsc.getPersistentRDDs().isEmpty()
 
 
-def test_the_source_is_read_once(spark):
-    rows, clicks = spark.sparkContext.accumulator(0), to_spark(spark, make_log(1000))
+def test_the_source_is_read_once(spark, tmp_path):
+    """With enough passes that Connect's server has forgotten the first one's plan."""
+    clicks = to_spark(spark, make_log(1000)).coalesce(1)
 
     def counted(batches):
-        for batch in batches:
-            rows.add(batch.num_rows)
-            yield batch
+        with open(tmp_path / "reads", "a") as reads:
+            reads.write("x")
+        yield from batches
 
-    estimator().fit(clicks.mapInArrow(counted, clicks.schema))
-    assert rows.value == 1000
+    model = estimator(estimator="dfm", select=3).fit(clicks.mapInArrow(counted, clicks.schema))
+    assert model.summary.to_dict()["passes"] > 12
+    assert (tmp_path / "reads").read_text() == "x"

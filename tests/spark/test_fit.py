@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark import SparkContext
 from pyspark.sql import functions as F
 from support import START, assert_same_fit, estimator, fit_local, make_log, to_spark
 
@@ -25,7 +26,7 @@ def clicks(spark):
 @pytest.fixture(autouse=True)
 def nothing_stays_cached(spark):
     yield
-    assert spark.sparkContext._jsc.getPersistentRDDs().isEmpty()
+    assert SparkContext._active_spark_context._jsc.getPersistentRDDs().isEmpty()
 
 
 @pytest.mark.parametrize("delay_model", ["exponential", "weibull", "piecewise"])

@@ -12,6 +12,7 @@ from convprob_spark.clicklog.events import name_columns
 from convprob_spark.clicklog.spec import LogSpec, TimeSpec
 from convprob_spark.design.faults import SetAside
 
+pytestmark = pytest.mark.classic
 LOG = make_log(900).assign(weight=np.arange(900) % 3, flag=np.arange(900) % 2 == 0)
 LOG.loc[::50, ["price", "campaign"]] = None
 SPEC = {"numeric": ("price", "visits", "flag"), "categorical": ("campaign", "visits2"), "weight": "weight"}

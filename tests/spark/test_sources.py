@@ -81,3 +81,11 @@ def test_what_cannot_be_read(spark, tmp_path, files, path, message):
         (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=message):
         read_source(spark, str(tmp_path / path), ReadOptions())
+
+
+@pytest.mark.classic
+def test_a_delta_table_is_never_read_as_its_parquet_files(spark, tmp_path):
+    (tmp_path / "_delta_log").mkdir()
+    make_log(50).to_parquet(tmp_path / "part-0.parquet")
+    with pytest.raises(InputError, match="Delta"):
+        read_source(spark, str(tmp_path), ReadOptions())

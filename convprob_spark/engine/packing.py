@@ -1,0 +1,28 @@
+"""Blocks as the rows of a DataFrame with one binary column."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+SCHEMA = "block binary"
+
+
+def packed(block: object) -> pa.Array:
+    return pa.array([pickle.dumps(block, protocol=5)], pa.binary())
+
+
+def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    return (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["block"])
+
+
+def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]], Iterable[object]]) -> DataFrame:
+    """The blocks that ``function`` makes from each partition's Arrow batches."""
+
+    def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for block in function(iter(batches)):
+            yield pa.record_batch([packed(block)], ["block"])
+
+    return frame.mapInArrow(pack, SCHEMA)

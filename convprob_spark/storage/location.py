@@ -1,0 +1,99 @@
+"""What the rest of the package asks of a path."""
+
+import re
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from convprob_spark.errors import InputError, quote
+
+
+def literal(path: str) -> str:
+    """For Spark's readers, which take any path for a glob."""
+    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
+
+
+class Location(ABC):
+    """``str()`` gives the full path, for Spark."""
+
+    given: str
+    """The path as the user wrote it, for messages."""
+    can_rename = True
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> "Location": ...
+
+    @abstractmethod
+    def from_uri(self, uri: str) -> "Location":
+        """A location on the same file system, from a percent-encoded URI such as Spark lists."""
+
+    @property
+    @abstractmethod
+    def parent(self) -> "Location": ...
+
+    @property
+    def name(self) -> str:
+        return str(self).rstrip("/").rpartition("/")[2]
+
+    @property
+    def local_path(self) -> str | None:
+        """Where this process can open it as an ordinary file."""
+        return None
+
+    @abstractmethod
+    def exists(self) -> bool: ...
+
+    @abstractmethod
+    def is_folder(self) -> bool: ...
+
+    @abstractmethod
+    def children(self) -> list["Location"]: ...
+
+    @abstractmethod
+    def head(self, most: int) -> bytes:
+        """A file's first bytes, decompressed if its name says that it is compressed."""
+
+    @abstractmethod
+    def read(self) -> bytes: ...
+
+    @abstractmethod
+    def write(self, content: bytes) -> None: ...
+
+    @abstractmethod
+    def delete(self) -> None:
+        """With all that is in it. Nothing being there is no error."""
+
+    @abstractmethod
+    def rename(self, target: "Location") -> None: ...
+
+    def is_vacant(self) -> bool:
+        """Whether writing here would replace nothing: there is nothing, or an empty folder."""
+        return not self.exists() or (self.is_folder() and not self.children())
+
+    def sibling(self, purpose: str) -> "Location":
+        """An unused name in the same folder, which Spark's readers pass over."""
+        return self.parent / f"_convprob-{purpose}-{uuid.uuid4().hex[:8]}"
+
+    @contextmanager
+    def replacing(self) -> Iterator["Location"]:
+        """A place to write. It takes this location's name once it is whole, and is removed on a failure."""
+        new, old = self.sibling("new"), self.sibling("old")
+        try:
+            yield new
+            if self.exists():
+                self.rename(old)
+            try:
+                new.rename(self)
+            except BaseException:
+                if old.exists() and not self.exists():
+                    old.rename(self)
+                raise
+            old.delete()
+            if self.local_path is not None:  # Spark would check the new file against the old one's checksum.
+                (self.parent / f".{self.name}.crc").delete()
+        finally:
+            new.delete()
+
+    def cannot(self, verb: str, cause: str) -> InputError:
+        return InputError(f"Cannot {verb} {quote(self.given, 300)}: {cause}. Check the path and its permissions.")

@@ -1,0 +1,90 @@
+"""What only Spark Connect has. The tests of tests/spark run on it too."""
+
+import numpy as np
+import pytest
+from pyspark.errors import AnalysisException
+from support import FLAGS, assert_same_fit, estimator, fit_local, make_log, to_spark
+
+from convprob_spark import ConvergenceError, ConversionModel, InputError
+from convprob_spark.engine.keeper import Keeper
+from convprob_spark.engine.spark import blocks_of
+from convprob_spark.storage.remote import RemoteLocation
+
+pytestmark = pytest.mark.connect
+LOG = make_log(1500)
+
+
+@pytest.fixture
+def no_cache(spark, monkeypatch):
+    """Open-source Spark has no setting that refuses to cache, so that one request fails here, as on serverless."""
+
+    def refuse(*arguments):
+        raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported on serverless compute.")
+
+    monkeypatch.setattr(type(spark.range(1)), "persist", refuse)
+
+
+def test_without_a_cache_the_log_is_read_again_with_a_warning(spark, no_cache):
+    found = estimator().fit(to_spark(spark, LOG)).summary.to_dict()
+    assert_same_fit(found, fit_local(LOG))
+    assert "--scratch" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_with_a_scratch_folder_the_log_is_read_once_and_nothing_is_left(spark, no_cache, tmp_path, store, remote):
+    def watched(batches):
+        with open(tmp_path / "reads", "a") as reads:
+            reads.write("x")
+        yield from batches
+
+    clicks, folder = to_spark(spark, LOG).coalesce(1), store / f"scratch-{remote}"
+    stage = estimator(scratch=f"viewfs://store/data/{folder.name}" if remote else folder)
+    found = stage.fit(clicks.mapInArrow(watched, clicks.schema)).summary.to_dict()
+    assert_same_fit(found, fit_local(LOG))
+    assert (found["warnings"], (tmp_path / "reads").read_text()) == ([], "x")
+    with pytest.raises(ConvergenceError):
+        stage.setParams(l2=0, estimator="naive", where="campaign != 'd' or sale is null").fit(clicks)
+    assert folder.exists()
+    assert not list(folder.rglob("*.parquet"))
+
+
+def test_a_deep_tree_empty_partitions_and_regrouping(spark):
+    def numbers(batches):
+        return [number for batch in batches for number in batch["id"].to_pylist()]
+
+    blocks = blocks_of(spark.range(0, 6, 1, 9), numbers, Keeper())
+    for _ in range(2):  # Before and after the partitions have been counted.
+        assert blocks.sum(lambda number: np.array([1, number]), nbytes=10**9).tolist() == [6, 15]
+    groups = blocks.regroup(lambda number: [(number % 2, number)])
+    assert sorted(groups.sum(lambda total: [total])) == [6, 9]
+    kept = [blocks._frame, groups._frame]
+    assert all(frame.storageLevel.useDisk for frame in kept)
+    blocks.release()
+    groups.release()
+    assert not any(frame.storageLevel.useDisk for frame in kept)
+
+
+def test_a_save_in_place_that_is_cut_short_is_refused_and_can_be_redone(spark, monkeypatch):
+    path, model = "viewfs://store/data/cut", estimator().fit(to_spark(spark, LOG))
+    model.save(path)
+    write = RemoteLocation.write_frame
+
+    def fail_late(self, frame, kind):
+        if self.name == "fit":
+            raise KeyboardInterrupt
+        write(self, frame, kind)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(RemoteLocation, "write_frame", fail_late)
+        model.write().overwrite().save(path)
+    with pytest.raises(InputError, match="not a whole convprob model"):
+        ConversionModel.load(path)
+    model.write().overwrite().save(path)
+    assert ConversionModel.load(path).summary.to_dict() == model.summary.to_dict()
+
+
+def test_a_backtest_runs_and_its_report_needs_a_folder_that_the_client_sees(convprob, tmp_path):
+    LOG.to_parquet(tmp_path / "log.parquet")
+    command = "backtest", "--input", tmp_path / "log.parquet", *FLAGS, "--steps", 2, "--splits", 2, "--output"
+    assert "such as a Volume" in convprob(*command, "viewfs://store/data/report", exit_code=2).stderr
+    assert "Use " in convprob(*command, tmp_path / "report").stdout

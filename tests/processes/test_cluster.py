@@ -1,0 +1,59 @@
+"""spark-submit to two executors that have only the packed code, and the model's way from there to other platforms."""
+
+import json
+import sys
+import zipfile
+
+import pandas as pd
+import pytest
+from support import FLAGS, PROJECT, assert_same_fit, fit_local, scores
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def packed(run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("packed")
+    run("python", PROJECT / "jobs/pack.py", "--output", folder, "--", "--constraint", PROJECT / "constraints.txt")
+    return folder
+
+
+def test_the_clusters_wheel_does_not_bring_pyspark(packed):
+    with zipfile.ZipFile(next(packed.glob("*.whl"))) as wheel:
+        lines = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA"))).decode().splitlines()
+    needs = " ".join(line for line in lines if line.startswith("Requires-Dist") and "extra" not in line)
+    assert "numba" in needs
+    assert "pyspark" not in needs
+
+
+def test_one_model_through_a_cluster_connect_and_delta(run, packed, log, tmp_path):
+    clicks, source = log
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "bare")
+    bare = tmp_path / "bare/bin/python"
+    assert "No module named" in run(bare, "-c", "import convprob_spark", exit_code=1).stderr
+    (tmp_path / "job.toml").write_text('l2 = 3\nwhere = "price > 0"')
+    submit = (
+        *("spark-submit", "--master", "local-cluster[2,1,2048]", "--conf", "spark.ui.enabled=false"),
+        *("--driver-java-options", f"-Dlog4j2.configurationFile={PROJECT}/conf/log4j2.properties"),
+        *("--conf", f"spark.pyspark.python={bare}", "--conf", f"spark.pyspark.driver.python={sys.executable}"),
+        *("--archives", f"{packed}/convprob-env.tar.gz#convprob", "--conf", "spark.executorEnv.PYTHONPATH=convprob"),
+        *("--files", tmp_path / "job.toml"),
+    )
+    flags = "--config", "job.toml", "--input", source, *FLAGS, "--output", tmp_path / "model", "--json"
+    expected = fit_local(clicks, l2=3)
+    assert_same_fit(json.loads(run(*submit, PROJECT / "jobs/fit.py", *flags).stdout.splitlines()[-1]), expected, 1e-6)
+
+    # Connect scores with the cluster's model into Delta, which is then fitted, from that model, on classic Spark.
+    table, model = tmp_path / "scores.delta", tmp_path / "model"
+    run("convprob", "score", "--remote", "local[2]", "--model", model, "--input", source, "--output", table)
+    found = pd.concat(map(pd.read_parquet, table.glob("part-*.parquet"))).p_conversion
+    assert sorted(found) == pytest.approx(sorted(scores(expected, clicks).p_conversion), abs=1e-6)
+    flags = "--input", table, *FLAGS, "--l2", 3, "--warm-start", model, "--output", tmp_path / "again", "--json"
+    done = run("convprob", "fit", *flags)
+    assert done.stderr == ""
+    assert_same_fit(json.loads(done.stdout), expected, 1e-6)
+
+
+@pytest.mark.parametrize("job", ["score", "backtest"])
+def test_the_other_jobs_take_their_commands_flags(run, job):
+    assert run("python", PROJECT / f"jobs/{job}.py", "--help").stdout == run("convprob", job, "--help").stdout

@@ -1,0 +1,69 @@
+"""The command in a process of its own, where it starts Spark itself."""
+
+import json
+import re
+import shutil
+import socket
+import sys
+
+import pytest
+from support import FLAGS, PROJECT, assert_same_fit, fit_local
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("where", [(), ("--remote", "local[2]")], ids=["classic", "connect"])
+def test_a_fit_prints_its_result_and_nothing_else(run, log, tmp_path, where):
+    done = run("convprob", "fit", "--input", log[1], *FLAGS, "--output", tmp_path / "model", "--json", *where)
+    assert done.stderr == ""
+    assert_same_fit(json.loads(done.stdout), fit_local(log[0]))
+
+
+def test_blocks_that_exceed_the_cache_spill_and_give_the_same_fit(run, log, tmp_path):
+    flags = "--input", log[1], *FLAGS, "--output", tmp_path / "model", "--json", "--verbose"
+    done = run("convprob", "fit", *flags, PYSPARK_SUBMIT_ARGS="--conf spark.memory.fraction=0.00001 pyspark-shell")
+    assert "to disk instead" in done.stderr
+    assert_same_fit(json.loads(done.stdout), fit_local(log[0]))
+
+
+def test_what_is_missing_gets_one_line_with_the_remedy(run, tmp_path):
+    def error(*flags, **env):
+        done = run("convprob", "simulate", "--rows", 1, "--output", tmp_path / "out", *flags, exit_code=2, **env)
+        (line,) = done.stderr.splitlines()
+        assert done.stdout == ""
+        return line
+
+    assert "Install Java 17" in error(JAVA_HOME=tmp_path)
+    assert "has no delta-spark jar" in error("--output-format", "delta", "--delta-jars", tmp_path)
+    assert "not both" in error("--master", "local", "--remote", "local")
+    with socket.socket() as deaf:  # Ours, and not listening.
+        deaf.bind(("127.0.0.1", 0))
+        line = error("--remote", f"sc://127.0.0.1:{deaf.getsockname()[1]}/;token=secret")
+    assert "Cannot reach" in line
+    assert "secret" not in line
+
+    ivy = tmp_path / "ivy.xml"
+    resolver = f'<filesystem name="empty"><artifact pattern="{tmp_path}/[artifact].[ext]"/></filesystem>'
+    ivy.write_text(f'<ivysettings><settings defaultResolver="empty"/><resolvers>{resolver}</resolvers></ivysettings>')
+    offline = f"--conf spark.jars.ivySettings={ivy} --conf spark.jars.ivy={tmp_path}/cache pyspark-shell"
+    line = error("--output-format", "delta", PYSPARK_SUBMIT_ARGS=offline, CONVPROB_DELTA_JARS="")
+    assert re.search("could not fetch Delta .*--delta-jars", line)
+
+
+def test_the_demo_runs_from_a_wheel_and_from_a_git_url(run, tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(PROJECT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "dist"))
+    git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+    for step in (("init",), ("add", "."), ("commit", "-m", "test")):
+        run(*git, *step)
+    run("python", "-m", "build", "--wheel", "--outdir", tmp_path, source)
+    run(sys.executable, "-m", "venv", tmp_path / "env")
+    pip, convprob = tmp_path / "env/bin/pip", tmp_path / "env/bin/convprob"
+
+    for target in (next(tmp_path.glob("*.whl")), f"git+{source.as_uri()}"):
+        run(pip, "install", "--no-compile", "--constraint", PROJECT / "constraints.txt", target)
+        assert "all clicks" in run(convprob, "demo", "--rows", 20_000).stdout
+        assert {"page.html", "ivysettings.xml"} <= set(
+            re.findall(r"[\w.]+$", run(pip, "show", "-f", "convprob-spark").stdout, re.M)
+        )
+        run(pip, "uninstall", "--yes", "convprob-spark")
