@@ -11,7 +11,7 @@ def is_connect(spark: SparkSession) -> bool:
 
 def analysed(frame: DataFrame) -> DataFrame:
     """Raises now for a wrong path, name or expression, as classic Spark does. Connect would wait until asked."""
-    _ = frame.schema
+    _ = frame.select("*").schema  # The frame itself may have inherited its schema, unchecked.
     return frame
 
 

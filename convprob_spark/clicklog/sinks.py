@@ -142,9 +142,8 @@ class Sink:
             frame.write.options(ignoreNullFields=False, **options).json(str(folder), mode="append")
             return
         nested = T.ArrayType | T.MapType | T.StructType | T.UserDefinedType
-        flat = frame.withColumns(
-            {f.name: F.to_json(column(f.name)) for f in frame.schema if isinstance(f.dataType, nested)}
-        )
+        texts = {f.name: F.to_json(column(f.name)) for f in frame.schema if isinstance(f.dataType, nested)}
+        flat = frame.withColumns(texts) if texts else frame
         options |= {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False, "escape": '"'}
         flat.write.options(header=header, sep=self._sep, **options).csv(str(folder), mode="append")
 

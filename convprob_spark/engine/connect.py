@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 from convprob_spark.additive import add
 from convprob_spark.engine import Blocks
 from convprob_spark.engine.keeper import Keeper
-from convprob_spark.engine.packing import SCHEMA, map_to_blocks, packed, unpack
+from convprob_spark.engine.packing import SCHEMA, frozen, map_to_blocks, packed, unpack
 from convprob_spark.engine.tree import fan_in
 
 T = TypeVar("T")
@@ -64,8 +64,8 @@ class FrameBlocks(Blocks[T]):
         frame, make = self._source()
         # Keys are hashed here, so spare partitions make it likely that each gets its own.
         count = 4 * partitions if partitions else max(self._partitions or 0, 2)
-        keyed = frame.mapInArrow(partial(_keyed, make, function), f"key long, {SCHEMA}").repartition(count, "key")
-        return FrameBlocks(keyed, _by_key, self._keeper, True, count)
+        keyed = frame.mapInArrow(frozen(partial(_keyed, make, function)), f"key long, {SCHEMA}")
+        return FrameBlocks(keyed.repartition(count, "key"), _by_key, self._keeper, True, count)
 
     def release(self) -> None:
         self._to_keep = False

@@ -2,9 +2,11 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
+from pyspark import cloudpickle
 from pyspark.sql import DataFrame
 
 SCHEMA = "block binary"
@@ -25,4 +27,17 @@ def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]
         for block in function(iter(batches)):
             yield pa.record_batch([packed(block)], ["block"])
 
-    return frame.mapInArrow(pack, SCHEMA)
+    return frame.mapInArrow(frozen(pack), SCHEMA)
+
+
+def frozen(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function, pickled once.
+
+    Connect pickles it anew for each request, and finds a cached DataFrame by comparing the bytes. Those would change
+    as soon as an object in it filled a cached property.
+    """
+    return partial(_thaw, cloudpickle.dumps(function))
+
+
+def _thaw(payload: bytes, argument: Any) -> Any:
+    return pickle.loads(payload)(argument)
