@@ -62,11 +62,13 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)
 	@$(INSTALL) --editable ".[$*]"
 	@touch $@ $(VENV)/.runtime
 
-# As a cluster would have it: its own old pyspark and NumPy come first, and installing the project must leave them.
+# As a cluster would have it: its own old pyspark and NumPy come first. The install is that of docs/deploy.md, and
+# the last line fails if it has replaced any of them.
 $(VENV)-spark35/.ready: pyproject.toml tests/requirements-spark35.txt
 	$(PYTHON35) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement tests/requirements-spark35.txt
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable . \
+	    "numpy==$$($(@D)/bin/python -c 'import numpy; print(numpy.__version__)')"
 	$(@D)/bin/python -m pip install --no-index --quiet --disable-pip-version-check --requirement tests/requirements-spark35.txt
 	@touch $@
 

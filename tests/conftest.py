@@ -66,6 +66,17 @@ def spark(tmp_path_factory, store, pytestconfig):
     session.stop()
 
 
+@pytest.fixture
+def nothing_stays_cached(spark):
+    """Nothing new, that is: Delta keeps caches of its own."""
+    from pyspark import SparkContext
+
+    cached = SparkContext._active_spark_context._jsc.getPersistentRDDs  # Under Connect, the server's.
+    before = set(cached())
+    yield
+    assert set(cached()) <= before
+
+
 @pytest.fixture(scope="session")
 def real_logs():
     if "CONVPROB_REAL_LOGS" not in os.environ:

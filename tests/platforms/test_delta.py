@@ -74,8 +74,8 @@ def test_scores_replace_only_their_own_range(convprob, spark, model, tmp_path, n
     log = LOG.assign(**{"a note": "x"})
     log.loc[0, "click"] = None
     if named:
-        times = {name: pd.to_datetime(log[name], unit="s", utc=True).dt.as_unit("us") for name in ("click", "sale")}
-        log.assign(**times).to_parquet(tmp_path / "log")
+        times = {name: pd.to_datetime(log[name], unit="s", utc=True) for name in ("click", "sale")}
+        log.assign(**times).to_parquet(tmp_path / "log", coerce_timestamps="us")
     else:
         log.to_csv(tmp_path / "log", index=False)
     output = "table:scores" if named else tmp_path / "scores.delta"

@@ -15,7 +15,7 @@ def test_the_tree_deepens_with_the_partitions_and_the_size_of_the_sums(partition
 
 
 @pytest.mark.classic
-def test_a_deep_tree_with_empty_partitions_and_a_broadcast(spark, monkeypatch):
+def test_a_deep_tree_with_empty_partitions_and_a_broadcast(spark, monkeypatch, nothing_stays_cached):
     context, made = spark.sparkContext, []
     broadcast = context.broadcast
     monkeypatch.setattr(context, "broadcast", lambda value: made.append(broadcast(value)) or made[-1])
@@ -27,7 +27,6 @@ def test_a_deep_tree_with_empty_partitions_and_a_broadcast(spark, monkeypatch):
     assert len(made) == 1
     assert not made[0]._jbroadcast.isValid()
     blocks.release()
-    assert context._jsc.getPersistentRDDs().isEmpty()
 
 
 def test_the_source_is_read_once(spark, tmp_path):

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pyspark import SparkContext
 from pyspark.sql import functions as F
 from support import START, assert_same_fit, estimator, fit_local, make_log, to_spark
 
@@ -11,6 +10,7 @@ from convprob_spark import ConvergenceError, InputError
 from convprob_spark.design.columns import Columns
 from convprob_spark.durations import DAY
 
+pytestmark = pytest.mark.usefixtures("nothing_stays_cached")
 LOG = make_log(2000)
 
 
@@ -21,12 +21,6 @@ def fit(frame, **params):
 @pytest.fixture(scope="module")
 def clicks(spark):
     return to_spark(spark, LOG)
-
-
-@pytest.fixture(autouse=True)
-def nothing_stays_cached(spark):
-    yield
-    assert SparkContext._active_spark_context._jsc.getPersistentRDDs().isEmpty()
 
 
 @pytest.mark.parametrize("delay_model", ["exponential", "weibull", "piecewise"])
