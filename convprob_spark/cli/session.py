@@ -11,13 +11,13 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from urllib.parse import urlparse
 
 import pyspark
 from pyspark.sql import SparkSession
 
 from convprob_spark.cli.delta_jars import delta_settings, unresolved
+from convprob_spark.cli.site import beside, local_heap, site_settings
 from convprob_spark.errors import InputError
 from convprob_spark.spark_errors import explained, root_cause
 
@@ -110,16 +110,13 @@ def _start(master: str | None, remote: str | None, verbose: bool, delta: dict[st
     if shutil.which("java", path=os.path.join(home, "bin") if home else None) is None:
         raise InputError(f"Java was not found{' in JAVA_HOME' if home else ''}. {JAVA_REMEDY}")
 
-    site = _site_settings()
-    settings = _ALWAYS | ({} if "delta" in site else delta)
-    if remote or (master.startswith("local") if master else "master" not in site):
+    site = site_settings()
+    settings = _ALWAYS | ({} if "Delta" in site.get("spark.sql.extensions", "") else delta)
+    if (remote or master or site.get("spark.master", "local")).startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        settings |= _LOCAL
-        if "SPARK_DRIVER_MEMORY" not in os.environ and "--driver-memory" not in site:
-            settings["spark.driver.memory"] = f"{local_heap(_machine_memory()) >> 20}m"
-    builder = SparkSession.builder.appName("convprob")
-    builder = builder.config(map={key: value for key, value in settings.items() if key not in site})
+        settings |= _LOCAL | {"spark.driver.memory": local_heap()}
+    builder = SparkSession.builder.appName("convprob").config(map=dict(beside(site, settings)))
     if master:
         builder = builder.master(master)
     if remote:
@@ -165,25 +162,3 @@ def _inherited_output(descriptor: int, verbose: bool) -> Iterator[None]:
         for stream, saved in ours.items():
             os.dup2(saved, stream)
             os.close(saved)
-
-
-def _site_settings() -> str:
-    """What the user has set for all Spark jobs. A setting that is named there is left alone."""
-    folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")
-    defaults = Path(folder, "spark-defaults.conf")
-    lines = defaults.read_text(errors="replace").splitlines() if os.path.isfile(defaults) else []
-    return " ".join([os.environ.get("PYSPARK_SUBMIT_ARGS", ""), *(line.partition("#")[0] for line in lines)])
-
-
-def local_heap(memory: int) -> int:
-    """A third of the machine, in bytes. The Python workers and the disk cache need the rest."""
-    return min(max(memory // 3, 1 << 30), 31 << 30)
-
-
-def _machine_memory() -> int:
-    """Bytes, or the container's limit if that is less."""
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30]
-    for limit in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
-            sizes.append(int(text))
-    return min(sizes)

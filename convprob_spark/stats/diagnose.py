@@ -54,7 +54,7 @@ def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covar
         raise ConvergenceError(
             f"The log has {margins.seen[0]:,.0f} conversions, but by the delay fit only {margins.most[0]:,.1f} "
             "could have arrived even if every click converted, so no probability explains them. Use a later "
-            "--as-of, a shorter --window, or --delay-model piecewise with --delay-sample converted."
+            "--as-of, a shorter --window, or another --delay-model, and not --delay-sample open."
         )
     if l2 > 0:
         return

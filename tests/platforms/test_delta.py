@@ -7,7 +7,6 @@ from pyspark.sql import functions as F
 from support import FLAGS, START, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import ConversionModel
-from convprob_spark.cli.delta_jars import delta_settings
 from convprob_spark.clicklog.dialect import ReadOptions
 from convprob_spark.clicklog.sources import open_source
 from convprob_spark.durations import DAY
@@ -88,14 +87,6 @@ def test_scores_replace_only_their_own_range(convprob, spark, model, tmp_path, n
         assert "1 rows of the input are in no range" in result.stderr
     found = read(spark, output).frame.select(F.col("id").cast("long")).collect()
     assert sorted(row.id for row in found) == list(log.id[log.click.between(edge - DAY, edge + DAY, "left")])
-
-
-def test_a_folder_of_jars_stands_in_for_the_package(tmp_path):
-    for name in ("b.jar", "delta-spark_2.13.jar", "notes.txt"):
-        (tmp_path / name).touch()
-    settings = delta_settings("9.9.0", str(tmp_path))
-    assert settings["spark.jars"] == f"{tmp_path.as_uri()}/b.jar,{tmp_path.as_uri()}/delta-spark_2.13.jar"
-    assert "spark.jars.packages" not in settings
 
 
 def test_what_is_refused(convprob, table, model, tmp_path):

@@ -1,6 +1,7 @@
 """spark-submit to two executors that have only the packed code, and the model's way from there to other platforms."""
 
 import json
+import os
 import sys
 import zipfile
 
@@ -45,11 +46,13 @@ def test_one_model_through_a_cluster_connect_and_delta(run, packed, log, tmp_pat
 
     # Connect scores with the cluster's model into Delta, which is then fitted, from that model, on classic Spark.
     table, model = tmp_path / "scores.delta", tmp_path / "model"
-    run("convprob", "score", "--remote", "local[2]", "--model", model, "--input", source, "--output", table)
+    # The first of the two fetches Delta's jars, and the second is given their folder.
+    fetching = {"PYSPARK_SUBMIT_ARGS": f"--conf spark.jars.ivy={tmp_path}/ivy pyspark-shell"}
+    run("convprob", "score", "--remote", "local[2]", "--model", model, "--input", source, "--output", table, **fetching)
     found = pd.concat(map(pd.read_parquet, table.glob("part-*.parquet"))).p_conversion
     assert sorted(found) == pytest.approx(sorted(scores(expected, clicks).p_conversion), abs=1e-6)
     flags = "--input", table, *FLAGS, "--l2", 3, "--warm-start", model, "--output", tmp_path / "again", "--json"
-    done = run("convprob", "fit", *flags)
+    done = run("convprob", "fit", *flags, "--delta-jars", os.environ.get("CONVPROB_DELTA_JARS", tmp_path / "ivy/jars"))
     assert done.stderr == ""
     assert_same_fit(json.loads(done.stdout), expected, 1e-6)
 
