@@ -91,6 +91,8 @@ def _read_files(spark: SparkSession, path: str, options: ReadOptions) -> DataFra
     if kind == "parquet":
         return spark.read.parquet(path)
     if kind == "jsonl":
+        if not any(file.head(100) for file in files):
+            raise InputError(f"{quote(files[0].given, 300)} is empty. Check the path.")
         is_array = files[0].head(100).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
         return spark.read.json(path, multiLine=is_array, columnNameOfCorruptRecord=BAD_LINE, encoding=options.encoding)
     return _read_delimited(spark, path, files, options)

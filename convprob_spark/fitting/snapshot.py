@@ -27,6 +27,8 @@ from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.knots import delay_histogram
 
 _RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
+_SERIAL_DAYS = (36_526 * MICROS, 55_000 * MICROS)
+"""The years 2000 to 2050 as a spreadsheet numbers their days, when those are taken for seconds."""
 _SAMPLE_BYTES = 16 << 20
 
 
@@ -145,6 +147,11 @@ def survey_log(log: Log, settings: Settings, meter: Meter) -> tuple[Survey, Span
         raise InputError(
             f"The click times run from {first // MICROS} to {last // MICROS}, which could be dates or seconds. "
             "Pass --time-format yyyyMMdd, or --time-unit s."
+        )
+    if log.unit_guessed and _SERIAL_DAYS[0] <= first <= last <= min(first + 4000 * MICROS, _SERIAL_DAYS[1]):
+        raise InputError(
+            f"The click times run from {first / MICROS:.1f} to {last / MICROS:.1f}, which could be a spreadsheet's "
+            "days or seconds. Pass --time-unit d, or --time-unit s."
         )
     return survey, survey.span
 

@@ -75,3 +75,7 @@ def test_durations_add_their_parts(days, hours, minutes):
 def test_what_is_not_a_duration(text):
     with pytest.raises(InputError, match="--window"):
         parse_duration(text, "--window")
+
+
+def test_an_accent_is_one_level_however_it_is_composed():
+    assert level_of("e\u0301te\u0301") == level_of("\u00e9t\u00e9") == "\u00e9t\u00e9"

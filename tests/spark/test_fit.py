@@ -102,6 +102,14 @@ def test_dates_written_as_numbers_are_not_taken_for_seconds(spark):
         fit(to_spark(spark, log))
 
 
+def test_a_spreadsheets_days_are_not_taken_for_seconds(spark):
+    serials = to_spark(spark, LOG.assign(click=25_569 + LOG.click / DAY, sale=25_569 + LOG.sale / DAY))
+    with pytest.raises(InputError, match="--time-unit d"):
+        fit(serials)
+    expected = fit_local(LOG).facts.expected_conversions
+    assert fit(serials, timeUnit="d")["expected_conversions"] == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_fit_that_fails_late_releases_its_blocks(clicks):
     with pytest.raises(ConvergenceError, match="campaign=d"):
         fit(clicks, where="campaign != 'd' or sale is null", l2=0)
