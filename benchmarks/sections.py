@@ -122,6 +122,7 @@ def same(bench: Bench) -> Iterator[str]:
         "default": bench.fit(log, "default"),
         "`--warm-start` from the day before": bench.fit(log, "warm", "--warm-start", yesterday.model),
         "`--where true`: read through Spark SQL": bench.fit(log, "frame", "--where", "true"),
+        "`--remote local[2]`: Spark Connect": bench.fit(log, "connect", "--remote", "local[2]"),
         "`local-cluster`, two executors": bench.fit(log, "cluster", "--master", "local-cluster[2,1,2048]"),
     }
     return _variants(bench, 8, fits)

@@ -94,7 +94,7 @@ def _plan(
     warnings = list(on_input(log, survey.set_aside, survey.preceded))
     with ExitStack() as cleanup:  # This also refuses a log without conversions, before any split is fitted.
         final = design.final_log(log.blocks, span.last)
-        snapshot = take_snapshot(final, settings_of(NAIVE, settings), meter, cleanup)
+        snapshot = take_snapshot(final, settings_of(NAIVE, settings), Meter(), cleanup)
         bad, seen = survey.set_aside, log.blocks.sum(partial(_count_conversions, window))
         bad.check(bad.conversions, seen, "conversions", settings.max_bad_share, log.sources)
         if settings.select is not None:
