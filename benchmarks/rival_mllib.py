@@ -1,4 +1,4 @@
-"""The MLlib pipeline that users run today, in a session with the same settings as ours.
+"""The MLlib pipeline that users run today, in a session with the same heap and Spark settings as ours.
 
 python -m benchmarks.rival_mllib (cached|uncached|glm) LOG MODEL AS_OF
 python -m benchmarks.rival_mllib score LOG MODEL OUTPUT

@@ -14,6 +14,8 @@ from benchmarks.measure import Run, run_module
 _SAME = 1e-6
 _RIVAL_SAME = 2e-3
 """The rivals stop at their own default tolerances, and have no ridge."""
+_RIVAL_JVM = {"PYSPARK_SUBMIT_ARGS": "--driver-java-options -XX:+UseParallelGC pyspark-shell"}
+"""Our own JVM options put off compiling, which would hold back work that is done in the JVM."""
 _HEAP = {"SPARK_DRIVER_MEMORY": "4g"}
 
 
@@ -36,7 +38,7 @@ def _median(fits: list[Fit]) -> Fit:
 def _mllib(bench: Bench, millions: float, variant: str) -> Run:
     model = bench.folder / f"mllib-{variant}"
     shutil.rmtree(model, ignore_errors=True)
-    return run_module("benchmarks.rival_mllib", variant, bench.log(millions), model, AS_OF)
+    return run_module("benchmarks.rival_mllib", variant, bench.log(millions), model, AS_OF, env=_RIVAL_JVM)
 
 
 def _against(bench: Bench, millions: float, rivals: dict[str, Callable[[], Run]]) -> Iterator[str]:
@@ -97,7 +99,7 @@ def score(bench: Bench) -> Iterator[str]:
     for _ in range(bench.repeats):
         for name, command in commands.items():
             shutil.rmtree(output, ignore_errors=True)
-            runs[name].append(run_module(*command, output))
+            runs[name].append(run_module(*command, output, env=_RIVAL_JVM if "MLlib" in name else None))
             if ds.dataset(output).count_rows(filter=ds.field("p_conversion").is_valid()) != bench.rows(8):
                 raise SystemExit(f"{name} did not score every row.")
     middles = {name: sorted(found, key=lambda run: run.seconds)[len(found) // 2] for name, found in runs.items()}
