@@ -110,8 +110,7 @@ class DeltaTable:
     def check_usable(self) -> None:
         """Fail now, and not after the work, in a session without Delta."""
         try:
-            with self._explained("write"):
-                self.read(None)
+            self.read(None)
         except InputError as error:
             if "has no Delta" in str(error):
                 raise

@@ -81,7 +81,7 @@ class Sink:
     def write(self, frame: DataFrame, *totals: Column) -> list[Any]:
         """Returns the ``totals`` of what was written."""
         if self.path.startswith(TABLE) or self._delta is not None:
-            written = self._write_table(frame)  # An Observation never hears back from some table writes.
+            written = self._write_table(frame)  # Read back: an Observation would hang if a writer ran its own plan.
             return list(written.agg(*totals).collect()[0]) if totals else []
         if not totals:
             self._write_files(frame)
