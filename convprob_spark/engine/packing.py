@@ -9,6 +9,8 @@ import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import DataFrame
 
+from convprob_spark.engine.worker import spare_next_task
+
 SCHEMA = "block binary"
 
 
@@ -40,4 +42,6 @@ def frozen(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _thaw(payload: bytes, argument: Any) -> Any:
-    return pickle.loads(payload)(argument)
+    function = pickle.loads(payload)
+    spare_next_task()
+    return function(argument)

@@ -1,0 +1,16 @@
+"""Housekeeping in Spark's Python workers."""
+
+import re
+import sys
+
+_SPARKS_OWN = re.compile(r"(pyspark\.zip|py4j[^/\\]*\.zip|spark-core[^/\\]*\.jar)([/\\]|$)")
+
+
+def spare_next_task() -> None:
+    """Forget the importers of Spark's own archives. Python makes them again, cheaply, if it needs one.
+
+    A worker refreshes every importer before each task. Until Python 3.13 that reads each archive's directory once
+    for every package in it, which takes a quarter of a second: longer than a small pass does.
+    """
+    for path in [path for path in sys.path_importer_cache if _SPARKS_OWN.search(str(path))]:
+        del sys.path_importer_cache[path]
