@@ -76,7 +76,7 @@ def with_times(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec) -
         faults.insert(0, (Fault.LINE, F.col(BAD_LINE).isNotNull(), F.col(BAD_LINE)))
     if spec.is_delay and spec.times.unit is None and spec.times.delay_unit is None:
         faults.append((Fault.UNIT, (F.col(_NUMBER) >= rules.LEAST_MILLISECONDS) & (delay < rules.NONE), F.col(TEXT)))
-    marks = (F.when(rows, F.concat_ws("", F.lit(str(fault.value)), text)) for fault, rows, text in faults)
+    marks = (F.when(rows, F.concat_ws("", F.lit(fault.mark), text)) for fault, rows, text in faults)
     return frame, {"click": _finite(click), "delay": _finite(delay), "fault": F.coalesce(*marks), **extra}
 
 

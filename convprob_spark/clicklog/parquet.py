@@ -75,7 +75,7 @@ class ParquetScan:
         for fault, rows, source in reversed(faults):
             if rows.any():
                 text = "" if source is None else source.cast(pa.string())
-                marks = pc.if_else(rows, pc.binary_join_element_wise(str(fault.value), text, ""), marks)
+                marks = pc.if_else(rows, pc.binary_join_element_wise(fault.mark, text, ""), marks)
         return pa.RecordBatch.from_pydict({"click": _finite(click), "delay": _finite(delay), "fault": marks, **raw})
 
     def _moment(self, values: pa.Array, role: str) -> Floats:

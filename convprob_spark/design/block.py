@@ -45,6 +45,10 @@ class Block:
     weights: Floats | None
     scaling: Scaling
     width: int
+    elapsed: Integers
+    """Microseconds from the click to the as-of: the age, without the window's cap."""
+    fingerprint: int = 0
+    """That of the raw block, for as long as this one has all its rows."""
 
     def __len__(self) -> int:
         return len(self.age)
@@ -67,7 +71,7 @@ class Block:
     def _select(self, pick: Callable[[Floats], Floats]) -> "Block":
         weights = None if self.weights is None else pick(self.weights)
         rows = pick(self.values), pick(self.codes), pick(self.age), pick(self.delay), weights
-        return Block(*rows, self.scaling, self.width)
+        return Block(*rows, self.scaling, self.width, pick(self.elapsed))
 
     def tiles(self) -> Iterator["Block"]:
         """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
@@ -87,6 +91,7 @@ class Block:
             codes=np.concatenate([block.codes for block in blocks], axis=1),
             age=np.concatenate([block.age for block in blocks]),
             delay=np.concatenate([block.delay for block in blocks]),
+            elapsed=np.concatenate([block.elapsed for block in blocks]),
             weights=None if unweighted else np.concatenate([block.weight for block in blocks]),
         )
 

@@ -16,6 +16,13 @@ class Fault(Enum):
     WEIGHT = 6
     NUMBER = 7
     UNIT = 8
+    DAY_MONTH = 9
+    TOTALS = 10
+
+    @property
+    def mark(self) -> str:
+        """One character, which stands before the text at fault."""
+        return chr(ord("0") + self.value)
 
     @property
     def reason(self) -> str:
@@ -34,11 +41,16 @@ _WORDING = {
     Fault.NO_CLICK: ("no click time", "Fill them in, or leave them out with --where."),
     Fault.EARLY: (
         "conversion before its click",
-        "If the column holds delays, use --conversion-delay; if the zones differ, write the offsets.",
+        "If the column holds delays, use --conversion-delay; if the times are local, pass --timezone.",
     ),
     Fault.WEIGHT: ("missing, negative or unreadable weight", "A weight is a number, 0 or more."),
-    Fault.NUMBER: ("unreadable or infinite number", "Fix them, or name the column in --categorical."),
+    Fault.NUMBER: ("unreadable or infinite number", "Fix them, pass --decimal, or name the column in --categorical."),
     Fault.UNIT: ("delay in an unknown unit", "The click times are not in seconds, so pass --delay-unit."),
+    Fault.DAY_MONTH: (
+        "date whose day and month cannot be told apart",
+        "Pass --time-format, like 'd/M/yyyy H:mm' or 'M/d/yyyy H:mm'.",
+    ),
+    Fault.TOTALS: ("totals row", "It is not a click."),
 }
 
 
@@ -63,7 +75,8 @@ class SetAside(Additive):
 
     @property
     def total(self) -> int:
-        return sum(self.rows.values())
+        """Of the rows that may have been clicks."""
+        return sum(count for fault, count in self.rows.items() if fault is not Fault.TOTALS)
 
     def counts(self) -> dict[str, int]:
         return {fault.reason: self.rows[fault] for fault in Fault if fault in self.rows}

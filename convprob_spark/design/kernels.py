@@ -191,3 +191,13 @@ def mix_column(numbers: Floats, keys: Integers) -> None:
         key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         keys[i] = key ^ (key >> np.uint64(31))
+
+
+@compiled
+def keyed_sum(numbers: Floats, keys: Integers) -> np.uint64:
+    """The sum, modulo 2⁶⁴, of each float64's folded bits times its row's key."""
+    words, total = numbers.view(np.uint64), np.uint64(0)
+    for i in range(len(numbers)):
+        word = np.uint64(1) if np.isnan(numbers[i]) else words[i]
+        total += (word ^ (word >> np.uint64(32))) * keys[i]
+    return total

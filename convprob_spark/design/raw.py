@@ -4,7 +4,7 @@ They are made from *event* batches, whose Arrow columns are:
 
 - ``click``: microseconds since 1970, null where missing or unreadable;
 - ``delay``: microseconds from the click to its conversion, null where there is none;
-- ``fault``, optional: null, or the digit of a ``Fault`` followed by the text at fault;
+- ``fault``, optional: null, or the mark of a ``Fault`` followed by the text at fault;
 - ``preceded``, optional: whether the click's key has a conversion from before the click;
 - ``identity``, optional: a 64-bit hash that tells each row from the others;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
@@ -20,6 +20,7 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.columns import Columns, RawCovariates
 from convprob_spark.design.faults import Fault, SetAside
+from convprob_spark.design.fingerprint import fingerprint
 from convprob_spark.design.values import numbers
 from convprob_spark.durations import MICROS
 
@@ -36,6 +37,7 @@ class RawBlock:
     identity: Integers | None = None
     set_aside: SetAside = field(default_factory=SetAside)
     preceded: int = 0
+    fingerprint: int = 0
 
     def take(self, rows: Mask) -> "RawBlock":
         """These rows, without the counts of what was read."""
@@ -50,7 +52,7 @@ def block_rows(columns: Columns) -> int:
 
 def read_blocks(batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int | None) -> Iterator[RawBlock]:
     for batch in rebatch(batches, block_rows(columns)):
-        yield _read_block(batch, columns, NEVER - 1 if as_of is None else as_of)
+        yield _read_block(batch, columns, as_of)
 
 
 def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
@@ -73,7 +75,9 @@ def event_times(batch: pa.RecordBatch) -> tuple[Integers, Integers]:
     return np.array(batch["click"].fill_null(0)), np.array(batch["delay"].fill_null(NEVER))
 
 
-def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int) -> RawBlock:
+def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[RawBlock, Mask, dict[Fault, Mask]]:
+    """Every row as a block; the rows that can be used; and those set aside, by fault. Later clicks are neither."""
+    as_of = NEVER - 1 if as_of is None else as_of
     click, delay = event_times(batch)
     weight = numbers(batch["weight"]) if "weight" in batch.schema.names else None
     covariates = RawCovariates.from_arrow(batch, columns)
@@ -81,19 +85,28 @@ def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int) -> RawBlock
     keep = (click <= as_of) | np.asarray(batch["click"].is_null())
     if weight is not None:
         keep &= weight != 0  # A row repeated no times.
-    set_aside = SetAside()
+    set_aside, faulty = SetAside(), {}
     for fault, rows, example in _faults(batch, columns, delay, weight, covariates):
         rows = rows & keep
         if rows.any():
             converted = rows if fault.is_conversion else rows & (delay <= as_of - click) & (delay != NEVER)
-            first = int(rows.argmax())
-            set_aside += SetAside.of(fault, int(rows.sum()), int(converted.sum()), example(first))
+            conversions = 0 if fault is Fault.TOTALS else int(converted.sum())
+            set_aside += SetAside.of(fault, int(rows.sum()), conversions, example(int(rows.argmax())))
+            faulty[fault] = rows | faulty.get(fault, False)
             keep &= ~rows
-
-    preceded = int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0
     identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
-    block = RawBlock(click, delay, weight, covariates, identity)
-    return replace(block if keep.all() else block.take(keep), set_aside=set_aside, preceded=preceded)
+    return RawBlock(click, delay, weight, covariates, identity, set_aside), keep, faulty
+
+
+def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> RawBlock:
+    whole, keep, _ = screen(batch, columns, as_of)
+    block = whole if keep.all() else whole.take(keep)
+    return replace(
+        block,
+        set_aside=whole.set_aside,
+        preceded=int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0,
+        fingerprint=fingerprint(block.click, block.delay, block.weight, block.covariates),
+    )
 
 
 def _faults(
@@ -103,7 +116,7 @@ def _faults(
     if "fault" in batch.schema.names and batch["fault"].null_count < batch.num_rows:
         marks = batch["fault"].fill_null("")
         for fault in Fault:
-            rows = np.asarray(pc.starts_with(marks, str(fault.value)))
+            rows = np.asarray(pc.starts_with(marks, fault.mark))
             yield fault, rows, lambda row: marks[row].as_py()[1:]
     yield Fault.NO_CLICK, np.asarray(batch["click"].is_null()), lambda row: ""
     yield Fault.EARLY, delay < 0, lambda row: f"{-delay[row] / MICROS:g} s early"

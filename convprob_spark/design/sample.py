@@ -14,7 +14,7 @@ from convprob_spark.design.block import Block
 
 def row_hashes(block: Block) -> Integers:
     keys = np.zeros(len(block), np.uint64)
-    for numbers in (*block.values, block.age, block.delay, *block.codes):
+    for numbers in (*block.values, block.elapsed, block.delay, *block.codes):
         kernels.mix_column(kernels.plain(numbers.astype(np.float64, copy=False)), keys)
     return keys
 

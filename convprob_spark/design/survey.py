@@ -11,9 +11,11 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.faults import SetAside
 from convprob_spark.design.raw import RawBlock
 from convprob_spark.design.values import Level, LevelColumn
+from convprob_spark.durations import DAY, MICROS
 
 MOST_SURVEYED_LEVELS = 20_000
 """A column with more levels is counted by a shuffle, so that the driver never holds its rare ones."""
+_PLACEHOLDER_DELAY = 3650 * DAY * MICROS
 
 
 @dataclass(frozen=True)
@@ -90,18 +92,28 @@ class Survey(Additive):
     """In all the blocks' dictionaries together."""
     set_aside: SetAside
     preceded: int
+    fingerprint: int
+    timely: int
+    late: int
+    """The rows with a conversion within the window, and beyond it. Without an as-of, any that the log holds."""
     span: Span | None
     moments: Moments
     levels: tuple[LevelCounts, ...]
 
     @classmethod
-    def of(cls, block: RawBlock) -> "Survey":
-        rows = len(block.click)
+    def of(cls, window: float, as_of: int | None, block: RawBlock) -> "Survey":
+        rows, converts = len(block.click), np.flatnonzero(block.delay < _PLACEHOLDER_DELAY)
+        delays = block.delay[converts]
+        delays = delays if as_of is None else delays[delays <= as_of - block.click[converts]]
+        timely = int((delays <= round(window * MICROS)).sum())
         return cls(
             rows,
             sum(len(column.dictionary) for column in block.covariates.categories),
             block.set_aside,
             block.preceded,
+            block.fingerprint,
+            timely,
+            len(delays) - timely,
             Span(int(block.click.min()), int(block.click.max())) if rows else None,
             Moments.of(block.covariates.values, np.ones(rows) if block.weight is None else block.weight),
             tuple(LevelCounts.of(column, block.weight) for column in block.covariates.categories),

@@ -20,6 +20,7 @@ from convprob_spark.evaluate.moments import equal_moments
 from convprob_spark.evaluate.splits import GRADES, Design, Group
 from convprob_spark.evaluate.trials import NAIVE, settings_of
 from convprob_spark.fitting.advice import on_input
+from convprob_spark.fitting.covariate_advice import on_covariates
 from convprob_spark.fitting.selection import select_terms
 from convprob_spark.fitting.snapshot import Log, survey_log, take_snapshot
 from convprob_spark.settings import Settings
@@ -91,12 +92,13 @@ def _plan(
     moments = equal_moments(log.blocks, span, backtest.steps)
     design = Design(settings, log.columns, moments, closed_by, backtest.train_share, backtest.seed)
 
-    warnings = list(on_input(log, survey.set_aside, survey.preceded))
+    warnings = list(on_input(log, survey))
     with ExitStack() as cleanup:  # This also refuses a log without conversions, before any split is fitted.
         final = design.final_log(log.blocks, span.last)
         snapshot = take_snapshot(final, settings_of(NAIVE, settings), Meter(), cleanup)
-        bad, seen = survey.set_aside, log.blocks.sum(partial(_count_conversions, window))
-        bad.check(bad.conversions, seen, "conversions", settings.max_bad_share, log.sources)
+        bad = survey.set_aside
+        bad.check(bad.conversions, survey.timely, "conversions", settings.max_bad_share, log.sources)
+        warnings += on_covariates(snapshot)
         if settings.select is not None:
             design = replace(design, selected=select_terms(snapshot, settings.select, meter, cleanup).covariates)
     if design.selected is not None:
@@ -115,10 +117,6 @@ def _plan(
             "those alone, and the oracle learns from them alone. If every label is final, pass --labels-final."
         )
     return design, warnings
-
-
-def _count_conversions(window: int, block: RawBlock) -> int:
-    return int((block.delay <= window).sum())
 
 
 def _fit_in_tasks(blocks: Blocks[RawBlock], design: Design, splits: range) -> list[Group]:

@@ -2,66 +2,49 @@
 
 from collections.abc import Iterator
 
-from convprob_spark.design.faults import Fault, SetAside
-from convprob_spark.durations import DAY, MICROS, describe_duration
+from convprob_spark.design.faults import Fault
+from convprob_spark.design.survey import Survey
 from convprob_spark.errors import listing
+from convprob_spark.fitting.covariate_advice import on_covariates
 from convprob_spark.fitting.snapshot import Log, Snapshot
+from convprob_spark.fitting.time_advice import on_times
 from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.model import Delay
-from convprob_spark.stats.delay.piecewise import Piecewise
 
 _FEW_CONVERSIONS = 30
 
 
 def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings) -> Iterator[str]:
-    yield from on_input(log, snapshot.set_aside, snapshot.preceded)
-    yield from _on_columns(snapshot, settings)
-
+    yield from on_input(log, snapshot.survey)
+    yield from on_covariates(snapshot)
+    yield from _on_terms(snapshot, settings)
     if snapshot.census.conversions < _FEW_CONVERSIONS:
         yield (
             f"Only {snapshot.census.conversions:g} conversions have been seen, so the estimates are rough and "
             "their intervals may be too narrow. Use a longer log."
         )
-    if delay is None:
-        return
-    if settings.delay_sample == "open":
+    if delay is not None and settings.delay_sample == "open":
         yield (
             "--delay-sample open is the paper's printed approximation. It counts every open click as a late "
             "converter, so delays come out far too long and probabilities far too high. Use it only to "
             "reproduce the paper."
         )
-    if snapshot.oldest_age < settings.window:
-        consequence = (
-            "the piecewise fit counts none, so its probabilities are a lower bound"
-            if isinstance(delay.family, Piecewise)
-            else f"the {delay.family.name} fit extrapolates to them"
-        )
-        yield (
-            f"The log spans {describe_duration(snapshot.oldest_age)} and is younger than the window of "
-            f"{describe_duration(settings.window)}. It shows nothing of later conversions: {consequence}. "
-            "Use a longer log or a shorter --window."
-        )
-    silence = (snapshot.as_of - snapshot.last_click) / MICROS
-    if silence > max(DAY, snapshot.oldest_age / 10):
-        yield (
-            f"The as-of is {describe_duration(silence)} after the last "
-            "click. The fit takes conversions to be complete up to then; if they are not, use an earlier --as-of."
-        )
+    yield from on_times(snapshot, delay, settings.window, log.unit_guessed)
 
 
-def on_input(log: Log, set_aside: SetAside, preceded: int) -> Iterator[str]:
+def on_input(log: Log, survey: Survey) -> Iterator[str]:
     yield from log.warnings()
     for fault in Fault:
-        if fault in set_aside.rows:
-            yield f"Set aside: {set_aside.describe(fault, log.sources)}"
-    if preceded:
+        if fault in survey.set_aside.rows:
+            yield f"Set aside: {survey.set_aside.describe(fault, log.sources)}"
+    if survey.preceded:
         yield (
-            f"For {preceded:,} of the clicks, the key has a conversion from before the click. Those "
+            f"For {survey.preceded:,} of the clicks, the key has a conversion from before the click. Those "
             "conversions do not count for them. If that is unexpected, check the two tables' time zones."
         )
 
 
-def _on_columns(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
+def _on_terms(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
     covariates, width = snapshot.candidates, snapshot.covariates.width
     constant = [numeric.name for numeric in covariates.numerics if numeric.scale == 0 and not numeric.has_missing]
     constant += [column.name for column in covariates.categoricals if column.levels and column.width == 0]

@@ -50,7 +50,7 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         adjusted_rate=adjusted.closing.predicted / census.clicks,
         median_delay=steps.median_delay(adjusted.beta, delay_model) if delay_model else None,
         passes=meter.passes,
-        set_aside=snapshot.set_aside.counts(),
+        set_aside=snapshot.survey.set_aside.counts(),
         warnings=list(advise(log, snapshot, delay_model, settings)),
     )
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)

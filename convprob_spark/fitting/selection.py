@@ -10,6 +10,7 @@ from convprob_spark.arrays import Integers
 from convprob_spark.design.block import Block, Scaling
 from convprob_spark.design.matrix import renumbering
 from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.steady import Steady
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.stats import diagnose, lasso
 from convprob_spark.stats.newton import NoMaximum
@@ -33,7 +34,7 @@ def select_terms(snapshot: Snapshot, wanted: int, meter: Meter, cleanup: ExitSta
     cleanup.callback(delays.release)
     return replace(
         snapshot,
-        clicks=clicks,
+        clicks=Steady(clicks, snapshot.survey.fingerprint),
         delays=delays,
         covariates=covariates,
         click_sample=recode(snapshot.click_sample),

@@ -1,6 +1,5 @@
 """The log at its as-of, encoded and cached: all that the estimators read."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -13,22 +12,22 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block, merge_small, observe
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.faults import Fault, SetAside
+from convprob_spark.design.faults import Fault
 from convprob_spark.design.raw import RawBlock, block_rows
 from convprob_spark.design.sample import Sample, row_hashes
 from convprob_spark.design.survey import Span, Survey
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.engine import Blocks
 from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.steady import Steady
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.encoding import choose_covariates
+from convprob_spark.fitting.units import check_compact_dates, check_span
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.knots import delay_histogram
 
 _RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
-_SERIAL_DAYS = (36_526 * MICROS, 55_000 * MICROS)
-"""The years 2000 to 2050 as a spreadsheet numbers their days, when those are taken for seconds."""
 _SAMPLE_BYTES = 16 << 20
 
 
@@ -45,6 +44,7 @@ class Log:
     warnings: Callable[[], tuple[str, ...]] = tuple
     """To be asked once the log has been read."""
     unit_guessed: bool = False
+    """Whether click times that are numbers had their unit told from their size."""
 
 
 @dataclass(frozen=True)
@@ -81,14 +81,12 @@ class Snapshot:
     delay_sample: Block
     census: Census
     as_of: int
-    first_click: int
-    last_click: int
-    set_aside: SetAside
-    preceded: int
+    span: Span
+    survey: Survey
 
     @property
     def oldest_age(self) -> float:
-        return (self.as_of - self.first_click) / MICROS
+        return (self.as_of - self.span.first) / MICROS
 
     @property
     def floor(self) -> float:
@@ -100,19 +98,19 @@ def take_snapshot(
 ) -> Snapshot:
     """``cleanup`` releases the snapshot's blocks. ``covariates`` is an encoding to use instead of the log's own."""
     survey, span = survey_log(log, settings, meter)
-    bad, first, last = survey.set_aside, span.first, span.last
-    as_of = last if log.as_of is None else log.as_of
+    as_of = span.last if log.as_of is None else log.as_of
     covariates = covariates or choose_covariates(log.blocks, survey, log.columns, settings.min_count, meter)
     rows = block_rows(log.columns)
     # With few levels, encoding a block at each use is cheaper than storing the log a second time.
     keep = survey.entries > survey.rows / 50
-    clicks = log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep)
+    clicks = Steady(log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep), survey.fingerprint)
     cleanup.callback(clicks.release)
-    oldest = as_of - first
+    oldest = as_of - span.first
     census = meter.watch(clicks, "Encoding").sum(partial(_census, settings, oldest, rows), _SAMPLE_BYTES)
     if keep:
         log.blocks.release()
 
+    bad = survey.set_aside
     bad.check(bad.conversions, census.converted_rows, "conversions", settings.max_bad_share, log.sources)
     if census.converted_rows == 0:
         raise InputError(
@@ -129,12 +127,14 @@ def take_snapshot(
     delays = clicks.derive(partial(_delay_blocks, settings, rows))
     cleanup.callback(delays.release)
     samples = census.click_sample.rows(), census.delay_sample.rows()
-    return Snapshot(clicks, delays, covariates, covariates, *samples, census, as_of, first, last, bad, survey.preceded)
+    if log.unit_guessed:
+        check_span(span, as_of - samples[0].elapsed)
+    return Snapshot(clicks, delays, covariates, covariates, *samples, census, as_of, span, survey)
 
 
 def survey_log(log: Log, settings: Settings, meter: Meter) -> tuple[Survey, Span]:
     """Read the log, and refuse one that cannot be used."""
-    survey: Survey | None = meter.read(log.blocks, Survey.of, _SAMPLE_BYTES)
+    survey: Survey | None = meter.read(log.blocks, partial(Survey.of, settings.window, log.as_of), _SAMPLE_BYTES)
     if survey is not None:
         bad = survey.set_aside
         bad.check(bad.total, survey.rows, "clicks", settings.max_bad_share, log.sources)
@@ -142,22 +142,9 @@ def survey_log(log: Log, settings: Settings, meter: Meter) -> tuple[Survey, Span
         when = "" if log.as_of is None else f" by the as-of, {describe_moment(log.as_of)}"
         raise InputError(f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.")
 
-    first, last = survey.span.first, survey.span.last
-    if log.unit_guessed and _is_compact_date(first) and _is_compact_date(last):
-        raise InputError(
-            f"The click times run from {first // MICROS} to {last // MICROS}, which could be dates or seconds. "
-            "Pass --time-format yyyyMMdd, or --time-unit s."
-        )
-    if log.unit_guessed and _SERIAL_DAYS[0] <= first <= last <= min(first + 4000 * MICROS, _SERIAL_DAYS[1]):
-        raise InputError(
-            f"The click times run from {first / MICROS:.1f} to {last / MICROS:.1f}, which could be a spreadsheet's "
-            "days or seconds. Pass --time-unit d, or --time-unit s."
-        )
+    if log.unit_guessed:
+        check_compact_dates(survey.span)
     return survey, survey.span
-
-
-def _is_compact_date(micros: int) -> bool:
-    return bool(re.fullmatch(r"(19[7-9]|2[01]\d)\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])0{6}", str(micros)))
 
 
 def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[RawBlock]) -> Iterator[Block]:
@@ -165,7 +152,8 @@ def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[
         if len(raw.click):
             age, delay = observe(raw.click, raw.delay, as_of, window)
             values, codes = raw.covariates.values, covariates.codes(raw.covariates)
-            yield Block(values, codes, age, delay, raw.weight, covariates.scaling, covariates.width)
+            terms = covariates.scaling, covariates.width
+            yield Block(values, codes, age, delay, raw.weight, *terms, as_of - raw.click, raw.fingerprint)
 
 
 def _in_delay_sample(block: Block, settings: Settings) -> Floats:

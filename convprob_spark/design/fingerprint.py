@@ -1,0 +1,28 @@
+"""A number that tells one set of rows from another, whatever their order and however they are cut into blocks."""
+
+import zlib
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design import kernels
+from convprob_spark.design.columns import RawCovariates
+from convprob_spark.design.values import LevelColumn
+
+
+def fingerprint(click: Integers, delay: Integers, weight: Floats | None, covariates: RawCovariates) -> int:
+    """Those of several blocks add up, modulo 2⁶⁴. Each value counts together with its row's click time."""
+    keys = np.zeros(len(click), np.uint64)
+    kernels.mix_column(click.astype(np.float64), keys)
+    keys |= np.uint64(1)
+    columns = delay, *covariates.values, *map(_level_hashes, covariates.categories)
+    total = int(keys.sum())
+    for position, column in enumerate(columns if weight is None else (*columns, weight)):
+        total += (2 * position + 3) * int(kernels.keyed_sum(kernels.plain(column.astype(np.float64, copy=False)), keys))
+    return total % 2**64
+
+
+def _level_hashes(column: LevelColumn) -> Floats:
+    names = column.dictionary.cast(pa.string()).cast(pa.binary()).fill_null(b"").to_pylist()
+    return np.array([*map(zlib.crc32, names), 0], np.float64).take(column.indices)
