@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from convprob_spark.engine import Blocks
@@ -20,6 +20,8 @@ class Meter:
     passes: int = 0
     pass_seconds: float = 0.0
     read_seconds: float = 0.0
+    stages: dict[str, int] = field(default_factory=dict)
+    """The passes of each stage."""
 
     def watch(self, blocks: Blocks[T], stage: str) -> Blocks[T]:
         return _Watched(blocks, stage, self)
@@ -42,6 +44,7 @@ class _Watched(Blocks[T]):
 
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
         self.meter.passes += 1
+        self.meter.stages[self.stage] = self.meter.stages.get(self.stage, 0) + 1
         self.meter.listener(f"{self.stage} (pass {self.meter.passes})")
         started = time.perf_counter()
         total = self.blocks.sum(function, nbytes)
