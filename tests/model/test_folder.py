@@ -1,0 +1,59 @@
+"""Reading a model folder without Spark."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from convprob_spark import InputError
+from convprob_spark.model.folder import load_model
+from convprob_spark.model.format import FORMAT_VERSION, PART_FILES
+
+SAVED = Path(__file__).parent / "format-1"
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return shutil.copytree(SAVED / "weibull", tmp_path / "model")
+
+
+def test_the_fit_and_the_params_are_read_whatever_spark_named_the_parts(copy):
+    (copy / "fit" / PART_FILES["fit"]).rename(copy / "fit/part-00000-1f2e-c000.txt")
+    (copy / "fit/_SUCCESS").touch()
+    saved = load_model(copy)
+    assert saved.fitted.delay.family.name == "weibull"
+    assert (saved.params["estimator"], saved.params["window"]) == ("dfm", "30d")
+
+
+@pytest.mark.parametrize("part", PART_FILES)
+def test_a_part_that_is_cut_short_or_missing_is_refused(copy, part):
+    file = copy / part / PART_FILES[part]
+    for damage in (lambda: file.write_bytes(file.read_bytes()[:-40]), file.unlink, file.parent.rmdir):
+        damage()
+        with pytest.raises(InputError, match="not a whole convprob model"):
+            load_model(copy)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": FORMAT_VERSION + 1}, "Upgrade convprob-spark"),
+        ({"class": "convprob_spark.ConversionEstimator"}, "not a ConversionModel"),
+        ({"paramMap": None}, "not a whole convprob model"),
+    ],
+)
+def test_other_metadata_is_refused(copy, change, message):
+    file = copy / "metadata" / PART_FILES["metadata"]
+    file.write_text(json.dumps(json.loads(file.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        load_model(copy)
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [(SAVED / "none", "no model at"), (SAVED / "clicks.csv", "not a whole"), ("viewfs://store/model", "is a URI")],
+)
+def test_a_path_that_is_no_local_model_is_refused(path, message):
+    with pytest.raises(InputError, match=message):
+        load_model(path)
