@@ -54,4 +54,13 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         warnings=list(advise(log, snapshot, delay_model, settings)),
     )
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
-    return FittedModel(snapshot.covariates, adjusted.beta, adjusted.covariance, naive, delay_model, facts)
+    return FittedModel(
+        snapshot.covariates,
+        adjusted.beta,
+        adjusted.covariance,
+        naive,
+        delay_model,
+        facts,
+        adjusted.delay_covariance,
+        adjusted.cross_covariance,
+    )

@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
@@ -39,7 +39,11 @@ class FittedModel:
     delay: Delay | None
     """None for the naive estimator."""
     facts: Facts
+    delay_covariance: Floats | None = None
+    """Of ``delay.theta``. None without ``covariance`` or ``delay``, and in a model of format 1."""
+    cross_covariance: Floats | None = None
+    """Of ``coefficients`` (rows) with ``delay.theta`` (columns). None when ``delay_covariance`` is."""
 
     def naive(self) -> "FittedModel":
         """The baseline that was fitted beside this model, for its probabilities only."""
-        return replace(self, coefficients=self.naive_coefficients, covariance=None, delay=None)
+        return FittedModel(self.covariates, self.naive_coefficients, None, self.naive_coefficients, None, self.facts)

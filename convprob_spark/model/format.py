@@ -22,7 +22,7 @@ from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "part-00000.parquet"}
 
 _FAMILIES: dict[str, Any] = {family.name: family for family in (Exponential, Weibull, Piecewise)}
@@ -43,6 +43,8 @@ def encode(model: FittedModel) -> dict[str, bytes]:
         "naive_coefficients": model.naive_coefficients,
         "covariance": model.covariance,
         "delay": None if delay is None else delay.theta,
+        "delay_covariance": model.delay_covariance,
+        "cross_covariance": model.cross_covariance,
     }
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
     offsets = np.cumsum([0, *map(len, present.values())], dtype=np.int32)
@@ -97,11 +99,14 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
     width = covariates.width
     if len(covariates.numerics) != len(covariates.columns.numbers):
         raise ValueError("the numeric columns and their scalings differ in number")
-    delay = None
+    delay = delay_covariance = cross_covariance = None
     if fit["delay"] is not None:
         fields = _with_tuples(fit["delay"])
         family: Family = _FAMILIES[fields.pop("family")](**fields)
         delay = Delay(family, arrays["delay"].reshape(width + family.extras))
+        if "delay_covariance" in arrays:
+            delay_covariance = arrays["delay_covariance"].reshape(len(delay.theta), len(delay.theta))
+            cross_covariance = arrays["cross_covariance"].reshape(width, len(delay.theta))
     return FittedModel(
         covariates,
         arrays["coefficients"].reshape(width),
@@ -109,6 +114,8 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         arrays["naive_coefficients"].reshape(width),
         delay,
         Facts(**fit["facts"]),
+        delay_covariance,
+        cross_covariance,
     )
 
 

@@ -119,6 +119,10 @@ def fit_dfm(objective: Joint, beta: Floats, delay_theta: Floats) -> Search[tuple
     # The rate may drift to 0, where F has a limit. A probability that drifts to 1 is no answer.
     if solution.drift is not None and np.abs(solution.drift[:width]).max() > 0.01:
         raise NoMaximum(solution.drift[:width])
-    covariance = solution.last.factor.inverse()[:width, :width] if objective.layout.pools is None else None
     beta, delay = solution.theta[:width], Delay(objective.family, solution.theta[width:])
-    return Estimate(beta, covariance, covariance, (yield from close(beta, delay, with_sandwich=False))), delay
+    closing = yield from close(beta, delay, with_sandwich=False)
+    if objective.layout.pools is not None:
+        return Estimate(beta, None, None, closing), delay
+    joint = solution.last.factor.inverse()
+    own = joint[:width, :width]
+    return Estimate(beta, own, own, closing, joint[width:, width:], joint[:width, width:]), delay

@@ -38,6 +38,10 @@ class Estimate:
     inverse_information: Floats | None
     """``A⁻¹``, which is the paper's covariance."""
     closing: Closing
+    delay_covariance: Floats | None = None
+    """``V``."""
+    cross_covariance: Floats | None = None
+    """Of ``beta`` with the delay's parameters."""
 
 
 def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bool) -> Search[Estimate]:
@@ -65,8 +69,7 @@ def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bo
     solution = yield from newton(evaluate, start, TOLERANCE)
     point = solution.last if closing is not None else (yield from evaluate(solution.theta, last=True))
     assert closing is not None
-    bread = point.factor.inverse()
-    return Estimate(solution.theta, _sandwich(bread, closing, delay.covariance if delay else None), bread, closing)
+    return _sandwich(solution.theta, point.factor.inverse(), closing, delay.covariance if delay else None)
 
 
 def close(beta: Floats, delay: Delay | None, with_sandwich: bool) -> Search[Closing]:
@@ -93,9 +96,10 @@ def _closing_sums(beta: Floats, delay: Delay | None, with_sandwich: bool, block:
     return Closing(predicted, still_to_come, excess, sensitivity)
 
 
-def _sandwich(bread: Floats, closing: Closing, delay_covariance: Floats | None) -> Floats:
-    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it."""
+def _sandwich(beta: Floats, bread: Floats, closing: Closing, delay_covariance: Floats | None) -> Estimate:
+    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it; and with the delay's parameters, ``-A⁻¹ C V``."""
     if closing.excess is None or closing.sensitivity is None or delay_covariance is None:
-        return bread
-    added = bread @ (closing.excess + closing.sensitivity @ delay_covariance @ closing.sensitivity.T) @ bread
-    return bread + (added + added.T) / 2
+        return Estimate(beta, bread, bread, closing)
+    carried = closing.sensitivity @ delay_covariance
+    added = bread @ (closing.excess + carried @ closing.sensitivity.T) @ bread
+    return Estimate(beta, bread + (added + added.T) / 2, bread, closing, delay_covariance, -bread @ carried)
