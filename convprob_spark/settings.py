@@ -26,6 +26,8 @@ class Settings:
     max_bad_share: float = 0.01
     max_exact_terms: int = 3000
     """Above this many coefficients the Hessian is never formed."""
+    half_life: float | None = None
+    """Seconds in which a click's weight in the probability's fit halves."""
 
     def __post_init__(self) -> None:
         check_choice("--estimator", self.estimator, ESTIMATORS)

@@ -30,6 +30,9 @@ class FitFlags:
     weight: Annotated[str | None, flag("--weight", "COL", "How many clicks each row stands for.")] = None
     where: Annotated[str | None, flag("--where", "SQL", "Fit only the clicks that meet this condition.")] = None
     window: Annotated[str, flag("--window", "DURATION", "How long after its click a conversion counts.")] = "30d"
+    half_life: Annotated[
+        str | None, flag("--half-life", "DURATION", "For a rate that drifts: a click this much older weighs half.")
+    ] = None
     as_of: o.AsOf = None
     estimator: Annotated[str, flag("--estimator", "NAME", "bias-adjusted, naive or dfm.")] = Settings.estimator
     delay_model: Annotated[str, flag("--delay-model", "NAME", "auto, exponential, weibull or piecewise.")] = (
@@ -69,6 +72,7 @@ class FitFlags:
             weightCol=self.weight,
             where=self.where,
             window=self.window,
+            halfLife=self.half_life,
             asOf=self.as_of,
             estimator=self.estimator,
             delayModel=self.delay_model,

@@ -106,6 +106,11 @@ def _plan(
             f"The LASSO kept {design.selected.width - 1:,} of {snapshot.covariates.width - 1:,} terms. It ran once, "
             "on final labels, held-out clicks included, so every estimator looks a little better than it would be."
         )
+    if settings.half_life is not None:
+        warnings.append(
+            "--half-life weighs the held-out clicks as well as the fitted ones. So this compares the estimators on "
+            "recent clicks, and its log-losses cannot be compared with those of another half-life."
+        )
     if len(moments) < backtest.steps:
         warnings.append(
             f"So many clicks share their times that there are {len(moments)} moments, not {backtest.steps}."

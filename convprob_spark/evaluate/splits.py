@@ -19,6 +19,7 @@ from convprob_spark.errors import InputError
 from convprob_spark.evaluate.trials import NAIVE, ORACLE, PRACTICAL, Trial, settings_of, try_estimator
 from convprob_spark.fitting.snapshot import Log, Snapshot, take_snapshot
 from convprob_spark.settings import Settings
+from convprob_spark.stats.decay import Decay
 from convprob_spark.stats.logistic import odds_parts
 
 ESTIMATORS = (ORACLE, *PRACTICAL)
@@ -111,6 +112,9 @@ class Design:
                 continue
             rows = block.take(held_out[group.split] & (block.click <= self.moments[group.step]))
             weight = np.ones(len(rows.click)) if rows.weight is None else rows.weight
+            if self.settings.half_life is not None:
+                latest = min(self.moments[group.step], self.closed_by)
+                weight = weight * Decay(self.settings.half_life, 0).at(latest - rows.click)
             converted = weight * (rows.delay <= round(self.settings.window * MICROS))
             matrix = group.covariates.matrix(rows.covariates)
             for name, outcome in group.outcomes.items():

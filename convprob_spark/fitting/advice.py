@@ -23,6 +23,11 @@ def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings
             f"Only {snapshot.census.conversions:g} conversions have been seen, so the estimates are rough and "
             "their intervals may be too narrow. Use a longer log."
         )
+    elif snapshot.census.decayed_conversions < _FEW_CONVERSIONS:
+        yield (
+            f"Under --half-life, the {snapshot.census.conversions:,.0f} conversions weigh only as much as "
+            f"{snapshot.census.decayed_conversions:.0f} new ones, so the estimates are rough. Use a longer --half-life."
+        )
     if delay is not None and settings.delay_sample == "open":
         yield (
             "--delay-sample open is the paper's printed approximation. It counts every open click as a late "

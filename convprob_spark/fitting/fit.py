@@ -52,6 +52,7 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         passes=meter.passes,
         set_aside=snapshot.survey.set_aside.counts(),
         warnings=list(advise(log, snapshot, delay_model, settings)),
+        half_life=settings.half_life,
     )
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
     return FittedModel(

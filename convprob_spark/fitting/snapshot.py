@@ -25,6 +25,7 @@ from convprob_spark.fitting.encoding import choose_covariates
 from convprob_spark.fitting.units import check_compact_dates, check_span
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
+from convprob_spark.stats.decay import Decay, decayed_weight
 from convprob_spark.stats.delay.knots import delay_histogram
 
 _RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
@@ -59,6 +60,9 @@ class _Resolution:
 class Census(Additive):
     clicks: float
     conversions: float
+    decayed_clicks: float
+    decayed_conversions: float
+    """These two are as ``--half-life`` weighs them."""
     converted_rows: int
     unconverted_rows: int
     histogram: Floats
@@ -83,6 +87,7 @@ class Snapshot:
     as_of: int
     span: Span
     survey: Survey
+    decay: Decay | None
 
     @property
     def oldest_age(self) -> float:
@@ -106,7 +111,8 @@ def take_snapshot(
     clicks = Steady(log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep), survey.fingerprint)
     cleanup.callback(clicks.release)
     oldest = as_of - span.first
-    census = meter.watch(clicks, "Encoding").sum(partial(_census, settings, oldest, rows), _SAMPLE_BYTES)
+    decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
+    census = meter.watch(clicks, "Encoding").sum(partial(_census, settings, decay, oldest, rows), _SAMPLE_BYTES)
     if keep:
         log.blocks.release()
 
@@ -123,13 +129,19 @@ def take_snapshot(
             f"All {census.clicks:,.0f} clicks have converted, so there is no probability to estimate. "
             "The log must hold the other clicks too, with an empty or -1 conversion."
         )
+    if decay is not None and census.decayed_conversions < min(1, census.conversions / 2):
+        raise InputError(
+            f"With a half-life of {describe_duration(decay.half_life)} before the latest click, at "
+            f"{describe_moment(span.last)}, the {census.conversions:,.0f} conversions together weigh less than one. "
+            "Use a longer --half-life."
+        )
 
     delays = clicks.derive(partial(_delay_blocks, settings, rows))
     cleanup.callback(delays.release)
     samples = census.click_sample.rows(), census.delay_sample.rows()
     if log.unit_guessed:
         check_span(span, as_of - samples[0].elapsed)
-    return Snapshot(clicks, delays, covariates, covariates, *samples, census, as_of, span, survey)
+    return Snapshot(clicks, delays, covariates, covariates, *samples, census, as_of, span, survey, decay)
 
 
 def survey_log(log: Log, settings: Settings, meter: Meter) -> tuple[Survey, Span]:
@@ -166,9 +178,9 @@ def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Ite
     return merge_small((block.take(_in_delay_sample(block, settings)) for block in blocks), rows)
 
 
-def _census(settings: Settings, oldest: int, rows: int, block: Block) -> Census:
+def _census(settings: Settings, decay: Decay | None, oldest: int, rows: int, block: Block) -> Census:
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
-    keys = row_hashes(block)
+    keys, decayed = row_hashes(block), decayed_weight(block, decay)
     # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
     gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
@@ -176,6 +188,8 @@ def _census(settings: Settings, oldest: int, rows: int, block: Block) -> Census:
     return Census(
         clicks=float(weight.sum()),
         conversions=float(weight @ converted),
+        decayed_clicks=float(decayed.sum()),
+        decayed_conversions=float(decayed @ converted),
         converted_rows=int(converted.sum()),
         unconverted_rows=int((~converted).sum()),
         histogram=delay_histogram(block.delay[converted], weight[converted]),

@@ -28,6 +28,7 @@ from convprob_spark.stats.newton import NoMaximum
 from convprob_spark.stats.objective import Layout, Likelihood, Ridged, log_likelihood
 from convprob_spark.stats.passes import run
 from convprob_spark.stats.solve import maximise
+from convprob_spark.stats.tally import Periods
 
 _COARSE_TERMS = 600
 """In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
@@ -43,6 +44,8 @@ class Steps:
     previous: FittedModel | None = None
     baseline: bool = True
     """Whether the naive fit is made beside an adjusted one."""
+    periods: Periods | None = None
+    """For the report's counts, where they are wanted."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -91,14 +94,14 @@ class Steps:
         """The naive coefficients, and on the same passes the fit adjusted for ``delay``, which None leaves naive."""
         covariates, layout, l2 = self.snapshot.covariates, self.layout, self.settings.l2
         clicks = self.meter.watch(self.snapshot.clicks, "Fitting the probabilities")
-        likelihood = Logistic(delay.model if delay else None)
+        likelihood = self._logistic(delay.model if delay else None)
         if l2 == 0:
             diagnose.check_rank(clicks, covariates, "clicks", "--l2")
             diagnose.check_margins(clicks, likelihood, covariates, l2)
         eager = self.snapshot.census.clicks >= _MANY_CLICKS
-        search = estimate(Ridged(likelihood, layout, l2), self._start(likelihood.delay), delay, eager)
-        wanted = delay is not None and self.baseline
-        baseline = [maximise(Ridged(Logistic(), layout, l2), self._start(None), thrifty=eager)] if wanted else []
+        search = estimate(Ridged(likelihood, layout, l2), self._start(likelihood.delay), delay, eager, self.periods)
+        wanted, plain = delay is not None and self.baseline, Ridged(self._logistic(None), layout, l2)
+        baseline = [maximise(plain, self._start(None), thrifty=eager)] if wanted else []
         try:
             found, *naive = run(clicks, search, *baseline)
         except NoMaximum as failure:
@@ -115,7 +118,8 @@ class Steps:
             naive, start = self.fit_logistic(None)
         family, settings = delay.model.family, self.settings
         assert isinstance(family, Exponential | Weibull)
-        search = fit_dfm(Joint(family, self.layout, settings.l2, settings.delay_l2), start.beta, delay.model.theta)
+        joint = Joint(family, self.layout, settings.l2, settings.delay_l2, self.snapshot.decay)
+        search = fit_dfm(joint, start.beta, delay.model.theta, self.periods)
         try:
             found, model = run(self.meter.watch(self.snapshot.clicks, "Fitting the joint model"), search)[0]
         except NoMaximum as failure:
@@ -123,22 +127,26 @@ class Steps:
             raise diagnose.unconverged(failure, self.snapshot.covariates, "joint fit", remedy, sets=2) from failure
         return naive, found, model
 
+    def _logistic(self, delay: Delay | None) -> Logistic:
+        return Logistic(delay, self.snapshot.decay)
+
     def _start(self, delay: Delay | None) -> Floats:
         """The previous model if it suits this log, else a fit on the sample."""
         previous, census, layout = self.previous, self.snapshot.census, self.layout
         sample = self.snapshot.click_sample
         flat = np.zeros(layout.coarse.width)
-        flat[0] = np.log(census.conversions / max(census.clicks - census.conversions, 1e-9 * census.clicks))
+        clicks, conversions = census.decayed_clicks, census.decayed_conversions
+        flat[0] = np.log(conversions / max(clicks - conversions, 1e-9 * clicks))
         if previous is not None:
             beta = previous.naive_coefficients if delay is None else previous.coefficients
             carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
-            if _is_better(carried, layout.refine(flat), Logistic(delay), sample):
+            if _is_better(carried, layout.refine(flat), self._logistic(delay), sample):
                 return carried
 
         if delay is not None and layout.pools is not None:
             delay = Delay(delay.family, layout.coarsen(delay.theta))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
-        search = maximise(Ridged(Logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
+        search = maximise(Ridged(self._logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
         try:
             return layout.refine(run(LocalBlocks([layout.coarse_block(sample)]), search)[0].theta)
         except NoMaximum:

@@ -48,6 +48,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         weightCol: str | None = None,
         where: str | None = None,
         window: str | timedelta | None = None,
+        halfLife: str | timedelta | None = None,
         asOf: str | float | date | None = None,
         estimator: str | None = None,
         delayModel: str | None = None,

@@ -70,6 +70,7 @@ class ConversionParams(Params):
     )
     where = _param("where", "a Spark SQL condition on the clicks to fit", TypeConverters.toString)
     window = _param("window", "how long after its click a conversion counts, like 30d", _duration)
+    halfLife = _param("halfLife", "the time in which an old click's weight halves, like 14d", _duration)
     asOf = _param("asOf", "the moment of the fit or the scores; by default the latest click", _moment)
     estimator = _param("estimator", "bias-adjusted, naive or dfm", TypeConverters.toString)
     delayModel = _param("delayModel", "auto, exponential, weibull or piecewise", TypeConverters.toString)
@@ -109,6 +110,7 @@ class ConversionParams(Params):
     getWeightCol, setWeightCol = _accessors("weightCol")
     getWhere, setWhere = _accessors("where")
     getWindow, setWindow = _accessors("window")
+    getHalfLife, setHalfLife = _accessors("halfLife")
     getAsOf, setAsOf = _accessors("asOf")
     getEstimator, setEstimator = _accessors("estimator")
     getDelayModel, setDelayModel = _accessors("delayModel")
@@ -149,6 +151,7 @@ class ConversionParams(Params):
         return self._defaultParamMap.get(param) if value is None else value
 
     def _settings(self) -> Settings:
+        half_life = self._value("halfLife")
         return Settings(
             window=parse_duration(self._value("window"), "--window"),
             estimator=self._value("estimator"),
@@ -159,6 +162,7 @@ class ConversionParams(Params):
             min_count=self._value("minCount"),
             select=self._value("select"),
             max_bad_share=self._value("maxBadShare"),
+            half_life=None if half_life is None else parse_duration(half_life, "--half-life"),
         )
 
     def _log_spec(self) -> LogSpec:

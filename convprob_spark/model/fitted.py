@@ -25,6 +25,7 @@ class Facts:
     warnings: list[str]
     tables: dict[str, dict[str, str | int]] = field(default_factory=dict)
     """For "clicks" and "conversions", if they were Delta tables: the ``path`` and the ``version`` that was read."""
+    half_life: float | None = None
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Summary:
             "as_of": format_moment(facts.as_of),
             "as_of_seconds": _plain(facts.as_of / MICROS),
             "window_seconds": _plain(facts.window),
+            "half_life_seconds": facts.half_life and _plain(facts.half_life),
             "clicks": _plain(facts.clicks),
             "conversions": _plain(facts.conversions),
             "expected_conversions": facts.expected_conversions,
@@ -79,6 +80,8 @@ class Summary:
         else:
             shape = f" (shape {delay['shape']:.2f})" if "shape" in delay else ""
             lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(facts.median_delay)}"
+        if facts.half_life is not None:
+            lines["Half-life"] = f"{describe_duration(facts.half_life)}, so probabilities are those of recent clicks"
         for role, table in facts.tables.items():
             lines[f"Table of {role}"] = f"{printable(str(table['path']))}, version {table['version']}"
         if facts.set_aside:

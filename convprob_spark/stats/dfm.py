@@ -12,15 +12,17 @@ import numpy as np
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
+from convprob_spark.stats.decay import Decay, decayed_weight
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.inference import Estimate, close
-from convprob_spark.stats.logistic import odds_parts
-from convprob_spark.stats.newton import NoMaximum
+from convprob_spark.stats.logistic import Logistic, odds_parts
+from convprob_spark.stats.newton import NoMaximum, Solution
 from convprob_spark.stats.objective import Layout, Point, Sums, penalised
-from convprob_spark.stats.passes import Request, Search
+from convprob_spark.stats.passes import Request, Search, together
 from convprob_spark.stats.solve import maximise
+from convprob_spark.stats.tally import Periods
 
 _PROBABILITY, _RATE, _SHAPE = range(3)
 
@@ -35,7 +37,9 @@ class _Rows:
     """Negated, by pairs in rising order."""
 
 
-def _rows(family: Exponential, block: Block, eta: Floats, rate: Floats, with_shape: bool) -> _Rows:
+def _rows(delays: Exponential | Weibull, theta: Floats, block: Block, matrix: Matrix) -> _Rows:
+    family = delays.with_shape(max(theta[-1], 1e-100)) if isinstance(delays, Weibull) else delays
+    eta, rate = matrix.times(theta[: matrix.width]), matrix.times(theta[matrix.width : 2 * matrix.width])
     y, shape = block.converted, family.shape
     p, complement = odds_parts(eta)
     age, window = family.cdfs(block.age, rate)
@@ -55,7 +59,7 @@ def _rows(family: Exponential, block: Block, eta: Floats, rate: Floats, with_sha
     window_bend = window.bend(window_slope)
     first = [complement, slope - window_slope]
     second = {(_PROBABILITY, _PROBABILITY): -p * complement, (_RATE, _RATE): bend - window_bend}
-    if with_shape:
+    if delays.extras:
         first.append(slope * log_delay - window_slope * last + y / shape)
         second[_RATE, _SHAPE] = bend * log_delay - window_bend * last
         second[_SHAPE, _SHAPE] = bend * log_delay**2 - window_bend * last**2 - y / shape**2
@@ -65,28 +69,42 @@ def _rows(family: Exponential, block: Block, eta: Floats, rate: Floats, with_sha
 
 
 def _sums(
-    family: Exponential | Weibull, theta: Floats, curvature: bool, pools: Integers | None, block: Block, matrix: Matrix
+    family: Exponential | Weibull,
+    decay: Decay | None,
+    theta: Floats,
+    curvature: bool,
+    pools: Integers | None,
+    block: Block,
+    matrix: Matrix,
 ) -> Sums:
-    width, weight = matrix.width, block.weight
-    fixed = family.with_shape(max(theta[-1], 1e-100)) if isinstance(family, Weibull) else family
-    rows = _rows(fixed, block, matrix.times(theta[:width]), matrix.times(theta[width : 2 * width]), family.extras > 0)
+    rows, weight = _rows(family, theta, block, matrix), decayed_weight(block, decay)
     scores = [matrix.transpose_times(weight * score) for score in rows.score]
     value = float(weight @ rows.value)
     gradient = np.concatenate(scores)[: len(theta)]  # The shape's score is the intercept's entry of the last.
     if not curvature:
         return Sums(value, gradient)
 
-    curved = matrix if pools is None else matrix.pooled(pools)
-    own, shared, rates = (curved.gram(weight * rows.curvature[pair]) for pair in ((0, 0), (0, 1), (1, 1)))
-    whole = np.block([[own, shared], [shared, rates]])
-    if family.extras:
-        edge = np.concatenate([curved.transpose_times(weight * rows.curvature[i, _SHAPE]) for i in range(3)])
-        edge = edge[: len(whole) + 1]
-        whole = np.block([[whole, edge[:-1, None]], [edge]])
+    whole = _square(rows.curvature, weight, matrix if pools is None else matrix.pooled(pools))
     if pools is None:
         return Sums(value, gradient, whole)
     diagonal = [matrix.transpose_times(weight * np.abs(rows.curvature[i, i])) for i in (_PROBABILITY, _RATE)]
     return Sums(value, gradient, whole, np.concatenate(diagonal))
+
+
+def _square(pairs: dict[tuple[int, int], Floats], weight: Floats, matrix: Matrix) -> Floats:
+    """The matrix over ``theta`` of what each row has for each pair of the two predictors and the shape."""
+    own, shared, rates = (matrix.gram(weight * pairs[pair]) for pair in ((0, 0), (0, 1), (1, 1)))
+    whole = np.block([[own, shared], [shared, rates]])
+    if (_SHAPE, _SHAPE) not in pairs:
+        return whole
+    edge = np.concatenate([matrix.transpose_times(weight * pairs[i, _SHAPE]) for i in range(3)])[: len(whole) + 1]
+    return np.block([[whole, edge[:-1, None]], [edge]])
+
+
+def _score_variance(family: Exponential | Weibull, decay: Decay, theta: Floats, block: Block, matrix: Matrix) -> Floats:
+    rows = _rows(family, theta, block, matrix)
+    products = {(i, j): rows.score[i] * rows.score[j] for i, j in rows.curvature}
+    return _square(products, block.weight * decay.at(block.elapsed) ** 2, matrix)
 
 
 @dataclass(frozen=True)
@@ -97,6 +115,7 @@ class Joint:
     terms: Layout
     l2: float
     delay_l2: float
+    decay: Decay | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -105,14 +124,30 @@ class Joint:
         return Layout(2 * self.terms.width, doubled)
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
-        terms = self.terms
+        pools = self.terms.pools if curvature else None
         nbytes = 8 * (2 * len(theta) + curvature * self.layout.coarse.width**2)
-        sums = yield Request(partial(_sums, self.family, theta, curvature, terms.pools if curvature else None), nbytes)
-        ridge = np.append(terms.ridge(self.l2, terms.width), terms.ridge(self.delay_l2, len(theta) - terms.width))
-        return penalised(sums, theta, ridge, self.layout)
+        sums = yield Request(partial(_sums, self.family, self.decay, theta, curvature, pools), nbytes)
+        return penalised(sums, theta, self._ridge(len(theta)), self.layout)
+
+    def _ridge(self, size: int) -> Floats:
+        terms = self.terms
+        return np.append(terms.ridge(self.l2, terms.width), terms.ridge(self.delay_l2, size - terms.width))
+
+    def covariance(self, solution: Solution) -> Search[Floats | None]:
+        """The inverse of the penalised Hessian; with decay, the sandwich of it. None for a wide model."""
+        if self.terms.pools is not None:
+            return None
+        bread, theta = solution.last.factor.inverse(), solution.theta
+        if self.decay is None:
+            return bread
+        variance = yield Request(partial(_score_variance, self.family, self.decay, theta), bread.nbytes)
+        sandwich = bread @ (variance + np.diag(self._ridge(len(theta)))) @ bread
+        return (sandwich + sandwich.T) / 2
 
 
-def fit_dfm(objective: Joint, beta: Floats, delay_theta: Floats) -> Search[tuple[Estimate, Delay]]:
+def fit_dfm(
+    objective: Joint, beta: Floats, delay_theta: Floats, periods: Periods | None
+) -> Search[tuple[Estimate, Delay]]:
     """The objective is not concave, so start at the adjusted fit. Steps are damped where they need to be."""
     width = len(beta)
     solution = yield from maximise(objective, np.concatenate([beta, delay_theta]), may_drift=True)
@@ -120,9 +155,10 @@ def fit_dfm(objective: Joint, beta: Floats, delay_theta: Floats) -> Search[tuple
     if solution.drift is not None and np.abs(solution.drift[:width]).max() > 0.01:
         raise NoMaximum(solution.drift[:width])
     beta, delay = solution.theta[:width], Delay(objective.family, solution.theta[width:])
-    closing = yield from close(beta, delay, with_sandwich=False)
-    if objective.layout.pools is not None:
+    closing, joint = yield from together(
+        close(beta, Logistic(delay), periods, with_sandwich=False), objective.covariance(solution)
+    )
+    if joint is None:
         return Estimate(beta, None, None, closing), delay
-    joint = solution.last.factor.inverse()
     own = joint[:width, :width]
     return Estimate(beta, own, own, closing, joint[width:, width:], joint[:width, width:]), delay

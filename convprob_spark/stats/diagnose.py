@@ -12,6 +12,7 @@ from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.engine import Blocks
 from convprob_spark.errors import ConvergenceError, InputError, listing
+from convprob_spark.stats.decay import decayed_weight
 from convprob_spark.stats.linalg import dependent_terms
 from convprob_spark.stats.logistic import Logistic
 from convprob_spark.stats.newton import NoMaximum
@@ -43,18 +44,20 @@ class _Margins(Additive):
 
 
 def _margins(likelihood: Logistic, block: Block, matrix: Matrix) -> _Margins:
-    most = matrix.transpose_times(block.weight * likelihood.maturity(block, matrix))
-    return _Margins(matrix.transpose_times(block.weight * block.converted), most)
+    weight = decayed_weight(block, likelihood.decay)
+    most = matrix.transpose_times(weight * likelihood.maturity(block, matrix))
+    return _Margins(matrix.transpose_times(weight * block.converted), most)
 
 
 def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covariates, l2: float) -> None:
     """The score equations need ``0 < Σy < ΣF``: over all clicks, and without a ridge in each level too."""
     margins = ask(clicks, partial(_margins, likelihood), 16 * covariates.width)
     if margins.seen[0] >= margins.most[0] * (1 - 1e-12):
+        weighted = "" if likelihood.decay is None else " as --half-life weighs them"
         raise ConvergenceError(
-            f"The log has {margins.seen[0]:,.0f} conversions, but by the delay fit only {margins.most[0]:,.1f} "
-            "could have arrived even if every click converted, so no probability explains them. Use a later "
-            "--as-of, a shorter --window, or another --delay-model, and not --delay-sample open."
+            f"The log has {margins.seen[0]:,.0f} conversions{weighted}, but by the delay fit only "
+            f"{margins.most[0]:,.1f} could have arrived even if every click converted, so no probability explains "
+            "them. Use a later --as-of, a shorter --window, or another --delay-model, and not --delay-sample open."
         )
     if l2 > 0:
         return

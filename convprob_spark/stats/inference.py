@@ -10,12 +10,12 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.fit import DelayFit
-from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.logistic import Logistic, odds_parts, pending
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
 from convprob_spark.stats.objective import Point, Ridged
 from convprob_spark.stats.passes import Request, Search, together
 from convprob_spark.stats.solve import maximise
+from convprob_spark.stats.tally import Periods, Tally, tally
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,11 @@ class Closing(Additive):
     """``Σ p``."""
     pending: float
     """``Σ p_pending`` over the clicks that have not converted."""
-    excess: Floats | None = None
-    """``B - A = Σ p² F (1 - F) x x'``, to which mature clicks add nothing."""
-    sensitivity: Floats | None = None
-    """``C = Σ p x (∂F/∂φ)'``."""
+    tally: Tally | None
+    excess: Floats | None
+    """``B - A = Σ r pF [r (1 - pF) - (1 - p)] x x'``, where ``r`` is the decay, or 1."""
+    sensitivity: Floats | None
+    """``C = Σ r p x (∂F/∂φ)'``."""
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,20 @@ class Estimate:
     """Of ``beta`` with the delay's parameters."""
 
 
-def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bool) -> Search[Estimate]:
+def estimate(
+    objective: Ridged, start: Floats, delay: DelayFit | None, eager: bool, periods: Periods | None
+) -> Search[Estimate]:
     """Maximise a logistic objective, and add up at the solution.
 
     ``eager`` saves a pass, by adding up on the one that shows convergence. The sums are then those of a point
-    within the tolerance of the solution, and not of the solution itself.
+    within the tolerance of the solution, and not of the solution itself. With ``periods``, the report's counts
+    are added up too.
     """
-    model = delay.model if delay else None
+    likelihood = objective.likelihood
+    assert isinstance(likelihood, Logistic)
     if objective.layout.pools is not None:
         beta = (yield from maximise(objective, start)).theta
-        return Estimate(beta, None, None, (yield from close(beta, model, with_sandwich=False)))
+        return Estimate(beta, None, None, (yield from close(beta, likelihood, periods, with_sandwich=False)))
 
     closing, previous = None, np.full(len(start), np.inf)
 
@@ -63,7 +68,9 @@ def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bo
         closing, previous = None, theta
         if not last:
             return (yield from objective.evaluate(theta))
-        point, closing = yield from together(objective.evaluate(theta), close(theta, model, with_sandwich=True))
+        point, closing = yield from together(
+            objective.evaluate(theta), close(theta, likelihood, periods, with_sandwich=True)
+        )
         return point
 
     solution = yield from newton(evaluate, start, TOLERANCE)
@@ -72,34 +79,53 @@ def estimate(objective: Ridged, start: Floats, delay: DelayFit | None, eager: bo
     return _sandwich(solution.theta, point.factor.inverse(), closing, delay.covariance if delay else None)
 
 
-def close(beta: Floats, delay: Delay | None, with_sandwich: bool) -> Search[Closing]:
-    return (yield Request(partial(_closing_sums, beta, delay, with_sandwich), 16 * len(beta) ** 2 * with_sandwich))
+def close(beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool) -> Search[Closing]:
+    sums = partial(_closing_sums, beta, likelihood, periods, with_sandwich)
+    return (yield Request(sums, 16 * len(beta) ** 2 * with_sandwich))
 
 
-def _closing_sums(beta: Floats, delay: Delay | None, with_sandwich: bool, block: Block, matrix: Matrix) -> Closing:
-    p = odds_parts(matrix.times(beta))[0]
-    predicted = float(block.weight @ p)
-    if delay is None:
-        return Closing(predicted, 0.0)
+def _closing_sums(
+    beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool, block: Block, matrix: Matrix
+) -> Closing:
+    eta, maturity, delay = matrix.times(beta), likelihood.maturity(block, matrix), likelihood.delay
+    p, to_come = odds_parts(eta)[0], np.zeros(len(block))
+    if delay is not None:
+        to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
+    return Closing(
+        float(block.weight @ p),
+        float(block.weight @ to_come),
+        None if periods is None else tally(periods, block, eta, p, to_come),
+        *(_sandwich_sums(likelihood, block, matrix, p, maturity) if with_sandwich else (None, None)),
+    )
 
-    maturity = Logistic(delay).maturity(block, matrix)
-    waiting = ~block.converted & (block.age < delay.family.window)
-    still_to_come = float(block.weight @ (pending(p, maturity) * waiting))
-    if not with_sandwich:
-        return Closing(predicted, still_to_come)
+
+def _sandwich_sums(
+    likelihood: Logistic, block: Block, matrix: Matrix, p: Floats, maturity: Floats
+) -> tuple[Floats | None, Floats | None]:
+    """``Closing.excess`` and ``Closing.sensitivity``."""
+    excess, expected = None, block.weight * p
+    if likelihood.decay is not None:
+        decay = likelihood.decay.at(block.elapsed)
+        expected *= decay
+        excess = matrix.gram(expected * maturity * (decay * (1 - p * maturity) - (1 - p)))
+    if likelihood.delay is None:
+        return excess, None
 
     young = np.flatnonzero(maturity < 1)
-    matrix, expected = matrix.take(young), (block.weight * p)[young]
-    excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
-    by_eta, by_extra = delay.maturity_slopes(matrix, block.age[young])
-    sensitivity = np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected, by_extra)])
-    return Closing(predicted, still_to_come, excess, sensitivity)
+    matrix, expected = matrix.take(young), expected[young]
+    if excess is None:  # Without decay, mature clicks add nothing.
+        excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
+    by_eta, by_extra = likelihood.delay.maturity_slopes(matrix, block.age[young])
+    return excess, np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected, by_extra)])
 
 
 def _sandwich(beta: Floats, bread: Floats, closing: Closing, delay_covariance: Floats | None) -> Estimate:
     """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it; and with the delay's parameters, ``-A⁻¹ C V``."""
-    if closing.excess is None or closing.sensitivity is None or delay_covariance is None:
+    if closing.excess is None:
         return Estimate(beta, bread, bread, closing)
-    carried = closing.sensitivity @ delay_covariance
-    added = bread @ (closing.excess + carried @ closing.sensitivity.T) @ bread
-    return Estimate(beta, bread + (added + added.T) / 2, bread, closing, delay_covariance, -bread @ carried)
+    filling, cross = closing.excess, None
+    if closing.sensitivity is not None and delay_covariance is not None:
+        carried = closing.sensitivity @ delay_covariance
+        filling, cross = filling + carried @ closing.sensitivity.T, -bread @ carried
+    added = bread @ filling @ bread
+    return Estimate(beta, bread + (added + added.T) / 2, bread, closing, delay_covariance, cross)

@@ -7,6 +7,7 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
+from convprob_spark.stats.decay import Decay
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.objective import Rows
 
@@ -29,6 +30,7 @@ class Logistic:
     """The row objective ``yη - F log(1 + e^η)``. Without a delay model ``F`` is 1: the naive fit."""
 
     delay: Delay | None = None
+    decay: Decay | None = None
 
     def maturity(self, block: Block, matrix: Matrix) -> Floats:
         return np.ones(len(block)) if self.delay is None else self.delay.maturity(matrix, block.age)
@@ -38,4 +40,9 @@ class Logistic:
         p, complement = odds_parts(eta)
         softplus = np.maximum(np.log1p(p / complement), eta)  # The second is for where the odds were capped.
         arrived = maturity * p
-        return Rows(y * eta - maturity * softplus, y - arrived, arrived * complement)
+        parts = y * eta - maturity * softplus, y - arrived, arrived * complement
+        if self.decay is not None:
+            decay = self.decay.at(block.elapsed)
+            for part in parts:
+                part *= decay
+        return Rows(*parts)
