@@ -25,7 +25,7 @@ DECAY = decay_of(LOG)
 
 
 def test_the_naive_fit_is_a_weighted_regression_whose_sandwich_takes_the_squares():
-    log = make_log(50_000)
+    log = make_log(50_000, mean_delay=0.001)  # So that the naive model is the true one.
     dense, model = Dense(log), fit_local(log, estimator="naive", l2=0, half_life=WEEK)
     theirs = sm.GLM(dense.y, dense.x, sm.families.Binomial(), var_weights=decay_of(log)).fit(cov_type="HC0", tol=1e-12)
     assert_allclose(model.coefficients, theirs.params, atol=1e-7)
