@@ -24,7 +24,8 @@ def main() -> None:
     if flags.scale <= 0 or flags.repeats < 1:
         parser.error("--scale must be above 0, and --repeats at least 1")
 
-    versions = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numba", "glum"))
+    packages = "pyspark", "numba", *(["glum"] if "rivals" in flags.only else [])
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
     memory = psutil.virtual_memory().total / 2**30
     print(f"{os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}, {versions}", flush=True)
     with tempfile.TemporaryDirectory(prefix="convprob-bench-") as scratch:

@@ -109,6 +109,18 @@ def score(bench: Bench) -> Iterator[str]:
         yield _row(name, *_cost(run), f"{run.seconds / first.seconds:.2f}")
 
 
+def serving(bench: Bench) -> Iterator[str]:
+    log, scores = bench.log(1), bench.folder / "serving-scores"
+    model = bench.fit(log, "serving").model
+    run_module("convprob_spark", "score", "--model", model, "--input", log, "--output", scores, "--overwrite")
+    timed = json.loads(run_module("benchmarks.serving", model, scores).stdout)
+    yield _header("17 covariates, one thread", "µs a click", "million clicks a second", "gap in p to `transform`")
+    for name, found in timed.items():
+        if not found["gap"] <= _SAME:
+            raise SystemExit(f"{name} differs from transform by {found['gap']:g}.")
+        yield _row(name, f"{found['seconds'] * 1e6:.2f}", f"{1e-6 / found['seconds']:.2f}", f"{found['gap']:.0e}")
+
+
 def _variants(bench: Bench, millions: float, fits: dict[str, Fit]) -> Iterator[str]:
     clicks, first = probe(bench.log(millions)), next(iter(fits.values()))
     yield _header(f"{bench.rows(millions):,} rows", "seconds", "peak GiB", "passes", "gap in p to the first")
@@ -151,4 +163,4 @@ def wide(bench: Bench) -> Iterator[str]:
         yield _row(f"{bench.rows(millions):,}", f"{len(fit.summary['coefficients']):,}", *_cost(fit.run), fit.passes)
 
 
-SECTIONS = {section.__name__: section for section in (rivals, smaller, score, same, scale, wide)}
+SECTIONS = {section.__name__: section for section in (rivals, smaller, score, serving, same, scale, wide)}

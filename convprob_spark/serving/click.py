@@ -1,0 +1,87 @@
+"""One click's probability in plain Python. A NumPy call alone would cost more than a covariate does here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from convprob_spark.design.values import Level, level_of
+from convprob_spark.errors import InputError, quote
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.serving.keys import Keys
+from convprob_spark.serving.objects import as_entries, as_level, as_number
+
+Number = tuple[Any, float, float, float]
+"""A number's key, its centre, its slope, and the effect of its being missing."""
+
+
+class ClickScorer:
+    """The linear predictor as look-up tables, made from the encoding that the fit and ``transform`` use."""
+
+    def __init__(self, model: FittedModel, features: str | None) -> None:
+        covariates, beta = model.covariates, model.coefficients
+        columns, scaling = covariates.columns, covariates.scaling
+        self.names = (*columns.numeric, *columns.categorical, *([features] if features else []))
+        self._wanted, self._keys = frozenset(self.names), Keys(self.names)
+        self._intercept, self._features = float(beta[0]), features
+
+        centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
+        centre[scaling.varying] = scaling.centre
+        slope[scaling.varying] = beta[1 : 1 + len(scaling.varying)] * scaling.inverse_scale
+        if_missing[scaling.flagged] = beta[1 + len(scaling.varying) : covariates.dense_width]
+        numbers = list(zip(columns.numbers, centre.tolist(), slope.tolist(), if_missing.tolist(), strict=True))
+        self._numbers: list[Number] = numbers[: len(columns.numeric)]
+        self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
+
+        self._categories: list[tuple[str, dict[Level, float], float]] = []
+        for column, first in zip(covariates.categoricals, covariates.offsets, strict=False):
+            effects, levels = np.append(0.0, beta[first : first + column.width]), column.levels + column.merged
+            by_level = dict(zip(levels, effects[column.positions(levels)].tolist(), strict=True))
+            self._categories.append((column.name, by_level, float(effects[column.other])))
+
+    def probability(self, click: Mapping[str, Any]) -> float:
+        if type(click) is not dict and not isinstance(click, Mapping):
+            raise InputError(
+                f"predict takes one click as a dict, not a {type(click).__name__}. A table goes to predict_batch."
+            )
+        if not click.keys() >= self._wanted:
+            click = self._keys.respelled(click)
+        eta = self._intercept + _sum_of_numbers(self._numbers, click)
+        for name, effects, other in self._categories:
+            value = click.get(name)
+            kind = type(value)
+            eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
+        if self._features is not None:
+            eta += self._sum_of_features(click.get(self._features), self._features)
+        if eta != eta:
+            raise InputError("The click's numbers are too large to score. Check their units.")
+        return 1 / (1 + math.exp(-eta if eta > -700 else 700))
+
+    def _sum_of_features(self, vector: Any, name: str) -> float:
+        entries = as_entries(vector, name)
+        if entries is not None and len(entries) != len(self._entries):
+            raise InputError(
+                f"{quote(name)} has {len(entries):,} entries, and the model has {len(self._entries):,}. "
+                "Make it with the stages that came before the fit."
+            )
+        return _sum_of_numbers(self._entries, dict(enumerate(entries or ())))
+
+
+def _sum_of_numbers(numbers: list[Number], values: Mapping[Any, Any]) -> float:
+    total, most = 0.0, 1 << 1000
+    for key, centre, slope, if_missing in numbers:
+        value = values.get(key)
+        if value is None:
+            total += if_missing
+            continue
+        kind = type(value)
+        number = value if kind is float or (kind is int and abs(value) < most) else as_number(value)
+        if number - number == 0:  # Finite.
+            total += (number - centre) * slope
+        elif number != number:
+            total += if_missing
+        else:
+            what = f"Entry {key} of the features" if isinstance(key, int) else quote(key)
+            raise InputError(f"{what} is {quote(value)}, which is not a finite number. Give one, or None if missing.")
+    return total

@@ -1,0 +1,65 @@
+"""Finding a covariate in a dict that does not have it under its exact name."""
+
+import difflib
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from convprob_spark.design.names import folded, position
+from convprob_spark.errors import quote
+
+_MOST_REMEMBERED = 10_000
+_LIKENESS = 0.75
+"""The least ``difflib`` ratio at which a key is taken for a slip: "prcie" and "price" have 0.8."""
+
+
+class Keys:
+    """What each stray key means is worked out once, since callers send the same keys again and again."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = names
+        self._own = frozenset(names)
+        self._unrelated = set(names)
+        self._related: dict[str, tuple[list[str], list[str]]] = {}
+        """For a key: the covariates that it spells another way, and those that it only resembles."""
+        self._warned: set[str] = set()
+
+    def respelled(self, click: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The click, with each covariate that it holds under its exact name."""
+        if self._unrelated.issuperset(click):
+            return click
+        found: dict[str, Any] = {}
+        suspects = []
+        for key in click.keys() - self._unrelated:
+            spelled, resembled = self._related.get(key) or self._examine(key)
+            for name in spelled:
+                if name in found:
+                    position(list(map(str, click)), name, "predict", "the click")  # Refuses the two spellings.
+                if name not in click:
+                    found[name] = click[key]
+            if resembled and key not in self._warned:
+                suspects.append((key, resembled))
+        whole = {**click, **found} if found else click
+        for key, resembled in suspects:
+            if absent := [name for name in resembled if name not in whole]:
+                warnings.warn(
+                    f"The click has the key {quote(key)} but not {quote(absent[0])}, which therefore counts as "
+                    "missing. If that is a slip, rename the key. If not, give the missing value as None.",
+                    stacklevel=4,
+                )
+                self._warned.add(key)
+        return whole
+
+    def _examine(self, key: str) -> tuple[list[str], list[str]]:
+        if len(self._unrelated) + len(self._related) > len(self._own) + _MOST_REMEMBERED:
+            self._unrelated, self._related, self._warned = set(self._own), {}, set()
+        text = folded(str(key))
+        spelled = [name for name in self._names if folded(name) == text]
+        likeness = {name: difflib.SequenceMatcher(None, text, folded(name)).ratio() for name in self._names}
+        alike = sorted((name for name in likeness if likeness[name] >= _LIKENESS), key=lambda name: -likeness[name])
+        meaning = spelled, [] if spelled else alike
+        if alike:
+            self._related[key] = meaning
+        else:
+            self._unrelated.add(key)
+        return meaning
