@@ -1,5 +1,8 @@
 """Classic Spark or Spark Connect."""
 
+from contextlib import suppress
+
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -7,6 +10,12 @@ from pyspark.sql import functions as F
 def is_connect(spark: SparkSession) -> bool:
     """Connect has no RDDs, no ``sparkContext`` and no JVM."""
     return type(spark).__module__.startswith("pyspark.sql.connect")
+
+
+def switch_on(spark: SparkSession, setting: str) -> None:
+    """For a setting that lets Spark read more. It stays on, as DataFrames are read later."""
+    with suppress(PySparkException):  # A platform may forbid it. Then the read fails, and says why.
+        spark.conf.set(setting, "true")
 
 
 def analysed(frame: DataFrame) -> DataFrame:

@@ -13,6 +13,9 @@ _INPUT_SIGNS = (
     "FAILED_READ_FILE",
     "CANNOT_READ_FILE_FOOTER",
     "PARQUET_",
+    "MALFORMED_CHARACTER_CODING",
+    "Length of parsed input",
+    "Unexpected end of input stream",
     "CAST_INVALID_INPUT",
     "pyarrow.lib.Arrow",
 )

@@ -32,7 +32,7 @@ def backtest(
     """Replay a log's past, grade each estimator on the conversions that came, and say which to use."""
     with reporting(platform.verbose, long=True) as progress:
         from convprob_spark.clicklog.sinks import FolderSink
-        from convprob_spark.clicklog.sources import read_source
+        from convprob_spark.clicklog.sources import open_source
         from convprob_spark.engine.meter import Meter
         from convprob_spark.evaluate.backtest import Backtest, run_backtest
         from convprob_spark.evaluate.verdict import by_moment, overall, verdict
@@ -43,8 +43,10 @@ def backtest(
         with platform.session(needs_delta(flags.paths, [reading.format])) as spark:
             sink = FolderSink(spark, output, overwrite)
             sink.check(flags.paths)
-            clicks = read_source(spark, flags.input, reading.options())
-            log = stage._open(clicks, stage._conversions(spark, reading.encoding), identify=True)
+            clicks = open_source(spark, flags.input, reading.options())
+            conversions = stage._conversions(spark, reading.options())
+            warn([*clicks.warnings, *(conversions.warnings if conversions else ())])
+            log = stage._open(clicks.frame, conversions, identify=True)
             results = run_backtest(log, stage._settings(), plan, parallelism(spark), Meter(progress))
             table = by_moment(results).to_csv(index=False).encode()
             sink.write({"results.csv": table, "report.html": backtest_page(results, flags.input)})

@@ -21,6 +21,7 @@ def fit(
     history: Annotated[
         str | None, flag("--history", "PATH", "A Delta table that gets a row for each as-of that is fitted.")
     ] = None,
+    rejects: o.Rejects = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
     reading: o.ReadFlags,
@@ -32,15 +33,22 @@ def fit(
         from convprob_spark.engine.meter import Meter
         from convprob_spark.ml.history import check_history, record
         from convprob_spark.ml.persistence import check_target
+        from convprob_spark.ml.rejects import write_rejects
         from convprob_spark.storage import locate
 
         stage = flags.stage(reading).setWarmStart(warm_start)
-        with platform.session(history is not None or needs_delta(flags.paths, [reading.format])) as spark:
+        with platform.session(
+            history is not None or needs_delta([*flags.paths, rejects or ""], [reading.format])
+        ) as spark:
             check_target(locate(spark, output), overwrite)
             if history is not None:
                 check_history(spark, history, [*flags.paths, output])
             clicks = open_source(spark, flags.input, reading.options())
-            model = stage._fit_metered(clicks, Meter(progress), stage._conversions(spark, reading.encoding))
+            conversions = stage._conversions(spark, reading.options())
+            if rejects is not None:  # First, so that they are there to look at if they stop the fit.
+                progress("Writing the rows set aside")
+                write_rejects(stage, clicks, conversions, rejects, overwrite, [*flags.paths, output])
+            model = stage._fit_metered(clicks, Meter(progress), conversions)
             (model.write().overwrite() if overwrite else model.write()).session(spark).save(output)
             if history is not None:
                 record(spark, history, model._fitted, output)

@@ -30,6 +30,7 @@ OutputFormat = Annotated[
     str | None,
     flag("--output-format", "NAME", "csv, tsv, jsonl, parquet or delta. By default from the path, else parquet."),
 ]
+Rejects = Annotated[str | None, flag("--rejects", "PATH", "Write the rows that are set aside here, with reasons.")]
 Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same result.")]
 Rows = Annotated[int, flag("--rows", "N", "How many clicks.")]
 Delays = Annotated[str, flag("--delays", "KIND", "exponential, weibull or spike-tail.")]
@@ -43,12 +44,15 @@ class ReadFlags:
     sep: Annotated[str | None, flag("--sep", "CHAR", "The field separator, or the word tab. Detected by default.")] = (
         None
     )
-    encoding: Annotated[str | None, flag("--encoding", "NAME", "The text encoding, if not UTF-8 or UTF-16.")] = None
+    encoding: Annotated[str | None, flag("--encoding", "NAME", "The text encoding. Detected by default.")] = None
+    decimal: Annotated[
+        str | None, flag("--decimal", "MARK", "point or comma, in a text file. Detected by default.")
+    ] = None
     columns: Annotated[
         list[str] | None, flag("--columns", "A,B", "Every column's name, for a file without a header.")
     ] = None
     time_format: Annotated[
-        str | None, flag("--time-format", "PATTERN", "For times like 31/01/2024 09:30: a Spark or strftime pattern.")
+        str | None, flag("--time-format", "PATTERN", "A Spark or strftime pattern, for times that are not detected.")
     ] = None
     time_unit: Annotated[
         str | None,
@@ -60,7 +64,7 @@ class ReadFlags:
     timezone: Annotated[str | None, flag("--timezone", "ZONE", "Of times that name no zone. By default UTC.")] = None
 
     def options(self) -> ReadOptions:
-        return ReadOptions(self.format, self.sep, self.encoding, tuple(names(self.columns)))
+        return ReadOptions(self.format, self.sep, self.encoding, tuple(names(self.columns)), self.decimal)
 
     def time_params(self) -> dict[str, Any]:
         """Those that were given, as Params."""

@@ -30,7 +30,7 @@ def score(
 
         from convprob_spark.clicklog.ranges import ClickRange
         from convprob_spark.clicklog.sinks import Sink
-        from convprob_spark.clicklog.sources import read_source
+        from convprob_spark.clicklog.sources import open_source
         from convprob_spark.ml import ConversionModel
         from convprob_spark.model.predict import PENDING, SCORES
 
@@ -42,7 +42,8 @@ def score(
             sink.check([input, model])
 
             progress("Scoring")
-            clicks, untimed = read_source(spark, input, reading.options()), 0
+            source = open_source(spark, input, reading.options())
+            clicks, untimed = source.frame, 0
             if wanted is not None:
                 clicks, untimed = wanted.select(clicks, spec)
             scored = stage.transform(clicks)
@@ -51,8 +52,10 @@ def score(
 
     print(f"Scored {with_p:,} of {rows:,} rows to {output}")
     gaps = {
-        "have null scores: a number is unreadable or infinite, or the line is malformed": rows - with_p,
-        f"have a null {PENDING}: a time is missing, unreadable or out of order": with_p - with_pending,
+        "have null scores: a number is unreadable or infinite, or the line is malformed or a total": rows - with_p,
+        f"have a null {PENDING}: a time is missing, out of order or unreadable (see --time-format)": with_p
+        - with_pending,
         "of the input are in no range, and were left out: the click time is missing or unreadable": untimed,
     }
+    warn(source.warnings)
     warn(f"{count:,} rows {what}." for what, count in gaps.items() if count)

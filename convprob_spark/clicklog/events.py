@@ -1,5 +1,7 @@
 """A log as events, in DataFrame operations. ``design.raw`` describes the columns that result."""
 
+from collections.abc import Container
+
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -9,12 +11,17 @@ from convprob_spark.clicklog import rules, times
 from convprob_spark.clicklog.conversions import (
     TEXT,
     VALUE,
+    conversion_field,
     delay_of,
     earliest_delay,
     join_conversions,
     with_conversion,
 )
+from convprob_spark.clicklog.dates import lacks_order, with_forms
+from convprob_spark.clicklog.decimals import plain_codes, plain_numbers
+from convprob_spark.clicklog.delimited import is_totals_row
 from convprob_spark.clicklog.names import BAD_LINE, column, find, wrong_type
+from convprob_spark.clicklog.nanos import NANOS
 from convprob_spark.clicklog.spec import LogSpec
 from convprob_spark.clicklog.where import apply_where
 from convprob_spark.design.columns import VECTOR, Columns
@@ -36,45 +43,60 @@ def snapshot(
     click, which is known only once the log has been read. Nor is it a filter here: Spark would inline all the
     parsing into it, and the JVM does not compile a method of that size, which makes the read three times as slow.
     """
-    selected = covariate_columns(frame, columns, spec.features)
-    if spec.weight is not None:
-        selected["weight"] = _number_column(find(frame, spec.weight, "--weight"), "--weight")
-    if identify:  # As text, which every type has and Spark can always hash.
-        texts = (F.coalesce(column(name).cast("string"), F.lit("")) for name in frame.columns)
-        selected["identity"] = F.xxhash64(*texts)
-    if spec.where is not None:
-        frame = apply_where(frame, spec.where)
-    frame, timed = with_times(frame, conversions, spec)
-    events = frame.select(*(value.alias(name) for name, value in (timed | selected).items()))
+    # As text, which every type has and Spark can always hash.
+    texts = (F.coalesce(column(name).cast("string"), F.lit("")) for name in frame.columns)
+    identity = {"identity": F.xxhash64(*texts)} if identify else {}
+    frame, selected = event_columns(frame, conversions, spec, columns)
+    events = frame.select(*(value.alias(name) for name, value in (selected | identity).items()))
     if identify:  # Copies of a row are numbered. They are alike, so it does not matter which gets which number.
         copy = F.row_number().over(Window.partitionBy("identity").orderBy("click"))
         events = events.withColumn("identity", F.xxhash64("identity", copy))
     return events
 
 
+def event_columns(
+    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, columns: Columns
+) -> tuple[DataFrame, dict[str, Column]]:
+    """The clicks that pass the filter, and the expressions on them for the events' columns."""
+    selected = covariate_columns(frame, columns, spec.features)
+    if spec.weight is not None:
+        selected["weight"] = _number_column(find(frame, spec.weight, "--weight"), "--weight")
+    frame, conversions = with_forms(frame, conversions, spec)  # Before the filter, which may leave few days.
+    if spec.where is not None:
+        frame = apply_where(frame, spec.where)
+    frame, timed = with_times(frame, conversions, spec)
+    return frame, timed | selected
+
+
 def with_times(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec) -> tuple[DataFrame, dict[str, Column]]:
     """The frame with working columns added, and the expressions on it for the events' time columns."""
     times.check_format(frame, spec.times)
-    field = find(frame, spec.click_time, "--click-time")
+    frame, conversions = with_forms(frame, conversions, spec)
+    field, sale = find(frame, spec.click_time, "--click-time"), conversion_field(frame, conversions, spec)
     click, delay, extra = F.col(_CLICK), F.col(_DELAY), {}
     # Each step has a column of its own, or Spark would parse the text again for every rule that reads it.
     frame = frame.withColumn(_NUMBER, times.number(field))
     frame = frame.withColumn(_CLICK, times.moment(field, F.col(_NUMBER), spec.times, "--click-time"))
     frame = frame.withColumn(_CLICK, rules.click_of_moment(click, times.SPARK))
     if conversions is None:
-        frame = with_conversion(frame, spec).withColumn(_DELAY, delay_of(click, F.col(VALUE), spec))
+        frame = with_conversion(frame, spec).withColumn(_DELAY, delay_of(click, F.col(VALUE), sale, spec))
     else:
-        earliest, extra["preceded"] = earliest_delay(click, spec)
+        earliest, extra["preceded"] = earliest_delay(click, sale, spec)
         frame = join_conversions(frame, conversions, spec).withColumn(_DELAY, earliest)
 
+    written = column(field.name).cast("string")
     faults = [
-        (Fault.CLICK, click == rules.UNREADABLE, column(field.name).cast("string")),
+        (Fault.DAY_MONTH, (click == rules.UNREADABLE) & lacks_order(field, written), written),
+        (Fault.CLICK, click == rules.UNREADABLE, written),
         (Fault.NO_CLICK, click == rules.NONE, F.lit("")),
+        (Fault.DAY_MONTH, (delay == rules.UNREADABLE) & lacks_order(sale, F.col(TEXT)), F.col(TEXT)),
         (Fault.CONVERSION, delay == rules.UNREADABLE, F.col(TEXT)),
     ]
     if BAD_LINE in frame.columns:
         faults.insert(0, (Fault.LINE, F.col(BAD_LINE).isNotNull(), F.col(BAD_LINE)))
-    if spec.is_delay and spec.times.unit is None and spec.times.delay_unit is None:
+    if (totals := is_totals_row(frame, F.abs(click) == rules.NONE)) is not None:
+        faults.insert(0, (Fault.TOTALS, totals, F.lit("")))
+    if spec.is_delay and spec.times.unit is None and spec.times.delay_unit is None and NANOS not in field.metadata:
         faults.append((Fault.UNIT, (F.col(_NUMBER) >= rules.LEAST_MILLISECONDS) & (delay < rules.NONE), F.col(TEXT)))
     marks = (F.when(rows, F.concat_ws("", F.lit(fault.mark), text)) for fault, rows, text in faults)
     return frame, {"click": _finite(click), "delay": _finite(delay), "fault": F.coalesce(*marks), **extra}
@@ -84,14 +106,16 @@ def _finite(micros: Column) -> Column:
     return F.when(F.abs(micros) < rules.NONE, micros.cast("long"))
 
 
-def covariate_columns(frame: DataFrame, columns: Columns, features: str | None) -> dict[str, Column]:
-    """The covariates under their aliases, as they are: ``design.values`` interprets them."""
+def covariate_columns(
+    frame: DataFrame, columns: Columns, features: str | None, verbatim: Container[str] = ()
+) -> dict[str, Column]:
+    """The covariates under their aliases, for ``design.values`` to interpret. In ``verbatim``, 3,0 stays 3,0."""
     selected = {}
     for alias, name in columns.aliases().items():
         if name in columns.numeric:
             selected[alias] = _number_column(find(frame, name, "--numeric"), "--numeric")
         else:
-            selected[alias] = _level_column(find(frame, name, "--categorical"))
+            selected[alias] = _level_column(find(frame, name, "--categorical"), name in verbatim)
     if columns.features:
         selected[VECTOR] = F.unwrap_udt(column(_vector_field(frame, features or "features").name))
     return selected
@@ -99,15 +123,15 @@ def covariate_columns(frame: DataFrame, columns: Columns, features: str | None) 
 
 def _number_column(field: T.StructField, flag: str) -> Column:
     if isinstance(field.dataType, _PLAIN):
-        return column(field.name)
+        return plain_numbers(field)
     if isinstance(field.dataType, T.DecimalType | T.NullType):
         return column(field.name).cast("double")
     raise wrong_type(field, flag, "Name a column of numbers. A Vector goes in featuresCol.")
 
 
-def _level_column(field: T.StructField) -> Column:
+def _level_column(field: T.StructField, verbatim: bool) -> Column:
     if isinstance(field.dataType, _PLAIN | T.DecimalType):
-        return column(field.name)
+        return column(field.name) if verbatim else plain_codes(field)
     if isinstance(field.dataType, T.BinaryType):
         return F.hex(column(field.name))
     if isinstance(field.dataType, T.DateType | T.NullType):

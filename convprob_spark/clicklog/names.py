@@ -1,41 +1,49 @@
 """Finding users' columns by name, whatever characters the names hold."""
 
-import difflib
+from collections.abc import Mapping
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
-from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.design.names import matches, position
+from convprob_spark.errors import InputError, quote
 
 BAD_LINE = "_convprob_bad_line"
 """A column added by the text readers: the whole line where it could not be split, else null."""
+UNTYPED = "convprob.untyped"
+"""The metadata key of a column that is text only because it came from a CSV file."""
+HEADER = "convprob.header"
+"""The metadata key under which a CSV column keeps its heading, which may be blank or repeated."""
+BLANKS = " \t\r\n\u00a0\u202f\ufeff"
 
 
 def column(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def _matches(frame: DataFrame, name: str) -> list[StructField]:
-    fields = frame.schema.fields
-    exact = [field for field in fields if field.name == name]
-    return exact or [field for field in fields if field.name.strip().lower() == name.strip().lower()]
+def trimmed(text: Column) -> Column:
+    return F.btrim(text, F.lit(BLANKS))
 
 
 def has(frame: DataFrame, name: str) -> bool:
-    return bool(_matches(frame, name))
+    return bool(matches(frame.columns, name))
 
 
 def find(frame: DataFrame, name: str, flag: str, table: str = "the log") -> StructField:
-    matches = _matches(frame, name)
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        raise InputError(f"{flag}: {table} has {len(matches)} columns named {quote(name)}. Rename all but one.")
-    names = {field.lower(): field for field in frame.columns if field != BAD_LINE}
-    nearest = [names[near] for near in difflib.get_close_matches(name.lower(), names, n=3, cutoff=0.5)]
-    hint = f"The nearest: {listing(nearest)}." if nearest else f"It has: {listing(list(names.values()), 25)}."
-    raise InputError(f"{flag}: {table} has no column {quote(name)}. {hint}")
+    fields = [field for field in frame.schema if field.name != BAD_LINE]
+    return fields[position([field.name for field in fields], name, flag, table)]
+
+
+def annotated(frame: DataFrame, notes: Mapping[str, Mapping[str, Any]]) -> DataFrame:
+    """The frame, with these notes added to its columns' metadata."""
+    changed = {
+        name: column(name).alias(name, metadata={**frame.schema[name].metadata, **note})
+        for name, note in notes.items()
+        if note
+    }
+    return frame.withColumns(changed) if changed else frame
 
 
 def wrong_type(field: StructField, flag: str, remedy: str) -> InputError:

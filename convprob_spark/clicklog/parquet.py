@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from convprob_spark.arrays import Floats
 from convprob_spark.clicklog import rules
+from convprob_spark.clicklog.nanos import NANOS
 from convprob_spark.clicklog.spec import LogSpec
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.faults import Fault
@@ -101,7 +102,9 @@ def plan_scan(
     """The scan and its tasks, or None where the shortcut does not apply. ``fields`` are Spark's, by alias."""
     if spec.where or spec.key or spec.features or spec.times.format or not _is_bare_scan(frame):
         return None
-    kinds = {alias: field.dataType.simpleString() for alias, field in fields.items()}
+    kinds = {alias: field.metadata.get(NANOS, field.dataType.simpleString()) for alias, field in fields.items()}
+    if kinds["conversion"] == "date" != kinds["click"]:
+        return None
     instants = ("timestamp", "timestamp_ntz", "date") if spec.times.timezone == "UTC" else ("timestamp",)
     dated = frozenset(role for role in ("click", "conversion") if kinds[role] in instants)
     for alias, kind in kinds.items():

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.clicklog import rules, times
+from convprob_spark.clicklog.dates import with_forms
 from convprob_spark.clicklog.delta import between
 from convprob_spark.clicklog.names import column, find, has
 from convprob_spark.clicklog.spec import LogSpec, TimeSpec
@@ -43,6 +44,7 @@ class ClickRange:
         if has(frame, CLICKED_AT):
             raise InputError(f'The data already has "{CLICKED_AT}", which scoring would add. Rename or drop it.')
         times.check_format(frame, spec.times)
+        frame, _ = with_forms(frame, None, spec)  # While all the days are there to be seen.
         field, click = find(frame, spec.click_time, "The model's --click-time"), F.col(CLICKED_AT)
         if isinstance(field.dataType, T.TimestampType):  # Left as it is, the column lets Spark skip files.
             timed = frame.withColumn(CLICKED_AT, column(field.name))

@@ -24,6 +24,10 @@ LEAST_MILLISECONDS = 1e11
 """As seconds this is the year 5138, and as milliseconds 1973."""
 
 _YEAR_9999 = 253_370_678_400.0 * MICROS
+_LAST_DAYS = (253_402_128_000.0 * MICROS, 253_402_387_200.0 * MICROS)
+"""9999-12-31, in any zone."""
+_NOT_A_TIME = -(2.0**63)
+"""The integer behind NumPy's NaT."""
 _QUARTER_HOUR = 900.0 * MICROS
 
 
@@ -43,12 +47,16 @@ def moment_of_number(number: Values, unit: str | None, ops: Operations) -> Value
         finer = ops.where(number < 1e14, 1e3, ops.where(number < 1e17, 1.0, 1e-3))
         scale = ops.where(number < LEAST_MILLISECONDS, 1e6, finer)
     usable = (number >= 0) & (number * scale < LATEST)
-    return ops.where(number == -1, NONE, ops.where(usable, ops.round(number * scale), UNREADABLE))
+    none = (number == -1) | (number == _NOT_A_TIME)
+    for name in [unit] if unit else ["s", "ms"]:
+        none = none | ((number >= _LAST_DAYS[0] / MICROS_IN[name]) & (number <= _LAST_DAYS[1] / MICROS_IN[name]))
+    return ops.where(none, NONE, ops.where(usable, ops.round(number * scale), UNREADABLE))
 
 
 def delay_of_number(number: Values, unit: str, ops: Operations) -> Values:
     micros = ops.round(number * MICROS_IN[unit])
-    return ops.where(number == -1, NONE, ops.where((micros > -LATEST) & (micros < LATEST), micros, UNREADABLE))
+    none = (number == -1) | (number == _NOT_A_TIME)
+    return ops.where(none, NONE, ops.where((micros > -LATEST) & (micros < LATEST), micros, UNREADABLE))
 
 
 def click_of_moment(moment: Values, ops: Operations) -> Values:
@@ -59,5 +67,8 @@ def delay_of_moment(click: Values, moment: Values, ops: Operations) -> Values:
     """The delay of a conversion at ``moment``. Placeholders such as 0, 1970-01-01 and 9999-12-31 mean none."""
     long_ago = (moment > UNREADABLE) & (moment < -EARLIEST) & (click > 365.0 * DAY * MICROS)
     a_midnight = (moment < EARLIEST) | (ops.round(moment / _QUARTER_HOUR) * _QUARTER_HOUR == moment)  # Somewhere.
-    none = (moment >= _YEAR_9999) | ((moment == 0) & (click > 0)) | (long_ago & a_midnight)
-    return ops.where(none, NONE, ops.where((moment >= EARLIEST) & (moment < LATEST), moment - click, UNREADABLE))
+    far_off = (moment >= _YEAR_9999) | ((moment >= LATEST) & a_midnight)
+    none = far_off | ((moment == 0) & (click > 0)) | (long_ago & a_midnight)
+    # Without a usable click there is no delay, but the row must still count as a lost conversion.
+    delay = ops.where((click > UNREADABLE) & (click < NONE), moment - click, 0.0)
+    return ops.where(none, NONE, ops.where((moment >= EARLIEST) & (moment < LATEST), delay, UNREADABLE))

@@ -2,26 +2,25 @@
 
 import re
 from dataclasses import dataclass
-from functools import reduce
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 
+from convprob_spark.clicklog.delimited import read_delimited
 from convprob_spark.clicklog.delta import TABLE, DeltaTable, split_travel, table_name
-from convprob_spark.clicklog.dialect import HEAD_BYTES, Dialect, ReadOptions, sniff, unique_names
-from convprob_spark.clicklog.names import BAD_LINE
-from convprob_spark.clicklog.where import UNTYPED
-from convprob_spark.errors import InputError, check_choice, listing, quote
+from convprob_spark.clicklog.dialect import ReadOptions
+from convprob_spark.clicklog.json_lines import read_json
+from convprob_spark.clicklog.names import HEADER as HEADER
+from convprob_spark.clicklog.nanos import read_parquet
+from convprob_spark.clicklog.textfiles import Listing
+from convprob_spark.errors import InputError, check_choice, quote
 from convprob_spark.sessions import analysed
 from convprob_spark.spark_errors import root_cause
 from convprob_spark.storage import Location, locate
 from convprob_spark.storage.location import literal
 
 FORMATS = ("csv", "tsv", "jsonl", "parquet", "delta")
-HEADER = "convprob.header"
-"""The metadata key under which a CSV column keeps its heading, which may be blank or repeated."""
 
 _COMPRESSED = re.compile(r"\.(gz|bz2|deflate|lz4|snappy|zst)$")
 _SUFFIXES = {
@@ -49,6 +48,7 @@ class Source:
     frame: DataFrame
     pinned: dict[str, str | int] | None = None
     """For a Delta table, its ``path`` and the ``version`` that every read of ``frame`` sees."""
+    warnings: tuple[str, ...] = ()
 
 
 def read_source(spark: SparkSession, path: str, options: ReadOptions) -> DataFrame:
@@ -64,15 +64,16 @@ def open_source(spark: SparkSession, path: str, options: ReadOptions) -> Source:
             return Source(table.read(version), {"path": name, "version": version})
         if name != path and (path.startswith(TABLE) or not locate(spark, path).exists()):
             raise InputError(f"{quote(name, 300)} is not a Delta table, so it has no versions. Leave out the @ part.")
-        named = path.startswith(TABLE)
-        return Source(analysed(spark.table(table_name(path)) if named else _read_files(spark, path, options)))
+        if path.startswith(TABLE):
+            return Source(analysed(spark.table(table_name(path))))
+        return _read_files(spark, path, options)
     except (PySparkException, Py4JJavaError) as error:
         raise InputError(
             f"Cannot read {quote(path, 300)}: {root_cause(error)}. Check the path and --format."
         ) from error
 
 
-def _read_files(spark: SparkSession, path: str, options: ReadOptions) -> DataFrame:
+def _read_files(spark: SparkSession, path: str, options: ReadOptions) -> Source:
     root = locate(spark, path)
     if root.exists():
         path = literal(str(root))
@@ -81,63 +82,39 @@ def _read_files(spark: SparkSession, path: str, options: ReadOptions) -> DataFra
     else:
         raise InputError(f"There is no file or folder {quote(path, 300)}. Check the path.")
 
-    kind = named_format(root.given, options.format, "--format")
+    uris, reading, warnings = _list_files(spark, root, path)
+    first = root.from_uri(uris[0])
+    kind = named_format(root.given, options.format, "--format") or named_format(first.name, None, "--format")
+    kind = kind or _format_of(first)
     if kind == "parquet":
-        return spark.read.parquet(path)
-    files = [root.from_uri(uri) for uri in sorted(spark.read.text(path).inputFiles())]
-    if not files:
+        return Source(read_parquet(spark, spark.read.options(**reading), path, first), warnings=warnings)
+    read = read_json if kind == "jsonl" else read_delimited
+    frame, doubts = read(Listing(spark, path, list(map(root.from_uri, uris)), reading), options)
+    return Source(analysed(frame), warnings=warnings + doubts)
+
+
+def _list_files(spark: SparkSession, root: Location, path: str) -> tuple[list[str], dict[str, str], tuple[str, ...]]:
+    """The files, a reader's options for them, and warnings. Spark passes over subfolders not named like day=3."""
+    uris = sorted(spark.read.text(path).inputFiles())
+    is_folder = root.exists() and root.is_folder()
+    nested = sorted(spark.read.text(path, recursiveFileLookup=True).inputFiles()) if is_folder else uris
+    if not nested:
         raise InputError(f"There is no data in {quote(root.given, 300)}. Check the path.")
-    kind = kind or named_format(files[0].name, None, "--format") or _format_of(files[0].head(100))
-    if kind == "parquet":
-        return spark.read.parquet(path)
-    if kind == "jsonl":
-        if not any(file.head(100) for file in files):
-            raise InputError(f"{quote(files[0].given, 300)} is empty. Check the path.")
-        is_array = files[0].head(100).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
-        return spark.read.json(path, multiLine=is_array, columnNameOfCorruptRecord=BAD_LINE, encoding=options.encoding)
-    return _read_delimited(spark, path, files, options)
+    if not uris:
+        return nested, {"recursiveFileLookup": "true"}, ()
+    reading = {"basePath": str(root)} if is_folder else {}  # So that any of the files has the folder's partitions.
+    if not (unread := sorted(set(nested) - set(uris))):
+        return uris, reading, ()
+    warning = (
+        f"{len(unread):,} of the files under {quote(root.given, 300)} are in subfolders and were not read, for example "
+        f"{quote(root.from_uri(unread[0]).name)}. To read them too, end the path in /*."
+    )
+    return uris, reading, (warning,)
 
 
-def _format_of(head: bytes) -> str:
+def _format_of(file: Location) -> str:
+    head = file.head(2000)
     if head.startswith(b"PAR1"):
         return "parquet"
-    return "jsonl" if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") else "csv"
-
-
-def _read_delimited(spark: SparkSession, path: str, files: list[Location], options: ReadOptions) -> DataFrame:
-    """Spark would apply one file's header to all, so files are grouped by theirs."""
-    groups: dict[Dialect, list[Location]] = {}
-    for index, file in enumerate(files):
-        if dialect := sniff(file.head(HEAD_BYTES if index == 0 else HEAD_BYTES // 16), file.given, options):
-            groups.setdefault(dialect, []).append(file)
-    if not groups:
-        raise InputError(f"{quote(files[0].given, 300)} is empty. Check the path.")
-    first, *others = groups
-    if not others:
-        return _read_dialect(spark, [path], first, options)
-    for other in others:
-        if odd := sorted(set(other.header) ^ set(first.header)):
-            raise InputError(
-                f"{quote(groups[first][0], 300)} and {quote(groups[other][0], 300)} do not have the same columns: "
-                f"only one has {listing(odd)}. Read files of one layout, or without headers pass --columns."
-            )
-    frames = (_read_dialect(spark, [literal(str(file)) for file in groups[d]], d, options) for d in groups)
-    return reduce(DataFrame.unionByName, frames)
-
-
-def _read_dialect(spark: SparkSession, paths: list[str], dialect: Dialect, options: ReadOptions) -> DataFrame:
-    """Every column as text, so that 007 keeps its zeros and no value is lost to a guessed type."""
-    fields = [
-        T.StructField(name, T.StringType(), metadata={UNTYPED: True, HEADER: heading})
-        for name, heading in zip(unique_names(dialect.header), dialect.header, strict=True)
-    ]
-    reader = spark.read.schema(T.StructType([*fields, T.StructField(BAD_LINE, T.StringType())])).options(
-        header=not options.columns,
-        sep=dialect.sep,
-        encoding=dialect.encoding,
-        multiLine=dialect.multiline,
-        escape='"',
-        columnNameOfCorruptRecord=BAD_LINE,
-        columnPruning=False,  # With pruning, a line that was cut short passes for one with empty fields.
-    )
-    return reader.csv(paths)
+    plain = head.translate(None, b"\0\xef\xbb\xbf\xfe\xff")  # Without byte order marks, or UTF-16's zeros.
+    return "jsonl" if re.match(rb"\s*(\[\s*)?\{", plain) else "csv"

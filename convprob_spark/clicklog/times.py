@@ -11,7 +11,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.clicklog import rules
-from convprob_spark.clicklog.names import column, wrong_type
+from convprob_spark.clicklog.dates import rewritten
+from convprob_spark.clicklog.decimals import plain_numbers
+from convprob_spark.clicklog.names import column, trimmed, wrong_type
+from convprob_spark.clicklog.nanos import NANOS
 from convprob_spark.clicklog.spec import TimeSpec
 from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.errors import InputError, quote
@@ -48,11 +51,11 @@ def number(field: T.StructField) -> Column:
         return F.coalesce(F.nanvl(raw.cast("double"), F.lit(-1.0)), F.lit(-1.0))
     if not isinstance(field.dataType, T.StringType):
         return F.when(raw.isNull(), -1.0)
-    text = F.trim(raw)
+    text = trimmed(plain_numbers(field))
     return (
         F.when(raw.isNull(), -1.0)
         .when(text.rlike(f"^{rules.NUMBER}$"), text.cast("double"))
-        .when(F.lower(text).isin(*MISSING_NUMBERS), -1.0)
+        .when(F.lower(text).isin(*MISSING_NUMBERS) | text.startswith("0000-00-00"), -1.0)
     )
 
 
@@ -60,6 +63,11 @@ def moment(field: T.StructField, numbers: Column, spec: TimeSpec, flag: str) -> 
     """``numbers`` is a column that already holds ``number(field)``, so that it is worked out once."""
     raw, kind = column(field.name), field.dataType
     counted = rules.moment_of_number(numbers, spec.unit, SPARK)
+    if NANOS in field.metadata:
+        raw = F.timestamp_micros(F.floor(raw.cast("decimal(20,0)") / 1000).cast("long"))
+        if field.metadata[NANOS] == "timestamp_ntz":
+            raw = F.to_utc_timestamp(raw, spec.timezone)
+        return F.coalesce(_micros(raw), F.lit(rules.NONE))
     if isinstance(kind, T.TimestampType):
         dated = raw
     elif isinstance(kind, T.DateType | T.TimestampNTZType):
@@ -68,14 +76,14 @@ def moment(field: T.StructField, numbers: Column, spec: TimeSpec, flag: str) -> 
         raise wrong_type(field, flag, "Name a column of timestamps, dates, numbers or text.")
     elif spec.format is not None:
         # The format wins over a number, for 20240131; but the other time column may be written otherwise.
-        text = F.trim(raw.cast("string"))
+        text = trimmed(raw.cast("string"))
         text = text if isinstance(kind, T.StringType) else F.format_string("%.0f", numbers)
         formatted = _micros(_formatted(text, spec))
         fallback = F.when((numbers <= 0) | (numbers >= 1e8), counted) if spec.unit is None else counted
-        otherwise = F.when(numbers.isNotNull(), fallback).otherwise(_micros(_iso(text, spec)))
+        otherwise = F.when(numbers.isNotNull(), fallback).otherwise(_micros(_written(field, text, spec)))
         return F.coalesce(F.when(numbers == -1, rules.NONE), formatted, otherwise, F.lit(rules.UNREADABLE))
     elif isinstance(kind, T.StringType):
-        dated = _iso(F.trim(raw), spec)
+        dated = _written(field, trimmed(raw), spec)
     else:
         return counted
     return F.when(numbers.isNotNull(), counted).otherwise(F.coalesce(_micros(dated), F.lit(rules.UNREADABLE)))
@@ -89,6 +97,12 @@ def delay(field: T.StructField, numbers: Column, spec: TimeSpec, flag: str) -> C
         raise wrong_type(field, flag, "Name a column of numbers, or for times use --conversion-time.")
     counted = rules.delay_of_number(numbers, spec.delay_unit or spec.unit or "s", SPARK)
     return F.when(numbers.isNotNull(), counted).otherwise(rules.UNREADABLE)
+
+
+def repeats_next_hour(moment: Column, spec: TimeSpec) -> Column:
+    """Whether the clock shows the same an hour later, as when summer time ends. ``moment`` is finite."""
+    now, later = (F.timestamp_micros((moment + hours * 3.6e9).cast("long")) for hours in (0, 1))
+    return F.from_utc_timestamp(now, spec.timezone) == F.from_utc_timestamp(later, spec.timezone)
 
 
 def check_format(frame: DataFrame, spec: TimeSpec) -> None:
@@ -109,6 +123,12 @@ def _micros(timestamp: Column) -> Column:
 
 def _in_zone(text: Column, spec: TimeSpec) -> Column:
     return F.try_to_timestamp(F.concat(text, F.lit(" " + spec.timezone)))
+
+
+def _written(field: T.StructField, text: Column, spec: TimeSpec) -> Column:
+    if (iso := rewritten(field)) is None:
+        return _iso(text, spec)
+    return F.transform(F.array(iso), lambda once: _iso(once, spec))[0]  # Or each test would rewrite it again.
 
 
 def _iso(text: Column, spec: TimeSpec) -> Column:

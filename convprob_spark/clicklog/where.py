@@ -7,22 +7,20 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from convprob_spark.clicklog import rules
-from convprob_spark.clicklog.names import BAD_LINE, column
+from convprob_spark.clicklog.decimals import plain_numbers
+from convprob_spark.clicklog.names import BAD_LINE, UNTYPED, column, trimmed
 from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.errors import InputError, quote
 from convprob_spark.sessions import analysed
 from convprob_spark.spark_errors import root_cause
 
-UNTYPED = "convprob.untyped"
-"""The metadata key of a column that is text only because it came from a CSV file."""
-
 
 def apply_where(frame: DataFrame, condition: str) -> DataFrame:
     """Rows that meet the condition, and malformed lines, which must be counted and cannot be judged."""
-    types = _numeric_types(frame, condition)
+    types, fields = _numeric_types(frame, condition), frame.schema
     kept = {name: f"_convprob_text_{j}" for j, name in enumerate(types)}
     for name, kind in types.items():
-        text = F.trim(column(name))
+        text = trimmed(plain_numbers(frame.schema[name]))
         typed = F.when(text.rlike(f"^{rules.NUMBER}$"), text.cast(kind))
         frame = frame.withColumns({kept[name]: column(name), name: typed})
     try:
@@ -33,7 +31,8 @@ def apply_where(frame: DataFrame, condition: str) -> DataFrame:
             f"--where {quote(condition, 200)} cannot be used: {root_cause(error)}. Write a Spark SQL condition, "
             "with text in 'single quotes' and odd column names in `backticks`."
         ) from error
-    return frame.withColumns({name: column(copy) for name, copy in kept.items()}) if kept else frame
+    texts = {name: column(copy).alias(name, metadata=fields[name].metadata) for name, copy in kept.items()}
+    return frame.withColumns(texts) if kept else frame
 
 
 def _numeric_types(frame: DataFrame, condition: str) -> dict[str, str]:
@@ -50,7 +49,7 @@ def _numeric_types(frame: DataFrame, condition: str) -> dict[str, str]:
         return {}
     whole, ranks = frame.where(F.col(BAD_LINE).isNull()), []
     for name in names:
-        text = F.trim(column(name))
+        text = trimmed(plain_numbers(frame.schema[name]))
         ranks.append(
             F.max(
                 F.when(text.isNull() | F.lower(text).isin(*MISSING_NUMBERS), 0)

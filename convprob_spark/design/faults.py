@@ -31,7 +31,7 @@ class Fault(Enum):
     @property
     def is_conversion(self) -> bool:
         """Whether every row with this fault may be a conversion."""
-        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT)
+        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH)
 
 
 _WORDING = {

@@ -1,13 +1,15 @@
-"""How a name that the user gave finds its column: exactly, or else whatever its case and outer spaces."""
+"""How a name that the user gave finds its column: exactly, or else whatever its case, outer spaces and Unicode form."""
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Sequence
 
 from convprob_spark.errors import InputError, listing, quote
 
 
 def folded(name: str) -> str:
-    return name.strip().lower()
+    return unicodedata.normalize("NFKC", name).strip().strip("\ufeff").casefold()
 
 
 def matches(names: Sequence[str], name: str) -> list[int]:
@@ -25,4 +27,6 @@ def position(names: Sequence[str], name: str, flag: str, table: str) -> int:
     by_lower = {other.lower(): other for other in names}
     nearest = [by_lower[near] for near in difflib.get_close_matches(name.lower(), by_lower, n=3, cutoff=0.5)]
     hint = f"The nearest: {listing(nearest)}." if nearest else f"It has: {listing(list(by_lower.values()), 25)}."
+    if any(re.fullmatch(r"[0-9][0-9.:/ TZ-]{4,}", other) for other in names):
+        hint += " If the file has no header, pass --columns."
     raise InputError(f"{flag}: {table} has no column {quote(name)}. {hint}")

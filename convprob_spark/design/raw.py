@@ -85,7 +85,8 @@ def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[
     keep = (click <= as_of) | np.asarray(batch["click"].is_null())
     if weight is not None:
         keep &= weight != 0  # A row repeated no times.
-    set_aside, faulty = SetAside(), {}
+    set_aside = SetAside()
+    faulty: dict[Fault, Mask] = {}
     for fault, rows, example in _faults(batch, columns, delay, weight, covariates):
         rows = rows & keep
         if rows.any():

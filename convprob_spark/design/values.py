@@ -22,6 +22,8 @@ _MISSING_LEVELS = frozenset(("", "null", "nan", "\\n"))
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+|,[0-9]{3})")
+"""Thousands commas that cannot be decimal ones."""
 
 
 def level_of(value: object) -> Level:
@@ -32,7 +34,7 @@ def level_of(value: object) -> Level:
         value = int(value) if value == value.to_integral_value() else float(value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    text = unicodedata.normalize("NFC", str(value).strip())
+    text = unicodedata.normalize("NFC", str(value).strip().removeprefix("\ufeff"))
     lowered = text.lower()
     if lowered in _MISSING_LEVELS:
         return None
@@ -47,6 +49,8 @@ def number_of(text: str) -> float:
     lowered = text.strip().lower()
     if lowered in MISSING_NUMBERS:
         return math.nan
+    if "," in lowered and _GROUPED.fullmatch(lowered):
+        return float(lowered.replace(",", ""))
     return float(lowered) if _NUMBER.fullmatch(lowered) else _BOOLEANS.get(lowered, math.inf)
 
 

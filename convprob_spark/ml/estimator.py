@@ -89,10 +89,11 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
             return replace(spec, features="features")
         return spec
 
-    def _conversions(self, spark: SparkSession, encoding: str | None = None) -> Source | None:
-        given = self.getConversions()
+    def _conversions(self, spark: SparkSession, clicks: ReadOptions | None = None) -> Source | None:
+        """Of the clicks' options, only those that two exports of one system would share apply."""
+        given, shared = self.getConversions(), clicks or ReadOptions()
         if isinstance(given, str):
-            return open_source(spark, given, ReadOptions(encoding=encoding))
+            return open_source(spark, given, ReadOptions(encoding=shared.encoding, decimal=shared.decimal))
         return None if given is None else Source(given)
 
     def _open(self, dataset: DataFrame, conversions: Source | None, identify: bool = False) -> Log:
@@ -111,7 +112,8 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
             fitted = fit(log, self._settings(), meter, None if previous is None else previous._fitted)
         sources = {"clicks": clicks, "conversions": conversions}
         tables = {role: source.pinned for role, source in sources.items() if source and source.pinned}
-        fitted = replace(fitted, facts=replace(fitted.facts, tables=tables))
+        warnings = [warning for source in sources.values() if source for warning in source.warnings]
+        fitted = replace(fitted, facts=replace(fitted.facts, tables=tables, warnings=warnings + fitted.facts.warnings))
 
         model = self._copyValues(ConversionModel(fitted)._resetUid(self.uid))
         # These belong to one fit. Above all, new clicks must not be scored as of the day the model was made.
