@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import IO, Any
 
-from pyspark.sql import Column, DataFrame, Observation, SparkSession
+from pyspark.sql import Column, DataFrame, DataFrameWriter, Observation, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -17,9 +17,12 @@ from convprob_spark.clicklog.delta import TABLE, DeltaTable, table_name
 from convprob_spark.clicklog.names import column
 from convprob_spark.clicklog.ranges import CLICKED_AT, ClickRange
 from convprob_spark.clicklog.sources import HEADER, named_format
-from convprob_spark.clicklog.targets import MARKER, already_there, check_apart, check_delta, check_path
+from convprob_spark.clicklog.targets import already_there, check_apart, check_delta, check_path, check_table, mark
 from convprob_spark.errors import InputError, quote
 from convprob_spark.storage import Location, locate
+from convprob_spark.storage.drafts import Draft, drafting
+
+_SPARK_FORMATS: dict[str | None, str] = {"jsonl": "json", "tsv": "csv"}
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,20 @@ class FolderSink:
         check_apart(self.spark, self.path, "--output", inputs)
         target = locate(self.spark, self.path)
         check_path(target, self.overwrite)
-        probe = target.sibling("probe")  # Better now than after an hour's work.
-        probe.write(b"")
-        probe.delete()
+        with drafting(target):  # If it cannot be written, better to hear now than after an hour's work.
+            pass
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        with locate(self.spark, self.path).replacing() as draft:
-            for name, content in {**files, MARKER: b""}.items():
-                (draft / name).write(content)
+        with drafting(locate(self.spark, self.path)) as draft:
+            for name, content in files.items():
+                (draft.new / name).write(content)
+            mark(draft.new, files)
+            _publish(draft, self.overwrite)
+
+
+def _publish(draft: Draft, overwrite: bool) -> None:
+    check_path(draft.target, overwrite)  # Again: someone may have put something there during the run.
+    draft.publish()
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Sink:
     part: ClickRange | None = None
     """In a Delta table, the only rows that are replaced."""
     signature: str = "p_conversion"
-    """A column by which a Delta table is known for an earlier output."""
+    """A column by which a table is known for an earlier output."""
 
     @cached_property
     def _delta(self) -> DeltaTable | None:
@@ -75,8 +84,8 @@ class Sink:
                 raise already_there(self.path)
         elif not self.path.startswith(TABLE):
             check_path(locate(self.spark, self.path), self.overwrite)
-        elif self.spark.catalog.tableExists(table_name(self.path)) and not self.overwrite:
-            raise already_there(self.path)
+        else:
+            check_table(self.spark, self.path, self.overwrite, self.signature)
 
     def write(self, frame: DataFrame, *totals: Column) -> list[Any]:
         """Returns the ``totals`` of what was written."""
@@ -92,11 +101,9 @@ class Sink:
 
     def _write_table(self, frame: DataFrame) -> DataFrame:
         if self._delta is None:
-            name, kind = (
-                table_name(self.path),
-                self.format and self._kind().replace("jsonl", "json").replace("tsv", "csv"),
-            )
-            frame.write.saveAsTable(name, kind, mode="overwrite" if self.overwrite else "error")
+            name, kind = table_name(self.path), self.format and self._kind()
+            writer = frame.write if kind in (None, "parquet") else self._text_writer(frame, self.header, gzipped=False)
+            writer.saveAsTable(name, _SPARK_FORMATS.get(kind, kind), mode="overwrite" if self.overwrite else "error")
             return self.spark.table(name)
         condition = None if self.part is None else self.part.condition
         self._delta.write(frame, condition)
@@ -105,15 +112,17 @@ class Sink:
     def _write_files(self, frame: DataFrame) -> None:
         target = locate(self.spark, self.path)
         if not target.can_rename:  # Then ``check`` has found it vacant.
+            (target / "_temporary").delete()  # Hadoop would commit a killed run's finished tasks along with ours.
             self._write_folder(frame, target, self.header, self._gzipped)
             return
         is_text = named_format(self.path, None, "") not in (None, "parquet") and self._kind() != "parquet"
-        with target.replacing() as draft:
-            if is_text and draft.local_path is not None:
-                self._write_one_file(frame, draft)
+        with drafting(target) as draft:
+            if is_text and target.local_path is not None:
+                self._write_one_file(frame, draft.new, draft.scratch)
             else:
-                self._write_folder(frame, draft, self.header, self._gzipped)
-                (draft / MARKER).write(b"")
+                self._write_folder(frame, draft.new, self.header, self._gzipped)
+                mark(draft.new)
+            _publish(draft, self.overwrite)
 
     def _kind(self) -> str:
         if self.path.lower().endswith((".bz2", ".deflate", ".lz4", ".snappy", ".zst", ".zip")):
@@ -129,9 +138,11 @@ class Sink:
         return "\t" if self._kind() == "tsv" else ","
 
     def _write_folder(self, frame: DataFrame, folder: Location, header: bool, gzipped: bool) -> None:
-        if self._kind() == "parquet":
-            frame.write.parquet(str(folder), mode="append")
-            return
+        kind = self._kind()
+        writer = frame.write if kind == "parquet" else self._text_writer(frame, header, gzipped)
+        writer.save(str(folder), _SPARK_FORMATS.get(kind, kind), mode="append")
+
+    def _text_writer(self, frame: DataFrame, header: bool, gzipped: bool) -> DataFrameWriter:
         options: dict[str, Any] = {
             "compression": "gzip" if gzipped else "none",
             # Spark's defaults would cut microseconds, trim spaces and leave out nulls.
@@ -139,29 +150,24 @@ class Sink:
             "timestampNTZFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSS",
         }
         if self._kind() == "jsonl":
-            frame.write.options(ignoreNullFields=False, **options).json(str(folder), mode="append")
-            return
+            return frame.write.options(ignoreNullFields=False, **options)
         nested = T.ArrayType | T.MapType | T.StructType | T.UserDefinedType
         texts = {f.name: F.to_json(column(f.name)) for f in frame.schema if isinstance(f.dataType, nested)}
         flat = frame.withColumns(texts) if texts else frame
         options |= {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False, "escape": '"'}
-        flat.write.options(header=header, sep=self._sep, **options).csv(str(folder), mode="append")
+        return flat.write.options(header=header, sep=self._sep, **options)
 
-    def _write_one_file(self, frame: DataFrame, file: Location) -> None:
+    def _write_one_file(self, frame: DataFrame, file: Location, parts: Location) -> None:
         """The parts are written in parallel and then joined."""
-        parts = file.sibling("parts")
-        try:
-            self._write_folder(frame, parts, header=False, gzipped=False)
-            opener: Any = gzip.open if self._gzipped else open
-            with opener(file.local_path, "wb") as whole:
-                if self.header and self._kind() != "jsonl":
-                    self._write_header(frame, whole)
-                for part in sorted(parts.children(), key=lambda part: (len(part.name), part.name)):
-                    if part.name.startswith("part-"):
-                        with open(str(part.local_path), "rb") as piece:
-                            shutil.copyfileobj(piece, whole)
-        finally:
-            parts.delete()
+        self._write_folder(frame, parts, header=False, gzipped=False)
+        opener: Any = gzip.open if self._gzipped else open
+        with opener(file.local_path, "wb") as whole:
+            if self.header and self._kind() != "jsonl":
+                self._write_header(frame, whole)
+            for part in sorted(parts.children(), key=lambda part: (len(part.name), part.name)):
+                if part.name.startswith("part-"):
+                    with open(str(part.local_path), "rb") as piece:
+                        shutil.copyfileobj(piece, whole)
 
     def _write_header(self, frame: DataFrame, file: IO[bytes]) -> None:
         line = io.StringIO()

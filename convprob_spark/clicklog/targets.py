@@ -2,16 +2,26 @@
 
 import fnmatch
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 
 from pyspark.sql import SparkSession
 
 from convprob_spark.clicklog.delta import TABLE, DeltaTable, split_travel, table_name
 from convprob_spark.errors import InputError, quote
 from convprob_spark.storage import Location, locate
+from convprob_spark.storage.drafts import recover
+from convprob_spark.storage.strangers import refuse_strangers
 
 MARKER = "_CONVPROB"
-"""An empty file that marks a folder as an output of ours, which --overwrite may replace."""
+"""Marks a folder as an output of ours, which --overwrite may replace. It lists the files that we wrote."""
+_UNLISTED = re.compile(r"part-\d+-.+|results\.csv|report\.html")
+"""What is ours beside an empty marker: Spark's files, and those of the first release's reports."""
+
+
+def mark(folder: Location, names: Iterable[str] = ()) -> None:
+    """Beside Spark's files the marker stays empty, for those who join all the folder's files."""
+    (folder / MARKER).write("".join(f"{name}\n" for name in names).encode())
 
 
 def already_there(path: str) -> InputError:
@@ -22,12 +32,21 @@ def check_apart(spark: SparkSession, path: str, flag: str, inputs: Sequence[str]
     """Refuse an output that is an input, holds one, or would be read as part of one."""
     target = _resolved(spark, path)
     for source in (_resolved(spark, split_travel(source)[0]) for source in inputs):
-        if (
-            f"{source}/".startswith(f"{target}/")
-            or f"{target}/".startswith(f"{source}/")
-            or fnmatch.fnmatch(target, source)
-        ):
+        if _overlap(target, source):
             raise InputError(f"{flag} {quote(path, 300)} overlaps the input {quote(source, 300)}. Choose another.")
+
+
+def _overlap(target: str, source: str) -> bool:
+    """Whether one path is the other or holds it. The source may be a glob."""
+    if choice := re.search(r"\{([^{}]*)\}", source):
+        before, after = source[: choice.start()], source[choice.end() :]
+        if any(_overlap(target, before + option + after) for option in choice[1].split(",")):
+            return True
+    pairs = zip(target.rstrip("/").split("/"), source.rstrip("/").split("/"), strict=False)
+    if all(ours == theirs or fnmatch.fnmatch(ours, theirs.replace("[^", "[!")) for ours, theirs in pairs):
+        return True
+    # Two spellings of one name, where the file system ignores case.
+    return os.path.exists(target) and os.path.exists(source) and os.path.samefile(target, source)
 
 
 def _resolved(spark: SparkSession, path: str) -> str:
@@ -44,6 +63,8 @@ def _resolved(spark: SparkSession, path: str) -> str:
 
 
 def check_path(target: Location, overwrite: bool) -> None:
+    if target.can_rename:
+        recover(target)
     if target.is_vacant():
         return
     if not target.can_rename:
@@ -51,13 +72,35 @@ def check_path(target: Location, overwrite: bool) -> None:
             f"--output {quote(target.given, 300)} exists, and Spark Connect cannot replace it safely, since this "
             "client does not see it. Choose a new path or a Volume, or write a Delta table."
         )
-    if target.is_folder() and not (target / MARKER).exists():
-        raise InputError(
-            f"--output {quote(target.given, 300)} is a folder that is not an earlier output, so it is never replaced. "
-            "Choose another, or remove it yourself."
-        )
+    if target.is_folder():
+        _check_folder(target)
+    elif target.local_path is not None and not os.path.isfile(target.local_path):
+        raise InputError(f"--output {quote(target.given, 300)} is a device or a pipe. Name a file or a folder.")
     if not overwrite:
         raise already_there(target.given)
+
+
+def _check_folder(folder: Location) -> None:
+    if not (folder / MARKER).exists():
+        raise InputError(
+            f"--output {quote(folder.given, 300)} is a folder that is not an earlier output, so it is never replaced. "
+            "Choose another, or remove it yourself."
+        )
+    listed = set((folder / MARKER).read().decode(errors="replace").splitlines())
+    refuse_strangers(folder, lambda name: name == MARKER or (name in listed if listed else _UNLISTED.fullmatch(name)))
+
+
+def check_table(spark: SparkSession, path: str, overwrite: bool, ours: str) -> None:
+    """For a catalog table of any format but Delta. ``ours`` is as for ``check_delta``."""
+    if not spark.catalog.tableExists(table_name(path)):
+        return
+    if not overwrite:
+        raise already_there(path)
+    if ours not in spark.table(table_name(path)).columns:
+        raise InputError(
+            f'--output {quote(path, 300)} is a table without "{ours}", so it is not an earlier output of this kind, '
+            "and is never replaced. Choose another, or drop it yourself."
+        )
 
 
 def check_delta(table: DeltaTable, flag: str, ours: str) -> bool:

@@ -51,6 +51,6 @@ class Keeper:
         if not self.refused or self.scratch is not None:
             return ()
         return (
-            "This Spark refuses to cache, so every pass read the log again. That is slow, and wrong if the log changes "
-            "meanwhile. Name a folder for the working data with --scratch (scratch).",
+            "This Spark refuses to cache, so every pass read the log again. That is slow, and the fit stops if the "
+            "log changes meanwhile. Name a folder for the working data with --scratch (scratch).",
         )

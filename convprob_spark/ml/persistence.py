@@ -11,33 +11,37 @@ import pyarrow.parquet as pq
 from pyspark.ml.util import MLReader, MLWriter
 from pyspark.sql import SparkSession
 
-from convprob_spark.errors import InputError, quote
+from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.ml.params import ConversionParams
-from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, damaged, read_json
+from convprob_spark.model.folder import PACKAGE, SPARE, current_copy, read_stage
+from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, damaged
 from convprob_spark.storage import Location, locate
+from convprob_spark.storage.drafts import drafting
 from convprob_spark.storage.remote import RemoteLocation
+from convprob_spark.storage.strangers import contents, refuse_strangers
 
 if TYPE_CHECKING:
     from convprob_spark.ml import ConversionEstimator, ConversionModel
 
 P = TypeVar("P", "ConversionEstimator", "ConversionModel")
 
-_PACKAGE = "convprob_spark."
-"""Spark finds a stage's class by this name, so it is the public path and not the defining module."""
-
 
 def check_target(target: Location, overwrite: bool) -> None:
-    if target.is_vacant():
+    if not target.exists():
         return
-    if (
-        not target.is_folder()
-        or any(child.name not in PART_FILES and child.name[0] not in "._" for child in target.children())
-        or _PACKAGE.encode() not in _read_part(target / "metadata", b"")
-    ):
+    is_folder = target.is_folder()
+    metadata = current_copy(target)[1] if is_folder else b""
+    if is_folder and not metadata and set(contents(target)) <= {SPARE}:  # Empty, or a first save that was killed.
+        return
+    if PACKAGE.encode() not in metadata:
         raise InputError(
             f"{quote(target.given, 300)} exists and is not a convprob model, so it is never replaced. "
             "Choose another path, or remove it yourself."
         )
+    refuse_strangers(target, {*PART_FILES, SPARE}.__contains__)
+    for part in (target / name for name in PART_FILES):
+        if part.exists():
+            refuse_strangers(part, lambda name: name.startswith("part-"))
     if not overwrite:
         raise InputError(
             f"{quote(target.given, 300)} exists. Pass --overwrite (in Python, write().overwrite()), or choose "
@@ -45,9 +49,40 @@ def check_target(target: Location, overwrite: bool) -> None:
         )
 
 
-def _read_part(folder: Location, default: bytes) -> bytes:
-    files = [file for file in folder.children() if file.name.startswith("part-")] if folder.exists() else []
-    return files[0].read() if len(files) == 1 else default
+def save_parts(target: Location, parts: Mapping[str, bytes]) -> None:
+    """Wherever this is killed, the old model or the new one loads."""
+    if target.local_path is not None:
+        with drafting(target) as draft:
+            for name, content in parts.items():
+                _write_part(draft.new / name, content)
+            if draft.publish_at_once():
+                return
+    # No renames: on an object store they are copies, and Spark Connect has none.
+    in_spare, _ = current_copy(target)
+    if not in_spare:  # Else it is the only whole model there is.
+        _save_in_place(target / SPARE, parts)
+    _save_in_place(target, parts)
+    (target / SPARE).delete()
+
+
+def _save_in_place(folder: Location, parts: Mapping[str, bytes]) -> None:
+    """The metadata goes first and comes last, so a mix never loads."""
+    for name in PART_FILES:
+        if name == "metadata" or name not in parts:
+            (folder / name).delete()
+    for name in sorted(parts, key="metadata".__eq__):
+        _write_part(folder / name, parts[name])
+
+
+def _write_part(folder: Location, content: bytes) -> None:
+    if not isinstance(folder, RemoteLocation):
+        folder.delete()  # Spark may have given the old file another name, and a checksum.
+        (folder / PART_FILES[folder.name]).write(content)
+    elif folder.name == "arrays":
+        rows = pq.read_table(pa.BufferReader(content)).to_pandas()
+        folder.write_frame(folder.spark.createDataFrame(rows, "name string, `values` array<double>"), "parquet")
+    else:
+        folder.write_frame(folder.spark.createDataFrame([(content.decode().strip(),)], "value string"), "text")
 
 
 class StageWriter(MLWriter):
@@ -62,29 +97,7 @@ class StageWriter(MLWriter):
     def saveImpl(self, path: str) -> None:
         target = locate(self.sparkSession, os.fspath(path))
         check_target(target, self.shouldOverwrite)
-        parts = {"metadata": self._metadata(self.sparkSession), **self._parts}
-        if isinstance(target, RemoteLocation):
-            self._save_in_place(target, parts)
-            return
-        with target.replacing() as draft:
-            for name, content in parts.items():
-                (draft / name / PART_FILES[name]).write(content)
-
-    def _save_in_place(self, target: RemoteLocation, parts: Mapping[str, bytes]) -> None:
-        """Through Spark's writers. Until the last step the metadata has no version, so a mix never loads."""
-        spark = self.sparkSession
-
-        def write(name: str, content: bytes) -> None:
-            if name == "arrays":
-                rows = pq.read_table(pa.BufferReader(content)).to_pandas()
-                frame, kind = spark.createDataFrame(rows, "name string, `values` array<double>"), "parquet"
-            else:
-                frame, kind = spark.createDataFrame([(content.decode().strip(),)], "value string"), "text"
-            RemoteLocation(spark, f"{target}/{name}").write_frame(frame, kind)
-
-        write("metadata", json.dumps({"class": _PACKAGE + self._name}).encode())
-        for name in reversed(list(parts)):
-            write(name, parts[name])
+        save_parts(target, {"metadata": self._metadata(self.sparkSession), **self._parts})
 
     def _metadata(self, spark: SparkSession) -> bytes:
         stage = self._stage
@@ -92,7 +105,7 @@ class StageWriter(MLWriter):
             if not isinstance(stage._value(param.name), str | None):
                 raise InputError(f"{param.name} is an object, which cannot be saved. Set it to a path, or clear it.")
         metadata = {
-            "class": _PACKAGE + self._name,
+            "class": PACKAGE + self._name,
             "timestamp": round(time.time() * 1000),
             "sparkVersion": spark.version,
             "uid": stage.uid,
@@ -111,19 +124,13 @@ class StageReader(MLReader[P]):
 
     def load(self, path: str) -> P:
         path = os.fspath(path)
-        folder = locate(self.sparkSession, path)
-        if not folder.exists():
-            raise InputError(f"There is no model at {quote(path, 300)}. Check the path.")
-        parts = {name: _read_part(folder / name, b"") for name in PART_FILES}
-        metadata: dict[str, Any] = read_json(parts, "metadata", path)
-        if metadata.get("class") != _PACKAGE + self._name:
-            raise InputError(
-                f"{quote(path, 300)} holds {quote(metadata.get('class'))}, not a {self._name}. Load it with that class."
-            )
+        parts, metadata = read_stage(locate(self.sparkSession, path), path, self._name)
         stage = self._build(parts, path)
         try:
-            stage._resetUid(metadata["uid"])
-            stage._setDefault(**metadata["defaultParamMap"])
-            return stage._set(**metadata["paramMap"])
-        except (KeyError, TypeError, AttributeError) as error:
+            defaults: dict[str, Any] = metadata["defaultParamMap"]
+            params: dict[str, Any] = metadata["paramMap"]
+            if unknown := [name for name in (*defaults, *params) if not stage.hasParam(name)]:
+                raise ValueError(f"there is no Param {listing(unknown)}")
+            return stage._resetUid(metadata["uid"])._setDefault(**defaults)._set(**params)
+        except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, f"its metadata: {error}") from error

@@ -1,5 +1,6 @@
 """Reading a saved stage's folder. Spark's readers come through here too, so both refuse the same things."""
 
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,10 @@ from convprob_spark.model.format import PART_FILES, damaged, decode, read_json
 
 PACKAGE = "convprob_spark."
 """Spark finds a stage's class by this name, so it is the public path and not the defining module."""
+SPARE = "_spare"
+"""Where there is no atomic swap, a save first writes a whole copy into this subfolder."""
+
+_ATTEMPTS = 5
 
 
 class Entry(Protocol):
@@ -57,13 +62,46 @@ def read_stage(folder: Entry, path: str, name: str) -> tuple[dict[str, bytes], d
     """The parts and the parsed metadata, once they are known to be those of the class ``name``."""
     if not folder.exists():
         raise InputError(f"There is no model at {quote(path, 300)}. Check the path.")
-    parts = {part: read_part(folder / part) for part in PART_FILES}
+    parts = _read_parts(folder, path)
     metadata = read_json(parts, "metadata", path)
     if metadata.get("class") != PACKAGE + name:
         raise InputError(
             f"{quote(path, 300)} holds {quote(metadata.get('class'))}, not a {name}. Load it with that class."
         )
     return parts, metadata
+
+
+def current_copy(folder: Entry) -> tuple[bool, bytes]:
+    """Whether the spare copy is the model, and the model's metadata. A copy is whole once its metadata is."""
+    metadata = read_part(folder / "metadata")
+    if not _is_json(metadata) and _is_json(spare := read_part(folder / SPARE / "metadata")):
+        return True, spare
+    return False, metadata
+
+
+def _is_json(content: bytes) -> bool:
+    try:
+        json.loads(content)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _read_parts(folder: Entry, path: str) -> dict[str, bytes]:
+    """All from one save, even if another comes meanwhile. Its metadata would have another timestamp."""
+    found = current_copy(folder)
+    for _ in range(_ATTEMPTS):
+        in_spare, metadata = before = found
+        copy = folder / SPARE if in_spare else folder
+        try:
+            parts = {part: metadata if part == "metadata" else read_part(copy / part) for part in PART_FILES}
+        except Exception:
+            if (found := current_copy(folder)) == before:
+                raise
+        else:
+            if (found := current_copy(folder)) == before:
+                return parts
+    raise InputError(f"The model at {quote(path, 300)} keeps changing as it is read. Load it once it has been saved.")
 
 
 def read_part(folder: Entry) -> bytes:

@@ -1,10 +1,7 @@
 """What the rest of the package asks of a path."""
 
 import re
-import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from convprob_spark.errors import InputError, quote
 
@@ -70,30 +67,6 @@ class Location(ABC):
     def is_vacant(self) -> bool:
         """Whether writing here would replace nothing: there is nothing, or an empty folder."""
         return not self.exists() or (self.is_folder() and not self.children())
-
-    def sibling(self, purpose: str) -> "Location":
-        """An unused name in the same folder, which Spark's readers pass over."""
-        return self.parent / f"_convprob-{purpose}-{uuid.uuid4().hex[:8]}"
-
-    @contextmanager
-    def replacing(self) -> Iterator["Location"]:
-        """A place to write. It takes this location's name once it is whole, and is removed on a failure."""
-        new, old = self.sibling("new"), self.sibling("old")
-        try:
-            yield new
-            if self.exists():
-                self.rename(old)
-            try:
-                new.rename(self)
-            except BaseException:
-                if old.exists() and not self.exists():
-                    old.rename(self)
-                raise
-            old.delete()
-            if self.local_path is not None:  # Spark would check the new file against the old one's checksum.
-                (self.parent / f".{self.name}.crc").delete()
-        finally:
-            new.delete()
 
     def cannot(self, verb: str, cause: str) -> InputError:
         return InputError(f"Cannot {verb} {quote(self.given, 300)}: {cause}. Check the path and its permissions.")

@@ -1,13 +1,17 @@
 """What only Spark Connect has. The tests of tests/spark run on it too."""
 
+import shutil
+
 import numpy as np
 import pytest
 from pyspark.errors import AnalysisException
-from support import FLAGS, assert_same_fit, estimator, fit_local, make_log, to_spark
+from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import ConvergenceError, ConversionModel, InputError
+from convprob_spark.clicklog.sinks import Sink
 from convprob_spark.engine.keeper import Keeper
 from convprob_spark.engine.spark import blocks_of
+from convprob_spark.model.folder import load_model
 from convprob_spark.storage.remote import RemoteLocation
 
 pytestmark = pytest.mark.connect
@@ -64,23 +68,35 @@ def test_a_deep_tree_empty_partitions_and_regrouping(spark):
     assert not any(frame.storageLevel.useDisk for frame in kept)
 
 
-def test_a_save_in_place_that_is_cut_short_is_refused_and_can_be_redone(spark, monkeypatch):
-    path, model = "viewfs://store/data/cut", estimator().fit(to_spark(spark, LOG))
-    model.save(path)
+def test_a_save_that_is_cut_short_leaves_a_whole_model_and_can_be_redone(spark, monkeypatch, store):
+    path, model = "viewfs://store/data/cut", ConversionModel.load(str(PROJECT / "tests/model/format-1/weibull"))
+    shutil.copytree(PROJECT / "tests/model/format-1/naive", store / "cut")
     write = RemoteLocation.write_frame
 
     def fail_late(self, frame, kind):
-        if self.name == "fit":
+        if str(self) == f"{path}/arrays":
             raise KeyboardInterrupt
         write(self, frame, kind)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(RemoteLocation, "write_frame", fail_late)
         model.write().overwrite().save(path)
-    with pytest.raises(InputError, match="not a whole convprob model"):
-        ConversionModel.load(path)
-    model.write().overwrite().save(path)
     assert ConversionModel.load(path).summary.to_dict() == model.summary.to_dict()
+    with pytest.raises(InputError, match="--overwrite"):
+        model.save(path)
+    model.setTimezone("Asia/Tokyo").write().overwrite().save(path)
+    assert load_model(store / "cut").params["timezone"] == "Asia/Tokyo"
+    assert not (store / "cut/_spare/fit").exists()
+
+
+def test_a_killed_runs_finished_tasks_do_not_join_the_next_output(spark, store):
+    task = store / "retried/_temporary/0/task_202601010000000000000000000000001_0001_m_000000"
+    task.mkdir(parents=True)
+    (task / "part-00000-killed.csv").write_text("id\n99\n")
+    sink = Sink(spark, "viewfs://store/data/retried", "csv")
+    sink.check()
+    sink.write(spark.range(0, 2, 1, 1))
+    assert [file.read_text() for file in (store / "retried").rglob("part-*")] == ["id\n0\n1\n"]
 
 
 def test_a_backtest_runs_and_its_report_needs_a_folder_that_the_client_sees(convprob, tmp_path):
