@@ -1,10 +1,18 @@
 """ConversionModel."""
 
+import os
+import warnings
+from collections.abc import Sequence
+
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
+from convprob_spark.clicklog.dialect import ReadOptions
+from convprob_spark.clicklog.sources import Source, open_source
 from convprob_spark.errors import InputError
+from convprob_spark.ml.grouping import CLICK_DAY
+from convprob_spark.ml.nowcast import Nowcast, nowcast
 from convprob_spark.ml.params import ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.ml.scoring import score
@@ -39,6 +47,36 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         fitted, spec = self._fitted, self._log_spec()
         with explained():
             return score(dataset, fitted, spec, spec.times.parse_as_of(self.getAsOf()))
+
+    def nowcast(
+        self,
+        dataset: DataFrame,
+        by: str | Sequence[str] = CLICK_DAY,
+        *,
+        conversions: DataFrame | str | os.PathLike[str] | None = None,
+    ) -> DataFrame:
+        """A row for each group of clicks: its conversions so far, and its final count and rate with 95% bounds.
+
+        ``by`` names columns, or ``day`` for the click's date. The moment is ``asOf``, or else the latest click.
+        ``conversions`` is their table, if they are not in the log: a DataFrame, a path or ``table:NAME``.
+        """
+        names = list(by) if isinstance(by, Sequence) and not isinstance(by, str) else [by]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("by takes a column's name, or a list of names. Add a computed column with withColumn.")
+        if isinstance(conversions, str | os.PathLike):
+            sales: Source | None = open_source(dataset.sparkSession, os.fspath(conversions), ReadOptions())
+        else:
+            sales = None if conversions is None else Source(conversions)
+        found = self._nowcast(Source(dataset), sales, names, None)
+        for warning in found.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return found.frame
+
+    def _nowcast(self, clicks: Source, conversions: Source | None, by: Sequence[str], where: str | None) -> Nowcast:
+        fitted, spec = self._fitted, self._log_spec()
+        sales, as_of = None if conversions is None else conversions.frame, spec.times.parse_as_of(self.getAsOf())
+        with explained():
+            return nowcast(clicks.frame, sales, fitted, spec, by, as_of, where)
 
     def write(self) -> StageWriter:
         return StageWriter(self, "ConversionModel", encode(self._fitted))
