@@ -35,8 +35,8 @@ def backtest(
         from convprob_spark.clicklog.sources import open_source
         from convprob_spark.engine.meter import Meter
         from convprob_spark.evaluate.backtest import Backtest, run_backtest
+        from convprob_spark.evaluate.backtest_page import backtest_page, overall_table
         from convprob_spark.evaluate.verdict import by_moment, overall, verdict
-        from convprob_spark.report.backtest import backtest_page, overall_table
         from convprob_spark.sessions import parallelism
 
         stage, plan = flags.stage(reading), Backtest(steps, splits, train_share, labels_final, seed)

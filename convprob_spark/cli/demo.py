@@ -1,8 +1,11 @@
 """``convprob demo``."""
 
+from typing import Annotated
+
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
 from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.report import check_page, write_page
 from convprob_spark.durations import DAY
 
 _SPAN_DAYS = 35
@@ -13,6 +16,8 @@ def demo(
     rows: o.Rows = 200_000,
     delays: o.Delays = "exponential",
     seed: o.Seed = 0,
+    report: Annotated[str | None, o.flag("--report", "FILE", "Also write the model's report, as an HTML page.")] = None,
+    overwrite: o.Overwrite = False,
     platform: Platform,
 ) -> None:
     """Fit a simulated log, and show the naive, adjusted and true rates side by side."""
@@ -24,6 +29,7 @@ def demo(
         from convprob_spark.evaluate.population import CATEGORICAL, NUMERIC, Population
         from convprob_spark.evaluate.simulate import simulate
         from convprob_spark.ml import ConversionEstimator, ConversionModel
+        from convprob_spark.storage import locate
 
         population, now = Population(delays, mean_delay=6.0 * DAY, span=_SPAN_DAYS * DAY), _SPAN_DAYS * DAY
         stage = ConversionEstimator(
@@ -34,8 +40,12 @@ def demo(
             asOf=now,
         )
         with platform.session() as spark:
+            if report is not None:
+                check_page(locate(spark, report), "--report", overwrite)
             clicks = simulate(spark, population, rows, seed)
             model = stage._fit_metered(Source(clicks), Meter(progress))
+            if report is not None:
+                write_page(locate(spark, report), model._fitted)
 
             progress("Comparing with the truth")
             naive = model._copyValues(ConversionModel(model._fitted.naive()))
@@ -61,4 +71,6 @@ def demo(
         if key in found:
             count, *rates = found[key]
             print(f"  {label:<16}{count:>10,}" + "".join(f"{rate:>10.2%}" for rate in rates))
+    if report is not None:
+        print(f"\nWrote the report to {report}")
     warn(model._fitted.facts.warnings)

@@ -36,7 +36,7 @@ def study(
         from convprob_spark.clicklog.sinks import FolderSink
         from convprob_spark.evaluate.campaign import Cell
         from convprob_spark.evaluate.study import ESTIMATORS, Study, run_study
-        from convprob_spark.report.study import cell_table, cells, study_page
+        from convprob_spark.evaluate.study_page import cell_table, cells, study_page
 
         factors = (
             names(delays) or ["exponential", "weibull"],

@@ -3,10 +3,12 @@
 import logging
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
 from convprob_spark.arrays import Floats
 from convprob_spark.engine.meter import Meter
 from convprob_spark.fitting.advice import advise
+from convprob_spark.fitting.profile import choose_periods, profile_of
 from convprob_spark.fitting.selection import select_terms
 from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.fitting.steps import Steps
@@ -35,10 +37,11 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         snapshot = take_snapshot(log, settings, meter, cleanup)
         if settings.select is not None:
             snapshot = select_terms(snapshot, settings.select, meter, cleanup)
-        steps = Steps(snapshot, settings, meter, previous)
+        periods = choose_periods(snapshot, settings.window)
+        steps = Steps(snapshot, settings, meter, previous, periods=periods)
         naive, adjusted, delay_model = solve(steps)
 
-    assert naive is not None
+    assert naive is not None and adjusted.closing.tally is not None
     census = snapshot.census
     facts = Facts(
         estimator=settings.estimator,
@@ -54,8 +57,7 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         warnings=list(advise(log, snapshot, delay_model, settings)),
         half_life=settings.half_life,
     )
-    logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
-    return FittedModel(
+    model = FittedModel(
         snapshot.covariates,
         adjusted.beta,
         adjusted.covariance,
@@ -65,3 +67,6 @@ def fit(log: Log, settings: Settings, meter: Meter | None = None, previous: Fitt
         adjusted.delay_covariance,
         adjusted.cross_covariance,
     )
+    profile = profile_of(model, snapshot, periods, adjusted.closing.tally, settings, meter.stages)
+    logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
+    return replace(model, profile=profile)

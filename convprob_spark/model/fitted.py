@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
+from convprob_spark.model.profile import Profile
 from convprob_spark.stats.delay.model import Delay
 
 
@@ -44,6 +45,8 @@ class FittedModel:
     """Of ``delay.theta``. None without ``covariance`` or ``delay``, and in a model of format 1."""
     cross_covariance: Floats | None = None
     """Of ``coefficients`` (rows) with ``delay.theta`` (columns). None when ``delay_covariance`` is."""
+    profile: Profile | None = None
+    """None in a model of format 1."""
 
     def naive(self) -> "FittedModel":
         """The baseline that was fitted beside this model, for its probabilities only."""

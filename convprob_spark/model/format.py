@@ -17,6 +17,7 @@ from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Categorical, Covariates, Numeric
 from convprob_spark.errors import InputError, quote
 from convprob_spark.model.fitted import Facts, FittedModel
+from convprob_spark.model.profile import Profile
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
@@ -37,6 +38,7 @@ def encode(model: FittedModel) -> dict[str, bytes]:
         "categoricals": [column.__getstate__() for column in covariates.categoricals],
         "delay": None if delay is None else {"family": delay.family.name, **asdict(delay.family)},  # type: ignore[call-overload]
         "facts": asdict(model.facts),
+        "profile": None if model.profile is None else model.profile.to_json(),
     }
     arrays = {
         "coefficients": model.coefficients,
@@ -62,6 +64,9 @@ def decode(parts: Mapping[str, bytes], path: str) -> FittedModel:
     try:
         table = pq.ParquetFile(pa.BufferReader(parts["arrays"])).read()
         arrays = {name.as_py(): np.array(values.values) for name, values in zip(*table.columns, strict=True)}
+        for name, values in arrays.items():
+            if values.dtype != np.float64 or not (name.endswith("covariance") or np.isfinite(values).all()):
+                raise ValueError(f"{quote(name)} holds something other than finite doubles")
         return _model(fit, arrays)
     except (KeyError, TypeError, ValueError, OSError, AttributeError) as error:
         raise damaged(path, f"{type(error).__name__}: {error}") from error
@@ -72,10 +77,11 @@ def read_json(parts: Mapping[str, bytes], name: str, path: str) -> dict[str, Any
     try:
         document = json.loads(parts[name])
         version = document["format_version"]
-        known = 1 <= version <= FORMAT_VERSION
-    except (KeyError, TypeError, ValueError) as error:
+        if type(version) is not int or version < 1:
+            raise ValueError(version)
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise damaged(path, f"its {name}/ part is missing, cut short or not convprob's") from error
-    if not known:
+    if version > FORMAT_VERSION:
         raise InputError(
             f"The model at {quote(path, 300)} has format version {version}, and this release reads versions up "
             f"to {FORMAT_VERSION}. Upgrade convprob-spark."
@@ -107,6 +113,9 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         if "delay_covariance" in arrays:
             delay_covariance = arrays["delay_covariance"].reshape(len(delay.theta), len(delay.theta))
             cross_covariance = arrays["cross_covariance"].reshape(width, len(delay.theta))
+    profile = None if fit.get("profile") is None else Profile.from_json(fit["profile"])
+    if profile is not None and not all(0 < term < width for term in profile.leading):
+        raise ValueError("the profile names a term that the model lacks")
     return FittedModel(
         covariates,
         arrays["coefficients"].reshape(width),
@@ -116,6 +125,7 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         Facts(**fit["facts"]),
         delay_covariance,
         cross_covariance,
+        profile,
     )
 
 

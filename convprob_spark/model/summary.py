@@ -7,8 +7,8 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.errors import printable
+from convprob_spark.model.effects import largest_effects
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.predict import Z95
 from convprob_spark.stats.delay.weibull import Weibull
 
 _MOST_EFFECTS = 8
@@ -63,8 +63,7 @@ class Summary:
             described["shape"] = float(delay.extra[0])
         return described
 
-    def _findings(self) -> str:
-        """The text without its warnings."""
+    def _headlines(self) -> dict[str, str]:
         facts, delay = self._model.facts, self._delay()
         lines = {
             "As of": f"{describe_moment(facts.as_of)}, with a window of {describe_duration(facts.window)}",
@@ -84,40 +83,40 @@ class Summary:
             lines["Half-life"] = f"{describe_duration(facts.half_life)}, so probabilities are those of recent clicks"
         for role, table in facts.tables.items():
             lines[f"Table of {role}"] = f"{printable(str(table['path']))}, version {table['version']}"
+        return lines
+
+    def _findings(self) -> str:
+        """The text without its warnings."""
+        facts, lines = self._model.facts, self._headlines()
         if facts.set_aside:
             lines["Rows set aside"] = ", ".join(f"{reason}: {n:,}" for reason, n in facts.set_aside.items())
         lines["Fit"] = f"{len(self._model.coefficients):,} coefficients, converged in {facts.passes} passes"
         return "\n".join([*(f"{label:<22}{text}" for label, text in lines.items()), *self._effects()])
 
     def _effects(self) -> list[str]:
-        model = self._model
-        beta = model.coefficients[1:]
-        if len(beta) == 0:
+        effects = largest_effects(self._model, _MOST_EFFECTS)
+        if not effects:
             return []
-        errors = np.zeros(len(beta)) if model.covariance is None else np.sqrt(np.abs(np.diag(model.covariance)))[1:]
-        # By the end of the interval nearest 0, so that a tiny level's noise does not head the list.
-        largest = np.argsort(Z95 * errors - np.abs(beta), kind="stable")[:_MOST_EFFECTS]
-        terms, numerics = model.covariates.terms()[1:], model.covariates.varying
-        names = [
-            printable(terms[j])[:50] + (f" (per {numerics[j].scale:.3g})" if j < len(numerics) else "") for j in largest
-        ]
+        names = [effect.label(50) for effect in effects]
         width = max(20, *map(len, names))
-        interval_title = "" if model.covariance is None else "  95% interval"
+        interval_title = "" if self._model.covariance is None else "  95% interval"
         lines = ["", f"{'Largest effects':<{width + 2}}{'odds ratio':>12}{interval_title}"]
-        for j, name in zip(largest, names, strict=True):
-            ratio, low, high = np.exp(np.clip(beta[j] + np.array([0, -Z95, Z95]) * errors[j], -99, 99))
-            interval = "" if model.covariance is None else f"  {low:#.3g} to {high:#.3g}"
-            lines.append(f"  {name:<{width}}{ratio:>#12.3g}{interval}")
+        for effect, name in zip(effects, names, strict=True):
+            lines.append(f"  {name:<{width}}{effect.ratio:>#12.3g}  {effect.interval}".rstrip())
         return lines
 
     def __repr__(self) -> str:
         return "\n".join([self._findings(), *(f"Warning: {warning}" for warning in self._model.facts.warnings)])
 
 
-def describe_moment(micros: int) -> str:
+def counts_from_start(micros: int) -> bool:
     """Logs that count seconds from their own start would otherwise seem to date from 1970."""
+    return 0 <= micros / MICROS < 1e8
+
+
+def describe_moment(micros: int) -> str:
     seconds = micros / MICROS
-    if 0 <= seconds < 1e8:
+    if counts_from_start(micros):
         return f"{_plain(seconds)} ({describe_duration(seconds)} into the log)"
     return format_moment(micros)
 

@@ -1,18 +1,21 @@
-"""Line charts of a measure over time, one line an estimator."""
+"""What every figure shares, and line charts of a measure over time, one line an estimator."""
 
 import io
+import warnings
 from dataclasses import dataclass
 
 import matplotlib
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. A family of estimators shares a dash.
+NAIVE_COLOUR, ADJUSTED_COLOUR = "#D55E00", "#0072B2"
 _STYLES: dict[str, tuple[str, str]] = {
     "oracle": ("#000000", ":"),
     "true-bias-adjusted": ("#888888", ":"),
-    "naive": ("#D55E00", "-"),
-    "bias-adjusted": ("#0072B2", "-"),
+    "naive": (NAIVE_COLOUR, "-"),
+    "bias-adjusted": (ADJUSTED_COLOUR, "-"),
     "E-bias-adjusted": ("#009E73", "--"),
     "W-bias-adjusted": ("#E69F00", "--"),
     "piecewise-bias-adjusted": ("#56B4E9", "--"),
@@ -36,8 +39,7 @@ class Chart:
 
     def draw(self, table: pd.DataFrame) -> Figure:
         """``table`` has the columns ``estimator`` and ``day``."""
-        figure = Figure(figsize=(5.6, 4.2), layout="constrained")
-        axes = figure.subplots()
+        figure, axes = canvas()
         if self.target is not None:
             axes.axhline(self.target, color="#bbbbbb", linewidth=1)
             axes.axhspan(self.target - self.margin, self.target + self.margin, color="#eeeeee", linewidth=0)
@@ -55,14 +57,25 @@ class Chart:
             if low < high:
                 axes.set_ylim(low, high)
         axes.set(xlabel="days since the first click", ylabel=self.label)
-        axes.spines[["top", "right"]].set_visible(False)
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
-        return figure
+        return with_legend(figure)
+
+
+def canvas(height: float = 4.2) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(5.6, height), layout="constrained")
+    axes = figure.subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def with_legend(figure: Figure, size: float = 8) -> Figure:
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=size)
+    return figure
 
 
 def svg(figure: Figure) -> bytes:
     """The same bytes for the same figure, with text kept as text."""
     buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "convprob"}):
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "convprob"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # The browser draws the text.
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return buffer.getvalue()

@@ -12,11 +12,15 @@ from matplotlib.figure import Figure
 from convprob_spark import __version__
 from convprob_spark.report.figures import svg
 
+RESULTS_NOTE = "The figures behind this page are in results.csv."
+
 
 @dataclass(frozen=True)
 class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    prose: bool = False
+    """Whether the cells are text, and not figures to be aligned."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> "Table":
@@ -49,6 +53,7 @@ class Section:
     paragraphs: Sequence[str] = ()
     table: Table | None = None
     pictures: Sequence[Picture] = ()
+    warnings: Sequence[str] = ()
 
 
 def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> Section:
@@ -59,7 +64,9 @@ def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> S
     return Section("Failed fits", [treatment], Table(["estimator and reason", "fits"], rows))
 
 
-def render(title: str, answer: str, sections: Sequence[Section]) -> bytes:
+def render(title: str, answer: str, sections: Sequence[Section], note: str = "", whole: bool = True) -> bytes:
+    """``note`` ends the footer. Unless it is ``whole``, the page is one element, to be put in another's document."""
     text = files("convprob_spark.report").joinpath("page.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(text)
-    return template.render(title=title, answer=answer, sections=sections, version=__version__).encode(errors="replace")
+    page = template.render(title=title, answer=answer, sections=sections, note=note, whole=whole, version=__version__)
+    return page.encode(errors="replace")

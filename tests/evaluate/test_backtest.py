@@ -17,9 +17,9 @@ from convprob_spark.engine.local import LocalBlocks
 from convprob_spark.engine.meter import Meter
 from convprob_spark.evaluate import backtest as module
 from convprob_spark.evaluate.backtest import Backtest, run_backtest
+from convprob_spark.evaluate.backtest_page import backtest_page
 from convprob_spark.evaluate.moments import equal_moments
 from convprob_spark.evaluate.verdict import by_moment, overall, verdict
-from convprob_spark.report.backtest import backtest_page
 from convprob_spark.settings import Settings
 
 

@@ -11,7 +11,7 @@ from convprob_spark.evaluate import campaign
 from convprob_spark.evaluate.campaign import Cell
 from convprob_spark.evaluate.replicate import run_replicate
 from convprob_spark.evaluate.study import Study, tabulate
-from convprob_spark.report.study import study_page
+from convprob_spark.evaluate.study_page import study_page
 
 MEDIUM = Cell("exponential", 0.3, 4.0)
 

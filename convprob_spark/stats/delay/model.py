@@ -1,5 +1,6 @@
 """A fitted delay model, and what it asks of a family."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -59,13 +60,14 @@ class Delay:
     def maturity_slopes(self, matrix: Matrix, age: Floats) -> tuple[Floats, Floats]:
         return self.family.maturity_slopes(age, matrix.times(self.coefficients), self.extra)
 
+    def arrivals(self, matrix: Matrix, conversions: Floats) -> Callable[[float], float]:
+        """How many conversions have arrived by a given age, where each row expects ``conversions``."""
+        eta = matrix.times(self.coefficients)
+        return lambda age: float(conversions @ self.family.maturity(np.full(len(eta), age), eta, self.extra))
+
     def median(self, matrix: Matrix, conversions: Floats) -> float:
         """The median delay of conversions within the window, where each row expects ``conversions``."""
-        eta = matrix.times(self.coefficients)
-
-        def arrived(age: float) -> float:
-            return float(conversions @ self.family.maturity(np.full(len(eta), age), eta, self.extra))
-
+        arrived = self.arrivals(matrix, conversions)
         low, high = self.family.floor, self.family.window
         half = arrived(high) / 2
         while high > low * (1 + 1e-7):

@@ -11,7 +11,7 @@ from convprob_spark.evaluate.trials import DEFAULT, NAIVE, ORACLE, PRINTED
 from convprob_spark.evaluate.verdict import by_moment, overall, verdict
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.report.figures import Chart
-from convprob_spark.report.page import Picture, Section, Table, failures_section, render
+from convprob_spark.report.page import RESULTS_NOTE, Picture, Section, Table, failures_section, render
 
 _COLUMNS = {
     "estimator": ("estimator", ""),
@@ -83,11 +83,11 @@ def backtest_page(results: BacktestResults, source: str) -> bytes:
     fits = results.fits
     failures = fits[fits.failed].groupby(["estimator", "reason"]).size().to_dict()
     sections = [
-        *([Section("Warnings", results.warnings)] if results.warnings else []),
+        *([Section("Warnings", warnings=results.warnings)] if results.warnings else []),
         Section("Accuracy and time", [_READING], overall_table(results), list(_pictures(by_moment(results)))),
         failures_section(
             failures, f"Each estimator had {results.backtest.splits * len(results.design.moments):,} fits."
         ),
         Section("Method", _method(results, source)),
     ]
-    return render("Backtest", verdict(results)[1], sections)
+    return render("Backtest", verdict(results)[1], sections, RESULTS_NOTE)

@@ -8,7 +8,7 @@ import pandas as pd
 from convprob_spark.evaluate.study import StudyResults
 from convprob_spark.evaluate.trials import DEFAULT, NAIVE, PRINTED
 from convprob_spark.report.figures import Chart
-from convprob_spark.report.page import Picture, Section, Table, failures_section, render
+from convprob_spark.report.page import RESULTS_NOTE, Picture, Section, Table, failures_section, render
 
 _COLUMNS = {
     "estimator": ("estimator", ""),
@@ -92,4 +92,4 @@ def study_page(results: StudyResults) -> bytes:
         failures_section(results.failures, "The figures above are of the fits that succeeded."),
         Section("Method", [_METHOD, f"The seed is {results.study.seed}."]),
     ]
-    return render("Simulation study", _answer(results), sections)
+    return render("Simulation study", _answer(results), sections, RESULTS_NOTE)

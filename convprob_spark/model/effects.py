@@ -1,0 +1,46 @@
+"""A model's largest effects, as odds ratios."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convprob_spark.errors import printable
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.predict import Z95
+
+MOST_EFFECTS = 15
+
+
+@dataclass(frozen=True)
+class Effect:
+    term: str
+    per: float | None
+    """For a number, the step that the ratio is for: its standard deviation."""
+    ratio: float
+    bounds: tuple[float, float] | None
+    """95%. None for a model without a covariance."""
+
+    def label(self, most: int) -> str:
+        """A term of over ``most`` characters loses its middle, since levels tend to differ at their ends."""
+        term = printable(self.term)
+        if len(term) > most:
+            term = f"{term[: most - 3 - most // 3]}...{term[-(most // 3) :]}"
+        return term if self.per is None else f"{term} (per {self.per:.3g})"
+
+    @property
+    def interval(self) -> str:
+        return "" if self.bounds is None else f"{self.bounds[0]:#.3g} to {self.bounds[1]:#.3g}"
+
+
+def largest_effects(model: FittedModel, most: int = MOST_EFFECTS) -> list[Effect]:
+    """By the end of the interval nearest 0, or as the fit ranked them, so that a tiny level's noise does not lead."""
+    beta, covariance = model.coefficients[1:], model.covariance
+    margins = np.zeros(len(beta)) if covariance is None else Z95 * np.sqrt(np.abs(np.diag(covariance)))[1:]
+    terms, numerics = model.covariates.terms()[1:], model.covariates.varying
+    leading = [] if model.profile is None else [term - 1 for term in model.profile.leading]
+    effects = []
+    for j in (leading or np.argsort(margins - np.abs(beta), kind="stable"))[:most]:
+        ratio, low, high = np.exp(np.clip(beta[j] + np.array([0, -1, 1]) * margins[j], -99, 99)).tolist()
+        per = numerics[j].scale if j < len(numerics) else None
+        effects.append(Effect(terms[j], per, ratio, None if covariance is None else (low, high)))
+    return effects
