@@ -10,7 +10,7 @@ JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 .PHONY: demo install test test-all test-platforms test-processes test-spark35 test-airflow lint bench pack java
 
 demo: install
-	@$(BIN)/convprob demo
+	@$(BIN)/convprob demo --report demo-report.html --overwrite
 
 install: java $(VENV)/.runtime
 

@@ -1,6 +1,6 @@
 """Conversion probabilities on Spark, corrected for conversions that have not arrived yet.
 
-The names in ``__all__`` are the public Python interface. Every submodule is private.
+The names in ``__all__``, and ``serving.Scorer``, are the public Python interface. Every other submodule is private.
 """
 
 from typing import TYPE_CHECKING, Any

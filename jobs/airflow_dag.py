@@ -1,4 +1,4 @@
-"""Nightly: fit as of the run's time, check the model, publish it, and score the day's clicks.
+"""Nightly: fit as of the run's time, check the model, publish it, score the day's clicks, and nowcast.
 
 The settings are the Airflow Variable ``convprob``: see conf/airflow-variable.json. Under its ``root``, each fit
 has a folder in ``models/``, and each that passed its check a small JSON file in ``published/``, named by its
@@ -14,7 +14,7 @@ from typing import Any
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG, ObjectStoragePath, Variable, task
-from airflow.sdk.exceptions import AirflowFailException
+from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 CONNECTION = "convprob_spark"
 """A Spark connection, which holds the master. One that does not exist means YARN."""
@@ -112,19 +112,34 @@ def publish(entry: Entry) -> None:
         written = latest
 
 
-@task(multiple_outputs=True, trigger_rule="all_done")
-def plan_score(as_of: str) -> dict[str, Any]:
-    """With the last good model, whether or not that is this run's: from the start of yesterday to the as-of."""
-    moment = datetime.fromisoformat(as_of)
-    serving = newest(moment)
+def with_last_good_model(as_of: str) -> tuple[str, ...]:
+    """The flags for it, whether or not it is this run's."""
+    serving = newest(datetime.fromisoformat(as_of))
     if serving is None:
         raise AirflowFailException(f"No model has been published for {as_of} or before. See the fit and check tasks.")
-    first = (moment - timedelta(days=1)).replace(hour=0, minute=0, second=0)
+    return "--model", serving["model"], "--as-of", as_of
+
+
+@task(multiple_outputs=True, trigger_rule="all_done")
+def plan_score(as_of: str) -> dict[str, Any]:
+    """From the start of yesterday to the as-of."""
+    first = (datetime.fromisoformat(as_of) - timedelta(days=1)).replace(hour=0, minute=0, second=0)
     return submission(
         "score",
-        *("--model", serving["model"], "--as-of", as_of, "--clicks-from", first.isoformat(), "--clicks-until", as_of),
+        *with_last_good_model(as_of),
+        *("--clicks-from", first.isoformat(), "--clicks-until", as_of),
         *("--output", settings()["scores"], "--output-format", "delta"),
     )
+
+
+@task(multiple_outputs=True, trigger_rule="all_done")
+def plan_nowcast(as_of: str) -> dict[str, Any]:
+    """Each as-of has a folder of its own, so a backfill never displaces a newer nowcast."""
+    folder = settings().get("nowcasts")
+    if folder is None:
+        raise AirflowSkipException("The Variable has no key nowcasts.")
+    output = f"{folder.rstrip('/')}/{stamp(datetime.fromisoformat(as_of))}"
+    return submission("nowcast", *with_last_good_model(as_of), "--output", output, "--overwrite")
 
 
 with DAG(
@@ -139,7 +154,8 @@ with DAG(
     checked = check(fitting["as_of"], fitting["model"])
     submit("fit", fitting) >> checked
     published = publish(checked)
-    scoring = plan_score(fitting["as_of"])
-    published >> scoring
+    scoring, nowcasting = plan_score(fitting["as_of"]), plan_nowcast(fitting["as_of"])
+    published >> [scoring, nowcasting]
     # The run takes its state from its last task. Without this one, scoring would hide a failed check.
-    [published, submit("score", scoring)] >> EmptyOperator(task_id="done")
+    done = EmptyOperator(task_id="done", trigger_rule="none_failed")
+    [published, submit("score", scoring), submit("nowcast", nowcasting)] >> done

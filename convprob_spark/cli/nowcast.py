@@ -34,7 +34,6 @@ def nowcast(
     with reporting(platform.verbose) as progress:
         from pyspark.sql import functions as F
 
-        from convprob_spark.clicklog.dialect import ReadOptions
         from convprob_spark.clicklog.sinks import Sink
         from convprob_spark.clicklog.sources import named_format, open_source
         from convprob_spark.clicklog.spreadsheets import without_formulas
@@ -53,7 +52,7 @@ def nowcast(
 
             progress("Adding up the groups")
             clicks = open_source(spark, input, reading.options())
-            sales = open_source(spark, conversions, ReadOptions(encoding=reading.encoding)) if conversions else None
+            sales = open_source(spark, conversions, reading.options().shared) if conversions else None
             found = stage._nowcast(clicks, sales, o.names(by) if by else [CLICK_DAY], where or None)
             is_text = named_format(output, output_format, "--output-format") in ("csv", "tsv")
             totals = F.count(F.lit(1)), *map(F.sum, ("clicks", "conversions", "pending", "set_aside"))
@@ -67,5 +66,5 @@ def nowcast(
     )
     warn(found.warnings)
     if set_aside:
-        cause = "a time, a number or the weight is unusable, or the line is malformed"
+        cause = "a time, a number or the weight is unusable, or the line is malformed or a total"
         warn([f"{set_aside:,} rows are counted in set_aside, and in no other column: {cause}."])

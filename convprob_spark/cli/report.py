@@ -49,13 +49,17 @@ def check_page(target: "Location", name: str, overwrite: bool, model: "Location 
         raise InputError(f"{given} is inside the model's folder. Choose another.")
     if target.given.startswith("table:") or (target.exists() and target.is_folder()):
         raise InputError(f"{given} is not a file. Name one, like report.html.")
+    if target.local_path is not None and os.path.exists(target.local_path) and not os.path.isfile(target.local_path):
+        raise InputError(f"{given} is a device or a pipe. Name a file.")
     if target.exists() and not overwrite:
         raise InputError(f"{given} exists. Pass --overwrite, or choose another.")
 
 
 def write_page(target: "Location", model: "FittedModel") -> None:
     from convprob_spark.report.model_page import model_page
+    from convprob_spark.storage.drafts import drafting
 
     page = model_page(model)
-    with target.replacing() as draft:
-        draft.write(page)
+    with drafting(target) as draft:
+        draft.new.write(page)
+        draft.publish()

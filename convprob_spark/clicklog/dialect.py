@@ -30,6 +30,11 @@ class ReadOptions:
     """The names, for a file without a header."""
     decimal: str | None = None
 
+    @property
+    def shared(self) -> "ReadOptions":
+        """For a second table: only what two exports of one system would have in common."""
+        return ReadOptions(encoding=self.encoding, decimal=self.decimal)
+
 
 @dataclass(frozen=True)
 class Dialect:

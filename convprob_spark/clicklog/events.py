@@ -55,10 +55,10 @@ def snapshot(
 
 
 def event_columns(
-    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, columns: Columns
+    frame: DataFrame, conversions: DataFrame | None, spec: LogSpec, columns: Columns, verbatim: Container[str] = ()
 ) -> tuple[DataFrame, dict[str, Column]]:
     """The clicks that pass the filter, and the expressions on them for the events' columns."""
-    selected = covariate_columns(frame, columns, spec.features)
+    selected = covariate_columns(frame, columns, spec.features, verbatim)
     if spec.weight is not None:
         selected["weight"] = _number_column(find(frame, spec.weight, "--weight"), "--weight")
     frame, conversions = with_forms(frame, conversions, spec)  # Before the filter, which may leave few days.
@@ -100,6 +100,14 @@ def with_times(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec) -
         faults.append((Fault.UNIT, (F.col(_NUMBER) >= rules.LEAST_MILLISECONDS) & (delay < rules.NONE), F.col(TEXT)))
     marks = (F.when(rows, F.concat_ws("", F.lit(fault.mark), text)) for fault, rows, text in faults)
     return frame, {"click": _finite(click), "delay": _finite(delay), "fault": F.coalesce(*marks), **extra}
+
+
+def is_whole_row(frame: DataFrame, fault: Column | None) -> Column:
+    """False for a totals row, and for a line that could not be split, whose values may be in the wrong columns."""
+    if BAD_LINE not in frame.columns:
+        return F.lit(True)
+    is_total = F.lit(False) if fault is None else F.coalesce(fault, F.lit("")).startswith(Fault.TOTALS.mark)
+    return F.col(BAD_LINE).isNull() & ~is_total
 
 
 def _finite(micros: Column) -> Column:

@@ -14,9 +14,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.clicklog.delta import TABLE, DeltaTable, table_name
-from convprob_spark.clicklog.names import column
+from convprob_spark.clicklog.names import HEADER, column
 from convprob_spark.clicklog.ranges import CLICKED_AT, ClickRange
-from convprob_spark.clicklog.sources import HEADER, named_format
+from convprob_spark.clicklog.sources import named_format
 from convprob_spark.clicklog.targets import already_there, check_apart, check_delta, check_path, check_table, mark
 from convprob_spark.errors import InputError, quote
 from convprob_spark.storage import Location, locate
@@ -50,8 +50,8 @@ class FolderSink:
             _publish(draft, self.overwrite)
 
 
-def _publish(draft: Draft, overwrite: bool) -> None:
-    check_path(draft.target, overwrite)  # Again: someone may have put something there during the run.
+def _publish(draft: Draft, overwrite: bool, flag: str = "--output") -> None:
+    check_path(draft.target, overwrite, flag)  # Again: someone may have put something there during the run.
     draft.publish()
 
 
@@ -66,6 +66,7 @@ class Sink:
     """In a Delta table, the only rows that are replaced."""
     signature: str = "p_conversion"
     """A column by which a table is known for an earlier output."""
+    flag: str = "--output"
 
     @cached_property
     def _delta(self) -> DeltaTable | None:
@@ -77,15 +78,15 @@ class Sink:
     def check(self, inputs: Sequence[str] = ()) -> None:
         """Fail before any work is done if the output cannot be written."""
         self._kind()
-        check_apart(self.spark, self.path, "--output", inputs)
+        check_apart(self.spark, self.path, self.flag, inputs)
         if self._delta is not None:
-            exists = check_delta(self._delta, "--output", CLICKED_AT if self.part else self.signature)
+            exists = check_delta(self._delta, self.flag, CLICKED_AT if self.part else self.signature)
             if exists and not self.overwrite and self.part is None:
-                raise already_there(self.path)
+                raise already_there(self.path, self.flag)
         elif not self.path.startswith(TABLE):
-            check_path(locate(self.spark, self.path), self.overwrite)
+            check_path(locate(self.spark, self.path), self.overwrite, self.flag)
         else:
-            check_table(self.spark, self.path, self.overwrite, self.signature)
+            check_table(self.spark, self.path, self.overwrite, self.signature, self.flag)
 
     def write(self, frame: DataFrame, *totals: Column) -> list[Any]:
         """Returns the ``totals`` of what was written."""
@@ -122,11 +123,11 @@ class Sink:
             else:
                 self._write_folder(frame, draft.new, self.header, self._gzipped)
                 mark(draft.new)
-            _publish(draft, self.overwrite)
+            _publish(draft, self.overwrite, self.flag)
 
     def _kind(self) -> str:
         if self.path.lower().endswith((".bz2", ".deflate", ".lz4", ".snappy", ".zst", ".zip")):
-            raise InputError(f"--output {quote(self.path, 300)}: the only compression for text is .gz. Use that.")
+            raise InputError(f"{self.flag} {quote(self.path, 300)}: the only compression for text is .gz. Use that.")
         return named_format(self.path, self.format, "--output-format") or "parquet"
 
     @property

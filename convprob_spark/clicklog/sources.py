@@ -11,7 +11,6 @@ from convprob_spark.clicklog.delimited import read_delimited
 from convprob_spark.clicklog.delta import TABLE, DeltaTable, split_travel, table_name
 from convprob_spark.clicklog.dialect import ReadOptions
 from convprob_spark.clicklog.json_lines import read_json
-from convprob_spark.clicklog.names import HEADER as HEADER
 from convprob_spark.clicklog.nanos import read_parquet
 from convprob_spark.clicklog.textfiles import Listing
 from convprob_spark.errors import InputError, check_choice, quote

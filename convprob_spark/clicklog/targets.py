@@ -24,8 +24,8 @@ def mark(folder: Location, names: Iterable[str] = ()) -> None:
     (folder / MARKER).write("".join(f"{name}\n" for name in names).encode())
 
 
-def already_there(path: str) -> InputError:
-    return InputError(f"--output {quote(path, 300)} exists. Pass --overwrite, or choose another.")
+def already_there(path: str, flag: str) -> InputError:
+    return InputError(f"{flag} {quote(path, 300)} exists. Pass --overwrite, or choose another.")
 
 
 def check_apart(spark: SparkSession, path: str, flag: str, inputs: Sequence[str]) -> None:
@@ -62,43 +62,43 @@ def _resolved(spark: SparkSession, path: str) -> str:
     return str(location) if location.local_path is None else os.path.realpath(location.local_path)
 
 
-def check_path(target: Location, overwrite: bool) -> None:
+def check_path(target: Location, overwrite: bool, flag: str = "--output") -> None:
     if target.can_rename:
         recover(target)
     if target.is_vacant():
         return
     if not target.can_rename:
         raise InputError(
-            f"--output {quote(target.given, 300)} exists, and Spark Connect cannot replace it safely, since this "
+            f"{flag} {quote(target.given, 300)} exists, and Spark Connect cannot replace it safely, since this "
             "client does not see it. Choose a new path or a Volume, or write a Delta table."
         )
     if target.is_folder():
-        _check_folder(target)
+        _check_folder(target, flag)
     elif target.local_path is not None and not os.path.isfile(target.local_path):
-        raise InputError(f"--output {quote(target.given, 300)} is a device or a pipe. Name a file or a folder.")
+        raise InputError(f"{flag} {quote(target.given, 300)} is a device or a pipe. Name a file or a folder.")
     if not overwrite:
-        raise already_there(target.given)
+        raise already_there(target.given, flag)
 
 
-def _check_folder(folder: Location) -> None:
+def _check_folder(folder: Location, flag: str) -> None:
     if not (folder / MARKER).exists():
         raise InputError(
-            f"--output {quote(folder.given, 300)} is a folder that is not an earlier output, so it is never replaced. "
+            f"{flag} {quote(folder.given, 300)} is a folder that is not an earlier output, so it is never replaced. "
             "Choose another, or remove it yourself."
         )
     listed = set((folder / MARKER).read().decode(errors="replace").splitlines())
     refuse_strangers(folder, lambda name: name == MARKER or (name in listed if listed else _UNLISTED.fullmatch(name)))
 
 
-def check_table(spark: SparkSession, path: str, overwrite: bool, ours: str) -> None:
+def check_table(spark: SparkSession, path: str, overwrite: bool, ours: str, flag: str) -> None:
     """For a catalog table of any format but Delta. ``ours`` is as for ``check_delta``."""
     if not spark.catalog.tableExists(table_name(path)):
         return
     if not overwrite:
-        raise already_there(path)
+        raise already_there(path, flag)
     if ours not in spark.table(table_name(path)).columns:
         raise InputError(
-            f'--output {quote(path, 300)} is a table without "{ours}", so it is not an earlier output of this kind, '
+            f'{flag} {quote(path, 300)} is a table without "{ours}", so it is not an earlier output of this kind, '
             "and is never replaced. Choose another, or drop it yourself."
         )
 

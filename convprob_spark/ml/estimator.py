@@ -90,10 +90,9 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         return spec
 
     def _conversions(self, spark: SparkSession, clicks: ReadOptions | None = None) -> Source | None:
-        """Of the clicks' options, only those that two exports of one system would share apply."""
-        given, shared = self.getConversions(), clicks or ReadOptions()
+        given = self.getConversions()
         if isinstance(given, str):
-            return open_source(spark, given, ReadOptions(encoding=shared.encoding, decimal=shared.decimal))
+            return open_source(spark, given, (clicks or ReadOptions()).shared)
         return None if given is None else Source(given)
 
     def _open(self, dataset: DataFrame, conversions: Source | None, identify: bool = False) -> Log:

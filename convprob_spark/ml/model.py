@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLWritable
@@ -18,7 +19,7 @@ from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.ml.scoring import score
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.format import decode, encode
-from convprob_spark.model.summary import Summary
+from convprob_spark.report.summary import ModelSummary
 from convprob_spark.spark_errors import explained
 
 
@@ -40,8 +41,8 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         return self._held
 
     @property
-    def summary(self) -> Summary:
-        return Summary(self._fitted)
+    def summary(self) -> ModelSummary:
+        return ModelSummary(self._fitted)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fitted, spec = self._fitted, self._log_spec()
@@ -76,7 +77,9 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         fitted, spec = self._fitted, self._log_spec()
         sales, as_of = None if conversions is None else conversions.frame, spec.times.parse_as_of(self.getAsOf())
         with explained():
-            return nowcast(clicks.frame, sales, fitted, spec, by, as_of, where)
+            found = nowcast(clicks.frame, sales, fitted, spec, by, as_of, where)
+        doubts = [*clicks.warnings, *(conversions.warnings if conversions else ())]
+        return replace(found, warnings=doubts + found.warnings)
 
     def write(self) -> StageWriter:
         return StageWriter(self, "ConversionModel", encode(self._fitted))

@@ -17,18 +17,18 @@ from pyspark.sql import types as T
 from scipy import sparse
 
 from convprob_spark.arrays import Integers
-from convprob_spark.clicklog.conversions import keyless_warnings
-from convprob_spark.clicklog.events import covariate_columns, with_times
-from convprob_spark.clicklog.names import BAD_LINE, find, has
+from convprob_spark.clicklog.conversions import key_warnings
+from convprob_spark.clicklog.dates import with_forms
+from convprob_spark.clicklog.events import event_columns, is_whole_row
+from convprob_spark.clicklog.names import has
 from convprob_spark.clicklog.spec import LogSpec
-from convprob_spark.clicklog.where import apply_where
-from convprob_spark.design.columns import Columns
 from convprob_spark.design.names import folded
 from convprob_spark.design.raw import block_rows, rebatch
 from convprob_spark.durations import describe_duration, format_moment
 from convprob_spark.engine.packing import frozen
 from convprob_spark.errors import InputError, quote
 from convprob_spark.ml.grouping import Key, day_warnings, group_keys
+from convprob_spark.ml.scoring import with_comma_codes
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.nowcast import COLUMNS, batch_sums, conclude, sums_width
 from convprob_spark.stats.delay.piecewise import Piecewise
@@ -56,7 +56,8 @@ def nowcast(
     """``spec.where`` is the fit's. It is never run: it is SQL, and it came with the model."""
     _check(clicks, conversions, model, spec)
     keys = group_keys(clicks, by, (*COLUMNS, AS_OF))
-    events = _events(clicks if where is None else apply_where(clicks, where), conversions, model, spec, keys)
+    clicks, conversions = with_forms(clicks, conversions, spec)
+    events = _events(clicks, conversions, model, replace(spec, where=where), keys)
     as_of = _settled(events, as_of)
 
     aliases = [f"key{j}" for j in range(len(keys))]
@@ -85,7 +86,7 @@ def nowcast(
             f"The model was fitted to the clicks where {quote(spec.where, 200)}, and a nowcast does not inherit that. "
             "Unless the clicks are filtered already, pass --where (in Python, filter the DataFrame)."
         )
-    return Nowcast(frame, as_of, [*warnings, *(() if conversions is None else keyless_warnings(conversions, spec))])
+    return Nowcast(frame, as_of, [*warnings, *(() if conversions is None else key_warnings(clicks, conversions, spec))])
 
 
 def _check(clicks: DataFrame, conversions: DataFrame | None, model: FittedModel, spec: LogSpec) -> None:
@@ -123,16 +124,11 @@ def _events(
     frame: DataFrame, conversions: DataFrame | None, model: FittedModel, spec: LogSpec, keys: list[Key]
 ) -> DataFrame:
     """The events of ``design.raw``, with the keys."""
-    selected = covariate_columns(frame, model.covariates.columns, spec.features)
-    if spec.weight is not None:
-        weight = find(frame, spec.weight, "The model's --weight").name
-        selected["weight"] = covariate_columns(frame, Columns((weight,)), None)["n0"]
-    # A line that could not be split may have its values in the wrong columns.
-    readable = F.col(BAD_LINE).isNull() if BAD_LINE in frame.columns else F.lit(True)
-    frame, times = with_times(frame, conversions, spec)
+    frame, selected = event_columns(frame, conversions, spec, model.covariates.columns, with_comma_codes(model))
+    readable = is_whole_row(frame, selected["fault"])
     for j, key in enumerate(keys):
-        selected[f"key{j}"] = F.when(readable, key.of(times["click"], spec.times.timezone))
-    return frame.select(*(value.alias(name) for name, value in (times | selected).items()))
+        selected[f"key{j}"] = F.when(readable, key.of(selected["click"], spec.times.timezone))
+    return frame.select(*(value.alias(name) for name, value in selected.items()))
 
 
 def _settled(events: DataFrame, as_of: int | None) -> int:

@@ -33,7 +33,8 @@ def write_rejects(
     others: Sequence[str],
 ) -> None:
     """``others`` are the paths that must not be written over."""
-    sink, spec = Sink(clicks.frame.sparkSession, path, None, overwrite, signature=REASON), stage._spec_for(clicks.frame)
+    sink = Sink(clicks.frame.sparkSession, path, None, overwrite, signature=REASON, flag="--rejects")
+    spec = stage._spec_for(clicks.frame)
     sink.check(others)
     as_of = spec.times.parse_as_of(stage.getAsOf())
     sink.write(_rejects(clicks.frame, None if conversions is None else conversions.frame, spec, as_of))

@@ -9,10 +9,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.clicklog.dates import as_it_came
-from convprob_spark.clicklog.events import covariate_columns, with_times
+from convprob_spark.clicklog.events import covariate_columns, is_whole_row, with_times
 from convprob_spark.clicklog.names import BAD_LINE, has
 from convprob_spark.clicklog.spec import LogSpec
-from convprob_spark.design.faults import Fault
 from convprob_spark.errors import InputError, listing
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.predict import PENDING, SCORES, score_batch
@@ -29,14 +28,12 @@ def score(frame: DataFrame, model: FittedModel, spec: LogSpec, as_of: int | None
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
 
     kept = [name for name in frame.columns if name != BAD_LINE]
-    inputs = covariate_columns(frame, model.covariates.columns, spec.features, _with_comma_codes(model))
-    # A line that could not be split may have its values in the wrong columns.
-    readable = F.col(BAD_LINE).isNull() if BAD_LINE in frame.columns else F.lit(True)
+    inputs = covariate_columns(frame, model.covariates.columns, spec.features, with_comma_codes(model))
     if timed:
         frame, times = with_times(frame, None, spec)
         inputs |= times
-        if BAD_LINE in frame.columns:
-            readable &= ~F.coalesce(times["fault"], F.lit("")).startswith(Fault.TOTALS.mark)
+    readable = is_whole_row(frame, inputs.get("fault"))
+    if timed:
         as_of = _latest_click(frame, F.when(readable, times["click"])) if as_of is None else as_of
 
     schema = T.StructType([T.StructField(name, T.DoubleType()) for name in names])
@@ -46,7 +43,7 @@ def score(frame: DataFrame, model: FittedModel, spec: LogSpec, as_of: int | None
     return scored.select(*(as_it_came(frame.schema[name]) for name in kept), *scores)
 
 
-def _with_comma_codes(model: FittedModel) -> list[str]:
+def with_comma_codes(model: FittedModel) -> list[str]:
     """The columns in which the model knows a level like 3,0 under that name."""
     return [
         column.name

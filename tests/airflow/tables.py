@@ -30,9 +30,13 @@ def make(path, first, jars=None):
     return {"clicks": log.click.tolist(), "settings": delta_settings(pyspark.__version__, jars)}
 
 
-def read(scores, history):
+def read(scores, history, nowcasts):
     as_ofs = pd.to_datetime(current_rows(history).as_of, utc=True)
-    return {"ids": sorted(current_rows(scores).id.tolist()), "as_ofs": sorted(moment.isoformat() for moment in as_ofs)}
+    return {
+        "ids": sorted(current_rows(scores).id.tolist()),
+        "as_ofs": sorted(moment.isoformat() for moment in as_ofs),
+        "nowcast_clicks": [int(pd.read_parquet(folder).clicks.sum()) for folder in Path(nowcasts).iterdir()],
+    }
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def site(tmp_path, monkeypatch):
     shutil.copy(PROJECT / "conf/log4j2.properties", tmp_path / "spark")
     quick = {
         "spark.ui.enabled": "false",
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xms1g -XX:MetaspaceSize=512m",
         "spark.databricks.delta.snapshotPartitions": "1",
     }
     lines = (f"{key} {value}\n" for key, value in (made["settings"] | quick).items())
@@ -69,6 +69,7 @@ def test_a_few_days_in_the_life_of_the_dag(site, tmp_path, monkeypatch):
     variable = json.loads((PROJECT / "conf/airflow-variable.json").read_text())
     variable |= {"jobs": str(PROJECT / "jobs"), "config": str(tmp_path / "job.toml"), "root": str(root)}
     variable |= {"scores": str(root / "scores"), "history": str(root / "history")}
+    del variable["nowcasts"]
     dag = runpy.run_path(str(tmp_path / "dags/airflow_dag.py"))["dag"]
 
     def run(date, **settings):
@@ -87,29 +88,26 @@ def test_a_few_days_in_the_life_of_the_dag(site, tmp_path, monkeypatch):
     assert "--warm-start" not in fit
     first = serving()
 
-    state, failed, fit, _ = run(day(-2))
-    assert (state, failed, serving()["as_of"]) == ("success", [], day(-2).isoformat())
+    before = datetime.now(timezone.utc).replace(microsecond=0)
+    state, failed, fit, _ = run(None)
+    second, now = serving(), datetime.fromisoformat(serving()["as_of"])
+    assert (state, failed) == ("success", [])
+    assert now >= before
     assert first["model"] in fit
-    second = serving()
 
     # The first date again, which is a backfill too.
     state, failed, fit, score = run(day(-3))
     assert (state, failed, serving()) == ("success", [], second)
     assert second["model"] not in fit + score
+    last_good = fit[fit.index("--output") + 1]
 
-    state, failed, _, score = run(day(-1), max_rate_change=1e-9)
+    state, failed, _, score = run(day(-2), max_rate_change=1e-9, nowcasts=str(root / "nowcasts"))
     assert (state, failed, serving()) == ("failed", ["check"], second)
-    assert second["model"] in score
+    assert last_good in score
 
-    before = datetime.now(timezone.utc).replace(microsecond=0)
-    state, failed, fit, _ = run(None)
-    now = datetime.fromisoformat(serving()["as_of"])
-    assert (state, failed) == ("success", [])
-    assert now >= before
-    assert second["model"] in fit
-
-    found = tables("read", root / "scores", root / "history")
-    assert found["as_ofs"] == [moment.isoformat() for moment in (day(-3), day(-2), day(-1), now)]
-    spans = (day(-4), day(-1)), ((now - timedelta(days=1)).replace(hour=0, minute=0, second=0), now)
+    found = tables("read", root / "scores", root / "history", root / "nowcasts")
+    assert found["as_ofs"] == [moment.isoformat() for moment in (day(-3), day(-2), now)]
+    spans = (day(-4), day(-2)), ((now - timedelta(days=1)).replace(hour=0, minute=0, second=0), now)
     expected = [row for row, click in enumerate(site) if any(a.timestamp() <= click < b.timestamp() for a, b in spans)]
     assert found["ids"] == expected
+    assert found["nowcast_clicks"] == [sum(click <= day(-2).timestamp() for click in site)]

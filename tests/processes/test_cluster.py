@@ -57,6 +57,6 @@ def test_one_model_through_a_cluster_connect_and_delta(run, packed, log, tmp_pat
     assert_same_fit(json.loads(done.stdout), expected, 1e-6)
 
 
-@pytest.mark.parametrize("job", ["score", "backtest"])
+@pytest.mark.parametrize("job", ["score", "nowcast", "backtest"])
 def test_the_other_jobs_take_their_commands_flags(run, job):
     assert run("python", PROJECT / f"jobs/{job}.py", "--help").stdout == run("convprob", job, "--help").stdout

@@ -71,7 +71,7 @@ def test_a_line_cut_short_is_set_aside_and_not_taken_for_no_conversion(spark, tm
         ({}, "absent.csv", "no file or folder"),
         ({}, "*.csv", "Cannot read"),
         ({"a.csv": b""}, "a.csv", "is empty|no data"),
-        ({"a.csv": b"click,sale\n\xe9,1\n"}, "a.csv", "--encoding"),
+        ({"a.csv": b"PK\x03\x04"}, "a.csv", "Unpack it"),
         ({"a.parquet": b"click,sale\n"}, "a.parquet", "Cannot read"),
         ({"a.csv": b"click,sale\n", "b.csv": b"click,sold\n"}, "", "do not have the same columns"),
     ],

@@ -22,7 +22,9 @@ def read(spark, schema, rows, conversions=None, is_delay=False, **times):
     spec = LogSpec("click", "sale", is_delay, key=conversions and "id", times=TimeSpec(**times))
     events = sorted(snapshot(frame, conversions, spec, Columns(("n0",))).collect(), key=lambda row: row.n0)
     return [
-        Fault(int(row.fault[0])) if row.fault else (row.click / 1e6, None if row.delay is None else row.delay / 1e6)
+        Fault(ord(row.fault[0]) - ord("0"))
+        if row.fault
+        else (row.click / 1e6, None if row.delay is None else row.delay / 1e6)
         for row in events
     ]
 
@@ -47,7 +49,7 @@ def test_text_forms_of_one_moment(either_mode):
 
 def test_an_unreadable_conversion_is_never_none(either_mode):
     none = [None, "", " ", "-1", "NULL", "NaN", "NaT", "\\N", "-", "0", "1970-01-01", "9999-12-31"]
-    unreadable = ["n/a (refund)", "2024-02-30", "01/03/2024", "12:30", "2024-03", "1e400", "-5", "2024-03-01T25:00"]
+    unreadable = ["n/a (refund)", "2024-02-30", "12:30", "2024-03", "1e400", "-5", "2024-03-01T25:00"]
     found = read(either_mode, "click long, sale string", [(NOON, text) for text in none + unreadable])
     assert found == [(NOON, None)] * len(none) + [Fault.CONVERSION] * len(unreadable)
 

@@ -1,0 +1,55 @@
+"""Fits a log twice on a local cluster of its own, and kills an executor in each fit. Prints what came of them."""
+
+import json
+import sys
+from pathlib import Path
+
+import psutil
+from pyspark.sql import SparkSession
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from support import estimator
+
+from convprob_spark import InputError
+from convprob_spark.clicklog.sources import Source
+from convprob_spark.engine.meter import Meter
+
+QUICK = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+
+
+def fit_with_a_kill(clicks):
+    killed = []
+
+    def progress(_):
+        if meter.passes >= 3 and not killed:
+            ours = psutil.Process().children(recursive=True)
+            executors = [child for child in ours if child.name() == "java" and "--executor-id" in child.cmdline()]
+            storage = clicks.sparkSession.sparkContext._jsc.sc().statusTracker().getExecutorInfos()
+            assert len(executors) == 2 and len(storage) == 3
+            killed.append(min(executors, key=psutil.Process.create_time))  # The older one is sure to hold blocks.
+            killed[0].kill()
+
+    meter = Meter(progress)
+    try:
+        result = estimator()._fit_metered(Source(clicks), meter).summary.to_dict()
+    except InputError as error:
+        result = str(error)
+    assert not killed[0].is_running()
+    return result
+
+
+if __name__ == "__main__":
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.scheduler.minRegisteredResourcesRatio": "1",
+        "spark.driver.extraJavaOptions": QUICK,
+        "spark.executor.extraJavaOptions": QUICK,
+    }
+    spark = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
+    try:
+        log = spark.read.parquet(sys.argv[1])
+        steady = fit_with_a_kill(log)
+        unsteady = fit_with_a_kill(log.where("double(java_method('java.lang.Math', 'random')) < 0.9"))
+    finally:
+        spark.stop()
+    print(json.dumps([steady, unsteady]))
