@@ -63,7 +63,7 @@ def _read_group(found: Listing, files: list[TextFile], is_array: bool, records: 
         return reader.json(paths, multiLine=True)  # Left to itself, the parser takes the byte order mark for one.
     encoding = None if charset.name == "utf-8" else java_encoding(found.spark, charset)
     if not charset.is_wide:
-        return reader.json(paths, multiLine=is_array, encoding=encoding)
+        return reader.json(paths, multiLine=is_array, encoding=encoding, lineSep=encoding and "\n")
 
     # Spark takes the line with the byte order mark for a malformed one, so the lines are decoded and parsed here.
     reader = reader.options(encoding=encoding, lineSep="\n")

@@ -13,7 +13,7 @@ from convprob_spark.model.summary import Summary
 
 @pytest.fixture
 def fit_file(spark):
-    """A file's summary. Spark reads it as it does for any command, and the fit runs in this process, which is quicker."""
+    """A file's summary. Spark reads it as it does for any command, and the fit runs in this process."""
 
     def run(path, options=None, **params):
         source, stage = open_source(spark, str(path), options or ReadOptions()), estimator(**params)

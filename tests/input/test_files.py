@@ -66,9 +66,13 @@ def test_titles_are_passed_over_and_a_totals_row_is_counted(fit_file, tmp_path):
     assert found["set_aside"] == {"totals row": 1}
 
 
-@pytest.mark.parametrize(("encoding", "level"), [("cp1252", "été"), ("cp1251", "весенняя распродажа")])
-def test_a_code_page_is_read_and_named(fit_file, tmp_path, encoding, level):
-    found = fit_file(write(tmp_path / "log.csv", CSV.replace("été", level).encode(encoding)))
+@pytest.mark.parametrize(
+    ("text", "encoding", "level"),
+    [(CSV, "cp1252", "été"), (CSV, "cp1251", "весенняя распродажа"), (JSON.replace("\n", "\r\n"), "cp1252", "été")],
+    ids=["western", "cyrillic", "json"],
+)
+def test_a_code_page_is_read_and_named(fit_file, tmp_path, text, encoding, level):
+    found = fit_file(write(tmp_path / "log", text.replace("été", level).encode(encoding)))
     assert table(found).estimate[f"campaign={level}"] == pytest.approx(table(CLEAN).estimate["campaign=été"])
     assert f"was read as {encoding}" in found["warnings"][0]
 

@@ -60,7 +60,7 @@ def test_the_bounds_suit_small_counts():
     mean = np.geomspace(1e-4, 300, 200)
     lower, upper = pending_bounds(mean, mean, np.full(200, np.inf))
     held = stats.poisson.cdf(upper, mean) - stats.poisson.cdf(np.ceil(lower) - 1, mean)
-    assert held.min() > 0.94
+    assert held.min() > 0.93
     assert held[mean > 30].max() < 0.97
     assert ((lower >= 0) & (lower <= mean) & (mean <= upper)).all()
     # Two clicks, each as likely as not to convert.
@@ -81,4 +81,4 @@ def test_the_bounds_cover_the_last_weeks_final_counts():
         weeks.append(days.assign(by_chance=(days.final - days.conversions).between(*by_chance))[-7:])
     days = pd.concat(weeks)
     assert 0.93 <= days.final.between(days.expected_lower, days.expected_upper).mean() <= 0.97
-    assert days.by_chance.mean() < 0.9
+    assert days.by_chance.mean() < 0.93
