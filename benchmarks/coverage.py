@@ -8,16 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from benchmarks.layout import CATEGORICAL, NUMERIC
+from benchmarks.local import SIMULATED, events_of, fit_events, simulated_log
 from convprob_spark.design.columns import Columns
-from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.engine.local import LocalBlocks
 from convprob_spark.evaluate.population import DELAYS, Population
-from convprob_spark.fitting.fit import fit
-from convprob_spark.fitting.snapshot import Log
 from convprob_spark.model.nowcast import Total, batch_sums, conclude, pending_bounds
 from convprob_spark.settings import Settings
 
@@ -30,10 +25,8 @@ def last_week(log: pd.DataFrame, columns: Columns, today: int) -> pd.DataFrame:
     """A default fit and its nowcast as of the start of day ``today``. ``click`` and ``delay`` are seconds."""
     as_of, settings = today * DAY * MICROS - 1, Settings()
     log = log[log.click < today * DAY]
-    arrays = {name: pa.array(log[name] * MICROS, pa.int64()) for name in ("click", "delay")}
-    arrays |= {alias: pa.array(log[name]) for alias, name in columns.aliases().items()}
-    (events,) = pa.table(arrays).combine_chunks().to_batches()
-    model = fit(Log(LocalBlocks(list(read_blocks([events], columns, as_of))), columns, as_of), settings)
+    events = events_of(log, columns)
+    model = fit_events(events, columns, as_of, settings)
 
     age = np.minimum(today - 1 - log.click.to_numpy() // DAY, WEEK)
     sums = batch_sums(model, events, as_of, age, WEEK + 1, with_gradient=True)[:WEEK]
@@ -59,14 +52,11 @@ def _row(name: str, weeks: list[pd.DataFrame]) -> str:
 
 
 def simulated(replicates: int, seed: int) -> Iterator[str]:
-    columns = Columns(tuple(NUMERIC), tuple(CATEGORICAL))
     for days, daily in LOGS:
         for delays in DELAYS:
-            population, weeks = Population(delays, span=days * DAY), []
-            for replicate in range(replicates):
-                log = population.chunk(seed, replicate, days * daily).to_pandas()
-                log = log.assign(click=log.click_time, delay=log.conversion_time - log.click_time)
-                weeks.append(last_week(log, columns, days))
+            population = Population(delays, span=days * DAY)
+            logs = (simulated_log(population, seed, replicate, days * daily) for replicate in range(replicates))
+            weeks = [last_week(log, SIMULATED, days) for log in logs]
             yield _row(f"{days} days of {daily:,} clicks, {delays}", weeks)
 
 

@@ -38,7 +38,7 @@ class HadoopLocation(Location):
         return self._jvm.org.apache.hadoop.fs.Path(*parts)
 
     def _at(self, path: Any) -> Location:
-        return replace(self, _path=path, given=path.toString())
+        return replace(self, _path=path, given=path.toString().removeprefix("file:"))
 
     def __truediv__(self, name: str) -> Location:
         return self._at(self._new_path(self._path, name))

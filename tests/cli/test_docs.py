@@ -3,6 +3,7 @@
 import re
 import shlex
 
+import pandas as pd
 import pytest
 import typer
 from support import PROJECT
@@ -21,9 +22,9 @@ def examples(page, language):
 def test_the_reference_has_every_flag_and_param_and_no_other_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {param.opts[0] for command in commands for param in command.params}
-    assert (
-        set(re.findall(r"--[a-z][\w-]+", (DOCS / "commands.md").read_text() + (DOCS / "input.md").read_text())) == flags
-    )
+    reference = "".join((DOCS / f"{name}.md").read_text() for name in ("commands", "input", "nowcast"))
+    reference = re.sub(r"python -m .*|\]\(.*?\)", "", reference)
+    assert set(re.findall(r"--[a-z][\w-]+", reference)) == flags
     assert all(f"`{param.name}`" in (DOCS / "python.md").read_text() for param in ConversionEstimator().params)
 
 
@@ -37,11 +38,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
-def test_the_readmes_commands_and_the_python_example_run(convprob, spark, tmp_path):
+def test_the_readmes_commands_and_the_python_examples_run(convprob, spark, tmp_path):
     def placed(text):
-        return re.sub(
-            r'(?<=[ "])(clicks|model|scores\.csv|python-model)(?="| -|$)', lambda name: f"{tmp_path}/{name[0]}", text
-        )
+        names = r"clicks|model|scores\.csv|nowcast\.csv|report\.html|python-model"
+        return re.sub(rf'(?<=[ "])({names})(?="| -|$)', lambda name: f"{tmp_path}/{name[0]}", text)
 
     lines = "".join(examples(PAGES[0], "sh")).replace("\\\n", "").splitlines()
     for line in (line for line in lines if line.startswith("convprob ")):
@@ -51,3 +51,6 @@ def test_the_readmes_commands_and_the_python_example_run(convprob, spark, tmp_pa
     names = {"spark": spark}
     exec(placed(examples(DOCS / "python.md", "python")[0]), names)
     assert names["model"].summary.to_dict()["clicks"] == 5000
+    exec(placed(examples(DOCS / "serving.md", "python")[0]), names)
+    assert 0 < names["one"] < 1
+    assert sorted(names["many"]) == pytest.approx(sorted(pd.read_csv(tmp_path / "scores.csv").p_conversion))

@@ -12,6 +12,7 @@ from support import to_spark
 
 from convprob_spark import ConversionModel, InputError
 from convprob_spark.model.format import FORMAT_VERSION, PART_FILES
+from convprob_spark.serving import Scorer
 
 HERE = Path(__file__).parent
 NAMES = "exponential", "weibull", "piecewise", "naive"
@@ -36,6 +37,13 @@ def test_every_version_opens_whole_and_scores_as_it_did(spark, tmp_path, version
     assert holds(model.summary.to_dict(), expected["summary"])
     rows = model.transform(to_spark(spark, pd.read_csv(folder / "clicks.csv"))).collect()
     assert holds({column: [row[column] for row in rows] for column in expected["scores"]}, expected["scores"])
+    assert Scorer.load(folder / name).predict_batch(pd.read_csv(folder / "clicks.csv")) == pytest.approx(
+        expected["scores"]["p_conversion"], rel=1e-9
+    )
+    assert list(model.summary.figures()) == expected.get("figures", ["effects"])
+    if "nowcast" in expected:
+        (total,) = model.nowcast(to_spark(spark, pd.read_csv(folder / "clicks.csv")), by=[]).drop("as_of").collect()
+        assert holds(total.asDict(), expected["nowcast"])
 
 
 @pytest.fixture
