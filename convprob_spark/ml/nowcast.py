@@ -118,6 +118,11 @@ def _model_warnings(model: FittedModel) -> Iterator[str]:
             f"The model's log was {describe_duration(family.horizon)} old, so the nowcast leaves out any conversion "
             f"that takes from then to the window's {describe_duration(family.window)}. Fit to an older log."
         )
+    elif model.profile is not None and not len(model.profile.calibration.clicks):  # No click's window had closed.
+        yield (
+            "The model's log was younger than its window, so late conversions are extrapolated. They tend to come out "
+            "too few, and the bounds too narrow. Fit to an older log, or with a shorter --window."
+        )
 
 
 def _events(

@@ -66,6 +66,13 @@ def test_a_model_of_format_1_gives_one_total_without_bounds(spark):
     assert (total.clicks, total.expected_lower, total.rate_upper) == (len(LOG), None, None)
 
 
+@pytest.mark.parametrize(("family", "words"), [("exponential", "extrapolated"), ("piecewise", "leaves out any")])
+def test_a_model_of_a_young_log_is_warned_of(spark, family, words):
+    model = model_of(fit_local(LOG, as_of=START + 14 * DAY, delay_model=family), asOf=AS_OF)
+    with pytest.warns(UserWarning, match=words):
+        model.nowcast(to_spark(spark, LOG))
+
+
 def test_what_cannot_be_nowcast_is_refused(spark, fitted):
     clicks = to_spark(spark, LOG.assign(clicks=1)).selectExpr("*", "array(1) AS tags")
     model = model_of(fitted)
