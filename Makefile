@@ -4,7 +4,7 @@ PYTHON35 ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py)
+CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
 .PHONY: demo install test test-all test-platforms test-processes test-spark35 test-airflow lint bench pack java
@@ -14,8 +14,9 @@ demo: install
 
 install: java $(VENV)/.runtime
 
+# One process runs the tests that need Spark, and another the rest.
 test: java $(VENV)/.dev
-	$(BIN)/pytest -m "not slow" $(ARGS)
+	$(BIN)/pytest -m "not slow" --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-all: test test-platforms test-processes test-spark35 test-airflow
 
@@ -27,7 +28,8 @@ test-processes: java $(VENV)/.dev
 	$(BIN)/pytest -m slow $(ARGS)
 
 test-spark35: java $(VENV)-spark35/.ready
-	$(VENV)-spark35/bin/pytest --spark delta tests/design tests/model tests/platforms/test_delta.py tests/spark $(ARGS)
+	$(VENV)-spark35/bin/pytest --spark delta tests/design tests/model tests/platforms/test_delta.py tests/spark \
+	    tests/input tests/nowcast/test_nowcast.py tests/report tests/serving $(ARGS)
 
 test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
 	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)

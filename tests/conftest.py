@@ -26,12 +26,15 @@ def pytest_addoption(parser):
     parser.addoption("--ansi", choices=("true", "false"), help="by default Spark's own: false in 3.5, true in 4")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before xdist reads the groups.
 def pytest_collection_modifyitems(config, items):
     """A process has one kind of session, so each kind is a run of its own."""
     unfit = {"plain": {"delta", "connect"}, "delta": {"connect"}, "connect": {"classic"}}[config.getoption("--spark")]
     others = [item for item in items if unfit & {mark.name for mark in item.iter_markers()}]
     config.hook.pytest_deselected(items=others)
     items[:] = [item for item in items if item not in others]
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("spark" if "spark" in item.fixturenames else "plain"))
 
 
 @pytest.fixture(scope="session")

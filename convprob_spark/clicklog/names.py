@@ -43,7 +43,17 @@ def annotated(frame: DataFrame, notes: Mapping[str, Mapping[str, Any]]) -> DataF
         for name, note in notes.items()
         if note
     }
-    return frame.withColumns(changed) if changed else frame
+    return replaced(frame, changed)
+
+
+def replaced(frame: DataFrame, aliases: Mapping[str, Column]) -> DataFrame:
+    """As ``withColumns``, which under Spark Connect would lose the aliases' metadata."""
+    if not aliases:
+        return frame
+    names = frame.columns
+    if len({name.lower() for name in names}) < len(names):  # A select cannot name such columns.
+        return frame.withColumns(dict(aliases))
+    return frame.select(*(aliases.get(name, column(name)) for name in names))
 
 
 def wrong_type(field: StructField, flag: str, remedy: str) -> InputError:

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from convprob_spark.clicklog import rules
 from convprob_spark.clicklog.decimals import plain_numbers
-from convprob_spark.clicklog.names import BAD_LINE, UNTYPED, column, trimmed
+from convprob_spark.clicklog.names import BAD_LINE, UNTYPED, column, replaced, trimmed
 from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.errors import InputError, quote
 from convprob_spark.sessions import analysed
@@ -32,7 +32,7 @@ def apply_where(frame: DataFrame, condition: str) -> DataFrame:
             "with text in 'single quotes' and odd column names in `backticks`."
         ) from error
     texts = {name: column(copy).alias(name, metadata=fields[name].metadata) for name, copy in kept.items()}
-    return frame.withColumns(texts) if kept else frame
+    return replaced(frame, texts)
 
 
 def _numeric_types(frame: DataFrame, condition: str) -> dict[str, str]:

@@ -19,7 +19,8 @@ def fit_file(spark):
         source, stage = open_source(spark, str(path), options or ReadOptions()), estimator(**params)
         spec = stage._spec_for(source.frame)
         columns = name_columns(source.frame, spec)
-        batches = snapshot(source.frame, None, spec, columns).toArrow().to_batches()
+        events = snapshot(source.frame, None, spec, columns)
+        batches = events.toArrow().to_batches() if spark.version >= "4" else events._collect_as_arrow()
         log = Log(LocalBlocks(list(read_blocks(batches, columns, None))), columns, None, {}, lambda: source.warnings)
         return Summary(fit(log, stage._settings())).to_dict()
 

@@ -54,7 +54,8 @@ def test_conversions_in_a_second_table(spark):
     found = fit(to_spark(spark, log.drop(columns="sale")), conversions=to_spark(spark, sales), keyCol="id")
     assert_same_fit(found, fit_local(LOG))
     assert found["warnings"][0].startswith("1 of the conversions have no key")
-    assert found["warnings"][1].startswith("For 1 of the clicks, the key has a conversion from before")
+    assert "of the conversions have a duplicate key" in found["warnings"][1]
+    assert found["warnings"][2].startswith("For 1 of the clicks, the key has a conversion from before")
 
 
 def test_odd_column_names(clicks):
@@ -98,7 +99,7 @@ def test_bad_input(clicks, params, message):
 
 def test_dates_written_as_numbers_are_not_taken_for_seconds(spark):
     log = LOG.assign(click=20240101 + LOG.index % 28, sale=np.where(LOG.index % 5, -1, 20240129))
-    with pytest.raises(InputError, match="could be dates or seconds"):
+    with pytest.raises(InputError, match="could be dates or counts"):
         fit(to_spark(spark, log))
 
 

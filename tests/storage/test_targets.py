@@ -125,7 +125,7 @@ def test_a_catalog_table_gets_its_separator_and_only_ours_is_replaced(spark):
     sink = Sink(spark, "table:tabbed", "tsv", overwrite=True, signature="id")
     sink.write(spark.range(1).selectExpr("id", "' a,b' as note"))
     assert spark.table("tabbed").collect() == [(0, " a,b")]
-    assert "0\t a,b" in [row[0] for row in spark.read.text(spark.table("tabbed").inputFiles()).collect()]
+    assert "0\t a,b" in [row[0] for row in spark.read.text([*spark.table("tabbed").inputFiles()]).collect()]
     sink.check()
     with pytest.raises(InputError, match='a table without "p_conversion"'):
         Sink(spark, "table:tabbed", overwrite=True).check()
