@@ -21,7 +21,7 @@ test: java $(VENV)/.dev
 test-all: test test-platforms test-processes test-spark35 test-airflow
 
 test-platforms: java $(VENV)/.dev
-	$(BIN)/pytest --spark delta --ansi false tests/platforms tests/spark/test_scoring.py
+	$(BIN)/pytest --spark delta --ansi false tests/platforms/test_delta.py tests/spark/test_scoring.py
 	$(BIN)/pytest --spark connect tests/platforms $(CORE)
 
 test-processes: java $(VENV)/.dev

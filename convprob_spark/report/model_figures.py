@@ -110,7 +110,7 @@ def _effects(effects: Sequence[Effect]) -> Figure:
         if effect.bounds is not None:
             axes.plot(effect.bounds, (row, row), color=ADJUSTED_COLOUR)
         axes.plot(effect.ratio, row, "o", color=ADJUSTED_COLOUR, ms=4)
-    axes.set_yticks(range(len(effects)), [effect.label(24) for effect in effects], parse_math=False, usetex=False)
+    axes.set_yticks(range(len(effects)), [effect.label(32) for effect in effects], parse_math=False, usetex=False)
     axes.set(xscale="log", xlabel="odds ratio", ylim=(len(effects) - 0.5, -0.5))
     low, high = axes.get_xlim()
     if high > 8 * low:
