@@ -46,6 +46,8 @@ def level_of(value: object) -> Level:
 
 def number_of(text: str) -> float:
     """NaN for a missing number, and infinity for text that is not a number."""
+    if text.isdigit() and text.isascii():
+        return float(text)
     lowered = text.strip().lower()
     if lowered in MISSING_NUMBERS:
         return math.nan

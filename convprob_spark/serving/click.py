@@ -34,11 +34,14 @@ class ClickScorer:
         self._numbers: list[Number] = numbers[: len(columns.numeric)]
         self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
 
-        self._categories: list[tuple[str, dict[Level, float], float]] = []
+        self._categories: list[tuple[str, dict[Level, float], dict[Level, float], float]] = []
         for column, first in zip(covariates.categoricals, covariates.offsets, strict=False):
             effects, levels = np.append(0.0, beta[first : first + column.width]), column.levels + column.merged
             by_level = dict(zip(levels, effects[column.positions(levels)].tolist(), strict=True))
-            self._categories.append((column.name, by_level, float(effects[column.other])))
+            # Most values come spelled as their level is, and need no reading.
+            as_is = {level: effect for level, effect in by_level.items() if level_of(level) == level}
+            as_is = by_level if len(as_is) == len(by_level) else as_is
+            self._categories.append((column.name, as_is, by_level, float(effects[column.other])))
 
     def probability(self, click: Mapping[str, Any]) -> float:
         if type(click) is not dict and not isinstance(click, Mapping):
@@ -48,10 +51,13 @@ class ClickScorer:
         if not click.keys() >= self._wanted:
             click = self._keys.respelled(click)
         eta = self._intercept + _sum_of_numbers(self._numbers, click)
-        for name, effects, other in self._categories:
+        for name, as_is, effects, other in self._categories:
             value = click.get(name)
             kind = type(value)
-            eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
+            if kind is str and value in as_is:
+                eta += as_is[value]
+            else:
+                eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
         if self._features is not None:
             eta += self._sum_of_features(click.get(self._features), self._features)
         if eta != eta:
