@@ -16,6 +16,8 @@ def switch_on(spark: SparkSession, setting: str) -> None:
     """For a setting that lets Spark read more. It stays on, as DataFrames are read later."""
     with suppress(PySparkException):  # A platform may forbid it. Then the read fails, and says why.
         spark.conf.set(setting, "true")
+    if not is_connect(spark):  # A fit's jobs are on RDDs, whose tasks do not get the session's settings.
+        spark.sparkContext.setLocalProperty(setting, "true")
 
 
 def analysed(frame: DataFrame) -> DataFrame:

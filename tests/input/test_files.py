@@ -68,8 +68,13 @@ def test_titles_are_passed_over_and_a_totals_row_is_counted(fit_file, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "encoding", "level"),
-    [(CSV, "cp1252", "été"), (CSV, "cp1251", "весенняя распродажа"), (JSON.replace("\n", "\r\n"), "cp1252", "été")],
-    ids=["western", "cyrillic", "json"],
+    [
+        (CSV, "cp1252", "été"),
+        (CSV, "cp1251", "весенняя распродажа"),
+        (JSON.replace("\n", "\r\n"), "cp1252", "été"),
+        (LOG.to_json(orient="records", force_ascii=False), "cp1252", "été"),
+    ],
+    ids=["western", "cyrillic", "json", "json array"],
 )
 def test_a_code_page_is_read_and_named(fit_file, tmp_path, text, encoding, level):
     found = fit_file(write(tmp_path / "log", text.replace("été", level).encode(encoding)))
@@ -135,8 +140,9 @@ def test_what_is_refused(fit_file, tmp_path, name, content, message):
         fit_file(write(tmp_path / name, content()))
 
 
-def test_parquet_with_nanoseconds(fit_file, tmp_path):
+@pytest.mark.parametrize("where", [None, "true"], ids=["directly", "through SQL"])
+def test_parquet_with_nanoseconds(fit_file, tmp_path, where):
     click, sale = (pd.to_datetime(LOG[name], unit="s").astype("datetime64[ns]") for name in ("click", "sale"))
     local = click.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo").dt.tz_localize(None)
     LOG.assign(click=local, sale=sale.dt.tz_localize("UTC")).to_parquet(tmp_path / "log.parquet")
-    assert_same_fit(fit_file(tmp_path / "log.parquet", timezone="Asia/Tokyo"), CLEAN)
+    assert_same_fit(fit_file(tmp_path / "log.parquet", timezone="Asia/Tokyo", where=where), CLEAN)
