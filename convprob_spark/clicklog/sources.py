@@ -50,10 +50,6 @@ class Source:
     warnings: tuple[str, ...] = ()
 
 
-def read_source(spark: SparkSession, path: str, options: ReadOptions) -> DataFrame:
-    return open_source(spark, path, options).frame
-
-
 def open_source(spark: SparkSession, path: str, options: ReadOptions) -> Source:
     try:
         name, version, time = split_travel(path)

@@ -8,14 +8,14 @@ from support import assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import InputError
 from convprob_spark.clicklog.dialect import ReadOptions
-from convprob_spark.clicklog.sources import read_source
+from convprob_spark.clicklog.sources import open_source
 
 LOG = make_log(1000)
 DATED = LOG.assign(click=pd.to_datetime(LOG.click, unit="s"), sale=pd.to_datetime(LOG.sale, unit="s"))
 
 
 def fit(spark, path, options=None, **params):
-    return estimator(**params).fit(read_source(spark, str(path), options or ReadOptions())).summary.to_dict()
+    return estimator(**params).fit(open_source(spark, str(path), options or ReadOptions()).frame).summary.to_dict()
 
 
 def in_two_orders(path):
@@ -80,7 +80,7 @@ def test_what_cannot_be_read(spark, tmp_path, files, path, message):
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=message):
-        read_source(spark, str(tmp_path / path), ReadOptions())
+        open_source(spark, str(tmp_path / path), ReadOptions())
 
 
 @pytest.mark.classic
@@ -88,4 +88,4 @@ def test_a_delta_table_is_never_read_as_its_parquet_files(spark, tmp_path):
     (tmp_path / "_delta_log").mkdir()
     make_log(50).to_parquet(tmp_path / "part-0.parquet")
     with pytest.raises(InputError, match="Delta"):
-        read_source(spark, str(tmp_path), ReadOptions())
+        open_source(spark, str(tmp_path), ReadOptions())
