@@ -1,5 +1,6 @@
 """The command's SparkSession: the platform's own if there is one, else a quiet one sized to this machine."""
 
+import atexit
 import importlib
 import logging
 import os
@@ -62,7 +63,7 @@ def spark_session(
     existing = SparkSession.getActiveSession()
     if existing is not None or any(name in os.environ for name in _PLATFORM_SIGNS):
         with explained():
-            yield existing or SparkSession.builder.getOrCreate()
+            yield existing or _platforms_session()
         return
 
     started = time.perf_counter()
@@ -81,6 +82,14 @@ def spark_session(
             yield spark
     finally:
         spark.stop()
+
+
+def _platforms_session() -> SparkSession:
+    spark = SparkSession.builder.getOrCreate()
+    if "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # There, the session is not ours to stop.
+        # Left to the JVM's exit, a good run ends in errors about lost executors. The caller may use it until then.
+        atexit.register(spark.stop)
+    return spark
 
 
 def _check_connect_client() -> None:

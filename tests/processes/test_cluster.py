@@ -42,7 +42,9 @@ def test_one_model_through_a_cluster_connect_and_delta(run, packed, log, tmp_pat
     )
     flags = "--config", "job.toml", "--input", source, *FLAGS, "--output", tmp_path / "model", "--json"
     expected = fit_local(clicks, l2=3)
-    assert_same_fit(json.loads(run(*submit, PROJECT / "jobs/fit.py", *flags).stdout.splitlines()[-1]), expected, 1e-6)
+    done = run(*submit, PROJECT / "jobs/fit.py", *flags)
+    assert_same_fit(json.loads(done.stdout.splitlines()[-1]), expected, 1e-6)
+    assert "Failed to launch executor" not in done.stderr
 
     # Connect scores with the cluster's model into Delta, which is then fitted, from that model, on classic Spark.
     table, model = tmp_path / "scores.delta", tmp_path / "model"
