@@ -47,9 +47,10 @@ def _find(path: str) -> Path:
     if os.path.exists(path) or "PYSPARK_GATEWAY_PORT" not in os.environ:
         return Path(path)
     from pyspark import SparkFiles
-    from pyspark.sql import SparkSession
 
-    SparkSession.builder.getOrCreate()
+    from convprob_spark.cli.session import platform_session
+
+    platform_session()
     shipped = Path(SparkFiles.get(path))
     return shipped if shipped.exists() else Path(path)
 

@@ -60,10 +60,9 @@ def spark_session(
 ) -> Iterator[SparkSession]:
     if master and remote:
         raise InputError("Give --master or --remote, and not both.")
-    existing = SparkSession.getActiveSession()
-    if existing is not None or any(name in os.environ for name in _PLATFORM_SIGNS):
+    if SparkSession.getActiveSession() is not None or any(name in os.environ for name in _PLATFORM_SIGNS):
         with explained():
-            yield existing or _platforms_session()
+            yield platform_session()
         return
 
     started = time.perf_counter()
@@ -84,7 +83,10 @@ def spark_session(
         spark.stop()
 
 
-def _platforms_session() -> SparkSession:
+def platform_session() -> SparkSession:
+    """The active session, or else one that spark-submit or Databricks configures."""
+    if (existing := SparkSession.getActiveSession()) is not None:
+        return existing
     spark = SparkSession.builder.getOrCreate()
     if "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # There, the session is not ours to stop.
         # Left to the JVM's exit, a good run ends in errors about lost executors. The caller may use it until then.
