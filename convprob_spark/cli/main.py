@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import io
+import sys
 from typing import Annotated
 
 import typer
@@ -41,6 +43,8 @@ def main(arguments: list[str] | None = None) -> None:
     Success returns: some job runners take any SystemExit for a failure.
     """
     atexit.register(gc.freeze)  # Collecting numba's and pandas's objects on the way out takes a third of a second.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Results quote users' text, which the locale may be unable to spell.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="convprob")
     except SystemExit as stop:

@@ -20,7 +20,7 @@ def site_settings() -> dict[str, str]:
     """From spark-defaults.conf, and then from the environment."""
     folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")
     defaults = Path(folder, "spark-defaults.conf")
-    text = defaults.read_text(errors="replace") if os.path.isfile(defaults) else ""
+    text = defaults.read_text(encoding="utf-8", errors="replace") if os.path.isfile(defaults) else ""
     site = dict(re.findall(r"^[ \t]*(spark\.[^\s=:]+)[ \t=:]*(.*?)[ \t]*$", text, re.MULTILINE))
     if "SPARK_DRIVER_MEMORY" in os.environ:
         site.setdefault("spark.driver.memory", os.environ["SPARK_DRIVER_MEMORY"])

@@ -26,6 +26,16 @@ def test_blocks_that_exceed_the_cache_spill_and_give_the_same_fit(run, log, tmp_
     assert_same_fit(json.loads(done.stdout), fit_local(log[0]))
 
 
+def test_a_level_that_the_locale_cannot_spell_is_printed_escaped_and_stored_whole(run, log, tmp_path):
+    clicks = log[0].assign(campaign="Zoë 東京 " + log[0].campaign)
+    clicks.to_parquet(tmp_path / "log.parquet")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": 0, "PYTHONCOERCECLOCALE": 0}
+    done = run("convprob", "fit", "--input", tmp_path / "log.parquet", *FLAGS, "--output", tmp_path / "m", **ascii_only)
+    assert r"campaign=Zo\xeb \u6771\u4eac" in done.stdout
+    run("convprob", "report", "--model", tmp_path / "m", "--output", tmp_path / "page.html", **ascii_only)
+    assert "campaign=Zoë 東京" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
 def test_what_is_missing_gets_one_line_with_the_remedy(run, tmp_path):
     def error(*flags, **env):
         done = run("convprob", "simulate", "--rows", 1, "--output", tmp_path / "out", *flags, exit_code=2, **env)
