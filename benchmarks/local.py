@@ -7,7 +7,7 @@ from benchmarks.layout import CATEGORICAL, NUMERIC
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import MICROS
-from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.evaluate.population import Population
 from convprob_spark.fitting.fit import fit
 from convprob_spark.fitting.snapshot import Log
@@ -30,4 +30,4 @@ def events_of(log: pd.DataFrame, columns: Columns) -> pa.RecordBatch:
 
 
 def fit_events(events: pa.RecordBatch, columns: Columns, as_of: int, settings: Settings) -> FittedModel:
-    return fit(Log(LocalBlocks(list(read_blocks([events], columns, as_of))), columns, as_of), settings)
+    return fit(Log(SerialBlocks(list(read_blocks([events], columns, as_of))), columns, as_of), settings)

@@ -6,6 +6,11 @@ from collections.abc import Sequence
 class ConvprobError(Exception):
     """Base of every error raised on purpose."""
 
+    def __init__(self, *args: object, reason: str = "The input was refused") -> None:
+        super().__init__(*args)
+        self.reason = reason
+        """The kind of failure, without its particulars. Backtests and studies count their failed fits by it."""
+
 
 class InputError(ConvprobError, ValueError):
     """The data or the settings cannot be used. The command line exits 2."""

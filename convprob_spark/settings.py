@@ -9,7 +9,7 @@ from convprob_spark.errors import InputError, check_choice
 ESTIMATORS = ("bias-adjusted", "naive", "dfm")
 DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
 DELAY_SAMPLES = ("converted", "open")
-MOST_SELECTED = 2000
+MAX_SELECTED = 2000
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Settings:
                 raise InputError(f"{flag} is {value}. Give a finite number, 0 or more.")
         if not 0 <= self.max_bad_share <= 1:
             raise InputError(f"--max-bad-share is {self.max_bad_share}. Give a share from 0 to 1, like 0.05.")
-        if self.select is not None and not 1 <= self.select <= MOST_SELECTED:
-            raise InputError(f"--select is {self.select}. Give a number of terms from 1 to {MOST_SELECTED:,}.")
+        if self.select is not None and not 1 <= self.select <= MAX_SELECTED:
+            raise InputError(f"--select is {self.select}. Give a number of terms from 1 to {MAX_SELECTED:,}.")
         if self.estimator == "dfm" and (self.delay_model == "piecewise" or self.delay_sample == "open"):
             raise InputError(
                 "--estimator dfm takes neither --delay-model piecewise nor --delay-sample open. Use --delay-model "

@@ -10,8 +10,8 @@ import pyarrow as pa
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.engine.local import LocalBlocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.evaluate.population import draw_delays
 from convprob_spark.fitting.fit import fit
 from convprob_spark.fitting.snapshot import Log, take_snapshot
@@ -65,7 +65,7 @@ def local_log(log, columns=COLUMNS, as_of=None, parts=1):
     batch, size = events(log, columns), -(-len(log) // parts)
     batches = [batch.slice(start, size) for start in range(0, len(log), size)]
     blocks = [block for part in batches for block in read_blocks([part], columns, as_of)]
-    return Log(LocalBlocks(blocks), columns, as_of)
+    return Log(SerialBlocks(blocks), columns, as_of)
 
 
 def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, **settings):
@@ -74,7 +74,9 @@ def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, **settin
 
 def one_block(log, columns=COLUMNS):
     """The log as the estimators see it."""
-    return take_snapshot(local_log(log, columns), Settings(), Meter(), ExitStack()).clicks.sum(lambda block: [block])[0]
+    return take_snapshot(local_log(log, columns), Settings(), PassTracker(), ExitStack()).clicks.sum(
+        lambda block: [block]
+    )[0]
 
 
 def scores(model, log, as_of=None):

@@ -33,7 +33,7 @@ def backtest(
     with reporting(platform.verbose, long=True) as progress:
         from convprob_spark.clicklog.sinks import FolderSink
         from convprob_spark.clicklog.sources import open_source
-        from convprob_spark.engine.meter import Meter
+        from convprob_spark.engine.tracker import PassTracker
         from convprob_spark.evaluate.backtest import Backtest, run_backtest
         from convprob_spark.evaluate.backtest_page import backtest_page, overall_table
         from convprob_spark.evaluate.verdict import by_moment, overall, verdict
@@ -47,7 +47,7 @@ def backtest(
             conversions = stage._conversions(spark, reading.options())
             warn([*clicks.warnings, *(conversions.warnings if conversions else ())])
             log = stage._open(clicks.frame, conversions, identify=True)
-            results = run_backtest(log, stage._settings(), plan, parallelism(spark), Meter(progress))
+            results = run_backtest(log, stage._settings(), plan, parallelism(spark), PassTracker(progress))
             table = by_moment(results).to_csv(index=False).encode()
             sink.write({"results.csv": table, "report.html": backtest_page(results, flags.input)})
 

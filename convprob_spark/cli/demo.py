@@ -25,7 +25,7 @@ def demo(
         from pyspark.sql import functions as F
 
         from convprob_spark.clicklog.sources import Source
-        from convprob_spark.engine.meter import Meter
+        from convprob_spark.engine.tracker import PassTracker
         from convprob_spark.evaluate.population import CATEGORICAL, NUMERIC, Population
         from convprob_spark.evaluate.simulate import simulate
         from convprob_spark.ml import ConversionEstimator, ConversionModel
@@ -43,7 +43,7 @@ def demo(
             if report is not None:
                 check_page(locate(spark, report), "--report", overwrite)
             clicks = simulate(spark, population, rows, seed)
-            model = stage._fit_metered(Source(clicks), Meter(progress))
+            model = stage._fit_tracked(Source(clicks), PassTracker(progress))
             if report is not None:
                 write_page(locate(spark, report), model._fitted)
 
@@ -59,7 +59,7 @@ def demo(
                 for row in model.transform(scored).withColumn("band", band).rollup("band").agg(*means).collect()
             }
 
-    print(f"A simulated log of {_SPAN_DAYS} days, fitted on its last day.\n\n{model.summary._findings()}\n")
+    print(f"A simulated log of {_SPAN_DAYS} days, fitted on its last day.\n\n{model.summary.findings()}\n")
     print(f"{'True probability':<18}{'clicks':>10}{'naive':>10}{'adjusted':>10}{'true':>10}")
     for key, label in (
         (0, "under 10%"),
@@ -73,4 +73,4 @@ def demo(
             print(f"  {label:<16}{count:>10,}" + "".join(f"{rate:>10.2%}" for rate in rates))
     if report is not None:
         print(f"\nWrote the report to {report}")
-    warn(model._fitted.facts.warnings)
+    warn(model._fitted.metadata.warnings)

@@ -30,7 +30,7 @@ def fit(
     """Fit a click log, and save the model."""
     with reporting(platform.verbose) as progress:
         from convprob_spark.clicklog.sources import open_source
-        from convprob_spark.engine.meter import Meter
+        from convprob_spark.engine.tracker import PassTracker
         from convprob_spark.ml.history import check_history, record
         from convprob_spark.ml.persistence import check_target
         from convprob_spark.ml.rejects import write_rejects
@@ -48,7 +48,7 @@ def fit(
             if rejects is not None:  # First, so that they are there to look at if they stop the fit.
                 progress("Writing the rows set aside")
                 write_rejects(stage, clicks, conversions, rejects, overwrite, [*flags.paths, output])
-            model = stage._fit_metered(clicks, Meter(progress), conversions)
+            model = stage._fit_tracked(clicks, PassTracker(progress), conversions)
             (model.write().overwrite() if overwrite else model.write()).session(spark).save(output)
             if history is not None:
                 record(spark, history, model._fitted, output)
@@ -56,5 +56,5 @@ def fit(
     if as_json:
         print(json.dumps(model.summary.to_dict(), allow_nan=False))
     else:
-        print(f"{model.summary._findings()}\n\nSaved the model to {output}")
-    warn(model._fitted.facts.warnings)
+        print(f"{model.summary.findings()}\n\nSaved the model to {output}")
+    warn(model._fitted.metadata.warnings)

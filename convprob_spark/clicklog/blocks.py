@@ -16,7 +16,7 @@ from convprob_spark.design.faults import Fault
 from convprob_spark.design.raw import RawBlock, read_blocks
 from convprob_spark.durations import DAY
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.keeper import Keeper
+from convprob_spark.engine.block_cache import BlockCache
 from convprob_spark.engine.rdd import RddBlocks
 from convprob_spark.engine.spark import blocks_of
 from convprob_spark.errors import quote
@@ -37,10 +37,10 @@ def open_log(
     frame, conversions = with_forms(frame, conversions, spec)
     plain = conversions is None and not identify and not is_connect(frame.sparkSession)
     blocks: Blocks[RawBlock] | None = _direct_blocks(frame, spec, columns, as_of) if plain else None
-    keeper = Keeper(scratch)
+    cache = BlockCache(scratch)
     if blocks is None:
         events = snapshot(frame, conversions, spec, columns, identify)
-        blocks = blocks_of(events, partial(read_blocks, columns=columns, as_of=as_of), keeper)
+        blocks = blocks_of(events, partial(read_blocks, columns=columns, as_of=as_of), cache)
 
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
     sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
@@ -48,7 +48,7 @@ def open_log(
         sources[Fault.WEIGHT] = spec.weight
     warnings = _warnings(frame, conversions, spec)
     return Log(
-        blocks, columns, as_of, sources, lambda: (*warnings, *keeper.warnings()), unit_guessed=spec.times.unit is None
+        blocks, columns, as_of, sources, lambda: (*warnings, *cache.warnings()), unit_guessed=spec.times.unit is None
     )
 
 

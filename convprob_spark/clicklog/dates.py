@@ -16,7 +16,7 @@ from convprob_spark.durations import DAY
 
 FORM = "convprob.dates"
 _SAMPLE = 1000
-_MOST_DATES = 20_000
+_MAX_DATES = 20_000
 
 
 def form_of(field: T.StructField) -> DateForm:
@@ -85,5 +85,5 @@ def _order(frame: DataFrame, field: T.StructField, sample: list[str]) -> str | N
     if order is not None and len(set(dates)) > 20:
         return order
     day = F.regexp_extract(trimmed(column(field.name)), NUMERIC_DATE, 0).alias("day")
-    counts = frame.select(day).where(F.col("day") != "").groupBy("day").count().limit(_MOST_DATES)
+    counts = frame.select(day).where(F.col("day") != "").groupBy("day").count().limit(_MAX_DATES)
     return date_order({row[0]: row[1] for row in counts.collect()})

@@ -11,9 +11,9 @@ from itertools import islice
 from convprob_spark.errors import InputError, quote
 
 LONGEST_LINE = 8 << 20
-MOST_COLUMNS = 20_000
+MAX_COLUMNS = 20_000
 
-_MOST_TITLE_ROWS = 50
+_MAX_TITLE_ROWS = 50
 _VALUE = re.compile(r"[+-]?[0-9][0-9\s.,:/+\-TZeE]*")
 
 Row = Sequence[str]
@@ -58,7 +58,7 @@ def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
     """``text`` is whole lines, and not blank."""
     declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
     seps = [_separator(options.sep)] if options.sep else [declared[1]] if declared else list("\t,;|")
-    start = "".join(islice(io.StringIO(text, newline=""), 4 * _MOST_TITLE_ROWS))
+    start = "".join(islice(io.StringIO(text, newline=""), 4 * _MAX_TITLE_ROWS))
     sep = max(seps, key=lambda candidate: _evidence(_rows(start, candidate, _is_padded(start, candidate)), options))
 
     # Spark's own writer puts a backslash before a quote. Where quotes are doubled, none is followed by text.
@@ -68,9 +68,9 @@ def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
     rows = _rows(text, sep, padded)
     top, width = _layout(rows, options)
 
-    if width > MOST_COLUMNS:
+    if width > MAX_COLUMNS:
         raise InputError(
-            f"{quote(path, 300)} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Check its line ends, "
+            f"{quote(path, 300)} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Check its line ends, "
             "and keep each category in one column."
         )
     if not options.columns:
@@ -117,7 +117,7 @@ def _layout(rows: list[Row], options: ReadOptions) -> tuple[int, int]:
 
     # The header is the row above the data with the most names. A row of groups or of units repeats itself.
     top, most = 0, 0
-    for index, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+    for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
         cells = _filled(row)
         if len(row) < width - 1:
             continue

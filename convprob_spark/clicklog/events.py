@@ -28,7 +28,7 @@ from convprob_spark.design.columns import VECTOR, Columns
 from convprob_spark.design.faults import Fault
 from convprob_spark.errors import InputError, quote
 
-MOST_NUMBERS = 2000
+MAX_NUMBERS = 2000
 
 _NUMBER, _CLICK, _DELAY = "_convprob_click_number", "_convprob_click", "_convprob_delay"
 _PLAIN = T.StringType | T.IntegralType | T.FloatType | T.DoubleType | T.BooleanType
@@ -97,7 +97,7 @@ def with_times(frame: DataFrame, conversions: DataFrame | None, spec: LogSpec) -
     if (totals := is_totals_row(frame, F.abs(click) == rules.NONE)) is not None:
         faults.insert(0, (Fault.TOTALS, totals, F.lit("")))
     if spec.is_delay and spec.times.unit is None and spec.times.delay_unit is None and NANOS not in field.metadata:
-        faults.append((Fault.UNIT, (F.col(_NUMBER) >= rules.LEAST_MILLISECONDS) & (delay < rules.NONE), F.col(TEXT)))
+        faults.append((Fault.UNIT, (F.col(_NUMBER) >= rules.MIN_MILLISECONDS) & (delay < rules.NONE), F.col(TEXT)))
     marks = (F.when(rows, F.concat_ws("", F.lit(fault.mark), text)) for fault, rows, text in faults)
     return frame, {"click": _finite(click), "delay": _finite(delay), "fault": F.coalesce(*marks), **extra}
 
@@ -156,10 +156,10 @@ def _vector_field(frame: DataFrame, name: str) -> T.StructField:
 
 def name_columns(frame: DataFrame, spec: LogSpec) -> Columns:
     features = () if spec.features is None else _feature_names(frame, spec.features)
-    if len(spec.numeric) + len(features) > MOST_NUMBERS:
+    if len(spec.numeric) + len(features) > MAX_NUMBERS:
         raise InputError(
             f"There are {len(spec.numeric) + len(features):,} numeric covariates, and the limit is "
-            f"{MOST_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
+            f"{MAX_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
         )
     return Columns(spec.numeric, spec.categorical, features)
 

@@ -23,9 +23,9 @@ from convprob_spark.design.faults import Fault
 from convprob_spark.design.raw import block_rows
 from convprob_spark.design.values import numbers
 
-_MOST_FILES = 2000
+_MAX_FILES = 2000
 """The driver reads every footer."""
-_MOST_TASK_ROWS = 4_000_000
+_MAX_TASK_ROWS = 4_000_000
 _NUMBERS = ("tinyint", "smallint", "int", "bigint", "float", "double")
 
 Task = list[tuple[str, int]]
@@ -68,7 +68,7 @@ class ParquetScan:
             faults.append(
                 (
                     Fault.UNIT,
-                    (_number(clicks) >= rules.LEAST_MILLISECONDS) & (delay < rules.NONE),
+                    (_number(clicks) >= rules.MIN_MILLISECONDS) & (delay < rules.NONE),
                     conversions,
                 )
             )
@@ -113,7 +113,7 @@ def plan_scan(
             return None
 
     uris = [urlparse(uri) for uri in sorted(frame.inputFiles())]
-    if not 0 < len(uris) <= _MOST_FILES or any(uri.scheme != "file" for uri in uris):
+    if not 0 < len(uris) <= _MAX_FILES or any(uri.scheme != "file" for uri in uris):
         return None
     sources = {alias: field.name for alias, field in fields.items()}
     groups = _row_groups([unquote(uri.path) for uri in uris], sources)
@@ -155,7 +155,7 @@ def _row_groups(paths: list[str], sources: dict[str, str]) -> list[tuple[str, in
 def _share_out(groups: list[tuple[str, int, int]], cores: int) -> list[Task]:
     """Runs of row groups with about equal rows, in whole rounds of the cores."""
     total = max(sum(rows for _, _, rows in groups), 1)
-    count = cores * -(-total // (cores * _MOST_TASK_ROWS))
+    count = cores * -(-total // (cores * _MAX_TASK_ROWS))
     tasks: dict[int, Task] = {}
     before = 0
     for path, index, rows in groups:

@@ -20,7 +20,7 @@ NONE, UNREADABLE = math.inf, -math.inf
 EARLIEST, LATEST = -1.0 * DAY * MICROS, 7_258_118_400.0 * MICROS  # 1970 in any zone, and 2200.
 NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 MICROS_IN = {"ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6, "m": 6e7, "h": 3.6e9, "d": 8.64e10}
-LEAST_MILLISECONDS = 1e11
+MIN_MILLISECONDS = 1e11
 """As seconds this is the year 5138, and as milliseconds 1973."""
 
 _YEAR_9999 = 253_370_678_400.0 * MICROS
@@ -45,7 +45,7 @@ def moment_of_number(number: Values, unit: str | None, ops: Operations) -> Value
     scale = MICROS_IN[unit] if unit else None
     if scale is None:
         finer = ops.where(number < 1e14, 1e3, ops.where(number < 1e17, 1.0, 1e-3))
-        scale = ops.where(number < LEAST_MILLISECONDS, 1e6, finer)
+        scale = ops.where(number < MIN_MILLISECONDS, 1e6, finer)
     usable = (number >= 0) & (number * scale < LATEST)
     none = (number == -1) | (number == _NOT_A_TIME)
     for name in [unit] if unit else ["s", "ms"]:

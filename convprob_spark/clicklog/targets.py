@@ -11,7 +11,7 @@ from convprob_spark.clicklog.delta import TABLE, DeltaTable, split_travel, table
 from convprob_spark.errors import InputError, quote
 from convprob_spark.storage import Location, locate
 from convprob_spark.storage.drafts import recover
-from convprob_spark.storage.strangers import refuse_strangers
+from convprob_spark.storage.foreign_files import refuse_foreign_files
 
 MARKER = "_CONVPROB"
 """Marks a folder as an output of ours, which --overwrite may replace. It lists the files that we wrote."""
@@ -87,7 +87,9 @@ def _check_folder(folder: Location, flag: str) -> None:
             "Choose another, or remove it yourself."
         )
     listed = set((folder / MARKER).read().decode(errors="replace").splitlines())
-    refuse_strangers(folder, lambda name: name == MARKER or (name in listed if listed else _UNLISTED.fullmatch(name)))
+    refuse_foreign_files(
+        folder, lambda name: name == MARKER or (name in listed if listed else _UNLISTED.fullmatch(name))
+    )
 
 
 def check_table(spark: SparkSession, path: str, overwrite: bool, ours: str, flag: str) -> None:

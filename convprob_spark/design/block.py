@@ -48,7 +48,7 @@ class Block:
     elapsed: Integers
     """Microseconds from the click to the as-of: the age, without the window's cap."""
     fingerprint: int = 0
-    """That of the raw block, for as long as this one has all its rows."""
+    """See ``engine.checksum``. A block that is cut from another has none."""
 
     def __len__(self) -> int:
         return len(self.age)

@@ -44,6 +44,10 @@ class RawBlock:
         weight, identity = (None if values is None else values[rows] for values in (self.weight, self.identity))
         return RawBlock(self.click[rows], self.delay[rows], weight, self.covariates.take(rows), identity)
 
+    def subset(self, rows: Mask) -> "RawBlock":
+        """These rows as the block of a smaller log. They keep the fingerprint, which shows where they came from."""
+        return replace(self.take(rows), fingerprint=self.fingerprint if rows.any() else 0)
+
 
 def block_rows(columns: Columns) -> int:
     """65,536 rows, or fewer where so many would make a block's dense part too large."""

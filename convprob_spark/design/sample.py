@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convprob_spark.arrays import Integers
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design import kernels
 from convprob_spark.design.block import Block
 
@@ -17,6 +17,11 @@ def row_hashes(block: Block) -> Integers:
     for numbers in (*block.values, block.elapsed, block.delay, *block.codes):
         kernels.mix_column(kernels.plain(numbers.astype(np.float64, copy=False)), keys)
     return keys
+
+
+def weighted_fingerprint(keys: Integers, weight: Floats) -> int:
+    """A fingerprint of the rows that have these ``row_hashes`` and weights. Those of several blocks add up."""
+    return int(kernels.keyed_sum(kernels.plain(weight), keys | np.uint64(1)))
 
 
 @dataclass(frozen=True)

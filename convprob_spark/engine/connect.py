@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 
 from convprob_spark.additive import add
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.keeper import Keeper
+from convprob_spark.engine.block_cache import BlockCache
 from convprob_spark.engine.packing import SCHEMA, frozen, map_to_blocks, packed, unpack
 from convprob_spark.engine.tree import fan_in
 
@@ -32,15 +32,15 @@ class _Partial:
 class FrameBlocks(Blocks[T]):
     """The blocks that ``make`` yields from each partition of ``frame``."""
 
-    def __init__(self, frame: DataFrame, make: Maker[T], keeper: Keeper, keep: bool, partitions: int | None) -> None:
+    def __init__(self, frame: DataFrame, make: Maker[T], cache: BlockCache, keep: bool, partitions: int | None) -> None:
         """``partitions`` is None until a pass has counted them: Connect does not tell."""
-        self._frame, self._make, self._keeper, self._to_keep, self._partitions = frame, make, keeper, keep, partitions
+        self._frame, self._make, self._cache, self._to_keep, self._partitions = frame, make, cache, keep, partitions
         self._free: Callable[[], object] | None = None
 
     def _source(self) -> tuple[DataFrame, Maker[T]]:
         if self._to_keep:
             self._to_keep = False
-            if kept := self._keeper.keep(map_to_blocks(self._frame, self._make)):
+            if kept := self._cache.keep(map_to_blocks(self._frame, self._make)):
                 (self._frame, self._free), self._make = kept, unpack
         return self._frame, self._make
 
@@ -58,14 +58,14 @@ class FrameBlocks(Blocks[T]):
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         frame, make = self._source()
-        return FrameBlocks(frame, partial(_chain, make, function), self._keeper, keep, self._partitions)
+        return FrameBlocks(frame, partial(_chain, make, function), self._cache, keep, self._partitions)
 
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
         frame, make = self._source()
         # Keys are hashed here, so spare partitions make it likely that each gets its own.
         count = 4 * partitions if partitions else max(self._partitions or 0, 2)
         keyed = frame.mapInArrow(frozen(partial(_keyed, make, function)), f"key long, {SCHEMA}")
-        return FrameBlocks(keyed.repartition(count, "key"), _by_key, self._keeper, True, count)
+        return FrameBlocks(keyed.repartition(count, "key"), _by_key, self._cache, True, count)
 
     def release(self) -> None:
         self._to_keep = False

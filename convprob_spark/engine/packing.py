@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import DataFrame
 
-from convprob_spark.engine.worker import spare_next_task
+from convprob_spark.engine.worker import drop_archive_importers
 
 SCHEMA = "block binary"
 
@@ -43,5 +43,5 @@ def frozen(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 def _thaw(payload: bytes, argument: Any) -> Any:
     function = pickle.loads(payload)
-    spare_next_task()
+    drop_archive_importers()
     return function(argument)

@@ -12,7 +12,7 @@ from convprob_spark.additive import add
 from convprob_spark.engine import Blocks
 from convprob_spark.engine.packing import map_to_blocks
 from convprob_spark.engine.tree import tree_depth
-from convprob_spark.engine.worker import spare_next_task
+from convprob_spark.engine.worker import drop_archive_importers
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -33,7 +33,7 @@ class _Shipped:
         if self._function is None:
             payload = self._payload
             self._function = pickle.loads(payload.value if isinstance(payload, Broadcast) else payload)
-            spare_next_task()
+            drop_archive_importers()
         return self._function(argument)
 
     def release(self) -> None:

@@ -6,7 +6,7 @@ import sys
 _SPARKS_OWN = re.compile(r"(pyspark\.zip|py4j[^/\\]*\.zip|spark-core[^/\\]*\.jar)([/\\]|$)")
 
 
-def spare_next_task() -> None:
+def drop_archive_importers() -> None:
     """Forget the importers of Spark's own archives. Python makes them again, cheaply, if it needs one.
 
     A worker refreshes every importer before each task. Until Python 3.13 that reads each archive's directory once

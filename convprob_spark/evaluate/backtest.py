@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 
 from convprob_spark.arrays import Floats
+from convprob_spark.design.input_stats import InputStats, Span, settle_as_of
 from convprob_spark.design.raw import RawBlock
-from convprob_spark.design.survey import Span, Survey
 from convprob_spark.durations import MICROS, describe_duration
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.local import LocalBlocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.checksum import ChecksummedBlocks
+from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.evaluate.moments import equal_moments
 from convprob_spark.evaluate.splits import GRADES, Design, Group
 from convprob_spark.evaluate.trials import NAIVE, settings_of
-from convprob_spark.fitting.advice import on_input
-from convprob_spark.fitting.covariate_advice import on_covariates
+from convprob_spark.fitting.covariate_diagnostics import covariate_warnings
+from convprob_spark.fitting.diagnostics import input_warnings
 from convprob_spark.fitting.selection import select_terms
-from convprob_spark.fitting.snapshot import Log, survey_log, take_snapshot
+from convprob_spark.fitting.snapshot import Log, read_input_stats, take_snapshot
 from convprob_spark.settings import Settings
 
-MOST_TASK_VALUES = 40_000_000
+MAX_TASK_VALUES = 40_000_000
 """A training share with up to this many cells is fitted inside one task. A larger one is fitted distributed."""
 
 
@@ -55,32 +56,33 @@ class BacktestResults:
     warnings: list[str]
 
 
-def run_backtest(log: Log, settings: Settings, backtest: Backtest, cores: int, meter: Meter) -> BacktestResults:
+def run_backtest(log: Log, settings: Settings, backtest: Backtest, cores: int, tracker: PassTracker) -> BacktestResults:
     """``log`` has identities. It is read once, and released at the end."""
     with ExitStack() as cleanup:
         cleanup.callback(log.blocks.release)
-        survey, span = survey_log(log, settings, meter)
-        design, warnings = _plan(log, survey, span, settings, backtest, meter)
+        input_stats, span = read_input_stats(log, settings, tracker)
+        log = replace(log, blocks=ChecksummedBlocks(log.blocks, input_stats.fingerprint))
+        design, warnings = _plan(log, input_stats, span, settings, backtest, tracker)
 
-        cells = survey.rows * backtest.train_share * (3 + len(log.columns.numbers) + len(log.columns.categorical))
-        in_tasks = cells <= MOST_TASK_VALUES
+        cells = input_stats.rows * backtest.train_share * (3 + len(log.columns.numbers) + len(log.columns.categorical))
+        in_tasks = cells <= MAX_TASK_VALUES
         rows: list[dict[str, object]] = []
         size = cores if in_tasks else 1
         for first in range(0, backtest.splits, size):
             done = f"{first} of {backtest.splits} splits done"
             if in_tasks:
-                meter.listener(done)
+                tracker.listener(done)
                 groups = _fit_in_tasks(log.blocks, design, range(first, min(first + size, backtest.splits)))
             else:
-                groups = _fit_distributed(log.blocks, design, first, partial(_show_step, meter, done))
+                groups = _fit_distributed(log.blocks, design, first, partial(_show_step, tracker, done))
             rows += _rows(groups, log.blocks.sum(partial(design.grade, groups)))
     return BacktestResults(backtest, design, span, pd.DataFrame(rows), warnings)
 
 
 def _plan(
-    log: Log, survey: Survey, span: Span, settings: Settings, backtest: Backtest, meter: Meter
+    log: Log, input_stats: InputStats, span: Span, settings: Settings, backtest: Backtest, tracker: PassTracker
 ) -> tuple[Design, list[str]]:
-    end, window = span.last if log.as_of is None else log.as_of, round(settings.window * MICROS)
+    end, window = settle_as_of(log.as_of, span), round(settings.window * MICROS)
     closed_by = span.last if backtest.labels_final else end - window
     if closed_by < span.first:
         raise InputError(
@@ -88,19 +90,19 @@ def _plan(
             f"{describe_duration(settings.window)} has closed, and there is nothing to grade. Use a longer log or a "
             "shorter --window. If the log holds every conversion that will ever come, pass --labels-final."
         )
-    meter.listener("Choosing the moments")
+    tracker.listener("Choosing the moments")
     moments = equal_moments(log.blocks, span, backtest.steps)
     design = Design(settings, log.columns, moments, closed_by, backtest.train_share, backtest.seed)
 
-    warnings = list(on_input(log, survey))
+    warnings = list(input_warnings(log, input_stats))
     with ExitStack() as cleanup:  # This also refuses a log without conversions, before any split is fitted.
         final = design.final_log(log.blocks, span.last)
-        snapshot = take_snapshot(final, settings_of(NAIVE, settings), Meter(), cleanup)
-        bad = survey.set_aside
-        bad.check(bad.conversions, survey.timely, "conversions", settings.max_bad_share, log.sources)
-        warnings += on_covariates(snapshot)
+        snapshot = take_snapshot(final, settings_of(NAIVE, settings), PassTracker(), cleanup)
+        bad = input_stats.set_aside
+        bad.check(bad.conversions, input_stats.timely, "conversions", settings.max_bad_share, log.sources)
+        warnings += covariate_warnings(snapshot)
         if settings.select is not None:
-            design = replace(design, selected=select_terms(snapshot, settings.select, meter, cleanup).covariates)
+            design = replace(design, selected=select_terms(snapshot, settings.select, tracker, cleanup).covariates)
     if design.selected is not None:
         warnings.append(
             f"The LASSO kept {design.selected.width - 1:,} of {snapshot.covariates.width - 1:,} terms. It ran once, "
@@ -115,11 +117,11 @@ def _plan(
         warnings.append(
             f"So many clicks share their times that there are {len(moments)} moments, not {backtest.steps}."
         )
-    graded = snapshot.census.converted_rows + snapshot.census.unconverted_rows
-    if graded < survey.rows / 3:
+    graded = snapshot.stats.converted_rows + snapshot.stats.unconverted_rows
+    if graded < input_stats.rows / 3:
         warnings.append(
-            f"Only the first {graded:,} of {survey.rows:,} clicks have closed windows. Later moments are graded on "
-            "those alone, and the oracle learns from them alone. If every label is final, pass --labels-final."
+            f"Only the first {graded:,} of {input_stats.rows:,} clicks have closed windows. Later moments are graded "
+            "on those alone, and the oracle learns from them alone. If every label is final, pass --labels-final."
         )
     return design, warnings
 
@@ -130,7 +132,7 @@ def _fit_in_tasks(blocks: Blocks[RawBlock], design: Design, splits: range) -> li
 
     def fit(share: dict[int, list[RawBlock]]) -> list[Group]:
         ((split, parts),) = share.items()
-        return design.fit_split(split, LocalBlocks(parts), lambda step: None)
+        return design.fit_split(split, SerialBlocks(parts), lambda step: None)
 
     trainings = blocks.regroup(shares, len(splits))
     try:
@@ -147,8 +149,8 @@ def _fit_distributed(blocks: Blocks[RawBlock], design: Design, split: int, show:
         training.release()
 
 
-def _show_step(meter: Meter, done: str, step: int) -> None:
-    meter.listener(f"{done}, and {step} moments of the next")
+def _show_step(tracker: PassTracker, done: str, step: int) -> None:
+    tracker.listener(f"{done}, and {step} moments of the next")
 
 
 def _rows(groups: list[Group], grades: dict[tuple[int, int, str], Floats]) -> Iterator[dict[str, object]]:

@@ -15,8 +15,9 @@ from scipy.special import expit
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.columns import Columns, RawCovariates
-from convprob_spark.design.covariates import Categorical, Covariates, Numeric
+from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.raw import NEVER, RawBlock
+from convprob_spark.design.terms import Categorical, Numeric
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError, check_choice
 from convprob_spark.evaluate.population import DELAYS, WEIBULL_SHAPE, draw_delays

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.input_stats import Span
 from convprob_spark.design.raw import RawBlock
-from convprob_spark.design.survey import Span
 from convprob_spark.engine import Blocks
 
 _BINS = 4096

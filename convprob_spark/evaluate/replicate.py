@@ -12,12 +12,13 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.raw import RawBlock
 from convprob_spark.durations import MICROS
-from convprob_spark.engine.local import LocalBlocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.evaluate import campaign
 from convprob_spark.evaluate.campaign import Cell
 from convprob_spark.evaluate.trials import NAIVE, ORACLE, TRUE, Trial, attempt, settings_of, try_estimator
+from convprob_spark.fitting.estimators import fit_bias_adjusted
 from convprob_spark.fitting.snapshot import Log, Snapshot, take_snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.model.predict import predict
@@ -61,8 +62,8 @@ def _try_all(
 ) -> Iterator[tuple[str, Trial, Matrix | None]]:
     @cache
     def snapshot(when: int, sample: str) -> tuple[Snapshot, Matrix]:
-        log = Log(LocalBlocks([clicks]), campaign.COLUMNS, when)
-        taken = take_snapshot(log, Settings(delay_sample=sample), Meter(), ExitStack())
+        log = Log(SerialBlocks([clicks]), campaign.COLUMNS, when)
+        taken = take_snapshot(log, Settings(delay_sample=sample), PassTracker(), ExitStack())
         return taken, taken.covariates.matrix(clicks.covariates)
 
     for name in estimators:
@@ -72,7 +73,7 @@ def _try_all(
         try:  # The oracle looks from when every window has closed.
             taken, matrix = snapshot(as_of + (name == ORACLE) * round(settings.window * MICROS), settings.delay_sample)
         except InputError as error:
-            yield name, Trial(0.0, failure=str(error)), None
+            yield name, Trial(0.0, reason=error.reason), None
             continue
         if name == TRUE:
             yield name, attempt(partial(_with_true_delay, cell, Steps(taken, settings, baseline=False))), matrix
@@ -82,7 +83,7 @@ def _try_all(
 
 def _with_true_delay(cell: Cell, steps: Steps) -> Estimate:
     delay = cell.true_delay(steps.snapshot.covariates)
-    return steps.fit_logistic(DelayFit(delay, np.zeros((len(delay.theta),) * 2)))[1]
+    return fit_bias_adjusted(steps, DelayFit(delay, np.zeros((len(delay.theta),) * 2))).probability
 
 
 def _measure(trial: Trial, matrix: Matrix, p: Floats) -> Floats:

@@ -14,9 +14,9 @@ from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.raw import RawBlock
 from convprob_spark.durations import MICROS
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
-from convprob_spark.evaluate.trials import NAIVE, ORACLE, PRACTICAL, Trial, settings_of, try_estimator
+from convprob_spark.evaluate.trials import NAIVE, ORACLE, PRACTICAL, settings_of, try_estimator
 from convprob_spark.fitting.snapshot import Log, Snapshot, take_snapshot
 from convprob_spark.settings import Settings
 from convprob_spark.stats.decay import Decay
@@ -64,7 +64,7 @@ class Design:
         return np.asarray(keys / 2.0**64 < self.train_share)
 
     def training(self, split: int, blocks: Iterator[RawBlock]) -> Iterator[RawBlock]:
-        return (block.take(self.trains(split, block)) for block in blocks)
+        return (block.subset(self.trains(split, block)) for block in blocks)
 
     def log_then(self, blocks: Blocks[RawBlock], moment: int) -> Log:
         return Log(blocks.derive(partial(_made_by, moment), keep=False), self.columns, moment)
@@ -89,12 +89,12 @@ class Design:
             @cache
             def snapshot(sample: str) -> Snapshot:
                 settings = replace(settings_of(NAIVE, self.settings), delay_sample=sample)
-                return take_snapshot(log(), settings, Meter(), cleanup, self.selected)
+                return take_snapshot(log(), settings, PassTracker(), cleanup, self.selected)
 
             try:
                 covariates = snapshot("converted").covariates
             except InputError as error:
-                return None, dict.fromkeys(names, Outcome(0.0, None, Trial(0.0, failure=str(error)).reason))
+                return None, dict.fromkeys(names, Outcome(0.0, None, error.reason))
             outcomes = {}
             for name in names:
                 settings = settings_of(name, self.settings)
@@ -127,4 +127,4 @@ class Design:
 
 
 def _made_by(moment: int, blocks: Iterator[RawBlock]) -> Iterator[RawBlock]:
-    return (block.take(block.click <= moment) for block in blocks)
+    return (block.subset(block.click <= moment) for block in blocks)

@@ -1,13 +1,12 @@
 """The estimators that backtests and studies compare, and one timed try of each. No Spark."""
 
-import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from convprob_spark.errors import ConvprobError
-from convprob_spark.fitting.fit import solve
+from convprob_spark.fitting.estimators import run_estimator
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.settings import Settings
@@ -51,12 +50,8 @@ def flags_of(name: str) -> str:
 class Trial:
     seconds: float
     estimate: Estimate | None = None
-    failure: str = ""
-
-    @property
-    def reason(self) -> str:
-        """The failure up to its particulars, so that like ones count together."""
-        return re.sub(r"\d(?:[\d,.]*\d)?", "N", re.split(r"[:.]\s|, as of", self.failure)[0])
+    reason: str = ""
+    """Why there is no estimate."""
 
 
 def attempt(work: Callable[[], Estimate]) -> Trial:
@@ -64,10 +59,10 @@ def attempt(work: Callable[[], Estimate]) -> Trial:
     try:
         estimate = work()
     except ConvprobError as error:
-        return Trial(time.perf_counter() - started, failure=str(error))
+        return Trial(time.perf_counter() - started, reason=error.reason)
     return Trial(time.perf_counter() - started, estimate)
 
 
 def try_estimator(snapshot: Snapshot, settings: Settings) -> Trial:
     """What ``fit`` does once the log is encoded, without the naive baseline that it adds for the summary."""
-    return attempt(lambda: solve(Steps(snapshot, settings, baseline=False))[1])
+    return attempt(lambda: run_estimator(Steps(snapshot, settings, baseline=False)).probability)

@@ -8,10 +8,10 @@ from convprob_spark.evaluate.backtest import BacktestResults
 from convprob_spark.evaluate.splits import ESTIMATORS, GRADES
 from convprob_spark.evaluate.trials import NAIVE, ORACLE, PRINTED, flags_of, name_of
 
-_MOST_FAILED = 0.05
+_MAX_FAILED = 0.05
 """The share of fits that an estimator may fail, beyond those that the naive one fails, and still be advised."""
-_LEAST_WINS = 0.75
-_LEAST_GAIN = 1e-4
+_MIN_WINS = 0.75
+_MIN_GAIN = 1e-4
 """As a share of the log-loss."""
 
 
@@ -74,13 +74,13 @@ def verdict(results: BacktestResults) -> tuple[str | None, str]:
     if losses.empty:
         return None, "No verdict: no split could be both fitted and graded. Change --train-share, or use a longer log."
 
-    failing = (table.failed - table.failed[NAIVE]) / table.fits > _MOST_FAILED
+    failing = (table.failed - table.failed[NAIVE]) / table.fits > _MAX_FAILED
     sound = table[~failing].drop([ORACLE, PRINTED], errors="ignore").sort_values("log_loss", kind="stable")
-    wins = {name: int((losses[name] < losses[own] * (1 - _LEAST_GAIN)).sum()) for name in sound.index}
+    wins = {name: int((losses[name] < losses[own] * (1 - _MIN_GAIN)).sum()) for name in sound.index}
     clear = [
         name
         for name in sound.index
-        if wins[name] >= _LEAST_WINS * len(losses) and table.log_loss[name] < table.log_loss[own]
+        if wins[name] >= _MIN_WINS * len(losses) and table.log_loss[name] < table.log_loss[own]
     ]
     if failing[own]:
         best = sound.index[0]

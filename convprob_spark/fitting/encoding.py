@@ -1,4 +1,4 @@
-"""Choosing the scaling and the vocabularies from the survey of the log."""
+"""Choosing the scaling and the vocabularies from the statistics of the input."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -6,15 +6,17 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.design.columns import Columns
-from convprob_spark.design.covariates import Categorical, Covariates, Numeric
+from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.input_stats import InputStats, LevelBucket, Moments, level_buckets
 from convprob_spark.design.raw import RawBlock
-from convprob_spark.design.survey import LevelBucket, Moments, Survey, level_buckets
+from convprob_spark.design.terms import Categorical, Numeric
 from convprob_spark.design.values import Level
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.checksum import ChecksummedBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError, quote
 
-MOST_TERMS = 4_000_000
+MAX_TERMS = 4_000_000
 _ROWS_PER_BUCKET = 500_000
 
 Vocabulary = tuple[list[tuple[Level, float]], bool]
@@ -22,18 +24,22 @@ Vocabulary = tuple[list[tuple[Level, float]], bool]
 
 
 def choose_covariates(
-    raw: Blocks[RawBlock], survey: Survey, columns: Columns, min_count: int, meter: Meter
+    raw: Blocks[RawBlock], input_stats: InputStats, columns: Columns, min_count: int, tracker: PassTracker
 ) -> Covariates:
-    numerics = tuple(_numeric(name, survey.moments, j) for j, name in enumerate(columns.numbers))
+    numerics = tuple(_numeric(name, input_stats.moments, j) for j, name in enumerate(columns.numbers))
     vocabularies = {
-        j: _frequent(levels.counts, min_count) for j, levels in enumerate(survey.levels) if levels.counts is not None
+        j: _frequent(levels.counts, min_count)
+        for j, levels in enumerate(input_stats.levels)
+        if levels.counts is not None
     }
     large = [j for j in range(len(columns.categorical)) if j not in vocabularies]
     if large:
         with ExitStack() as cleanup:
-            buckets = raw.regroup(partial(level_buckets, large, 4 + survey.rows // _ROWS_PER_BUCKET))
+            count = 4 + input_stats.rows // _ROWS_PER_BUCKET
+            fingerprint = input_stats.fingerprint * count * len(large)  # Every block adds to every bucket.
+            buckets = ChecksummedBlocks(raw.regroup(partial(level_buckets, large, count)), fingerprint)
             cleanup.callback(buckets.release)
-            counted = meter.watch(buckets, "Counting levels")
+            counted = tracker.track(buckets, "Counting levels")
             sizes = counted.sum(partial(_count_frequent, min_count))
             _check_size({j: len(levels) for j, (levels, _) in vocabularies.items()} | sizes, columns, min_count)
             vocabularies |= counted.sum(partial(_collect_frequent, min_count))
@@ -56,7 +62,7 @@ def _numeric(name: str, moments: Moments, j: int) -> Numeric:
 
 
 def _frequent(counts: dict[Level, float], min_count: int) -> Vocabulary:
-    # Fractional weights add up differently in each order, so a count on the line gets the benefit.
+    # Fractional weights add up differently in each order, so the comparison allows for rounding.
     frequent = [(level, count) for level, count in counts.items() if count >= min_count * (1 - 1e-9)]
     return frequent, len(frequent) < len(counts)
 
@@ -70,10 +76,10 @@ def _collect_frequent(min_count: int, bucket: LevelBucket) -> dict[int, Vocabula
 
 
 def _check_size(sizes: dict[int, int], columns: Columns, min_count: int) -> None:
-    if sum(sizes.values()) > MOST_TERMS:
+    if sum(sizes.values()) > MAX_TERMS:
         largest = max(sizes, key=sizes.__getitem__)
         raise InputError(
-            f"The model would have about {sum(sizes.values()):,} coefficients, and the limit is {MOST_TERMS:,}. "
+            f"The model would have about {sum(sizes.values()):,} coefficients, and the limit is {MAX_TERMS:,}. "
             f"Column {quote(columns.categorical[largest])} has {sizes[largest]:,} levels. "
             f"Raise --min-count (now {min_count}), or leave that column out."
         )

@@ -1,14 +1,14 @@
-"""The report's aggregates, from the closing pass's counts and the two samples. It makes no pass of its own."""
-
-from dataclasses import asdict
+"""The report's aggregates, from the final pass's counts and the two samples. It makes no pass of its own."""
 
 import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
+from convprob_spark.design.terms import Kind
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.fitting.snapshot import Snapshot
-from convprob_spark.model.effects import MOST_EFFECTS
+from convprob_spark.model.effects import MAX_EFFECTS
+from convprob_spark.model.fit_json import settings_to_json
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.nowcast import Total, fit_variance, group_sums, pending_bounds
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
@@ -17,8 +17,8 @@ from convprob_spark.stats.delay.nonparametric import lynden_bell
 from convprob_spark.stats.logistic import odds_parts
 from convprob_spark.stats.tally import Periods, Tally
 
-MOST_PERIODS = 200
-_MOST_BANDS = 10
+MAX_PERIODS = 200
+_MAX_BANDS = 10
 _CURVE_POINTS = 80
 _CURVE_CLICKS = 4000
 _BAND_CLICKS = 30_000
@@ -30,12 +30,10 @@ def choose_periods(snapshot: Snapshot, window: float) -> Periods:
     first, last = snapshot.span.first, snapshot.span.last
     # A few placeholder times must not stretch the periods.
     bulk = (np.quantile(snapshot.click_sample.elapsed, 0.99) - (snapshot.as_of - last)) / MICROS
-    seconds = (
-        60 if bulk < 3 * 3600 else 3600 if bulk < 3 * DAY else DAY if bulk < 0.95 * MOST_PERIODS * DAY else 7 * DAY
-    )
+    seconds = 60 if bulk < 3 * 3600 else 3600 if bulk < 3 * DAY else DAY if bulk < 0.95 * MAX_PERIODS * DAY else 7 * DAY
     length = seconds * MICROS
     end = last - (last - _A_MONDAY) % length + length
-    count = min(-((first - end) // length), MOST_PERIODS)
+    count = min(-((first - end) // length), MAX_PERIODS)
     return Periods(int(end - count * length), length, int(count), snapshot.as_of, window)
 
 
@@ -45,7 +43,9 @@ def profile_of(
     timeline, calibration = _timeline(model, snapshot, periods, tally), _calibration(tally.by_logit)
     curves = _delay_curves(model, snapshot)
     leading = _leading_terms(model, snapshot.click_sample) if model.covariance is None else []
-    return Profile(periods.length / MICROS, timeline, calibration, *curves, leading, dict(stages), asdict(settings))
+    return Profile(
+        periods.length / MICROS, timeline, calibration, *curves, leading, dict(stages), settings_to_json(settings)
+    )
 
 
 def _timeline(model: FittedModel, snapshot: Snapshot, periods: Periods, tally: Tally) -> Timeline:
@@ -60,7 +60,7 @@ def _timeline(model: FittedModel, snapshot: Snapshot, periods: Periods, tally: T
 def _relative_fit_variance(model: FittedModel, snapshot: Snapshot, periods: Periods) -> Floats:
     """What the two fits add to the variance of each period's pending conversions, over their square."""
     sample = snapshot.click_sample.take(np.arange(min(len(snapshot.click_sample), _BAND_CLICKS)))
-    unsampled = max(1 - sample.weight.sum() / snapshot.census.clicks, 0)
+    unsampled = max(1 - sample.weight.sum() / snapshot.stats.clicks, 0)
     sample = sample.take(~sample.converted & (sample.age < periods.window))
     if model.delay_covariance is None or len(sample) == 0:
         return np.zeros(periods.count)
@@ -76,7 +76,7 @@ def _relative_fit_variance(model: FittedModel, snapshot: Snapshot, periods: Peri
 
 def _calibration(by_logit: Floats) -> Calibration:
     """Neighbouring bins are joined into bands that each expect a like share of the conversions, and 10 or more."""
-    least = max(0.95 * by_logit[2].sum() / _MOST_BANDS, 10)
+    least = max(0.95 * by_logit[2].sum() / _MAX_BANDS, 10)
     bands: list[Floats] = []
     for sums in by_logit.T[by_logit[0] > 0]:
         bands.append(bands.pop() + sums if bands and bands[-1][2] < least else sums)
@@ -86,16 +86,16 @@ def _calibration(by_logit: Floats) -> Calibration:
 
 
 def _leading_terms(model: FittedModel, sample: Block) -> list[int]:
-    """By how far each moves the clicks' log-odds: its coefficient times its standard deviation."""
+    """Rank the terms by how far each moves the log-odds: its coefficient times its standard deviation."""
     share = np.clip(sample.matrix().transpose_times(sample.weight) / sample.weight.sum(), 0, 1)
     spread = np.sqrt(share * (1 - share))
-    spread[: 1 + len(model.covariates.varying)] = 1
-    return (1 + np.argsort(-np.abs(model.coefficients * spread)[1:], kind="stable")[:MOST_EFFECTS]).tolist()
+    spread[model.covariates.is_kind(Kind.SLOPE)] = 1
+    return (1 + np.argsort(-np.abs(model.coefficients * spread)[1:], kind="stable")[:MAX_EFFECTS]).tolist()
 
 
 def _delay_curves(model: FittedModel, snapshot: Snapshot) -> tuple[DelayCurve, DelayCurve]:
-    """The fitted one, and Lynden-Bell's."""
-    window, seen = model.facts.window, snapshot.delay_sample.take(snapshot.delay_sample.converted)
+    """The fitted curve, and Lynden-Bell's nonparametric one."""
+    window, seen = model.metadata.window, snapshot.delay_sample.take(snapshot.delay_sample.converted)
     fitted = observed = DelayCurve(np.empty(0), np.empty(0))
     if len(seen) == 0:
         return fitted, observed

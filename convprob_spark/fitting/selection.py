@@ -9,23 +9,24 @@ import numpy as np
 from convprob_spark.arrays import Integers
 from convprob_spark.design.block import Block, Scaling
 from convprob_spark.design.matrix import renumbering
-from convprob_spark.engine.meter import Meter
-from convprob_spark.engine.steady import Steady
+from convprob_spark.design.terms import Kind
+from convprob_spark.engine.checksum import ChecksummedBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.fitting.snapshot import Snapshot
-from convprob_spark.stats import diagnose, lasso
+from convprob_spark.stats import failures, lasso
 from convprob_spark.stats.newton import NoMaximum
 
 
-def select_terms(snapshot: Snapshot, wanted: int, meter: Meter, cleanup: ExitStack) -> Snapshot:
+def select_terms(snapshot: Snapshot, wanted: int, tracker: PassTracker, cleanup: ExitStack) -> Snapshot:
     """The path is fitted to the labels of the snapshot, so it knows nothing from after the as-of."""
     candidates = snapshot.covariates
     if candidates.width - 1 <= wanted:
         return snapshot
     try:
-        terms = lasso.select(meter.watch(snapshot.clicks, "Selecting terms"), len(candidates.varying), wanted)
+        terms = lasso.select(tracker.track(snapshot.clicks, "Selecting terms"), candidates.is_kind(Kind.SLOPE), wanted)
     except NoMaximum as failure:
         remedy = "Leave out a column that gives away the label, or lower --select."
-        raise diagnose.unconverged(failure, candidates, "LASSO path", remedy) from failure
+        raise failures.unconverged(failure, candidates, "LASSO path", remedy) from failure
 
     covariates = candidates.only(terms)
     recode = partial(_recode, renumbering(np.append(0, terms), candidates.width), covariates.scaling, covariates.width)
@@ -34,8 +35,8 @@ def select_terms(snapshot: Snapshot, wanted: int, meter: Meter, cleanup: ExitSta
     cleanup.callback(delays.release)
     return replace(
         snapshot,
-        clicks=Steady(clicks, snapshot.survey.fingerprint),
-        delays=delays,
+        clicks=ChecksummedBlocks(clicks, snapshot.input_stats.fingerprint),
+        delays=ChecksummedBlocks(delays, snapshot.stats.delay_fingerprint),
         covariates=covariates,
         click_sample=recode(snapshot.click_sample),
         delay_sample=recode(snapshot.delay_sample),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -13,13 +13,13 @@ from convprob_spark.design.block import Block, merge_small, observe
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.faults import Fault
+from convprob_spark.design.input_stats import InputStats, Span, settle_as_of
 from convprob_spark.design.raw import RawBlock, block_rows
-from convprob_spark.design.sample import Sample, row_hashes
-from convprob_spark.design.survey import Span, Survey
+from convprob_spark.design.sample import Sample, row_hashes, weighted_fingerprint
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.meter import Meter
-from convprob_spark.engine.steady import Steady
+from convprob_spark.engine.checksum import ChecksummedBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.encoding import choose_covariates
 from convprob_spark.fitting.units import check_compact_dates, check_span
@@ -43,7 +43,7 @@ class Log:
     sources: dict[Fault, str] = field(default_factory=dict)
     """The user's column behind each kind of fault, for messages."""
     warnings: Callable[[], tuple[str, ...]] = tuple
-    """To be asked once the log has been read."""
+    """Call this only once the log has been read."""
     unit_guessed: bool = False
     """Whether click times that are numbers had their unit told from their size."""
 
@@ -57,7 +57,7 @@ class _Resolution:
 
 
 @dataclass(frozen=True)
-class Census(Additive):
+class SnapshotStats(Additive):
     clicks: float
     conversions: float
     decayed_clicks: float
@@ -70,7 +70,8 @@ class Census(Additive):
     click_sample: Sample
     delay_sample: Sample
     delay_weight: float
-    """The total weight of the rows that the delay fit reads."""
+    delay_fingerprint: int
+    """These two are of the rows that the delay fit reads."""
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,10 @@ class Snapshot:
     """The encoding before any selection of terms."""
     click_sample: Block
     delay_sample: Block
-    census: Census
+    stats: SnapshotStats
     as_of: int
     span: Span
-    survey: Survey
+    input_stats: InputStats
     decay: Decay | None
 
     @property
@@ -95,68 +96,79 @@ class Snapshot:
 
     @property
     def floor(self) -> float:
-        return self.census.resolution.micros / MICROS / 2
+        return self.stats.resolution.micros / MICROS / 2
 
 
 def take_snapshot(
-    log: Log, settings: Settings, meter: Meter, cleanup: ExitStack, covariates: Covariates | None = None
+    log: Log, settings: Settings, tracker: PassTracker, cleanup: ExitStack, covariates: Covariates | None = None
 ) -> Snapshot:
     """``cleanup`` releases the snapshot's blocks. ``covariates`` is an encoding to use instead of the log's own."""
-    survey, span = survey_log(log, settings, meter)
-    as_of = span.last if log.as_of is None else log.as_of
-    covariates = covariates or choose_covariates(log.blocks, survey, log.columns, settings.min_count, meter)
+    input_stats, span = read_input_stats(log, settings, tracker)
+    as_of = settle_as_of(log.as_of, span)
+    covariates = covariates or choose_covariates(log.blocks, input_stats, log.columns, settings.min_count, tracker)
     rows = block_rows(log.columns)
     # With few levels, encoding a block at each use is cheaper than storing the log a second time.
-    keep = survey.entries > survey.rows / 50
-    clicks = Steady(log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep), survey.fingerprint)
+    keep = input_stats.entries > input_stats.rows / 50
+    clicks = ChecksummedBlocks(
+        log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep), input_stats.fingerprint
+    )
     cleanup.callback(clicks.release)
     oldest = as_of - span.first
     decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
-    census = meter.watch(clicks, "Encoding").sum(partial(_census, settings, decay, oldest, rows), _SAMPLE_BYTES)
+    stats = tracker.track(clicks, "Encoding").sum(
+        partial(_snapshot_stats, settings, decay, oldest, rows), _SAMPLE_BYTES
+    )
     if keep:
         log.blocks.release()
 
-    bad = survey.set_aside
-    bad.check(bad.conversions, census.converted_rows, "conversions", settings.max_bad_share, log.sources)
-    if census.converted_rows == 0:
+    bad = input_stats.set_aside
+    bad.check(bad.conversions, stats.converted_rows, "conversions", settings.max_bad_share, log.sources)
+    if stats.converted_rows == 0:
         raise InputError(
-            f"There are no conversions among the {census.clicks:,.0f} clicks, as of {describe_moment(as_of)} and "
+            f"There are no conversions among the {stats.clicks:,.0f} clicks, as of {describe_moment(as_of)} and "
             f"within a window of {describe_duration(settings.window)}. Check the conversion column, --as-of and "
-            "--window, and with --conversions that the keys match."
+            "--window, and with --conversions that the keys match.",
+            reason="There are no conversions",
         )
-    if census.unconverted_rows == 0:
+    if stats.unconverted_rows == 0:
         raise InputError(
-            f"All {census.clicks:,.0f} clicks have converted, so there is no probability to estimate. "
-            "The log must hold the other clicks too, with an empty or -1 conversion."
+            f"All {stats.clicks:,.0f} clicks have converted, so there is no probability to estimate. "
+            "The log must hold the other clicks too, with an empty or -1 conversion.",
+            reason="All the clicks have converted",
         )
-    if decay is not None and census.decayed_conversions < min(1, census.conversions / 2):
+    if decay is not None and stats.decayed_conversions < min(1, stats.conversions / 2):
         raise InputError(
             f"With a half-life of {describe_duration(decay.half_life)} before the latest click, at "
-            f"{describe_moment(span.last)}, the {census.conversions:,.0f} conversions together weigh less than one. "
-            "Use a longer --half-life."
+            f"{describe_moment(span.last)}, the {stats.conversions:,.0f} conversions together weigh less than one. "
+            "Use a longer --half-life.",
+            reason="The half-life leaves too few conversions",
         )
 
-    delays = clicks.derive(partial(_delay_blocks, settings, rows))
+    delays = ChecksummedBlocks(clicks.derive(partial(_delay_blocks, settings, rows)), stats.delay_fingerprint)
     cleanup.callback(delays.release)
-    samples = census.click_sample.rows(), census.delay_sample.rows()
+    samples = stats.click_sample.rows(), stats.delay_sample.rows()
     if log.unit_guessed:
         check_span(span, as_of - samples[0].elapsed)
-    return Snapshot(clicks, delays, covariates, covariates, *samples, census, as_of, span, survey, decay)
+    return Snapshot(clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay)
 
 
-def survey_log(log: Log, settings: Settings, meter: Meter) -> tuple[Survey, Span]:
+def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tuple[InputStats, Span]:
     """Read the log, and refuse one that cannot be used."""
-    survey: Survey | None = meter.read(log.blocks, partial(Survey.of, settings.window, log.as_of), _SAMPLE_BYTES)
-    if survey is not None:
-        bad = survey.set_aside
-        bad.check(bad.total, survey.rows, "clicks", settings.max_bad_share, log.sources)
-    if survey is None or survey.span is None:
+    input_stats: InputStats | None = tracker.read(
+        log.blocks, partial(InputStats.of, settings.window, log.as_of), _SAMPLE_BYTES
+    )
+    if input_stats is not None:
+        bad = input_stats.set_aside
+        bad.check(bad.total, input_stats.rows, "clicks", settings.max_bad_share, log.sources)
+    if input_stats is None or input_stats.span is None:
         when = "" if log.as_of is None else f" by the as-of, {describe_moment(log.as_of)}"
-        raise InputError(f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.")
+        raise InputError(
+            f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.", reason="There are no clicks"
+        )
 
     if log.unit_guessed:
-        check_compact_dates(survey.span)
-    return survey, survey.span
+        check_compact_dates(input_stats.span)
+    return input_stats, input_stats.span
 
 
 def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[RawBlock]) -> Iterator[Block]:
@@ -175,17 +187,18 @@ def _in_delay_sample(block: Block, settings: Settings) -> Floats:
 
 
 def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Iterator[Block]:
-    return merge_small((block.take(_in_delay_sample(block, settings)) for block in blocks), rows)
+    for block in merge_small((block.take(_in_delay_sample(block, settings)) for block in blocks), rows):
+        yield replace(block, fingerprint=weighted_fingerprint(row_hashes(block), block.weight))
 
 
-def _census(settings: Settings, decay: Decay | None, oldest: int, rows: int, block: Block) -> Census:
+def _snapshot_stats(settings: Settings, decay: Decay | None, oldest: int, rows: int, block: Block) -> SnapshotStats:
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
     keys, decayed = row_hashes(block), decayed_weight(block, decay)
     # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
     gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
     resolution = next(unit for unit in _RESOLUTIONS if not ((times[:50] % unit).any() or (times % unit).any()))
-    return Census(
+    return SnapshotStats(
         clicks=float(weight.sum()),
         conversions=float(weight @ converted),
         decayed_clicks=float(decayed.sum()),
@@ -197,4 +210,5 @@ def _census(settings: Settings, decay: Decay | None, oldest: int, rows: int, blo
         click_sample=Sample.of(block, keys, rows),
         delay_sample=Sample.of(block.take(fitted), keys[fitted], rows // 2),
         delay_weight=float(weight @ fitted),
+        delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
     )

@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
-from convprob_spark.engine.local import LocalBlocks
-from convprob_spark.engine.meter import Meter
-from convprob_spark.errors import ConvergenceError, InputError
+from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.tracker import PassTracker
+from convprob_spark.errors import InputError
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
-from convprob_spark.stats import diagnose
+from convprob_spark.stats import failures
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.fit import DelayFit, DelayStart, DelayTask, choose_delay, fit_delay, weighted_up
 from convprob_spark.stats.delay.knots import choose_knots
@@ -25,22 +26,22 @@ from convprob_spark.stats.dfm import Joint, fit_dfm
 from convprob_spark.stats.inference import Estimate, estimate
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum
-from convprob_spark.stats.objective import Layout, Likelihood, Ridged, log_likelihood
-from convprob_spark.stats.passes import run
+from convprob_spark.stats.objective import L2Objective, Layout, Likelihood, log_likelihood
+from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
 from convprob_spark.stats.tally import Periods
 
 _COARSE_TERMS = 600
 """In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
-_MANY_CLICKS = 1_000_000
-"""From here on, a pass is worth more than the fifth digit of a standard error."""
+_EAGER_CLICKS = 1_000_000
+"""Above this size, skip the extra pass for the covariance. That changes a standard error in its fifth digit."""
 
 
 @dataclass
 class Steps:
     snapshot: Snapshot
     settings: Settings
-    meter: Meter = field(default_factory=Meter)
+    tracker: PassTracker = field(default_factory=PassTracker)
     previous: FittedModel | None = None
     baseline: bool = True
     """Whether the naive fit is made beside an adjusted one."""
@@ -55,7 +56,8 @@ class Steps:
         if settings.l2 == 0 or (settings.delay_l2 == 0 and settings.estimator != "naive"):
             raise InputError(
                 f"A model of {covariates.width:,} coefficients needs its ridge. Set --l2 and --delay-l2 above 0, "
-                f"or raise --min-count until there are at most {settings.max_exact_terms:,}."
+                f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
+                reason="A wide model needs its ridge",
             )
         return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)))
 
@@ -63,7 +65,7 @@ class Steps:
         settings, floor = self.settings, self.snapshot.floor
         censored = settings.delay_sample == "open"
         horizon = min(settings.window, self.snapshot.oldest_age)
-        knots = choose_knots(self.snapshot.census.histogram, floor, horizon)
+        knots = choose_knots(self.snapshot.stats.histogram, floor, horizon)
         families: list[Family] = [
             Exponential(settings.window, floor, censored),
             Weibull(settings.window, floor, censored),
@@ -75,67 +77,73 @@ class Steps:
 
     def fit_delay(self) -> DelayFit:
         snapshot, layout, l2 = self.snapshot, self.layout, self.settings.delay_l2
-        blocks = self.meter.watch(snapshot.delays, "Fitting the delay")
+        blocks = self.tracker.track(snapshot.delays, "Fitting the delay")
         if l2 == 0:
-            diagnose.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
-        sample, total = snapshot.delay_sample, snapshot.census.delay_weight
+            failures.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
+        sample, total = snapshot.delay_sample, snapshot.stats.delay_weight
         try:
             start = choose_delay(self.families(), sample, total, layout, l2)
             family = start.model.family
             carried = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
             if carried is not None and _is_better(carried, family.initial(sample), family, sample):
-                start = DelayStart(Delay(family, carried - start.nudge), start.nudge)
+                start = DelayStart(Delay(family, carried - start.firth_correction), start.firth_correction)
             return fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total)))
         except NoMaximum as failure:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
-            raise diagnose.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
+            raise failures.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
 
-    def fit_logistic(self, delay: DelayFit | None) -> tuple[Floats | None, Estimate]:
-        """The naive coefficients, and on the same passes the fit adjusted for ``delay``, which None leaves naive."""
-        covariates, layout, l2 = self.snapshot.covariates, self.layout, self.settings.l2
-        clicks = self.meter.watch(self.snapshot.clicks, "Fitting the probabilities")
-        likelihood = self._logistic(delay.model if delay else None)
+    def naive_search(self) -> Search[Floats | None]:
+        """Search for the naive coefficients alone, without their covariance."""
+        if not self.baseline:
+            return None
+        objective = L2Objective(self._logistic(None), self.layout, self.settings.l2)
+        return (yield from maximise(objective, self._start(None), reuse_hessian=self._is_large)).theta
+
+    def probability_search(self, delay: DelayFit | None) -> Search[Estimate]:
+        """Search for the coefficients and their covariance, adjusted for ``delay`` unless that is None."""
+        model = delay.model if delay else None
+        objective = L2Objective(self._logistic(model), self.layout, self.settings.l2)
+        return estimate(objective, self._start(model), delay, self._is_large, self.periods)
+
+    def run_searches(self, delay: Delay | None, *searches: Search[Any]) -> list[Any]:
+        """Run logistic searches on the same passes. If one fails, find the cause under ``delay``."""
+        covariates, l2, likelihood = self.snapshot.covariates, self.settings.l2, self._logistic(delay)
+        clicks = self.tracker.track(self.snapshot.clicks, "Fitting the probabilities")
         if l2 == 0:
-            diagnose.check_rank(clicks, covariates, "clicks", "--l2")
-            diagnose.check_margins(clicks, likelihood, covariates, l2)
-        eager = self.snapshot.census.clicks >= _MANY_CLICKS
-        search = estimate(Ridged(likelihood, layout, l2), self._start(likelihood.delay), delay, eager, self.periods)
-        wanted, plain = delay is not None and self.baseline, Ridged(self._logistic(None), layout, l2)
-        baseline = [maximise(plain, self._start(None), thrifty=eager)] if wanted else []
+            failures.check_rank(clicks, covariates, "clicks", "--l2")
+            failures.check_margins(clicks, likelihood, covariates, l2)
         try:
-            found, *naive = run(clicks, search, *baseline)
+            return run(clicks, *searches)
         except NoMaximum as failure:
-            diagnose.check_margins(clicks, likelihood, covariates, l2)
+            failures.check_margins(clicks, likelihood, covariates, l2)
             remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
-            raise diagnose.unconverged(failure, covariates, "logistic fit", remedy) from failure
-        return naive[0].theta if naive else None if delay else found.beta, found
+            raise failures.unconverged(failure, covariates, "logistic fit", remedy) from failure
 
-    def fit_joint(self, delay: DelayFit) -> tuple[Floats | None, Estimate, Delay]:
-        """The naive coefficients, and the DFM. It starts at the adjusted fit, or else at the naive one."""
-        try:
-            naive, start = self.fit_logistic(delay)
-        except ConvergenceError:
-            naive, start = self.fit_logistic(None)
-        family, settings = delay.model.family, self.settings
+    def maximise_joint(self, beta: Floats, delay: Delay) -> tuple[Estimate, Delay]:
+        family, settings = delay.family, self.settings
         assert isinstance(family, Exponential | Weibull)
         joint = Joint(family, self.layout, settings.l2, settings.delay_l2, self.snapshot.decay)
-        search = fit_dfm(joint, start.beta, delay.model.theta, self.periods)
+        search = fit_dfm(joint, beta, delay.theta, self.periods)
         try:
-            found, model = run(self.meter.watch(self.snapshot.clicks, "Fitting the joint model"), search)[0]
+            probability, delay = run(self.tracker.track(self.snapshot.clicks, "Fitting the joint model"), search)[0]
         except NoMaximum as failure:
             remedy = "A young log cannot tell many slow conversions from few fast ones. Use --estimator bias-adjusted."
-            raise diagnose.unconverged(failure, self.snapshot.covariates, "joint fit", remedy, sets=2) from failure
-        return naive, found, model
+            raise failures.unconverged(failure, self.snapshot.covariates, "joint fit", remedy, sets=2) from failure
+        return probability, delay
+
+    @property
+    def _is_large(self) -> bool:
+        return self.snapshot.stats.clicks >= _EAGER_CLICKS
 
     def _logistic(self, delay: Delay | None) -> Logistic:
         return Logistic(delay, self.snapshot.decay)
 
     def _start(self, delay: Delay | None) -> Floats:
-        """The previous model if it suits this log, else a fit on the sample."""
-        previous, census, layout = self.previous, self.snapshot.census, self.layout
+        """Start from the previous model if it suits this log, and otherwise from a fit on the sample."""
+        previous, stats, layout = self.previous, self.snapshot.stats, self.layout
         sample = self.snapshot.click_sample
         flat = np.zeros(layout.coarse.width)
-        clicks, conversions = census.decayed_clicks, census.decayed_conversions
+        clicks, conversions = stats.decayed_clicks, stats.decayed_conversions
         flat[0] = np.log(conversions / max(clicks - conversions, 1e-9 * clicks))
         if previous is not None:
             beta = previous.naive_coefficients if delay is None else previous.coefficients
@@ -146,9 +154,9 @@ class Steps:
         if delay is not None and layout.pools is not None:
             delay = Delay(delay.family, layout.coarsen(delay.theta))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
-        search = maximise(Ridged(self._logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
+        search = maximise(L2Objective(self._logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
         try:
-            return layout.refine(run(LocalBlocks([layout.coarse_block(sample)]), search)[0].theta)
+            return layout.refine(run(SerialBlocks([layout.coarse_block(sample)]), search)[0].theta)
         except NoMaximum:
             return layout.refine(flat)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from convprob_spark.arrays import Integers
-from convprob_spark.design.survey import Span
+from convprob_spark.design.input_stats import Span
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.terms import Kind
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.stats.delay.model import Family
 from convprob_spark.stats.delay.piecewise import Piecewise
@@ -13,28 +14,27 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
     """Coefficients of the new terms that give each click the linear predictor it had under the old ones."""
     carried = np.zeros(new.width)
     carried[0] = beta[0]
+    earlier = {(group.kind, group.column.name): group for group in old.groups}
 
-    slopes = {numeric.name: (numeric, beta[1 + j]) for j, numeric in enumerate(old.varying)}
     shifts = {}
-    for j, numeric in enumerate(new.varying):
-        if numeric.name in slopes:
-            before, slope = slopes[numeric.name]
-            carried[1 + j] = slope * numeric.scale / before.scale
-            shifts[numeric.name] = slope * (numeric.mean - before.mean) / before.scale
+    for numeric, group in new.numeric_groups(Kind.SLOPE):
+        if before := earlier.get((Kind.SLOPE, numeric.name)):
+            slope, scaled = beta[before.start], old.numerics[before.index]
+            carried[group.start] = slope * numeric.scale / scaled.scale
+            shifts[numeric.name] = slope * (numeric.mean - scaled.mean) / scaled.scale
     carried[0] += sum(shifts.values())
 
-    indicators = {numeric.name: beta[1 + len(old.varying) + j] for j, numeric in enumerate(old.flagged)}
-    for j, numeric in enumerate(new.flagged):
-        carried[1 + len(new.varying) + j] = indicators.get(numeric.name, 0) - shifts.get(numeric.name, 0)
+    for numeric, group in new.numeric_groups(Kind.MISSING):
+        before = earlier.get((Kind.MISSING, numeric.name))
+        carried[group.start] = (beta[before.start] if before else 0) - shifts.get(numeric.name, 0)
 
-    columns = {column.name: (column, start) for column, start in zip(old.categoricals, old.offsets, strict=False)}
-    for column, start in zip(new.categoricals, new.offsets, strict=False):
-        if column.name in columns and column.width:
-            earlier, first = columns[column.name]
-            positions = np.append(earlier.positions(column.levels), earlier.other)[: column.width + 1]
-            effects = np.append(0.0, beta[first : first + earlier.width])[positions]
+    for column, group in new.level_groups():
+        if (before := earlier.get((Kind.LEVELS, column.name))) and column.width:
+            known = old.categoricals[before.index]
+            positions = np.append(known.positions(column.levels), known.other)[: column.width + 1]
+            effects = before.level_effects(beta)[positions]
             carried[0] += effects[0]
-            carried[start : start + column.width] = effects[1:] - effects[0]
+            carried[group.positions] = effects[1:] - effects[0]
     return carried
 
 

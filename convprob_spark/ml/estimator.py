@@ -15,7 +15,7 @@ from convprob_spark.clicklog.blocks import open_log
 from convprob_spark.clicklog.dialect import ReadOptions
 from convprob_spark.clicklog.sources import Source, open_source
 from convprob_spark.clicklog.spec import LogSpec
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.fit import fit
 from convprob_spark.fitting.snapshot import Log
@@ -73,7 +73,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         return self._set(**params)
 
     def _fit(self, dataset: DataFrame) -> ConversionModel:
-        return self._fit_metered(Source(dataset), Meter())
+        return self._fit_tracked(Source(dataset), PassTracker())
 
     def _check(self) -> None:
         """Raise for any setting that is wrong whatever the data."""
@@ -99,7 +99,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         spec, frame = self._spec_for(dataset), None if conversions is None else conversions.frame
         return open_log(dataset, frame, spec, spec.times.parse_as_of(self.getAsOf()), identify, self.getScratch())
 
-    def _fit_metered(self, clicks: Source, meter: Meter, conversions: Source | None = None) -> ConversionModel:
+    def _fit_tracked(self, clicks: Source, tracker: PassTracker, conversions: Source | None = None) -> ConversionModel:
         """``conversions`` is that Param's table, if the caller has opened it already."""
         self._check()
         spec, previous, spark = self._spec_for(clicks.frame), self.getWarmStart(), clicks.frame.sparkSession
@@ -108,11 +108,13 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
             previous = ConversionModel.read().session(spark).load(previous)
         with explained():
             log = self._open(clicks.frame, conversions)
-            fitted = fit(log, self._settings(), meter, None if previous is None else previous._fitted)
+            fitted = fit(log, self._settings(), tracker, None if previous is None else previous._fitted)
         sources = {"clicks": clicks, "conversions": conversions}
         tables = {role: source.pinned for role, source in sources.items() if source and source.pinned}
         warnings = [warning for source in sources.values() if source for warning in source.warnings]
-        fitted = replace(fitted, facts=replace(fitted.facts, tables=tables, warnings=warnings + fitted.facts.warnings))
+        fitted = replace(
+            fitted, metadata=replace(fitted.metadata, tables=tables, warnings=warnings + fitted.metadata.warnings)
+        )
 
         model = self._copyValues(ConversionModel(fitted)._resetUid(self.uid))
         # These belong to one fit. Above all, new clicks must not be scored as of the day the model was made.

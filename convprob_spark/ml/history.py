@@ -22,17 +22,17 @@ def check_history(spark: SparkSession, path: str, others: list[str]) -> None:
 
 def record(spark: SparkSession, path: str, model: FittedModel, model_path: str) -> None:
     """A later fit with the same as-of takes the earlier one's row."""
-    summary, facts = Summary(model).to_dict(), model.facts
+    summary, metadata = Summary(model).to_dict(), model.metadata
     del summary["coefficients"]  # There may be millions, and the model has them.
     columns = {
-        "as_of": F.timestamp_micros(F.lit(facts.as_of)),
+        "as_of": F.timestamp_micros(F.lit(metadata.as_of)),
         "fitted_at": F.timestamp_micros(F.lit(round(time.time() * MICROS))),
         "model": F.lit(model_path),
-        "estimator": F.lit(facts.estimator),
+        "estimator": F.lit(metadata.estimator),
         **{name: F.lit(float(summary[name])) for name in _FIGURES},
         "delay_model": F.lit(summary["delay"]["model"]).cast("string"),
-        "median_delay_seconds": F.lit(facts.median_delay).cast("double"),
+        "median_delay_seconds": F.lit(metadata.median_delay).cast("double"),
         "summary": F.lit(json.dumps(summary)),
     }
     row = spark.range(0, 1, 1, 1).select(*(value.alias(name) for name, value in columns.items()))
-    DeltaTable(spark, path).write(row, between("as_of", facts.as_of, facts.as_of + 1))
+    DeltaTable(spark, path).write(row, between("as_of", metadata.as_of, metadata.as_of + 1))

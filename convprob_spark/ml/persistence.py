@@ -17,8 +17,8 @@ from convprob_spark.model.folder import PACKAGE, SPARE, current_copy, read_stage
 from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, damaged
 from convprob_spark.storage import Location, locate
 from convprob_spark.storage.drafts import drafting
+from convprob_spark.storage.foreign_files import contents, refuse_foreign_files
 from convprob_spark.storage.remote import RemoteLocation
-from convprob_spark.storage.strangers import contents, refuse_strangers
 
 if TYPE_CHECKING:
     from convprob_spark.ml import ConversionEstimator, ConversionModel
@@ -38,10 +38,10 @@ def check_target(target: Location, overwrite: bool) -> None:
             f"{quote(target.given, 300)} exists and is not a convprob model, so it is never replaced. "
             "Choose another path, or remove it yourself."
         )
-    refuse_strangers(target, {*PART_FILES, SPARE}.__contains__)
+    refuse_foreign_files(target, {*PART_FILES, SPARE}.__contains__)
     for part in (target / name for name in PART_FILES):
         if part.exists():
-            refuse_strangers(part, lambda name: name.startswith("part-"))
+            refuse_foreign_files(part, lambda name: name.startswith("part-"))
     if not overwrite:
         raise InputError(
             f"{quote(target.given, 300)} exists. Pass --overwrite (in Python, write().overwrite()), or choose "

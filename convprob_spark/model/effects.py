@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from convprob_spark.design.terms import Kind
 from convprob_spark.errors import printable
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.predict import Z95
 
-MOST_EFFECTS = 15
+MAX_EFFECTS = 15
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,18 @@ class Effect:
         return "" if self.bounds is None else f"{self.bounds[0]:#.3g} to {self.bounds[1]:#.3g}"
 
 
-def largest_effects(model: FittedModel, most: int = MOST_EFFECTS) -> list[Effect]:
-    """By the end of the interval nearest 0, or as the fit ranked them, so that a tiny level's noise does not lead."""
+def largest_effects(model: FittedModel, most: int = MAX_EFFECTS) -> list[Effect]:
+    """Rank the terms by the end of their interval that is nearest 0, so that a tiny level's noise does not lead.
+
+    A model without intervals uses the ranking that its fit stored.
+    """
     beta, covariance = model.coefficients[1:], model.covariance
     margins = np.zeros(len(beta)) if covariance is None else Z95 * np.sqrt(np.abs(np.diag(covariance)))[1:]
-    terms, numerics = model.covariates.terms()[1:], model.covariates.varying
+    terms = model.covariates.terms()[1:]
+    scales = {group.start - 1: numeric.scale for numeric, group in model.covariates.numeric_groups(Kind.SLOPE)}
     leading = [] if model.profile is None else [term - 1 for term in model.profile.leading]
     effects = []
     for j in (leading or np.argsort(margins - np.abs(beta), kind="stable"))[:most]:
         ratio, low, high = np.exp(np.clip(beta[j] + np.array([0, -1, 1]) * margins[j], -99, 99)).tolist()
-        per = numerics[j].scale if j < len(numerics) else None
-        effects.append(Effect(terms[j], per, ratio, None if covariance is None else (low, high)))
+        effects.append(Effect(terms[j], scales.get(j), ratio, None if covariance is None else (low, high)))
     return effects

@@ -9,7 +9,7 @@ from convprob_spark.stats.delay.model import Delay
 
 
 @dataclass(frozen=True)
-class Facts:
+class FitMetadata:
     """What the fit saw and concluded. Counts are weighted."""
 
     estimator: str
@@ -40,7 +40,7 @@ class FittedModel:
     naive_coefficients: Floats
     delay: Delay | None
     """None for the naive estimator."""
-    facts: Facts
+    metadata: FitMetadata
     delay_covariance: Floats | None = None
     """Of ``delay.theta``. None without ``covariance`` or ``delay``, and in a model of format 1."""
     cross_covariance: Floats | None = None
@@ -50,4 +50,4 @@ class FittedModel:
 
     def naive(self) -> "FittedModel":
         """The baseline that was fitted beside this model, for its probabilities only."""
-        return FittedModel(self.covariates, self.naive_coefficients, None, self.naive_coefficients, None, self.facts)
+        return FittedModel(self.covariates, self.naive_coefficients, None, self.naive_coefficients, None, self.metadata)

@@ -5,7 +5,6 @@ A model folder is handled here as a mapping from each subfolder's name to the by
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,33 +12,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.covariates import Categorical, Covariates, Numeric
 from convprob_spark.errors import InputError, quote
-from convprob_spark.model.fitted import Facts, FittedModel
-from convprob_spark.model.profile import Profile
-from convprob_spark.stats.delay.exponential import Exponential
-from convprob_spark.stats.delay.model import Delay, Family
-from convprob_spark.stats.delay.piecewise import Piecewise
-from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.model.fit_json import (
+    covariates_from_json,
+    family_from_json,
+    fit_to_json,
+    metadata_from_json,
+    profile_from_json,
+)
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.stats.delay.model import Delay
 
 FORMAT_VERSION = 2
 PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "part-00000.parquet"}
 
-_FAMILIES: dict[str, Any] = {family.name: family for family in (Exponential, Weibull, Piecewise)}
-
 
 def encode(model: FittedModel) -> dict[str, bytes]:
-    covariates, delay = model.covariates, model.delay
-    fit = {
-        "format_version": FORMAT_VERSION,
-        "columns": asdict(covariates.columns),
-        "numerics": [asdict(numeric) for numeric in covariates.numerics],
-        "categoricals": [column.__getstate__() for column in covariates.categoricals],
-        "delay": None if delay is None else {"family": delay.family.name, **asdict(delay.family)},  # type: ignore[call-overload]
-        "facts": asdict(model.facts),
-        "profile": None if model.profile is None else model.profile.to_json(),
-    }
+    delay, fit = model.delay, {"format_version": FORMAT_VERSION, **fit_to_json(model)}
     arrays = {
         "coefficients": model.coefficients,
         "naive_coefficients": model.naive_coefficients,
@@ -91,43 +80,34 @@ def read_json(parts: Mapping[str, bytes], name: str, path: str) -> dict[str, Any
 
 def damaged(path: str, detail: str) -> InputError:
     return InputError(
-        f"{quote(path, 300)} is not a whole convprob model ({detail}). Copy the folder again, or fit anew."
+        f"The model at {quote(path, 300)} is incomplete or damaged ({detail}). Copy the folder again, or fit it again."
     )
 
 
 def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
-    covariates = Covariates(
-        Columns(**_with_tuples(fit["columns"])),
-        tuple(Numeric(**numeric) for numeric in fit["numerics"]),
-        tuple(Categorical(**_with_tuples(column)) for column in fit["categoricals"]),
-    )
     # The kernels do not check bounds, so every size is checked here: reshape refuses a wrong one.
+    covariates = covariates_from_json(fit)
     width = covariates.width
     if len(covariates.numerics) != len(covariates.columns.numbers):
         raise ValueError("the numeric columns and their scalings differ in number")
     delay = delay_covariance = cross_covariance = None
     if fit["delay"] is not None:
-        fields = _with_tuples(fit["delay"])
-        family: Family = _FAMILIES[fields.pop("family")](**fields)
+        family = family_from_json(fit["delay"])
         delay = Delay(family, arrays["delay"].reshape(width + family.extras))
         if "delay_covariance" in arrays:
             delay_covariance = arrays["delay_covariance"].reshape(len(delay.theta), len(delay.theta))
             cross_covariance = arrays["cross_covariance"].reshape(width, len(delay.theta))
-    profile = None if fit.get("profile") is None else Profile.from_json(fit["profile"])
+    profile = None if fit.get("profile") is None else profile_from_json(fit["profile"])
     if profile is not None and not all(0 < term < width for term in profile.leading):
         raise ValueError("the profile names a term that the model lacks")
     return FittedModel(
-        covariates,
-        arrays["coefficients"].reshape(width),
-        arrays["covariance"].reshape(width, width) if "covariance" in arrays else None,
-        arrays["naive_coefficients"].reshape(width),
-        delay,
-        Facts(**fit["facts"]),
-        delay_covariance,
-        cross_covariance,
-        profile,
+        covariates=covariates,
+        coefficients=arrays["coefficients"].reshape(width),
+        covariance=arrays["covariance"].reshape(width, width) if "covariance" in arrays else None,
+        naive_coefficients=arrays["naive_coefficients"].reshape(width),
+        delay=delay,
+        metadata=metadata_from_json(fit["facts"]),
+        delay_covariance=delay_covariance,
+        cross_covariance=cross_covariance,
+        profile=profile,
     )
-
-
-def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}

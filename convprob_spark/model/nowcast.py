@@ -59,7 +59,7 @@ def batch_sums(
     """``group_sums`` of an event batch (see ``design.raw``), with the rows that cannot be used counted apart."""
     whole, keep, faulty = screen(batch, model.covariates.columns, as_of)
     block = whole if keep.all() else whole.take(keep)
-    age, delay = observe(block.click, block.delay, as_of, model.facts.window)
+    age, delay = observe(block.click, block.delay, as_of, model.metadata.window)
     weight = np.ones(len(age)) if block.weight is None else block.weight
     matrix = model.covariates.matrix(block.covariates)
     sums = group_sums(model, matrix, age, ~np.isnan(delay), weight, group[keep], groups, with_gradient)
@@ -81,7 +81,7 @@ def group_sums(
     """A row for each group. ``group`` numbers each click's, from 0."""
     assert model.delay is not None
     p, complement = odds_parts(matrix.times(model.coefficients))
-    young = age < model.facts.window
+    young = age < model.metadata.window
     maturity = np.where(young, model.delay.maturity(matrix, age), 1.0)
     waiting = young & ~converted
     q = pending(p, maturity) * waiting

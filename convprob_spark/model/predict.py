@@ -43,8 +43,8 @@ def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) ->
 
 def _pending(model: FittedModel, matrix: Matrix, p: Floats, batch: pa.RecordBatch, as_of: int) -> Floats:
     click, raw_delay = event_times(batch)
-    age, delay = observe(click, raw_delay, as_of, model.facts.window)
+    age, delay = observe(click, raw_delay, as_of, model.metadata.window)
     maturity = np.ones(len(p)) if model.delay is None else model.delay.maturity(matrix, age)
-    chance = np.where(np.isnan(delay) & (age < model.facts.window), pending(p, maturity), 0.0)
+    chance = np.where(np.isnan(delay) & (age < model.metadata.window), pending(p, maturity), 0.0)
     chance[np.asarray(batch["click"].is_null()) | np.asarray(batch["fault"].is_valid()) | (raw_delay < 0)] = np.nan
     return chance

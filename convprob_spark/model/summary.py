@@ -11,7 +11,7 @@ from convprob_spark.model.effects import largest_effects
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.stats.delay.weibull import Weibull
 
-_MOST_EFFECTS = 8
+_MAX_EFFECTS = 8
 
 
 class Summary:
@@ -21,32 +21,32 @@ class Summary:
         self._model = model
 
     def to_dict(self) -> dict[str, Any]:
-        model, facts = self._model, self._model.facts
+        model, metadata = self._model, self._model.metadata
         estimates, errors = self._on_own_scale()
         naive = model.covariates.on_own_scale(model.naive_coefficients)
         columns = model.covariates.terms(), estimates.tolist(), errors, naive.tolist()
         return {
-            "estimator": facts.estimator,
-            "as_of": format_moment(facts.as_of),
-            "as_of_seconds": _plain(facts.as_of / MICROS),
-            "window_seconds": _plain(facts.window),
-            "half_life_seconds": facts.half_life and _plain(facts.half_life),
-            "clicks": _plain(facts.clicks),
-            "conversions": _plain(facts.conversions),
-            "expected_conversions": facts.expected_conversions,
-            "naive_rate": facts.conversions / facts.clicks,
-            "adjusted_rate": facts.adjusted_rate,
+            "estimator": metadata.estimator,
+            "as_of": format_moment(metadata.as_of),
+            "as_of_seconds": _plain(metadata.as_of / MICROS),
+            "window_seconds": _plain(metadata.window),
+            "half_life_seconds": metadata.half_life and _plain(metadata.half_life),
+            "clicks": _plain(metadata.clicks),
+            "conversions": _plain(metadata.conversions),
+            "expected_conversions": metadata.expected_conversions,
+            "naive_rate": metadata.conversions / metadata.clicks,
+            "adjusted_rate": metadata.adjusted_rate,
             "delay": self._delay(),
             "converged": True,  # A fit that does not converge raises, and so has no summary.
-            "passes": facts.passes,
+            "passes": metadata.passes,
             "coefficients": [
                 {"term": term, "estimate": estimate, "std_error": error, "naive_estimate": naive_estimate}
                 for term, estimate, error, naive_estimate in zip(*columns, strict=True)
             ],
             "reference_levels": {c.name: c.levels[0] for c in model.covariates.categoricals if c.levels},
-            "tables": {role: dict(table) for role, table in facts.tables.items()},
-            "set_aside": dict(facts.set_aside),
-            "warnings": list(facts.warnings),
+            "tables": {role: dict(table) for role, table in metadata.tables.items()},
+            "set_aside": dict(metadata.set_aside),
+            "warnings": list(metadata.warnings),
         }
 
     def _on_own_scale(self) -> tuple[Floats, list[float | None]]:
@@ -58,43 +58,43 @@ class Summary:
 
     def _delay(self) -> dict[str, Any]:
         delay = self._model.delay
-        described = {"model": delay and delay.family.name, "median_seconds": self._model.facts.median_delay}
+        described = {"model": delay and delay.family.name, "median_seconds": self._model.metadata.median_delay}
         if delay is not None and isinstance(delay.family, Weibull):
             described["shape"] = float(delay.extra[0])
         return described
 
-    def _headlines(self) -> dict[str, str]:
-        facts, delay = self._model.facts, self._delay()
+    def headlines(self) -> dict[str, str]:
+        metadata, delay = self._model.metadata, self._delay()
         lines = {
-            "As of": f"{describe_moment(facts.as_of)}, with a window of {describe_duration(facts.window)}",
-            "Clicks": f"{facts.clicks:,.0f}",
-            "Conversions seen": f"{facts.conversions:,.0f}",
-            "Conversions expected": f"{facts.expected_conversions:,.1f}",
-            "Naive rate": f"{facts.conversions / facts.clicks:.3%}",
-            "Adjusted rate": f"{facts.adjusted_rate:.3%}",
+            "As of": f"{describe_moment(metadata.as_of)}, with a window of {describe_duration(metadata.window)}",
+            "Clicks": f"{metadata.clicks:,.0f}",
+            "Conversions seen": f"{metadata.conversions:,.0f}",
+            "Conversions expected": f"{metadata.expected_conversions:,.1f}",
+            "Naive rate": f"{metadata.conversions / metadata.clicks:.3%}",
+            "Adjusted rate": f"{metadata.adjusted_rate:.3%}",
         }
-        if facts.median_delay is None:
+        if metadata.median_delay is None:
             del lines["Conversions expected"], lines["Adjusted rate"]
             lines["Delay model"] = "none: the naive estimator takes 'not yet' for 'never'"
         else:
             shape = f" (shape {delay['shape']:.2f})" if "shape" in delay else ""
-            lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(facts.median_delay)}"
-        if facts.half_life is not None:
-            lines["Half-life"] = f"{describe_duration(facts.half_life)}, so probabilities are those of recent clicks"
-        for role, table in facts.tables.items():
+            lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(metadata.median_delay)}"
+        if metadata.half_life is not None:
+            lines["Half-life"] = f"{describe_duration(metadata.half_life)}, so probabilities are those of recent clicks"
+        for role, table in metadata.tables.items():
             lines[f"Table of {role}"] = f"{printable(str(table['path']))}, version {table['version']}"
         return lines
 
-    def _findings(self) -> str:
+    def findings(self) -> str:
         """The text without its warnings."""
-        facts, lines = self._model.facts, self._headlines()
-        if facts.set_aside:
-            lines["Rows set aside"] = ", ".join(f"{reason}: {n:,}" for reason, n in facts.set_aside.items())
-        lines["Fit"] = f"{len(self._model.coefficients):,} coefficients, converged in {facts.passes} passes"
+        metadata, lines = self._model.metadata, self.headlines()
+        if metadata.set_aside:
+            lines["Rows set aside"] = ", ".join(f"{reason}: {n:,}" for reason, n in metadata.set_aside.items())
+        lines["Fit"] = f"{len(self._model.coefficients):,} coefficients, converged in {metadata.passes} passes"
         return "\n".join([*(f"{label:<22}{text}" for label, text in lines.items()), *self._effects()])
 
     def _effects(self) -> list[str]:
-        effects = largest_effects(self._model, _MOST_EFFECTS)
+        effects = largest_effects(self._model, _MAX_EFFECTS)
         if not effects:
             return []
         names = [effect.label(50) for effect in effects]
@@ -106,7 +106,7 @@ class Summary:
         return lines
 
     def __repr__(self) -> str:
-        return "\n".join([self._findings(), *(f"Warning: {warning}" for warning in self._model.facts.warnings)])
+        return "\n".join([self.findings(), *(f"Warning: {warning}" for warning in self._model.metadata.warnings)])
 
 
 def counts_from_start(micros: int) -> bool:

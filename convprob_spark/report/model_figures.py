@@ -44,7 +44,7 @@ def _percent(share: float, position: int) -> str:
 def _rates(model: FittedModel, profile: Profile) -> Figure:
     figure, axes = canvas(3.8)
     line = profile.timeline
-    when = _time_axis(axes, line.start, model.facts.as_of)
+    when = _time_axis(axes, line.start, model.metadata.as_of)
     marker = "o" if len(when) <= 40 else None
     if model.delay is not None:
         low, high = line.lower / line.clicks, line.upper / line.clicks

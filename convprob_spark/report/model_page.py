@@ -25,7 +25,7 @@ _OLD_FORMAT = (
 def model_page(model: FittedModel, whole: bool = True) -> bytes:
     figures, profile = draw(model), model.profile
     if profile is None:
-        opening = [Section("The fit", [_OLD_FORMAT], _findings(model))]
+        opening = [Section("The fit", [_OLD_FORMAT], _headline_table(model))]
     else:
         opening = [
             _rates(model, profile, figures["rates"]),
@@ -40,25 +40,26 @@ def _rate(share: float) -> str:
 
 
 def _answer(model: FittedModel) -> str:
-    facts = model.facts
-    seen, window = _rate(facts.conversions / facts.clicks), describe_duration(facts.window)
+    metadata = model.metadata
+    seen, window = _rate(metadata.conversions / metadata.clicks), describe_duration(metadata.window)
     if model.delay is None:
-        text = f"{seen} of {facts.clicks:,.0f} clicks have converted so far, and this naive fit expects no more."
+        text = f"{seen} of {metadata.clicks:,.0f} clicks have converted so far, and this naive fit expects no more."
     else:
+        expected = metadata.expected_conversions
         text = (
-            f"{_rate(facts.expected_conversions / facts.clicks)} of {facts.clicks:,.0f} clicks are expected to convert "
-            f"within {window}: {seen} have so far, and about {facts.expected_conversions - facts.conversions:,.0f} "
-            "conversions are still to come."
+            f"{_rate(expected / metadata.clicks)} of {metadata.clicks:,.0f} clicks are expected to convert within "
+            f"{window}: {seen} have so far, and about {expected - metadata.conversions:,.0f} conversions are still "
+            "to come."
         )
-    if facts.half_life is not None:
-        text += f" At recent rates, such clicks convert at {_rate(facts.adjusted_rate)}."
-    if count := len(facts.warnings):
+    if metadata.half_life is not None:
+        text += f" At recent rates, such clicks convert at {_rate(metadata.adjusted_rate)}."
+    if count := len(metadata.warnings):
         text += " See the warning below." if count == 1 else f" See the {count} warnings below."
     return text
 
 
-def _findings(model: FittedModel) -> Table:
-    return Table([], list(Summary(model)._headlines().items()), prose=True)
+def _headline_table(model: FittedModel) -> Table:
+    return Table([], list(Summary(model).headlines().items()), prose=True)
 
 
 def _rates(model: FittedModel, profile: Profile, figure: Figure) -> Section:
@@ -70,9 +71,9 @@ def _rates(model: FittedModel, profile: Profile, figure: Figure) -> Section:
         caption += f" The model's mean knows only the covariates, so a run of {period}s to one side of it is drift."
     else:
         caption += " A fall at the end is a sign of conversions that are still to come."
-    if (earlier := model.facts.clicks - profile.timeline.clicks.sum()) > max(1e-9 * model.facts.clicks, 0.5):
+    if (earlier := model.metadata.clicks - profile.timeline.clicks.sum()) > max(1e-9 * model.metadata.clicks, 0.5):
         caption += f" Earlier clicks, {earlier:,.0f} in all, are not shown."
-    return Section(f"The rate by click {period}", table=_findings(model), pictures=[Picture(figure, caption)])
+    return Section(f"The rate by click {period}", table=_headline_table(model), pictures=[Picture(figure, caption)])
 
 
 def _checks(model: FittedModel, profile: Profile, delay: Figure | None, calibration: Figure | None) -> Section:
@@ -95,7 +96,7 @@ def _checks(model: FittedModel, profile: Profile, delay: Figure | None, calibrat
             f"intervals: {bands.predicted.sum():,.0f} conversions were predicted, and {bands.conversions.sum():,.0f} "
             "came. These clicks were fitted too; a backtest grades on others."
         )
-        if model.facts.half_life is not None:
+        if model.metadata.half_life is not None:
             caption += " They are old and the probabilities are recent ones, so drift shows here as a gap."
         pictures.append(Picture(calibration, caption))
     return Section("Delay and calibration", notes, pictures=pictures)
@@ -119,17 +120,17 @@ def _effects(model: FittedModel, figure: Figure | None) -> Section:
 
 
 def _warnings(model: FittedModel) -> Section:
-    facts, title = model.facts, "Warnings and rows set aside"
-    if facts.set_aside:
-        rows = [[reason, f"{count:,}"] for reason, count in facts.set_aside.items()]
-        return Section(title, table=Table(["set aside for", "rows"], rows), warnings=facts.warnings)
-    note = "No row was set aside." if facts.warnings else "There was no warning, and no row was set aside."
-    return Section(title, [note], warnings=facts.warnings)
+    metadata, title = model.metadata, "Warnings and rows set aside"
+    if metadata.set_aside:
+        rows = [[reason, f"{count:,}"] for reason, count in metadata.set_aside.items()]
+        return Section(title, table=Table(["set aside for", "rows"], rows), warnings=metadata.warnings)
+    note = "No row was set aside." if metadata.warnings else "There was no warning, and no row was set aside."
+    return Section(title, [note], warnings=metadata.warnings)
 
 
 def _convergence(model: FittedModel) -> Section:
     text = (
-        f"The fit of {len(model.coefficients):,} coefficients converged on all the data, in {model.facts.passes} "
+        f"The fit of {len(model.coefficients):,} coefficients converged on all the data, in {model.metadata.passes} "
         "passes after one read of the log. A fit that does not converge leaves no model."
     )
     rows = [] if model.profile is None else [[stage, str(count)] for stage, count in model.profile.stages.items()]
@@ -141,11 +142,11 @@ def _settings(model: FittedModel) -> Table:
 
 
 def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
-    facts, columns = model.facts, model.covariates.columns
-    yield "--estimator", facts.estimator
-    yield "--as-of", describe_moment(facts.as_of)
-    yield "--window", describe_duration(facts.window)
-    yield "--half-life", "none" if facts.half_life is None else describe_duration(facts.half_life)
+    metadata, columns = model.metadata, model.covariates.columns
+    yield "--estimator", metadata.estimator
+    yield "--as-of", describe_moment(metadata.as_of)
+    yield "--window", describe_duration(metadata.window)
+    yield "--half-life", "none" if metadata.half_life is None else describe_duration(metadata.half_life)
     if model.profile is not None:
         for name in _FLAGS:
             value = model.profile.settings.get(name)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from convprob_spark.design.terms import Kind
 from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
 from convprob_spark.model.fitted import FittedModel
@@ -21,22 +22,23 @@ class ClickScorer:
 
     def __init__(self, model: FittedModel, features: str | None) -> None:
         covariates, beta = model.covariates, model.coefficients
-        columns, scaling = covariates.columns, covariates.scaling
+        columns = covariates.columns
         self.names = (*columns.numeric, *columns.categorical, *([features] if features else []))
         self._wanted, self._keys = frozenset(self.names), Keys(self.names)
         self._intercept, self._features = float(beta[0]), features
 
         centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
-        centre[scaling.varying] = scaling.centre
-        slope[scaling.varying] = beta[1 : 1 + len(scaling.varying)] * scaling.inverse_scale
-        if_missing[scaling.flagged] = beta[1 + len(scaling.varying) : covariates.dense_width]
+        for numeric, group in covariates.numeric_groups(Kind.SLOPE):
+            centre[group.index], slope[group.index] = numeric.mean, beta[group.start] / numeric.scale
+        for _, group in covariates.numeric_groups(Kind.MISSING):
+            if_missing[group.index] = beta[group.start]
         numbers = list(zip(columns.numbers, centre.tolist(), slope.tolist(), if_missing.tolist(), strict=True))
         self._numbers: list[Number] = numbers[: len(columns.numeric)]
         self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
 
         self._categories: list[tuple[str, dict[Level, float], dict[Level, float], float]] = []
-        for column, first in zip(covariates.categoricals, covariates.offsets, strict=False):
-            effects, levels = np.append(0.0, beta[first : first + column.width]), column.levels + column.merged
+        for column, group in covariates.level_groups():
+            effects, levels = group.level_effects(beta), column.levels + column.merged
             by_level = dict(zip(levels, effects[column.positions(levels)].tolist(), strict=True))
             # Most values come spelled as their level is, and need no reading.
             as_is = {level: effect for level, effect in by_level.items() if level_of(level) == level}

@@ -8,7 +8,7 @@ from typing import Any
 from convprob_spark.design.names import folded, position
 from convprob_spark.errors import quote
 
-_MOST_REMEMBERED = 10_000
+_MAX_REMEMBERED = 10_000
 _LIKENESS = 0.75
 """The least ``difflib`` ratio at which a key is taken for a slip: "prcie" and "price" have 0.8."""
 
@@ -51,7 +51,7 @@ class Keys:
         return whole
 
     def _examine(self, key: str) -> tuple[list[str], list[str]]:
-        if len(self._unrelated) + len(self._related) > len(self._own) + _MOST_REMEMBERED:
+        if len(self._unrelated) + len(self._related) > len(self._own) + _MAX_REMEMBERED:
             self._unrelated, self._related, self._warned = set(self._own), {}, set()
         text = folded(str(key))
         spelled = [name for name in self._names if folded(name) == text]

@@ -16,7 +16,7 @@ from convprob_spark.stats.decay import Decay, decayed_weight
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.weibull import Weibull
-from convprob_spark.stats.inference import Estimate, close
+from convprob_spark.stats.inference import Estimate, final_pass
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum, Solution
 from convprob_spark.stats.objective import Layout, Point, Sums, penalised
@@ -53,18 +53,21 @@ def _rows(delays: Exponential | Weibull, theta: Floats, block: Block, matrix: Ma
     # Both kinds of row are a function of some m: a converter's is m itself, and another's log(1 - e^m) with
     # m = log pF. They differ in the first term of m only: log h(d), or log H(a).
     odds = p * maturity / unseen
-    outer, outer_bend = np.where(y, 1.0, -odds), np.where(y, 0.0, -odds * (1 + odds))
+    outer, outer_second = np.where(y, 1.0, -odds), np.where(y, 0.0, -odds * (1 + odds))
     age_slope, window_slope, last = age.slope, window.slope, window.log_time
-    slope, bend = np.where(y, 1 - hazard, age_slope), np.where(y, -hazard, age.bend(age_slope))
-    window_bend = window.bend(window_slope)
+    slope, second_derivative = (
+        np.where(y, 1 - hazard, age_slope),
+        np.where(y, -hazard, age.second_derivative(age_slope)),
+    )
+    window_second = window.second_derivative(window_slope)
     first = [complement, slope - window_slope]
-    second = {(_PROBABILITY, _PROBABILITY): -p * complement, (_RATE, _RATE): bend - window_bend}
+    second = {(_PROBABILITY, _PROBABILITY): -p * complement, (_RATE, _RATE): second_derivative - window_second}
     if delays.extras:
         first.append(slope * log_delay - window_slope * last + y / shape)
-        second[_RATE, _SHAPE] = bend * log_delay - window_bend * last
-        second[_SHAPE, _SHAPE] = bend * log_delay**2 - window_bend * last**2 - y / shape**2
+        second[_RATE, _SHAPE] = second_derivative * log_delay - window_second * last
+        second[_SHAPE, _SHAPE] = second_derivative * log_delay**2 - window_second * last**2 - y / shape**2
     pairs = [(i, j) for j in range(len(first)) for i in range(j + 1)]
-    curvature = {(i, j): -outer * second.get((i, j), 0) - outer_bend * first[i] * first[j] for i, j in pairs}
+    curvature = {(i, j): -outer * second.get((i, j), 0) - outer_second * first[i] * first[j] for i, j in pairs}
     return _Rows(value, [outer * part for part in first], curvature)
 
 
@@ -155,10 +158,10 @@ def fit_dfm(
     if solution.drift is not None and np.abs(solution.drift[:width]).max() > 0.01:
         raise NoMaximum(solution.drift[:width])
     beta, delay = solution.theta[:width], Delay(objective.family, solution.theta[width:])
-    closing, joint = yield from together(
-        close(beta, Logistic(delay), periods, with_sandwich=False), objective.covariance(solution)
+    final_sums, joint = yield from together(
+        final_pass(beta, Logistic(delay), periods, with_sandwich=False), objective.covariance(solution)
     )
     if joint is None:
-        return Estimate(beta, None, None, closing), delay
+        return Estimate(beta, None, None, final_sums), delay
     own = joint[:width, :width]
-    return Estimate(beta, own, own, closing, joint[width:, width:], joint[:width, width:]), delay
+    return Estimate(beta, own, own, final_sums, joint[width:, width:], joint[:width, width:]), delay

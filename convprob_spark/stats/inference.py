@@ -12,14 +12,14 @@ from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.fit import DelayFit
 from convprob_spark.stats.logistic import Logistic, odds_parts, pending
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
-from convprob_spark.stats.objective import Point, Ridged
+from convprob_spark.stats.objective import L2Objective, Point
 from convprob_spark.stats.passes import Request, Search, together
 from convprob_spark.stats.solve import maximise
 from convprob_spark.stats.tally import Periods, Tally, tally
 
 
 @dataclass(frozen=True)
-class Closing(Additive):
+class FinalPassSums(Additive):
     predicted: float
     """``Σ p``."""
     pending: float
@@ -38,7 +38,7 @@ class Estimate:
     """None for a wide model."""
     inverse_information: Floats | None
     """``A⁻¹``, which is the paper's covariance."""
-    closing: Closing
+    final_sums: FinalPassSums
     delay_covariance: Floats | None = None
     """``V``."""
     cross_covariance: Floats | None = None
@@ -46,7 +46,7 @@ class Estimate:
 
 
 def estimate(
-    objective: Ridged, start: Floats, delay: DelayFit | None, eager: bool, periods: Periods | None
+    objective: L2Objective, start: Floats, delay: DelayFit | None, eager: bool, periods: Periods | None
 ) -> Search[Estimate]:
     """Maximise a logistic objective, and add up at the solution.
 
@@ -58,40 +58,42 @@ def estimate(
     assert isinstance(likelihood, Logistic)
     if objective.layout.pools is not None:
         beta = (yield from maximise(objective, start)).theta
-        return Estimate(beta, None, None, (yield from close(beta, likelihood, periods, with_sandwich=False)))
+        return Estimate(beta, None, None, (yield from final_pass(beta, likelihood, periods, with_sandwich=False)))
 
-    closing, previous = None, np.full(len(start), np.inf)
+    final_sums, previous = None, np.full(len(start), np.inf)
 
     def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
-        nonlocal closing, previous
+        nonlocal final_sums, previous
         last = last or (eager and np.abs(theta - previous).max() < SHORT_STEP)
-        closing, previous = None, theta
+        final_sums, previous = None, theta
         if not last:
             return (yield from objective.evaluate(theta))
-        point, closing = yield from together(
-            objective.evaluate(theta), close(theta, likelihood, periods, with_sandwich=True)
+        point, final_sums = yield from together(
+            objective.evaluate(theta), final_pass(theta, likelihood, periods, with_sandwich=True)
         )
         return point
 
     solution = yield from newton(evaluate, start, TOLERANCE)
-    point = solution.last if closing is not None else (yield from evaluate(solution.theta, last=True))
-    assert closing is not None
-    return _sandwich(solution.theta, point.factor.inverse(), closing, delay.covariance if delay else None)
+    point = solution.last if final_sums is not None else (yield from evaluate(solution.theta, last=True))
+    assert final_sums is not None
+    return _sandwich(solution.theta, point.factor.inverse(), final_sums, delay.covariance if delay else None)
 
 
-def close(beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool) -> Search[Closing]:
-    sums = partial(_closing_sums, beta, likelihood, periods, with_sandwich)
+def final_pass(
+    beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool
+) -> Search[FinalPassSums]:
+    sums = partial(_final_sums, beta, likelihood, periods, with_sandwich)
     return (yield Request(sums, 16 * len(beta) ** 2 * with_sandwich))
 
 
-def _closing_sums(
+def _final_sums(
     beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool, block: Block, matrix: Matrix
-) -> Closing:
+) -> FinalPassSums:
     eta, maturity, delay = matrix.times(beta), likelihood.maturity(block, matrix), likelihood.delay
     p, to_come = odds_parts(eta)[0], np.zeros(len(block))
     if delay is not None:
         to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
-    return Closing(
+    return FinalPassSums(
         float(block.weight @ p),
         float(block.weight @ to_come),
         None if periods is None else tally(periods, block, eta, p, to_come),
@@ -102,7 +104,7 @@ def _closing_sums(
 def _sandwich_sums(
     likelihood: Logistic, block: Block, matrix: Matrix, p: Floats, maturity: Floats
 ) -> tuple[Floats | None, Floats | None]:
-    """``Closing.excess`` and ``Closing.sensitivity``."""
+    """``FinalPassSums.excess`` and ``FinalPassSums.sensitivity``."""
     excess, expected = None, block.weight * p
     if likelihood.decay is not None:
         decay = likelihood.decay.at(block.elapsed)
@@ -119,13 +121,13 @@ def _sandwich_sums(
     return excess, np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected, by_extra)])
 
 
-def _sandwich(beta: Floats, bread: Floats, closing: Closing, delay_covariance: Floats | None) -> Estimate:
+def _sandwich(beta: Floats, bread: Floats, final_sums: FinalPassSums, delay_covariance: Floats | None) -> Estimate:
     """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it; and with the delay's parameters, ``-A⁻¹ C V``."""
-    if closing.excess is None:
-        return Estimate(beta, bread, bread, closing)
-    filling, cross = closing.excess, None
-    if closing.sensitivity is not None and delay_covariance is not None:
-        carried = closing.sensitivity @ delay_covariance
-        filling, cross = filling + carried @ closing.sensitivity.T, -bread @ carried
+    if final_sums.excess is None:
+        return Estimate(beta, bread, bread, final_sums)
+    filling, cross = final_sums.excess, None
+    if final_sums.sensitivity is not None and delay_covariance is not None:
+        carried = final_sums.sensitivity @ delay_covariance
+        filling, cross = filling + carried @ final_sums.sensitivity.T, -bread @ carried
     added = bread @ filling @ bread
-    return Estimate(beta, bread + (added + added.T) / 2, bread, closing, delay_covariance, cross)
+    return Estimate(beta, bread + (added + added.T) / 2, bread, final_sums, delay_covariance, cross)

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from convprob_spark.arrays import Floats, Integers
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
 from convprob_spark.design.kernels import compiled
 from convprob_spark.design.matrix import Matrix
@@ -20,9 +20,9 @@ from convprob_spark.stats.newton import TOLERANCE, NoMaximum
 from convprob_spark.stats.objective import Sums, total
 from convprob_spark.stats.passes import ask
 
-_MOST_STAGES = 30
-_MOST_STEPS = 100
-_LEAST_SHARE = 1e-5
+_MAX_STAGES = 30
+_MAX_STEPS = 100
+_MIN_SHARE = 1e-5
 """Of the penalty at which the first term enters. The path ends there."""
 
 
@@ -44,24 +44,26 @@ class _Model:
     beta: Floats
     working: Integers
     sums: Sums
-    spreads: Floats
+    deviations: Floats
 
     def value(self, penalty: float) -> float:
-        return float(self.sums.value - penalty * self.spreads @ np.abs(self.beta))
+        return float(self.sums.value - penalty * self.deviations @ np.abs(self.beta))
 
-    def pulls(self) -> Floats:
+    def entry_penalties(self) -> Floats:
         """For each term at 0, the penalty below which it would move."""
-        return np.divide(np.abs(self.sums.gradient), self.spreads, out=np.zeros(len(self.beta)), where=self.spreads > 0)
+        return np.divide(
+            np.abs(self.sums.gradient), self.deviations, out=np.zeros(len(self.beta)), where=self.deviations > 0
+        )
 
-    def outside_pulls(self) -> Floats:
-        pulls = self.pulls()
-        pulls[self.working] = 0
-        return pulls
+    def outside_entry_penalties(self) -> Floats:
+        entry_penalties = self.entry_penalties()
+        entry_penalties[self.working] = 0
+        return entry_penalties
 
     def solve(self, penalty: float) -> Floats:
         assert self.sums.curvature is not None
         beta, working = self.beta.copy(), self.working
-        limits = penalty * self.spreads[working]
+        limits = penalty * self.deviations[working]
         beta[working] = _descend(self.sums.curvature, self.sums.gradient[working], beta[working], limits)
         return beta
 
@@ -76,26 +78,28 @@ class _Model:
         return middle
 
 
-def select(blocks: Blocks[Block], numbers: int, wanted: int) -> Integers:
-    """About ``wanted`` terms. Terms 1 to ``numbers`` are standardised numbers, and the rest indicators."""
-    return min((stage.terms for stage in path(blocks, numbers, wanted)), key=lambda terms: abs(len(terms) - wanted))
+def select(blocks: Blocks[Block], standardised: Mask, wanted: int) -> Integers:
+    """About ``wanted`` terms. ``standardised`` marks the terms that are numbers. The rest are indicators."""
+    return min(
+        (stage.terms for stage in path(blocks, standardised, wanted)), key=lambda terms: abs(len(terms) - wanted)
+    )
 
 
-def path(blocks: Blocks[Block], numbers: int, wanted: int) -> Iterator[Stage]:
+def path(blocks: Blocks[Block], standardised: Mask, wanted: int) -> Iterator[Stage]:
     """Solutions at a few penalties, each with up to four times the terms of the last, until about ``wanted``."""
-    model = _without_terms(blocks, numbers)
-    penalty = highest = float(model.pulls().max())
+    model = _without_terms(blocks, standardised)
+    penalty = highest = float(model.entry_penalties().max())
     beta = model.beta
     yield Stage(highest, beta)
-    for _ in range(_MOST_STAGES if highest > 0 else 0):
+    for _ in range(_MAX_STAGES if highest > 0 else 0):
         count = int(np.count_nonzero(beta[1:]))
         if abs(count - wanted) <= wanted // 20:
             return
         aim = min(wanted, 4 * max(count, 3))
-        pulls = np.where(beta != 0, np.inf, model.pulls())
-        model = _expand(blocks, beta, _strongest(pulls, max(aim, count) * 3 // 2 + 20), model.spreads)
+        entry_penalties = np.where(beta != 0, np.inf, model.entry_penalties())
+        model = _expand(blocks, beta, _strongest(entry_penalties, max(aim, count) * 3 // 2 + 20), model.deviations)
         # Below the pull of a term that was screened out, the model knows too little to say.
-        lowest = max(min(model.outside_pulls().max(), 0.8 * penalty), _LEAST_SHARE * highest)
+        lowest = max(min(model.outside_entry_penalties().max(), 0.8 * penalty), _MIN_SHARE * highest)
         previous, penalty = penalty, model.penalty_for(aim, lowest, highest)
         if abs(penalty / previous - 1) < 1e-3:
             return
@@ -103,37 +107,39 @@ def path(blocks: Blocks[Block], numbers: int, wanted: int) -> Iterator[Stage]:
         yield Stage(penalty, beta)
 
 
-def _without_terms(blocks: Blocks[Block], numbers: int) -> _Model:
+def _without_terms(blocks: Blocks[Block], standardised: Mask) -> _Model:
     totals, seen = ask(blocks, _margins, 0)
     rate, shares = seen[0] / totals[0], totals / totals[0]
-    spreads = np.sqrt(np.maximum(shares * (1 - shares), 0))
-    spreads[0], spreads[1 : 1 + numbers] = 0, 1
+    deviations = np.sqrt(np.maximum(shares * (1 - shares), 0))
+    deviations[0], deviations[standardised] = 0, 1
     beta = np.zeros(len(totals))
     beta[0] = np.log(rate / (1 - rate))
-    return _Model(beta, np.zeros(1, np.int64), Sums(np.nan, seen - rate * totals), spreads)
+    return _Model(beta, np.zeros(1, np.int64), Sums(np.nan, seen - rate * totals), deviations)
 
 
 def _margins(block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
     return matrix.transpose_times(block.weight), matrix.transpose_times(block.weight * block.converted)
 
 
-def _strongest(pulls: Floats, most: int) -> Integers:
-    order = np.argsort(-pulls, kind="stable")[:most]
-    return np.union1d(0, order[pulls[order] > 0])
+def _strongest(entry_penalties: Floats, most: int) -> Integers:
+    order = np.argsort(-entry_penalties, kind="stable")[:most]
+    return np.union1d(0, order[entry_penalties[order] > 0])
 
 
 def _converge(blocks: Blocks[Block], model: _Model, penalty: float) -> tuple[_Model, Floats]:
     """The last model, and the solution, which is one small step from it."""
     share = 1.0
-    for _ in range(_MOST_STEPS):
-        step, pulls = model.solve(penalty) - model.beta, model.outside_pulls()
-        pulls[pulls <= penalty] = 0
+    for _ in range(_MAX_STEPS):
+        step, entry_penalties = model.solve(penalty) - model.beta, model.outside_entry_penalties()
+        entry_penalties[entry_penalties <= penalty] = 0
         # Terms that duplicate each other can trade places for ever, at no gain.
-        gain = model.sums.gradient @ step - penalty * model.spreads @ (np.abs(model.beta + step) - np.abs(model.beta))
-        if (np.abs(step).max() < TOLERANCE or gain < 1e-13 * abs(model.sums.value)) and not pulls.any():
+        gain = model.sums.gradient @ step - penalty * model.deviations @ (
+            np.abs(model.beta + step) - np.abs(model.beta)
+        )
+        if (np.abs(step).max() < TOLERANCE or gain < 1e-13 * abs(model.sums.value)) and not entry_penalties.any():
             return model, model.beta + step
-        working = np.union1d(model.working, _strongest(pulls, len(model.working) // 2))
-        trial = _expand(blocks, model.beta + share * step, working, model.spreads)
+        working = np.union1d(model.working, _strongest(entry_penalties, len(model.working) // 2))
+        trial = _expand(blocks, model.beta + share * step, working, model.deviations)
         if trial.value(penalty) >= model.value(penalty) - 1e-12 * abs(model.sums.value):
             model, share = trial, 1.0
         else:
@@ -141,9 +147,9 @@ def _converge(blocks: Blocks[Block], model: _Model, penalty: float) -> tuple[_Mo
     raise NoMaximum(step)
 
 
-def _expand(blocks: Blocks[Block], beta: Floats, working: Integers, spreads: Floats) -> _Model:
+def _expand(blocks: Blocks[Block], beta: Floats, working: Integers, deviations: Floats) -> _Model:
     sums = ask(blocks, partial(_sums, beta, working), 8 * (len(beta) + len(working) ** 2))
-    return _Model(beta, working, sums, spreads)
+    return _Model(beta, working, sums, deviations)
 
 
 def _sums(beta: Floats, working: Integers, block: Block, matrix: Matrix) -> Sums:

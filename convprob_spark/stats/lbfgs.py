@@ -10,7 +10,7 @@ from convprob_spark.stats.newton import Drift, NoMaximum, Solution, advance, fir
 from convprob_spark.stats.objective import Layout, Objective, Point
 from convprob_spark.stats.passes import Search
 
-_MOST_STEPS = 2000
+_MAX_STEPS = 2000
 _HISTORY_BYTES = 400 << 20
 
 
@@ -38,7 +38,7 @@ def lbfgs(objective: Objective, start: Floats, tolerance: float, may_drift: bool
     drift = Drift(point)
     history: deque[tuple[Floats, Floats, float]] = deque(maxlen=min(50, _HISTORY_BYTES // (2 * start.nbytes)))
     settled = 0
-    for steps in range(1, _MOST_STEPS + 1):
+    for steps in range(1, _MAX_STEPS + 1):
         if point.curvature is not None:
             preconditioner = _Preconditioner(objective.layout, point)
         step = _direction(point.gradient, history, preconditioner)
@@ -53,9 +53,9 @@ def lbfgs(objective: Objective, start: Floats, tolerance: float, may_drift: bool
         refresh = steps & (steps - 1) == 0  # At steps 1, 2, 4, ...: the curvature settles early.
         previous = point
         point = yield from advance(partial(objective.evaluate, curvature=refresh), point, step)
-        moved, bent = point.theta - previous.theta, previous.gradient - point.gradient
-        if (product := moved @ bent) > 0:
-            history.append((moved, bent, product))
+        s, y = point.theta - previous.theta, previous.gradient - point.gradient
+        if (product := s @ y) > 0:
+            history.append((s, y, product))
     raise NoMaximum(step)
 
 
@@ -63,14 +63,14 @@ def _direction(
     gradient: Floats, history: deque[tuple[Floats, Floats, float]], preconditioner: _Preconditioner
 ) -> Floats:
     """Nocedal's two loops."""
-    rest, shares = gradient.copy(), []
-    for moved, bent, product in reversed(history):
-        shares.append(moved @ rest / product)
-        rest -= shares[-1] * bent
+    rest, alphas = gradient.copy(), []
+    for s, y, product in reversed(history):
+        alphas.append(s @ rest / product)
+        rest -= alphas[-1] * y
     step = preconditioner.solve(rest)
     if history:
-        _, bent, product = history[-1]
-        step *= product / (bent @ preconditioner.solve(bent))
-    for (moved, bent, product), share in zip(history, reversed(shares), strict=True):
-        step += (share - bent @ step / product) * moved
+        _, y, product = history[-1]
+        step *= product / (y @ preconditioner.solve(y))
+    for (s, y, product), alpha in zip(history, reversed(alphas), strict=True):
+        step += (alpha - y @ step / product) * s
     return step

@@ -13,8 +13,8 @@ TOLERANCE = 1e-4
 SHORT_STEP = 0.03
 """After a step this short, the next is likely to be within the tolerance."""
 
-_MOST_STEPS = 100
-_MOST_HALVINGS = 25
+_MAX_STEPS = 100
+_MAX_HALVINGS = 25
 _RUNAWAY = 1e4
 
 
@@ -55,7 +55,7 @@ def newton(evaluate: Evaluate, start: Floats, tolerance: float, may_drift: bool 
     """Maximise from ``start``. With ``may_drift``, a supremum at infinity is an answer and not a failure."""
     point = yield from first_point(evaluate, start)
     drift = Drift(point)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         step = point.factor.solve(point.gradient)
         if np.abs(step).max() < tolerance and (may_drift or not point.factor.damped):
             return Solution(point.theta + step, point)
@@ -82,7 +82,7 @@ def advance(evaluate: Evaluate, point: Point, step: Floats) -> Search[Point]:
     # Where the curvature has all but vanished, Newton's step is absurdly long.
     taken = step * min(1.0, max(4.0, size) / max(reach, 1e-300))
     rounding = 1e-12 * abs(point.value)
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MAX_HALVINGS):
         trial = yield from evaluate(point.theta + taken)
         if trial.finite and trial.value >= point.value - rounding:
             return trial

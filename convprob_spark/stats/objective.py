@@ -153,7 +153,7 @@ class Objective(Protocol):
 
 
 @dataclass(frozen=True)
-class Ridged:
+class L2Objective:
     """The objective ``loglik - ½ θ'Λθ``."""
 
     likelihood: Likelihood

@@ -11,14 +11,16 @@ from convprob_spark.stats.objective import Evaluate, Objective, Point
 from convprob_spark.stats.passes import Search
 
 
-def maximise(objective: Objective, start: Floats, may_drift: bool = False, thrifty: bool = False) -> Search[Solution]:
-    """``thrifty`` keeps the curvature over a short step: for many rows, where only the maximiser is wanted."""
+def maximise(
+    objective: Objective, start: Floats, may_drift: bool = False, reuse_hessian: bool = False
+) -> Search[Solution]:
+    """``reuse_hessian`` keeps the curvature over a short step: for many rows, where only the maximiser is wanted."""
     if objective.layout.pools is None:
-        return newton(_thrifty(objective) if thrifty else objective.evaluate, start, TOLERANCE, may_drift)
+        return newton(_reusing_hessian(objective) if reuse_hessian else objective.evaluate, start, TOLERANCE, may_drift)
     return lbfgs(objective, start, TOLERANCE, may_drift)
 
 
-def _thrifty(objective: Objective) -> Evaluate:
+def _reusing_hessian(objective: Objective) -> Evaluate:
     curved: Point | None = None
 
     def evaluate(theta: Floats) -> Search[Point]:

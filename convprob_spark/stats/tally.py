@@ -1,4 +1,4 @@
-"""The report's counts, by click period and by predicted probability. They ride on a fit's closing pass."""
+"""The report's counts, by click period and by predicted probability. They are added up in the final pass."""
 
 from dataclasses import dataclass
 

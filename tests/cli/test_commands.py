@@ -24,8 +24,8 @@ def fit(convprob, tmp_path):
 
 def test_fit_prints_a_short_summary_and_warns_on_standard_error(fit):
     result = fit("--window", "90d", "--delay-model", "weibull")
-    facts = fit_local(LOG, window=90 * 86_400, delay_model="weibull").facts
-    for text in ("1,500", f"{facts.expected_conversions:.1f}", "weibull (shape", "campaign=", "95% interval"):
+    metadata = fit_local(LOG, window=90 * 86_400, delay_model="weibull").metadata
+    for text in ("1,500", f"{metadata.expected_conversions:.1f}", "weibull (shape", "campaign=", "95% interval"):
         assert text in result.stdout
     assert len(result.stdout.splitlines()) < 25
     assert result.stderr.startswith("Warning: The log spans")

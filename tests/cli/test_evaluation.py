@@ -46,7 +46,7 @@ def test_a_share_too_large_for_a_task_is_fitted_distributed(convprob, tmp_path, 
     make_log(1000).to_parquet(tmp_path / "log.parquet")
     command = "backtest", "--input", tmp_path / "log.parquet", *FLAGS, "--steps", 1, "--splits", 1, "--select", 2
     convprob(*command, "--train-share", 0.5, "--output", tmp_path / "tasks")
-    monkeypatch.setattr(backtest, "MOST_TASK_VALUES", 0)
+    monkeypatch.setattr(backtest, "MAX_TASK_VALUES", 0)
     result = convprob(*command, "--train-share", 0.5, "--output", tmp_path / "distributed")
     assert "moments of the next" in result.stderr
     tables = (pd.read_csv(tmp_path / name / "results.csv").drop(columns=TIMES) for name in ("tasks", "distributed"))

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from convprob_spark.design.block import observe
+from convprob_spark.design.input_stats import Moments
 from convprob_spark.design.raw import NEVER, rebatch
-from convprob_spark.design.survey import Moments
 from convprob_spark.design.values import LevelColumn, level_of, numbers
 from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError

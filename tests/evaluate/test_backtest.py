@@ -10,11 +10,11 @@ from sklearn.metrics import log_loss
 from support import COLUMNS, START, WINDOW, fit_local, local_log, make_log, scores
 
 from convprob_spark import InputError
+from convprob_spark.design.input_stats import Span
 from convprob_spark.design.raw import RawBlock
-from convprob_spark.design.survey import Span
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.engine.local import LocalBlocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.evaluate import backtest as module
 from convprob_spark.evaluate.backtest import Backtest, run_backtest
 from convprob_spark.evaluate.backtest_page import backtest_page
@@ -32,7 +32,7 @@ LOG = identified(make_log(4000))
 
 def run(log=LOG, settings=None, parts=1, cores=2, **plan):
     plan = Backtest(**{"steps": 3, "splits": 2, "train_share": 0.4} | plan)
-    return run_backtest(local_log(log, parts=parts), settings or Settings(), plan, cores, Meter())
+    return run_backtest(local_log(log, parts=parts), settings or Settings(), plan, cores, PassTracker())
 
 
 @pytest.mark.parametrize("labels_final", [False, True])
@@ -60,7 +60,7 @@ def test_a_row_is_a_fit_of_the_share_as_it_looked_then_graded_on_the_rest(labels
 
 def test_order_partitions_and_where_the_fits_run_do_not_matter(monkeypatch):
     expected = by_moment(run(splits=3)).drop(columns=["seconds", "seconds_sd"])
-    monkeypatch.setattr(module, "MOST_TASK_VALUES", 0)
+    monkeypatch.setattr(module, "MAX_TASK_VALUES", 0)
     found = by_moment(run(LOG.sample(frac=1, random_state=0), parts=3, cores=1, splits=3))
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-5, atol=1e-7)
     assert (expected.log_loss_sd > 0).all()
@@ -71,7 +71,7 @@ def test_order_partitions_and_where_the_fits_run_do_not_matter(monkeypatch):
 )
 def test_moments_are_exact_weighted_quantiles(clicks, steps):
     click, weight = np.array(clicks).T
-    blocks = LocalBlocks(RawBlock(click[k::2], click[k::2], weight[k::2].astype(float), None) for k in (0, 1))
+    blocks = SerialBlocks(RawBlock(click[k::2], click[k::2], weight[k::2].astype(float), None) for k in (0, 1))
     repeated = np.sort(np.repeat(click, weight))
     expected = {int(repeated[-(-len(repeated) * step // steps) - 1]) for step in range(1, steps + 1)}
     assert equal_moments(blocks, Span(int(click.min()), int(click.max())), steps) == tuple(sorted(expected))
@@ -81,12 +81,37 @@ def test_slow_conversions_call_for_a_correction_and_instant_ones_do_not():
     naive = Settings(estimator="naive")
     slow = run(identified(make_log(12_000, mean_delay=7)), naive, splits=4, labels_final=True)
     best, why = verdict(slow)
-    assert "adjusted" in best or "dfm" in best
-    assert "lower than that of naive in 4 of 4 splits" in why
+    loss = (slow.fits.loss / slow.fits.graded_clicks).groupby(slow.fits.estimator).mean()
+    assert best == loss.drop(["oracle", "printed-approximation"]).idxmin()
+    assert loss["oracle"] < loss[best] < loss["naive"]
+    assert why.startswith(f"Use {best} (") and "lower than that of naive in 4 of 4 splits" in why
     assert overall(slow).predicted_over_actual["naive"] < 0.8
+    assert overall(slow).predicted_over_actual[best] == pytest.approx(1, abs=0.1)
 
     instant = LOG.assign(sale=LOG.click + (LOG.sale - LOG.click) // 10_000)
     assert verdict(run(instant, naive, splits=4, labels_final=True))[0] == "naive"
+
+
+@pytest.mark.parametrize(
+    ("rival", "losses", "expected"),
+    [
+        ("dfm", [0.4, 0.4, 0.4, 0.51], "dfm"),
+        ("dfm", [0.1, 0.1, 0.51, 0.51], "bias-adjusted"),  # Better on average, but in too few splits.
+        ("dfm", [0.49, 0.49, 0.49, 0.9], "bias-adjusted"),  # Better in enough splits, but not on average.
+        ("dfm", [0.49999] * 4, "bias-adjusted"),  # Better by too little.
+        ("printed-approximation", [0.4] * 4, "bias-adjusted"),
+        ("oracle", [0.4] * 4, "bias-adjusted"),
+    ],
+)
+def test_the_users_estimator_stands_unless_a_usable_one_beats_it_clearly(four_splits, rival, losses, expected):
+    fits = four_splits.fits.assign(graded_clicks=1.0, loss=0.5, failed=False)
+    fits.loc[fits.estimator == rival, "loss"] = losses
+    assert verdict(replace(four_splits, fits=fits))[0] == expected
+
+
+@pytest.fixture(scope="module")
+def four_splits():
+    return run(steps=1, splits=4)
 
 
 def test_an_estimator_gains_nothing_by_failing_and_one_that_fails_often_is_not_advised():

@@ -72,5 +72,5 @@ def test_failed_fits_are_counted_and_shown():
     failed = round((results.table.failed_share * 4).sum())
     assert len(results.table) == 17
     assert failed > 0
-    assert results.failures == {("naive", "There are no conversions among the N clicks"): failed}
+    assert results.failures == {("naive", "There are no conversions"): failed}
     assert b"There are no conversions" in study_page(results)

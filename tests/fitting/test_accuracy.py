@@ -22,8 +22,8 @@ def test_the_adjustment_removes_the_bias(delays):
     model = fit_local(log)
     assert (scores(model.naive(), log).p_conversion - log.p).mean() < -0.02
     assert abs((scores(model, log).p_conversion - log.p).mean()) < 0.005
-    assert model.facts.expected_conversions == pytest.approx(log.sale.count(), rel=0.01)
-    assert ((log.sale - log.click).dropna() < model.facts.median_delay).mean() == pytest.approx(0.5, abs=0.02)
+    assert model.metadata.expected_conversions == pytest.approx(log.sale.count(), rel=0.01)
+    assert ((log.sale - log.click).dropna() < model.metadata.median_delay).mean() == pytest.approx(0.5, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -51,22 +51,22 @@ def test_p_pending_is_calibrated():
 def test_whole_days_are_enough():
     log = make_log(40_000)
     days = log.assign(click=log.click // DAY * DAY, sale=log.sale // DAY * DAY)
-    assert fit_local(days).facts.expected_conversions == pytest.approx(log.sale.count(), rel=0.02)
+    assert fit_local(days).metadata.expected_conversions == pytest.approx(log.sale.count(), rel=0.02)
 
 
 def test_when_every_conversion_is_instant_there_is_nothing_to_adjust():
     log = make_log()
     model = fit_local(log.assign(sale=log.click.where(log.sale.notna())))
-    assert model.facts.expected_conversions == pytest.approx(model.facts.conversions, abs=1)
+    assert model.metadata.expected_conversions == pytest.approx(model.metadata.conversions, abs=1)
 
 
 @pytest.mark.parametrize("delay_model", ["auto", "exponential", "weibull", "piecewise"])
 @pytest.mark.parametrize("day", [3, 7])
 def test_a_young_log_fits_and_warns(day, delay_model):
     model = fit_local(make_log(8000), as_of=START + day * DAY, delay_model=delay_model)
-    assert model.facts.conversions < model.facts.expected_conversions < model.facts.clicks
+    assert model.metadata.conversions < model.metadata.expected_conversions < model.metadata.clicks
     assert np.linalg.eigvalsh(model.covariance).min() > 0
-    assert any("younger than the window" in warning for warning in model.facts.warnings)
+    assert any("younger than the window" in warning for warning in model.metadata.warnings)
 
 
 @pytest.mark.parametrize("delays", ["exponential", "weibull", "spike-tail"])
@@ -75,14 +75,14 @@ def test_a_log_larger_than_the_samples_takes_few_passes_and_fewer_when_warm(dela
     cold = fit_local(log, as_of=today)
     warm = fit_local(log, as_of=today, previous=fit_local(log, as_of=today - DAY))
     assert_same_fit(cold, warm, 1e-6)
-    assert warm.facts.passes <= min(cold.facts.passes, 8)
-    assert cold.facts.passes <= 12
+    assert warm.metadata.passes <= min(cold.metadata.passes, 8)
+    assert cold.metadata.passes <= 12
 
 
 def test_adding_up_on_the_last_pass_saves_one_and_changes_nothing_that_shows(monkeypatch):
     log = make_log(200_000)
     patient = fit_local(log)
-    monkeypatch.setattr(steps, "_MANY_CLICKS", 0)
+    monkeypatch.setattr(steps, "_EAGER_CLICKS", 0)
     eager = fit_local(log)
-    assert eager.facts.passes == patient.facts.passes - 1
+    assert eager.metadata.passes == patient.metadata.passes - 1
     assert_same_fit(eager, patient, 1e-4)

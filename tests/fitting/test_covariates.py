@@ -54,8 +54,8 @@ def test_constant_and_empty_columns_change_nothing(l2):
         log, Columns(("tenth", "price", "empty", "visits"), ("campaign", "country", "id", "device")), l2=l2
     )
     assert_same_fit(model, fit_local(LOG, l2=l2))
-    assert 'do not vary, and have no coefficient: "tenth", "empty", "country"' in model.facts.warnings[0]
-    assert 'No level of "id"' in model.facts.warnings[1]
+    assert 'do not vary, and have no coefficient: "tenth", "empty", "country"' in model.metadata.warnings[0]
+    assert 'No level of "id"' in model.metadata.warnings[1]
 
 
 def test_no_covariates_gives_the_overall_rate():
@@ -70,7 +70,7 @@ def test_a_warm_start_follows_levels_that_came_and_went():
     assert_same_fit(fit_local(new_log, previous=old), new, 1e-6)
 
     carried = carry_over(old.coefficients, old.covariates, new.covariates)
-    start = type(new)(new.covariates, carried, None, carried, None, new.facts)
+    start = type(new)(new.covariates, carried, None, carried, None, new.metadata)
     assert_allclose(scores(start, new_log).p_conversion, scores(old, new_log).p_conversion, rtol=1e-12)
 
 

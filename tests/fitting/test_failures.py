@@ -68,7 +68,7 @@ def test_a_few_bad_rows_are_counted_and_left_out():
     log["click"] = log.click.where(log.index != bad[3])
     model = fit_local(log)
     assert_same_fit(model, fit_local(LOG.drop(bad)))
-    assert model.facts.set_aside == {
+    assert model.metadata.set_aside == {
         "no click time": 1,
         "conversion before its click": 1,
         "missing, negative or unreadable weight": 1,
@@ -81,10 +81,10 @@ def test_the_bad_share_is_judged_among_conversions_too():
     log.loc[log.index[log.sale < log.click.max()][:20], "price"] = np.inf
     with pytest.raises(InputError, match=r"20 of \d+ conversions cannot be used"):
         fit_local(log)
-    assert sum(fit_local(log, max_bad_share=0.05).facts.set_aside.values()) == 20
+    assert sum(fit_local(log, max_bad_share=0.05).metadata.set_aside.values()) == 20
 
 
 def test_one_bad_row_never_stops_a_fit():
     log = LOG.head(60).copy()
     log.loc[0, "price"] = np.inf
-    assert fit_local(log, max_bad_share=0).facts.clicks == 59
+    assert fit_local(log, max_bad_share=0).metadata.clicks == 59

@@ -8,7 +8,7 @@ from support import START, assert_same_fit, estimator, fit_local, local_log, mak
 
 from convprob_spark import InputError
 from convprob_spark.durations import DAY
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.evaluate.backtest import Backtest, run_backtest
 from convprob_spark.settings import Settings
 
@@ -36,7 +36,7 @@ def test_the_naive_fit_is_a_weighted_regression_whose_sandwich_takes_the_squares
 def test_the_adjusted_fit_follows_its_formulae_and_leaves_the_delay_alone():
     model, plain = (fit_local(LOG, delay_model="exponential", half_life=half_life) for half_life in (WEEK, None))
     assert_allclose(model.delay.theta, plain.delay.theta)
-    assert model.facts.conversions == plain.facts.conversions
+    assert model.metadata.conversions == plain.metadata.conversions
 
     x, p, ridge = DENSE.x, expit(DENSE.x @ model.coefficients), DENSE.ridge(1)
     maturity = DENSE.weibull_maturity(model.delay.theta)
@@ -105,8 +105,8 @@ def test_intervals_cover_on_a_steady_log():
 
 
 def test_too_short_a_half_life_is_warned_of_and_then_refused():
-    assert not fit_local(LOG, half_life=WEEK).facts.warnings
-    assert "Use a longer --half-life" in fit_local(LOG, half_life=2 * DAY).facts.warnings[0]
+    assert not fit_local(LOG, half_life=WEEK).metadata.warnings
+    assert "Use a longer --half-life" in fit_local(LOG, half_life=2 * DAY).metadata.warnings[0]
     with pytest.raises(InputError, match="together weigh less than one"):
         fit_local(LOG, half_life=60)
 
@@ -119,7 +119,7 @@ def test_the_param_is_a_duration():
 
 def test_a_backtest_weighs_the_fitted_and_the_graded_clicks():
     log = LOG.assign(identity=np.arange(len(LOG)))
-    results = run_backtest(local_log(log), Settings(half_life=WEEK), Backtest(1, 1, 0.5, True), 1, Meter())
+    results = run_backtest(local_log(log), Settings(half_life=WEEK), Backtest(1, 1, 0.5, True), 1, PassTracker())
     trains = results.design.trains(0, local_log(log).blocks.sum(lambda block: [block])[0])
     p = scores(fit_local(log[trains], as_of=log.click.max(), half_life=WEEK), log[~trains]).p_conversion
     assert results.fits.set_index("estimator").predicted["bias-adjusted"] == pytest.approx(DECAY[~trains] @ p)

@@ -22,7 +22,7 @@ def test_nothing_after_the_as_of_reaches_the_fit(delay_model):
     with_future = fit_local(pd.concat([late, future]), as_of=as_of, delay_model=delay_model)
     without = fit_local(known, as_of=as_of, delay_model=delay_model)
     assert_same_fit(with_future, without, 1e-10)
-    assert with_future.facts.warnings == without.facts.warnings
+    assert with_future.metadata.warnings == without.metadata.warnings
 
 
 def test_a_weight_is_a_repeat(delay_model):

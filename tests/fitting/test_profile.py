@@ -33,7 +33,7 @@ def test_the_counts_are_those_of_the_scored_rows(estimator):
     ends = mature[mature.n.isin(np.cumsum(bands.clicks))]
     assert len(ends) >= 8 and ends.n.iloc[-1] == mature.n.iloc[-1]
     assert_allclose(np.cumsum([bands.conversions, bands.predicted], axis=1).T, ends[["seen", "p"]])
-    assert sum(model.profile.stages.values()) == model.facts.passes
+    assert sum(model.profile.stages.values()) == model.metadata.passes
 
 
 @pytest.mark.parametrize(("sampled", "tolerance"), [(30_000, 0.03), (4000, 0.1)])
@@ -78,6 +78,7 @@ def test_the_two_delay_curves_part_only_under_the_wrong_family():
 def test_its_size_is_bounded_and_a_placeholder_time_does_not_stretch_it(days, period):
     log = make_log(days=days, mean_delay=0.01)
     log.loc[0, ["click", "sale"]] = START // 2, np.nan
-    profile = fit_local(log, estimator="naive").profile
+    model = fit_local(log, estimator="naive")
+    profile = model.profile
     assert profile.period == period and 40 < len(profile.timeline.start) <= 200
-    assert len(json.dumps(profile.to_json())) < 30_000
+    assert len(json.dumps(json.loads(encode(model)["fit"])["profile"])) < 30_000

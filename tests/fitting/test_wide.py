@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_fit, fit_local, make_log, scores, table
 
 from convprob_spark import InputError
-from convprob_spark.design import survey
+from convprob_spark.design import input_stats
 from convprob_spark.design.columns import Columns
 from convprob_spark.fitting import encoding
 from convprob_spark.model.summary import Summary
@@ -36,7 +36,7 @@ def test_a_wide_model_has_no_errors_and_says_so():
     assert table(model).std_error.isna().all()
     assert scores(model, log)[["p_se", "p_lower", "p_upper"]].isna().all(axis=None)
     assert "standard errors and intervals are null" in str(Summary(model))
-    assert model.facts.expected_conversions == pytest.approx(log.sale.count(), rel=0.03)
+    assert model.metadata.expected_conversions == pytest.approx(log.sale.count(), rel=0.03)
 
 
 def test_a_wide_model_needs_its_ridge():
@@ -46,17 +46,17 @@ def test_a_wide_model_needs_its_ridge():
 
 def test_counting_levels_by_a_shuffle_gives_the_same_vocabulary(monkeypatch):
     log = wide_log(5000, 40)
-    surveyed = fit_local(log, COLUMNS, min_count=50)
-    monkeypatch.setattr(survey, "MOST_SURVEYED_LEVELS", 30)
+    counted = fit_local(log, COLUMNS, min_count=50)
+    monkeypatch.setattr(input_stats, "MAX_COUNTED_LEVELS", 30)
     shuffled = fit_local(log, COLUMNS, min_count=50, parts=7)
-    assert shuffled.facts.passes > surveyed.facts.passes
-    assert shuffled.covariates.categoricals == surveyed.covariates.categoricals
-    assert_same_fit(shuffled, surveyed)
+    assert shuffled.metadata.passes > counted.metadata.passes
+    assert shuffled.covariates.categoricals == counted.covariates.categoricals
+    assert_same_fit(shuffled, counted)
 
 
-@pytest.mark.parametrize("surveyed", [30, 20_000])
-def test_past_the_limit_the_column_and_the_remedy_are_named(monkeypatch, surveyed):
-    monkeypatch.setattr(encoding, "MOST_TERMS", 400)
-    monkeypatch.setattr(survey, "MOST_SURVEYED_LEVELS", surveyed)
+@pytest.mark.parametrize("counted", [30, 20_000])
+def test_past_the_limit_the_column_and_the_remedy_are_named(monkeypatch, counted):
+    monkeypatch.setattr(encoding, "MAX_TERMS", 400)
+    monkeypatch.setattr(input_stats, "MAX_COUNTED_LEVELS", counted)
     with pytest.raises(InputError, match=r'limit is 400\. Column "page" has 300 levels\. Raise --min-count'):
         fit_local(wide_log(), COLUMNS)

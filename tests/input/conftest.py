@@ -5,7 +5,7 @@ from support import estimator
 
 from convprob_spark.clicklog.dialect import ReadOptions
 from convprob_spark.clicklog.sources import open_source
-from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.fitting.fit import fit
 from convprob_spark.model.summary import Summary
 
@@ -19,7 +19,7 @@ def fit_file(spark):
         log = stage._open(source.frame, None)
         blocks = log.blocks.sum(lambda block: [block]) or []
         log.blocks.release()
-        local = replace(log, blocks=LocalBlocks(blocks), warnings=lambda: source.warnings + log.warnings())
+        local = replace(log, blocks=SerialBlocks(blocks), warnings=lambda: source.warnings + log.warnings())
         return Summary(fit(local, stage._settings())).to_dict()
 
     return run

@@ -9,7 +9,7 @@ from support import assert_same_fit, fit_local, make_log, table
 
 from convprob_spark import InputError
 from convprob_spark.clicklog import textfiles
-from convprob_spark.clicklog.dialect import LONGEST_LINE, MOST_COLUMNS, ReadOptions
+from convprob_spark.clicklog.dialect import LONGEST_LINE, MAX_COLUMNS, ReadOptions
 
 LOG = make_log(400).drop(columns="p").astype({"sale": "Int64"})
 LOG = LOG.assign(price=(LOG.price * 25).round(2), campaign=LOG.campaign.replace({"b": "été", "c": "007", "d": "7"}))
@@ -56,7 +56,7 @@ def write(path, content):
 def test_an_ordinary_file_gives_the_clean_fit(fit_file, tmp_path, name):
     found = fit_file(write(tmp_path / name, FILES[name]))
     assert_same_fit(found, CLEAN)
-    assert (found["set_aside"], found["warnings"]) == ({}, CLEAN.facts.warnings)
+    assert (found["set_aside"], found["warnings"]) == ({}, CLEAN.metadata.warnings)
 
 
 def test_titles_are_passed_over_and_a_totals_row_is_counted(fit_file, tmp_path):
@@ -129,7 +129,7 @@ def test_a_mark_that_may_be_either_is_asked_for(fit_file, tmp_path):
     [
         ("long.csv", lambda: "x" * (LONGEST_LINE + 9), "more than 8 MiB"),
         ("late.csv", lambda: CSV * 20 + "x" * (LONGEST_LINE + 9), "more than 8 MiB"),
-        ("wide.csv", lambda: ("1," * MOST_COLUMNS + "1\n") * 3, "the limit is 20,000"),
+        ("wide.csv", lambda: ("1," * MAX_COLUMNS + "1\n") * 3, "the limit is 20,000"),
         ("joined.jsonl", lambda: JSON.replace("\n", "", 1), "two records on one line"),
         ("headless.csv", lambda: "".join(LINES), "--columns"),
         ("picture.csv", lambda: np.random.default_rng(0).bytes(5000), "is not text"),

@@ -8,7 +8,7 @@ import pytest
 
 from convprob_spark import InputError
 from convprob_spark.model.folder import load_model
-from convprob_spark.model.format import FORMAT_VERSION, PART_FILES
+from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, encode
 
 SAVED = Path(__file__).parent / "format-1"
 
@@ -31,7 +31,7 @@ def test_a_part_that_is_cut_short_or_missing_is_refused(copy, part):
     file = copy / part / PART_FILES[part]
     for damage in (lambda: file.write_bytes(file.read_bytes()[:-40]), file.unlink, file.parent.rmdir):
         damage()
-        with pytest.raises(InputError, match="not a whole convprob model"):
+        with pytest.raises(InputError, match="incomplete or damaged"):
             load_model(copy)
 
 
@@ -40,7 +40,7 @@ def test_a_part_that_is_cut_short_or_missing_is_refused(copy, part):
     [
         ({"format_version": FORMAT_VERSION + 1}, "Upgrade convprob-spark"),
         ({"class": "convprob_spark.ConversionEstimator"}, "not a ConversionModel"),
-        ({"paramMap": None}, "not a whole convprob model"),
+        ({"paramMap": None}, "incomplete or damaged"),
     ],
 )
 def test_other_metadata_is_refused(copy, change, message):
@@ -52,8 +52,19 @@ def test_other_metadata_is_refused(copy, change, message):
 
 @pytest.mark.parametrize(
     ("path", "message"),
-    [(SAVED / "none", "no model at"), (SAVED / "clicks.csv", "not a whole"), ("viewfs://store/model", "is a URI")],
+    [
+        (SAVED / "none", "no model at"),
+        (SAVED / "clicks.csv", "incomplete or damaged"),
+        ("viewfs://store/model", "is a URI"),
+    ],
 )
 def test_a_path_that_is_no_local_model_is_refused(path, message):
     with pytest.raises(InputError, match=message):
         load_model(path)
+
+
+@pytest.mark.parametrize("name", ["exponential", "weibull", "piecewise", "naive"])
+def test_a_model_of_the_current_format_is_written_back_key_for_key(name):
+    folder = SAVED.parent / f"format-{FORMAT_VERSION}" / name
+    stored = json.loads((folder / "fit" / PART_FILES["fit"]).read_text())
+    assert json.loads(encode(load_model(folder).fitted)["fit"]) == stored

@@ -56,13 +56,13 @@ def test_a_part_that_is_cut_short_or_missing_is_refused(copy, part):
     file = copy / part / PART_FILES[part]
     for damage in (lambda: file.write_bytes(file.read_bytes()[:-40]), file.unlink):
         damage()
-        with pytest.raises(InputError, match="not a whole convprob model"):
+        with pytest.raises(InputError, match="incomplete or damaged"):
             ConversionModel.load(str(copy))
 
 
 def test_parts_of_two_models_are_refused(copy):
     shutil.copy(HERE / "format-1/exponential/arrays" / PART_FILES["arrays"], copy / "arrays")
-    with pytest.raises(InputError, match="not a whole convprob model"):
+    with pytest.raises(InputError, match="incomplete or damaged"):
         ConversionModel.load(str(copy))
 
 

@@ -9,7 +9,7 @@ from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_
 
 from convprob_spark import ConvergenceError, ConversionModel, InputError
 from convprob_spark.clicklog.sinks import Sink
-from convprob_spark.engine.keeper import Keeper
+from convprob_spark.engine.block_cache import BlockCache
 from convprob_spark.engine.spark import blocks_of
 from convprob_spark.model.folder import load_model
 from convprob_spark.storage.remote import RemoteLocation
@@ -56,7 +56,7 @@ def test_a_deep_tree_empty_partitions_and_regrouping(spark):
     def numbers(batches):
         return [number for batch in batches for number in batch["id"].to_pylist()]
 
-    blocks = blocks_of(spark.range(0, 6, 1, 9), numbers, Keeper())
+    blocks = blocks_of(spark.range(0, 6, 1, 9), numbers, BlockCache())
     for _ in range(2):  # Before and after the partitions have been counted.
         assert blocks.sum(lambda number: np.array([1, number]), nbytes=10**9).tolist() == [6, 15]
     groups = blocks.regroup(lambda number: [(number % 2, number)])

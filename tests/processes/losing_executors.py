@@ -12,7 +12,7 @@ from support import estimator
 
 from convprob_spark import InputError
 from convprob_spark.clicklog.sources import Source
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.tracker import PassTracker
 
 QUICK = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
@@ -21,7 +21,7 @@ def fit_with_a_kill(clicks):
     killed = []
 
     def progress(_):
-        if meter.passes >= 3 and not killed:
+        if tracker.passes >= 3 and not killed:
             ours = psutil.Process().children(recursive=True)
             executors = [child for child in ours if child.name() == "java" and "--executor-id" in child.cmdline()]
             storage = clicks.sparkSession.sparkContext._jsc.sc().statusTracker().getExecutorInfos()
@@ -29,9 +29,9 @@ def fit_with_a_kill(clicks):
             killed.append(min(executors, key=psutil.Process.create_time))  # The older one is sure to hold blocks.
             killed[0].kill()
 
-    meter = Meter(progress)
+    tracker = PassTracker(progress)
     try:
-        result = estimator()._fit_metered(Source(clicks), meter).summary.to_dict()
+        result = estimator()._fit_tracked(Source(clicks), tracker).summary.to_dict()
     except InputError as error:
         result = str(error)
     assert not killed[0].is_running()

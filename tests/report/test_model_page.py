@@ -42,9 +42,9 @@ def summary():
 
 
 def test_the_page_answers_first_is_self_contained_and_keeps_names_as_text(summary):
-    html, facts = summary.to_html(), summary.to_dict()
+    html, metadata = summary.to_html(), summary.to_dict()
     page = Page(html)
-    assert re.search(rf'</h1>\s*<p class="answer">{facts["expected_conversions"] / 3000:.1%} of 3,000 clicks', html)
+    assert re.search(rf'</h1>\s*<p class="answer">{metadata["expected_conversions"] / 3000:.1%} of 3,000 clicks', html)
     assert page.tags == TAGS | {"html", "head", "meta", "title", "body"}
     assert len(page.links) == 4 and all(link.startswith("data:") for link in page.links)
     assert not re.search(r"url\(|@import", html)

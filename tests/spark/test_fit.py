@@ -63,7 +63,7 @@ def test_odd_column_names(clicks):
     found = fit(
         renamed, clickTimeCol="click time", numericCols=["a.b", "`visits`"], categoricalCols=["kämpagne", "delay"]
     )
-    expected = fit_local(LOG).facts.expected_conversions
+    expected = fit_local(LOG).metadata.expected_conversions
     assert found["expected_conversions"] == pytest.approx(expected)
 
 
@@ -107,7 +107,7 @@ def test_a_spreadsheets_days_are_not_taken_for_seconds(spark):
     serials = to_spark(spark, LOG.assign(click=25_569 + LOG.click / DAY, sale=25_569 + LOG.sale / DAY))
     with pytest.raises(InputError, match="--time-unit d"):
         fit(serials)
-    expected = fit_local(LOG).facts.expected_conversions
+    expected = fit_local(LOG).metadata.expected_conversions
     assert fit(serials, timeUnit="d")["expected_conversions"] == pytest.approx(expected, rel=1e-5)
 
 

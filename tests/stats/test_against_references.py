@@ -47,9 +47,9 @@ def test_exponential_fit_and_its_sandwich(days, l2, delay_l2):
 
     p = expit(dense.x @ beta)
     pending = (p * (1 - maturity) / (1 - p * maturity))[~dense.y]
-    assert model.facts.conversions == dense.y.sum()
-    assert model.facts.expected_conversions == pytest.approx(dense.y.sum() + pending.sum(), rel=1e-6)
-    assert model.facts.adjusted_rate == pytest.approx(p.mean(), rel=1e-6)
+    assert model.metadata.conversions == dense.y.sum()
+    assert model.metadata.expected_conversions == pytest.approx(dense.y.sum() + pending.sum(), rel=1e-6)
+    assert model.metadata.adjusted_rate == pytest.approx(p.mean(), rel=1e-6)
 
 
 def test_weibull_fit_and_its_sandwich():
@@ -95,7 +95,7 @@ def test_open_sample_is_the_papers_censored_fit():
     gamma = dense.open_sample()
     assert_allclose(model.delay.theta, gamma, atol=2e-6)
     assert_allclose(model.coefficients, dense.adjusted(-np.expm1(-np.exp(dense.x @ gamma) * dense.age)), atol=1e-5)
-    assert any("printed approximation" in warning for warning in model.facts.warnings)
+    assert any("printed approximation" in warning for warning in model.metadata.warnings)
 
 
 def test_adjusted_fit_solves_the_papers_equation():

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from support import WINDOW, make_log, one_block
 
 from convprob_spark.durations import DAY
-from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.firth import Firth
 from convprob_spark.stats.delay.model import Delay
@@ -14,7 +14,7 @@ from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.dfm import Joint
 from convprob_spark.stats.logistic import Logistic
-from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.objective import L2Objective, Layout
 from convprob_spark.stats.passes import run
 
 CLICKS = one_block(make_log(600).assign(weight=np.linspace(0.5, 2, 600)))
@@ -41,7 +41,7 @@ def somewhere(family, seed=0):
 
 def assert_derivatives(objective, block, theta):
     def at(theta):
-        return run(LocalBlocks([block]), objective.evaluate(theta))[0]
+        return run(SerialBlocks([block]), objective.evaluate(theta))[0]
 
     assert_allclose(at(theta).gradient, jacobian(lambda theta: at(theta).value, theta), rtol=1e-6, atol=1e-6)
     assert_allclose(at(theta).curvature, -jacobian(lambda theta: at(theta).gradient, theta), rtol=1e-6, atol=1e-6)
@@ -50,7 +50,7 @@ def assert_derivatives(objective, block, theta):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_delay_likelihoods(name):
     family = FAMILIES[name]
-    assert_derivatives(Ridged(family, LAYOUT, 10), rows_for(family), somewhere(family))
+    assert_derivatives(L2Objective(family, LAYOUT, 10), rows_for(family), somewhere(family))
 
 
 @pytest.mark.parametrize("name", ["exponential", "weibull"])
@@ -62,7 +62,7 @@ def test_joint_likelihoods(name):
 @pytest.mark.parametrize("name", [None, "weibull", "piecewise"])
 def test_logistic_likelihoods(name):
     delay = name and Delay(FAMILIES[name], somewhere(FAMILIES[name]))
-    assert_derivatives(Ridged(Logistic(delay), LAYOUT, 1), CLICKS, np.linspace(-1, 1, CLICKS.width))
+    assert_derivatives(L2Objective(Logistic(delay), LAYOUT, 1), CLICKS, np.linspace(-1, 1, CLICKS.width))
 
 
 @pytest.mark.parametrize("shift", [0, -5], ids=["closed form", "series"])
@@ -73,7 +73,7 @@ def test_firth_gradient(name, shift):
 
     def at(theta):
         firth = Firth(family, LAYOUT.ridge(2, len(theta)), block, theta, 1e-9)
-        return run(LocalBlocks([block]), firth.evaluate(theta))[0]
+        return run(SerialBlocks([block]), firth.evaluate(theta))[0]
 
     assert_allclose(at(theta).gradient, jacobian(lambda theta: at(theta).value, theta), rtol=1e-6, atol=1e-6)
 

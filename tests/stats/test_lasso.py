@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from support import START, assert_same_fit, events, fit_local, make_log, one_block, scores, table
 
 from convprob_spark.design.columns import Columns, RawCovariates
-from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.model.format import decode, encode
 from convprob_spark.stats import lasso
 
@@ -39,7 +39,7 @@ def test_the_path_matches_scikit_learn():
     x = as_dense(block.matrix())[:, 1:]
     spreads = np.sqrt(np.diag(np.cov(x.T, aweights=log.weight, ddof=0)))
     spreads[:3] = 1  # A number is scaled by the values that it has.
-    stages = list(lasso.path(LocalBlocks([block]), 3, 40))
+    stages = list(lasso.path(SerialBlocks([block]), np.isin(np.arange(block.width), [1, 2, 3]), 40))
     assert len(stages) >= 3
     assert abs(len(stages[-1].terms) - 40) <= 2
     for stage in stages[1:]:
@@ -56,8 +56,8 @@ def test_it_finds_the_true_terms_among_tens_of_thousands():
     effects = {"price", "visits", "campaign=b", "campaign=c", "campaign=d", "device=desk"}
     assert set(table(model).index) == {"(intercept)", "site=3", "site=10", "site=25", *effects}
     assert table(model).std_error.notna().all()
-    assert model.facts.passes < 25
-    (warning,) = model.facts.warnings
+    assert model.metadata.passes < 25
+    (warning,) = model.metadata.warnings
     assert "kept 9 of 29," in warning
     assert "intervals ignore" in warning
 

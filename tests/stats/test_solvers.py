@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import make_log, one_block
 
-from convprob_spark.engine.local import LocalBlocks
-from convprob_spark.engine.meter import Meter
+from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.stats.delay.knots import choose_knots, delay_histogram
 from convprob_spark.stats.linalg import Cholesky, dependent_terms
 from convprob_spark.stats.logistic import Logistic
-from convprob_spark.stats.objective import Layout, Ridged
+from convprob_spark.stats.objective import L2Objective, Layout
 from convprob_spark.stats.passes import run
 from convprob_spark.stats.solve import maximise
 
@@ -18,12 +18,12 @@ BLOCK = one_block(make_log(800))
 
 
 def solve(*searches):
-    meter = Meter()
-    return [found.theta for found in run(meter.watch(LocalBlocks([BLOCK]), ""), *searches)], meter.passes
+    tracker = PassTracker()
+    return [found.theta for found in run(tracker.track(SerialBlocks([BLOCK]), ""), *searches)], tracker.passes
 
 
 def search(l2=1.0, start=0.0):
-    return maximise(Ridged(Logistic(), Layout(BLOCK.width), l2), np.full(BLOCK.width, start))
+    return maximise(L2Objective(Logistic(), Layout(BLOCK.width), l2), np.full(BLOCK.width, start))
 
 
 @pytest.mark.parametrize("start", [-40.0, 5.0, 40.0])

@@ -73,11 +73,11 @@ def test_a_pipe_is_not_replaced(spark, tmp_path):
 
 def test_a_model_is_not_replaced_once_it_holds_something_else(spark, model):
     writer = ConversionModel.load(str(model)).write().overwrite()
-    for stranger in (model / ".git", model / "fit/notes.txt"):
-        stranger.touch()
-        with pytest.raises(InputError, match=f'holds "{stranger.name}"'):
+    for foreign in (model / ".git", model / "fit/notes.txt"):
+        foreign.touch()
+        with pytest.raises(InputError, match=f'holds "{foreign.name}"'):
             writer.save(str(model))
-        stranger.unlink()
+        foreign.unlink()
 
 
 @pytest.mark.parametrize(
@@ -85,8 +85,8 @@ def test_a_model_is_not_replaced_once_it_holds_something_else(spark, model):
     [
         ({"class": "other_package.Model"}, "not a ConversionModel"),
         ({"defaultParamMap": {"__class__": None}}, 'no Param "__class__"'),
-        ({"paramMap": {"l2": "strong"}}, "not a whole convprob model"),
-        ({"paramMap": ["l2"]}, "not a whole convprob model"),
+        ({"paramMap": {"l2": "strong"}}, "incomplete or damaged"),
+        ({"paramMap": ["l2"]}, "incomplete or damaged"),
     ],
 )
 def test_metadata_sets_params_and_nothing_else(spark, model, change, message):

@@ -33,7 +33,7 @@ class Cdf:
         """``u / expm1(u)``."""
         return self.u * np.exp(-self.u) / self.value
 
-    def bend(self, slope: Floats) -> Floats:
+    def second_derivative(self, slope: Floats) -> Floats:
         return slope * (1 - self.u - slope)
 
 
@@ -48,8 +48,8 @@ class Parts:
     """The cumulative hazard at the delay; for a censored click, at its age."""
     age: Cdf
     slope: Floats
-    """That of ``log H(age)`` if the sample is truncated, and 0 if it is censored. So with ``bend``."""
-    bend: Floats
+    """That of ``log H(age)`` if the sample is truncated, and 0 if it is censored. So with ``second_derivative``."""
+    second_derivative: Floats
 
 
 @dataclass(frozen=True)
@@ -74,26 +74,26 @@ class Exponential:
         value = event * (s + np.log(self.shape) - log_delay) - hazard
         age = Cdf.at(self.log_days(block.age), eta, self.shape)
         if self.censored:
-            slope = bend = np.zeros(len(block))
+            slope = second_derivative = np.zeros(len(block))
         else:
             value -= np.log(age.value)
             slope = age.slope
-            bend = age.bend(slope)
-        rows = Rows(value, event - hazard - slope, hazard + bend)
-        return Parts(rows, event, log_delay, hazard, age, slope, bend)
+            second_derivative = age.second_derivative(slope)
+        rows = Rows(value, event - hazard - slope, hazard + second_derivative)
+        return Parts(rows, event, log_delay, hazard, age, slope, second_derivative)
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         return self.parts(block, matrix.times(theta)).rows
 
     def information(self, parts: Parts) -> tuple[Floats, Floats]:
         """Each row's Fisher information in ``η``, and the derivative of that."""
-        u, slope, bend = parts.age.u, parts.slope, parts.bend
+        u, slope, second_derivative = parts.age.u, parts.slope, parts.second_derivative
         if self.censored:
             return parts.age.value, u * np.exp(-u)
         # The closed forms cancel to nothing near 0, so the series takes over there.
         small, square = u < 0.05, u * u
         information = np.where(small, square * (1 / 12 - square * (1 / 240 - square / 6048)), 1 - slope * (slope + u))
-        change = -bend * (2 * slope + u) - slope * u
+        change = -second_derivative * (2 * slope + u) - slope * u
         return information, np.where(small, square * (1 / 6 - square * (1 / 60 - square / 1008)), change)
 
     def initial(self, sample: Block) -> Floats:

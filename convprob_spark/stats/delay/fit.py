@@ -7,14 +7,14 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.local import LocalBlocks
+from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.firth import Firth
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.newton import TOLERANCE, NoMaximum, newton
-from convprob_spark.stats.objective import Layout, Ridged, log_likelihood
+from convprob_spark.stats.objective import L2Objective, Layout, log_likelihood
 from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
 
@@ -26,15 +26,15 @@ _SAMPLE_TOLERANCE = 1e-6
 class DelayFit:
     model: Delay
     covariance: Floats | None
-    nudge: Floats | float = 0.0
+    firth_correction: Floats | float = 0.0
     """For the Weibull, how far Firth's penalty moved the parameters from the first stage's."""
 
 
 @dataclass(frozen=True)
 class DelayStart:
     model: Delay
-    nudge: Floats | float = 0.0
-    """The ``DelayFit.nudge`` to expect."""
+    firth_correction: Floats | float = 0.0
+    """The ``DelayFit.firth_correction`` to expect."""
 
 
 @dataclass(frozen=True)
@@ -54,15 +54,15 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
     fits, failures = [], []
     for family in families:
         try:
-            fits.append(fit_delay(LocalBlocks([sample]), DelayStart(Delay(family, family.initial(sample))), task))
+            fits.append(fit_delay(SerialBlocks([sample]), DelayStart(Delay(family, family.initial(sample))), task))
         except NoMaximum as failure:
             failures.append(failure)
     if not fits:
         raise failures[0]
     best = min(fits, key=lambda fit: bic(fit.model, sample))
-    start = Delay(best.model.family, layout.refine(best.model.theta - best.nudge))
+    start = Delay(best.model.family, layout.refine(best.model.theta - best.firth_correction))
     # Firth's penalty removes a bias that falls as 1/n.
-    return DelayStart(start, best.nudge * sample.weight.sum() / total if layout.pools is None else 0.0)
+    return DelayStart(start, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)
 
 
 def bic(delay: Delay, sample: Block) -> float:
@@ -85,7 +85,7 @@ def _fit_with_ridge(family: Family, start: Floats, task: DelayTask) -> Search[De
     if isinstance(family, Piecewise):  # A piece that the sample left empty has drifted towards -∞.
         start = np.concatenate([start[: task.layout.width], np.maximum(start[task.layout.width :], -10)])
     # With an unpenalised rate the likelihood may be greatest as the rate goes to 0. F has a limit there.
-    solution = yield from maximise(Ridged(family, task.layout, task.l2), start, may_drift=True)
+    solution = yield from maximise(L2Objective(family, task.layout, task.l2), start, may_drift=True)
     covariance = solution.last.factor.inverse() if task.layout.pools is None else None
     return DelayFit(Delay(family, solution.theta), covariance)
 
@@ -103,8 +103,8 @@ def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Sea
 
 def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
     """The shape by maximum likelihood; then, with the shape fixed, Firth's exponential fit."""
-    joint = yield from maximise(Ridged(family, task.layout, task.l2), start.model.theta, may_drift=True)
-    fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.nudge)[:-1]
+    joint = yield from maximise(L2Objective(family, task.layout, task.l2), start.model.theta, may_drift=True)
+    fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.firth_correction)[:-1]
     # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.
     rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_days(task.pilot.age).max())
     rates, objective = yield from _firth(fixed, rates, task)

@@ -17,7 +17,7 @@ from convprob_spark.design.matrix import Matrix
 from convprob_spark.durations import DAY
 from convprob_spark.stats.objective import ExtraRows, Rows
 
-_LEAST_EXPOSURE = 1e-10
+_MIN_EXPOSURE = 1e-10
 """Keeps a piece's hazard finite when each of its delays equals its click's age."""
 
 
@@ -51,7 +51,7 @@ class Piecewise:
         return np.searchsorted(self.knots, np.maximum(seconds, self.floor), side="right")
 
     def _exposure(self, block: Block) -> Floats:
-        return self._lengths(self._log_time(block.delay), self._log_time(block.age)) + _LEAST_EXPOSURE
+        return self._lengths(self._log_time(block.delay), self._log_time(block.age)) + _MIN_EXPOSURE
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         eta, alpha = matrix.times(theta[: matrix.width]), np.append(0.0, theta[matrix.width :])

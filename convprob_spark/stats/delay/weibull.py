@@ -29,8 +29,8 @@ class Weibull:
         parts = self.with_shape(shape).parts(block, matrix.times(theta[:-1]))
         log_delay, log_age = parts.log_delay, parts.age.log_time
         score = parts.event * (1 / shape + log_delay) - parts.hazard * log_delay - parts.slope * log_age
-        curvature = parts.event / shape**2 + parts.hazard * log_delay**2 + parts.bend * log_age**2
-        cross = parts.hazard * log_delay + parts.bend * log_age
+        curvature = parts.event / shape**2 + parts.hazard * log_delay**2 + parts.second_derivative * log_age**2
+        cross = parts.hazard * log_delay + parts.second_derivative * log_age
         extra = ExtraRows(score[None], curvature[None], cross[None])
         return Rows(parts.rows.value, parts.rows.score, parts.rows.curvature, extra)
 

@@ -23,7 +23,7 @@ _STAGING = {
 
 
 @dataclass
-class Keeper:
+class BlockCache:
     scratch: str | None = None
     refused: bool = False
     """Whether the server has refused to cache, as Databricks' serverless compute does."""

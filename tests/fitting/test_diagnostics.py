@@ -14,7 +14,7 @@ END = LOG.click.max()
 
 @pytest.mark.parametrize("delays", ["exponential", "weibull", "spike-tail"])
 def test_a_sound_log_gets_no_warning(delays):
-    assert [fit_local(make_log(2000, seed, delays)).facts.warnings for seed in range(5)] == [[]] * 5
+    assert [fit_local(make_log(2000, seed, delays)).metadata.warnings for seed in range(5)] == [[]] * 5
 
 
 CAUSES = {
@@ -33,12 +33,12 @@ CAUSES = {
 @pytest.mark.parametrize("words", CAUSES)
 def test_a_cause_of_bias_is_named(words):
     log, settings = CAUSES[words]
-    assert sum(words in warning for warning in fit_local(log, COLUMNS, **settings).facts.warnings) == 1
+    assert sum(words in warning for warning in fit_local(log, COLUMNS, **settings).metadata.warnings) == 1
 
 
 def test_criteos_price_leaks_and_its_other_columns_do_not(real_logs):
     log = pd.read_csv(real_logs / "criteo_search_partner.csv")
     delay = log.time_delay_for_conversion.where(log.time_delay_for_conversion >= 0)
     log = log.assign(click=log.click_timestamp, sale=log.click_timestamp + delay)
-    warnings = fit_local(log, Columns(("product_price",), ("device_type", "prod_category1"))).facts.warnings
+    warnings = fit_local(log, Columns(("product_price",), ("device_type", "prod_category1"))).metadata.warnings
     assert [warning.split(" nearly")[0] for warning in warnings if "leak" in warning] == ['"product_price"']

@@ -10,17 +10,17 @@ from convprob_spark.model.summary import describe_moment
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.piecewise import Piecewise
 
-_MANY_LATE = 0.1
+_MAX_LATE_SHARE = 0.1
 _STRAY_SHARE = 0.02
-_SURELY_EXPECTED = 12
+_MIN_EXPECTED_EVENTS = 12
 """A stretch in which so many events were expected is empty by chance once in 160,000."""
 
 
-def on_times(snapshot: Snapshot, delay: Delay | None, window: float, unit_guessed: bool) -> Iterator[str]:
+def time_warnings(snapshot: Snapshot, delay: Delay | None, window: float, unit_guessed: bool) -> Iterator[str]:
     if delay is not None and snapshot.oldest_age < window:
         yield _young_log(snapshot, delay, window, unit_guessed)
-    timely, late = snapshot.survey.timely, snapshot.survey.late
-    if late > max(_MANY_LATE * (timely + late), 5):
+    timely, late = snapshot.input_stats.timely, snapshot.input_stats.late
+    if late > max(_MAX_LATE_SHARE * (timely + late), 5):
         yield (
             f"{late:,} of the log's {timely + late:,} conversions came more than {describe_duration(window)} after "
             "their click, which is beyond the window, so they count as none. To count them, use a longer --window."
@@ -78,8 +78,8 @@ def _lagging_feed(snapshot: Snapshot) -> Iterator[str]:
     if len(lulls) < 5:
         return
     silence = snapshot.span.last - arrivals[-1]
-    resolution = snapshot.census.resolution.micros
-    if silence > max(2 * lulls.max(), _SURELY_EXPECTED * lulls.mean(), resolution, 600 * MICROS):
+    resolution = snapshot.stats.resolution.micros
+    if silence > max(2 * lulls.max(), _MIN_EXPECTED_EVENTS * lulls.mean(), resolution, 600 * MICROS):
         yield (
             f"Conversions stop at about {describe_moment(arrivals[-1])}, and clicks go on for "
             f"{describe_duration(silence / MICROS)} more. If the conversion feed lags the clicks, the probabilities "

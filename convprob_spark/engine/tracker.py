@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Meter:
+class PassTracker:
     listener: Callable[[str], None] = lambda text: None
     passes: int = 0
     pass_seconds: float = 0.0
@@ -23,8 +23,8 @@ class Meter:
     stages: dict[str, int] = field(default_factory=dict)
     """The passes of each stage."""
 
-    def watch(self, blocks: Blocks[T], stage: str) -> Blocks[T]:
-        return _Watched(blocks, stage, self)
+    def track(self, blocks: Blocks[T], stage: str) -> Blocks[T]:
+        return _TrackedBlocks(blocks, stage, self)
 
     def read(self, blocks: Blocks[T], function: Callable[[T], S], nbytes: int) -> S:
         """The first sum over blocks that come from the source. That is the read, and not a pass."""
@@ -37,20 +37,20 @@ class Meter:
 
 
 @dataclass(frozen=True)
-class _Watched(Blocks[T]):
+class _TrackedBlocks(Blocks[T]):
     blocks: Blocks[T]
     stage: str
-    meter: Meter
+    tracker: PassTracker
 
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
-        self.meter.passes += 1
-        self.meter.stages[self.stage] = self.meter.stages.get(self.stage, 0) + 1
-        self.meter.listener(f"{self.stage} (pass {self.meter.passes})")
+        self.tracker.passes += 1
+        self.tracker.stages[self.stage] = self.tracker.stages.get(self.stage, 0) + 1
+        self.tracker.listener(f"{self.stage} (pass {self.tracker.passes})")
         started = time.perf_counter()
         total = self.blocks.sum(function, nbytes)
         seconds = time.perf_counter() - started
-        self.meter.pass_seconds += seconds
-        log.info("Pass %d took %.2f s: %s", self.meter.passes, seconds, self.stage)
+        self.tracker.pass_seconds += seconds
+        log.info("Pass %d took %.2f s: %s", self.tracker.passes, seconds, self.stage)
         return total
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:

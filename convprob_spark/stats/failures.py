@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.matrix import Matrix
+from convprob_spark.design.terms import Kind
 from convprob_spark.engine import Blocks
 from convprob_spark.errors import ConvergenceError, InputError, listing
 from convprob_spark.stats.decay import decayed_weight
@@ -27,7 +29,8 @@ def check_rank(blocks: Blocks[Block], covariates: Covariates, among: str, flag: 
         named = listing([terms[j] for j in dependent if j > 0], most=12)
         raise InputError(
             f"Among the {among}, these terms are collinear or absent: {named}. "
-            f"Leave out a column, or set {flag} above 0."
+            f"Leave out a column, or set {flag} above 0.",
+            reason="Some terms are collinear",
         )
 
 
@@ -57,21 +60,20 @@ def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covar
         raise ConvergenceError(
             f"The log has {margins.seen[0]:,.0f} conversions{weighted}, but by the delay fit only "
             f"{margins.most[0]:,.1f} could have arrived even if every click converted, so no probability explains "
-            "them. Use a later --as-of, a shorter --window, or another --delay-model, and not --delay-sample open."
+            "them. Use a later --as-of, a shorter --window, or another --delay-model, and not --delay-sample open.",
+            reason="There are more conversions than the delay fit allows",
         )
     if l2 > 0:
         return
 
-    names = covariates.terms()
-    first = 1 + len(covariates.varying)  # From here on every term is an indicator.
-    seen, most, names = list(margins.seen[first:]), list(margins.most[first:]), names[first:]
-    for column, start in zip(covariates.categoricals, covariates.offsets, strict=False):
-        if column.width:
-            others = slice(start, start + column.width)
-            seen.append(margins.seen[0] - margins.seen[others].sum())
-            most.append(margins.most[0] - margins.most[others].sum())
+    indicators = covariates.is_kind(Kind.MISSING, Kind.LEVELS)
+    seen, most = list(margins.seen[indicators]), list(margins.most[indicators])
+    names = list(compress(covariates.terms(), indicators))
+    for column, group in covariates.level_groups():
+        if column.width:  # The reference level has what the others leave.
+            seen.append(margins.seen[0] - margins.seen[group.positions].sum())
+            most.append(margins.most[0] - margins.most[group.positions].sum())
             names.append(column.term(column.levels[0]))
-
     rounding = 1e-12 * margins.most[0]
     causes = {
         "no conversions": np.less_equal(seen, rounding),
@@ -81,7 +83,8 @@ def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covar
     if found:
         raise ConvergenceError(
             f"Separation: at --l2 0 there is no finite estimate for {'; nor for '.join(found)}. "
-            "Set --l2 above 0, or pool small levels with --min-count."
+            "Set --l2 above 0, or pool small levels with --min-count.",
+            reason="Separation",
         )
 
 
@@ -89,4 +92,7 @@ def unconverged(failure: NoMaximum, covariates: Covariates, fit: str, remedy: st
     """``sets`` is how many coefficients each term has."""
     terms = covariates.terms() * sets
     moving = dict.fromkeys(terms[j] if j < len(terms) else "(delay shape)" for j in failure.moving)
-    return ConvergenceError(f"The {fit} did not converge: {listing(list(moving))} kept moving. {remedy}")
+    return ConvergenceError(
+        f"The {fit} did not converge: {listing(list(moving))} kept moving. {remedy}",
+        reason=f"The {fit} did not converge",
+    )

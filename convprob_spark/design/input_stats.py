@@ -1,4 +1,4 @@
-"""What one look at the raw blocks tells: the span of time, the numbers' moments and the levels' counts."""
+"""What the first read of the raw blocks finds: the span of time, the numbers' moments and the levels' counts."""
 
 import zlib
 from collections.abc import Iterator
@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from convprob_spark.additive import Additive
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.faults import SetAside
 from convprob_spark.design.raw import RawBlock
 from convprob_spark.design.values import Level, LevelColumn
 from convprob_spark.durations import DAY, MICROS
 
-MOST_SURVEYED_LEVELS = 20_000
+MAX_COUNTED_LEVELS = 20_000
 """A column with more levels is counted by a shuffle, so that the driver never holds its rare ones."""
 _PLACEHOLDER_DELAY = 3650 * DAY * MICROS
 
@@ -23,8 +23,17 @@ class Span:
     first: int
     last: int
 
+    @classmethod
+    def of(cls, clicks: Integers) -> "Span | None":
+        return cls(int(clicks.min()), int(clicks.max())) if len(clicks) else None
+
     def __add__(self, other: "Span") -> "Span":
         return Span(min(self.first, other.first), max(self.last, other.last))
+
+
+def settle_as_of(given: int | None, usable_clicks: Span) -> int:
+    """The as-of of a fit, of scores and of a nowcast: the user's, or else the time of the latest usable click."""
+    return usable_clicks.last if given is None else given
 
 
 @dataclass(frozen=True)
@@ -68,11 +77,11 @@ class Moments:
 @dataclass(frozen=True)
 class LevelCounts:
     counts: dict[Level, float] | None
-    """None once there are more than ``MOST_SURVEYED_LEVELS``."""
+    """None once there are more than ``MAX_COUNTED_LEVELS``."""
 
     @classmethod
     def of(cls, column: LevelColumn, weight: Floats | None) -> "LevelCounts":
-        if len(column.dictionary) > MOST_SURVEYED_LEVELS:
+        if len(column.dictionary) > MAX_COUNTED_LEVELS:
             return cls(None)
         return cls(_count_levels(column, weight))
 
@@ -82,11 +91,11 @@ class LevelCounts:
         counts = dict(self.counts)
         for level, count in other.counts.items():
             counts[level] = counts.get(level, 0) + count
-        return LevelCounts(counts if len(counts) <= MOST_SURVEYED_LEVELS else None)
+        return LevelCounts(counts if len(counts) <= MAX_COUNTED_LEVELS else None)
 
 
 @dataclass(frozen=True)
-class Survey(Additive):
+class InputStats(Additive):
     rows: int
     entries: int
     """In all the blocks' dictionaries together."""
@@ -101,7 +110,7 @@ class Survey(Additive):
     levels: tuple[LevelCounts, ...]
 
     @classmethod
-    def of(cls, window: float, as_of: int | None, block: RawBlock) -> "Survey":
+    def of(cls, window: float, as_of: int | None, block: RawBlock) -> "InputStats":
         rows, converts = len(block.click), np.flatnonzero(block.delay < _PLACEHOLDER_DELAY)
         delays = block.delay[converts]
         delays = delays if as_of is None else delays[delays <= as_of - block.click[converts]]
@@ -114,7 +123,7 @@ class Survey(Additive):
             block.fingerprint,
             timely,
             len(delays) - timely,
-            Span(int(block.click.min()), int(block.click.max())) if rows else None,
+            Span.of(block.click),
             Moments.of(block.covariates.values, np.ones(rows) if block.weight is None else block.weight),
             tuple(LevelCounts.of(column, block.weight) for column in block.covariates.categories),
         )
@@ -135,18 +144,21 @@ class LevelBucket:
 
     column: int
     counts: dict[Level, float]
+    fingerprint: int
+    """The total of the fingerprints of the blocks that were counted."""
 
     def __add__(self, other: "LevelBucket") -> "LevelBucket":
         # In place, since a copy for every block would take quadratic time. Each bucket is added once.
         for level, count in other.counts.items():
             self.counts[level] = self.counts.get(level, 0) + count
+        self.fingerprint += other.fingerprint
         return self
 
 
 def level_buckets(columns: list[int], buckets: int, block: RawBlock) -> Iterator[tuple[int, LevelBucket]]:
     for j in columns:
-        parts: dict[int, dict[Level, float]] = {}
+        parts: list[dict[Level, float]] = [{} for _ in range(buckets)]
         for level, count in _count_levels(block.covariates.categories[j], block.weight).items():
-            parts.setdefault(zlib.crc32((level or "").encode()) % buckets, {})[level] = count
-        for bucket, counts in parts.items():
-            yield j * buckets + bucket, LevelBucket(j, counts)
+            parts[zlib.crc32((level or "").encode()) % buckets][level] = count
+        for bucket, counts in enumerate(parts):
+            yield j * buckets + bucket, LevelBucket(j, counts, block.fingerprint)

@@ -1,4 +1,4 @@
-"""Blocks in this process: for samples, simulation studies and tests."""
+"""Blocks in a list, worked on by one thread: for samples, simulation studies and tests."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
@@ -11,7 +11,7 @@ T = TypeVar("T")
 S = TypeVar("S")
 
 
-class LocalBlocks(Blocks[T]):
+class SerialBlocks(Blocks[T]):
     def __init__(self, blocks: Iterable[T]) -> None:
         self._blocks = list(blocks)
 
@@ -20,14 +20,14 @@ class LocalBlocks(Blocks[T]):
         return reduce(add, map(function, self._blocks), nothing)
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
-        return LocalBlocks(function(iter(self._blocks)))
+        return SerialBlocks(function(iter(self._blocks)))
 
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
         groups: dict[int, S] = {}
         for block in self._blocks:
             for key, value in function(block):
                 groups[key] = add(groups.get(key), value)
-        return LocalBlocks(groups.values())
+        return SerialBlocks(groups.values())
 
     def release(self) -> None:
         """The garbage collector does it."""

@@ -3,30 +3,30 @@
 from collections.abc import Iterator
 
 from convprob_spark.design.faults import Fault
-from convprob_spark.design.survey import Survey
+from convprob_spark.design.input_stats import InputStats
 from convprob_spark.errors import listing
-from convprob_spark.fitting.covariate_advice import on_covariates
+from convprob_spark.fitting.covariate_diagnostics import covariate_warnings
 from convprob_spark.fitting.snapshot import Log, Snapshot
-from convprob_spark.fitting.time_advice import on_times
+from convprob_spark.fitting.time_diagnostics import time_warnings
 from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.model import Delay
 
-_FEW_CONVERSIONS = 30
+_MIN_CONVERSIONS = 30
 
 
-def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings) -> Iterator[str]:
-    yield from on_input(log, snapshot.survey)
-    yield from on_covariates(snapshot)
-    yield from _on_terms(snapshot, settings)
-    if snapshot.census.conversions < _FEW_CONVERSIONS:
+def fit_warnings(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings) -> Iterator[str]:
+    yield from input_warnings(log, snapshot.input_stats)
+    yield from covariate_warnings(snapshot)
+    yield from _term_warnings(snapshot, settings)
+    if snapshot.stats.conversions < _MIN_CONVERSIONS:
         yield (
-            f"Only {snapshot.census.conversions:g} conversions have been seen, so the estimates are rough and "
+            f"Only {snapshot.stats.conversions:g} conversions have been seen, so the estimates are rough and "
             "their intervals may be too narrow. Use a longer log."
         )
-    elif snapshot.census.decayed_conversions < _FEW_CONVERSIONS:
+    elif snapshot.stats.decayed_conversions < _MIN_CONVERSIONS:
         yield (
-            f"Under --half-life, the {snapshot.census.conversions:,.0f} conversions weigh only as much as "
-            f"{snapshot.census.decayed_conversions:.0f} new ones, so the estimates are rough. Use a longer --half-life."
+            f"Under --half-life, the {snapshot.stats.conversions:,.0f} conversions weigh only as much as "
+            f"{snapshot.stats.decayed_conversions:.0f} new ones, so the estimates are rough. Use a longer --half-life."
         )
     if delay is not None and settings.delay_sample == "open":
         yield (
@@ -34,22 +34,22 @@ def advise(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings
             "converter, so delays come out far too long and probabilities far too high. Use it only to "
             "reproduce the paper."
         )
-    yield from on_times(snapshot, delay, settings.window, log.unit_guessed)
+    yield from time_warnings(snapshot, delay, settings.window, log.unit_guessed)
 
 
-def on_input(log: Log, survey: Survey) -> Iterator[str]:
+def input_warnings(log: Log, input_stats: InputStats) -> Iterator[str]:
     yield from log.warnings()
     for fault in Fault:
-        if fault in survey.set_aside.rows:
-            yield f"Set aside: {survey.set_aside.describe(fault, log.sources)}"
-    if survey.preceded:
+        if fault in input_stats.set_aside.rows:
+            yield f"Set aside: {input_stats.set_aside.describe(fault, log.sources)}"
+    if input_stats.preceded:
         yield (
-            f"For {survey.preceded:,} of the clicks, the key has a conversion from before the click. Those "
+            f"For {input_stats.preceded:,} of the clicks, the key has a conversion from before the click. Those "
             "conversions do not count for them. If that is unexpected, check the two tables' time zones."
         )
 
 
-def _on_terms(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
+def _term_warnings(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
     covariates, width = snapshot.candidates, snapshot.covariates.width
     constant = [numeric.name for numeric in covariates.numerics if numeric.scale == 0 and not numeric.has_missing]
     constant += [column.name for column in covariates.categoricals if column.levels and column.width == 0]

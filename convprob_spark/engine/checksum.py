@@ -17,7 +17,7 @@ S = TypeVar("S")
 
 
 @dataclass(frozen=True)
-class Steady(Blocks[T]):
+class ChecksummedBlocks(Blocks[T]):
     """Blocks that each have a ``fingerprint``. Those must add up to this one, modulo 2⁶⁴."""
 
     blocks: Blocks[T]
@@ -27,7 +27,7 @@ class Steady(Blocks[T]):
         found = self.blocks.sum(partial(_with_fingerprint, function), nbytes)
         if found is None or (found[1] - self.fingerprint) % 2**64:
             raise InputError(
-                "The log changed during the fit: Spark had to read some of it again, and got other rows. The source "
+                "The log changed during the fit: some of it had to be read again, and had other rows. The source "
                 "is not deterministic (rand, limit, the current time), or is being written to. Save it to files or "
                 "a Delta table, and fit that."
             )
