@@ -1,0 +1,116 @@
+"""Which types a covariate may have, and how its column reaches ``design.values``. ``Scorer`` comes through here too."""
+
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.design.columns import VECTOR, Columns
+from convprob_spark.ingest.decimals import check_notation, has_decimal_commas, plain_codes, plain_numbers
+from convprob_spark.ingest.fields import find, note, wrong_type
+from convprob_spark.ingest.text import as_text
+from convprob_spark.ingest.types import VECTOR_FIELDS, is_number, is_vector, to_plain
+
+WEIGHT = "weight"
+_DOUBLES = pa.list_(pa.float64())
+
+
+@dataclass(frozen=True)
+class CovariateReader:
+    """Reads the covariates and the weight into the event columns that ``design.raw`` describes."""
+
+    numbers: dict[str, pa.Field]
+    levels: dict[str, pa.Field]
+    vector: pa.Field | None
+    verbatim: Collection[str] = ()
+    """The aliases in which a level like 3,0 keeps that name, and does not become 3."""
+
+    @classmethod
+    def of(
+        cls,
+        schema: pa.Schema,
+        columns: Columns,
+        features: str | None,
+        weight: str | None = None,
+        verbatim: Collection[str] = (),
+        caller: str | None = None,
+    ) -> "CovariateReader":
+        """Find and check the columns. Errors name the flag that chose a column, or else ``caller``."""
+        table = "the log" if caller is None else "the data"
+
+        def number(name: str, flag: str) -> pa.Field:
+            field = find(schema, name, flag, table)
+            if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null())):
+                raise wrong_type(field, flag, "Name a column of numbers, or of text that spells them.")
+            check_notation(field)
+            return field
+
+        def level(name: str, flag: str) -> pa.Field:
+            field = find(schema, name, flag, table)
+            if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null(), pa.date32(), pa.binary())):
+                raise wrong_type(field, flag, "Name a column of text, numbers, booleans or dates.")
+            return field
+
+        aliases = columns.aliases()
+        numbers = {alias: number(name, caller or "--numeric") for alias, name in aliases.items() if alias[0] == "n"}
+        levels = {alias: level(name, caller or "--categorical") for alias, name in aliases.items() if alias[0] == "c"}
+        if weight is not None:
+            numbers[WEIGHT] = number(weight, "--weight")
+        vector = vector_field(schema, features or "features", caller) if columns.features else None
+        return cls(numbers, levels, vector, frozenset(alias for alias in levels if aliases[alias] in verbatim))
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The user's column behind each alias."""
+        vector = {} if self.vector is None else {VECTOR: self.vector}
+        return {alias: field.name for alias, field in (self.numbers | self.levels | vector).items()}
+
+    def read(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
+        """``batch`` has the ``inputs`` under their aliases."""
+        arrays = {alias: _number_column(batch[alias], field) for alias, field in self.numbers.items()}
+        for alias, field in self.levels.items():
+            arrays[alias] = _level_column(batch[alias], has_decimal_commas(field) and alias not in self.verbatim)
+        return arrays if self.vector is None else arrays | {VECTOR: _vector_column(batch[VECTOR])}
+
+
+def vector_field(schema: pa.Schema, name: str, caller: str | None = None) -> pa.Field:
+    field = find(schema, name, caller or "featuresCol", "the log" if caller is None else "the data")
+    if not (is_vector(field.type) or (pa.types.is_list(field.type) and is_number(field.type.value_type))):
+        raise wrong_type(field, caller or "featuresCol", "Name a pyspark.ml Vector, or a column of lists of numbers.")
+    return field
+
+
+def vector_names(field: pa.Field) -> tuple[int | None, dict[int, str | None]]:
+    """The size and the entries' names that earlier Pipeline stages gave to a Vector, as far as they did."""
+    described = json.loads(note(field, "ml_attr") or "{}")
+    entries = (entry for group in described.get("attrs", {}).values() for entry in group)
+    return described.get("num_attrs"), {entry["idx"]: entry.get("name") for entry in entries}
+
+
+def _number_column(values: pa.Array, field: pa.Field) -> pa.Array:
+    values = to_plain(values)
+    if values.type == pa.string():
+        return plain_numbers(values, field)
+    if pa.types.is_decimal(values.type):  # Arrow's own cast is not correctly rounded.
+        return as_text(values).cast(pa.float64())
+    return values.cast(pa.float64()) if values.type == pa.null() else values
+
+
+def _level_column(values: pa.Array, decimal_commas: bool) -> pa.Array:
+    if pa.types.is_dictionary(values.type):
+        return pa.DictionaryArray.from_arrays(values.indices, _level_column(values.dictionary, decimal_commas))
+    values = to_plain(values)
+    if is_number(values.type) or values.type == pa.bool_():
+        return values
+    return plain_codes(as_text(values)) if decimal_commas else as_text(values)
+
+
+def _vector_column(values: pa.Array) -> pa.Array:
+    """Lists of numbers become the struct in which Spark stores a dense Vector."""
+    if is_vector(values.type):
+        return values
+    rows, values = len(values), values.cast(_DOUBLES)
+    parts = [pa.array(np.ones(rows, np.int8)), pa.nulls(rows, pa.int32()), pa.nulls(rows, pa.list_(pa.int32())), values]
+    return pa.StructArray.from_arrays(parts, VECTOR_FIELDS, mask=values.is_null())

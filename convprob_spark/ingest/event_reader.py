@@ -1,0 +1,84 @@
+"""One batch of a log's raw columns as events. ``design.raw`` describes the columns that result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.arrays import Floats, Mask
+from convprob_spark.design.faults import Fault
+from convprob_spark.engine.table import Selection
+from convprob_spark.ingest.covariates import CovariateReader
+from convprob_spark.ingest.row_faults import line_faults, mark_faults
+from convprob_spark.ingest.text import as_text, only_where
+from convprob_spark.ingest.time_columns import TimeColumn
+from convprob_spark.ingest.time_rules import MIN_MILLISECONDS, NONE, UNREADABLE, click_of_moment
+
+CLICK, CONVERSION = "click", "conversion"
+_UNIT_UNKNOWN = "unit_unknown"
+
+
+@dataclass(frozen=True)
+class EventReader:
+    click: TimeColumn
+    conversion: TimeColumn
+    covariates: CovariateReader
+    line_inputs: Selection
+    carried: Selection
+    """Columns of the log that go along with the events, unchanged."""
+
+    @property
+    def click_inputs(self) -> Selection:
+        """The columns that ``read_clicks`` needs."""
+        return {CLICK: self.click.field.name, **self.covariates.inputs, **self.line_inputs, **self.carried}
+
+    @property
+    def inputs(self) -> Selection:
+        """The columns that ``read`` needs."""
+        return {**self.click_inputs, CONVERSION: self.conversion.field.name}
+
+    def read(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """The events of a log that has each click's conversion in its own row."""
+        clicks = self.read_clicks(batch)
+        delay = self.conversion.delays(np.asarray(clicks[CLICK]), self.conversion.read(batch[CONVERSION])[0])
+        return self.with_delays(clicks, delay, batch[CONVERSION])
+
+    def read_clicks(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
+        """All that can be read without the conversions. Click times are still floats, as in ``time_rules``."""
+        moment, number = self.click.read(batch[CLICK])
+        click = click_of_moment(moment)
+        faults = [
+            *line_faults(batch, np.isinf(click)),
+            *_unreadable(self.click, Fault.CLICK, click == UNREADABLE, batch[CLICK]),
+            (Fault.NO_CLICK, click == NONE, None),
+        ]
+        arrays = {CLICK: pa.array(click), "fault": mark_faults(faults, len(click)), **self.covariates.read(batch)}
+        spec = self.click.spec
+        if self.conversion.is_delay and not (spec.unit or spec.delay_unit or self.conversion.has_own_unit):
+            arrays[_UNIT_UNKNOWN] = pa.array(number >= MIN_MILLISECONDS)
+        return arrays | {alias: batch[alias] for alias in self.carried}
+
+    def with_delays(self, clicks: dict[str, pa.Array], delay: Floats, written: pa.Array) -> pa.RecordBatch:
+        """Complete what ``read_clicks`` gave. ``written`` is each conversion as it was in the log."""
+        arrays = dict(clicks)
+        faults = _unreadable(self.conversion, Fault.CONVERSION, delay == UNREADABLE, written)
+        if _UNIT_UNKNOWN in arrays:
+            faults.append((Fault.UNIT, np.asarray(arrays.pop(_UNIT_UNKNOWN)) & (delay < NONE), written))
+        arrays[CLICK], arrays["delay"] = whole_micros(np.asarray(arrays[CLICK])), whole_micros(delay)
+        arrays["fault"] = mark_faults(faults, len(delay), arrays["fault"])
+        return pa.RecordBatch.from_pydict(arrays)
+
+
+def whole_micros(micros: Floats) -> pa.Array:
+    """As int64, with nulls where there is no time or it cannot be read."""
+    finite = np.isfinite(micros)
+    return pa.array(np.where(finite, micros, 0).astype(np.int64), mask=~finite)
+
+
+def _unreadable(
+    column: TimeColumn, fault: Fault, rows: Mask, written: pa.Array
+) -> list[tuple[Fault, Mask, pa.Array | None]]:
+    if not rows.any():
+        return []
+    text = as_text(only_where(rows, written))
+    return [(Fault.DAY_MONTH, column.lacks_order(text), text), (fault, rows, text)]

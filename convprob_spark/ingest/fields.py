@@ -1,0 +1,57 @@
+"""Finding users' columns, and the notes that readers leave in a column's metadata.
+
+The notes are stored with any Parquet or Delta output, so their keys are part of the stored format.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from convprob_spark.design.names import matches, position
+from convprob_spark.errors import InputError, quote
+from convprob_spark.ingest.types import type_name
+
+BAD_LINE = "_convprob_bad_line"
+"""A column that the text readers add: the whole line where it could not be split, and otherwise null."""
+
+UNTYPED = "convprob.untyped"
+"""Marks a column that is text only because it came from a CSV file."""
+HEADER = "convprob.header"
+"""A CSV column's own heading, which may be blank or repeated."""
+ALL_VALUES = "convprob.values"
+"""Marks a first column that holds numbers or times, so that a word in it stands out."""
+NANOS = "convprob.nanos"
+"""Marks integers that are Parquet's nanosecond timestamps. Its value is timestamp or timestamp_ntz."""
+DURATION_UNIT = "convprob.duration"
+"""The unit of integers that were written to Parquet as durations."""
+
+
+def note(field: pa.Field, key: str) -> str | None:
+    value = (field.metadata or {}).get(key.encode())
+    return None if value is None else str(value.decode())
+
+
+def with_notes(field: pa.Field, notes: Mapping[str, Any]) -> pa.Field:
+    """The field with more notes. A value that is not text is stored as JSON."""
+    added = {key.encode(): value if isinstance(value, str) else json.dumps(value) for key, value in notes.items()}
+    return field.with_metadata({**(field.metadata or {}), **added}) if added else field
+
+
+def user_columns(schema: pa.Schema) -> list[str]:
+    return [name for name in schema.names if name != BAD_LINE]
+
+
+def has(schema: pa.Schema, name: str) -> bool:
+    return bool(matches(schema.names, name))
+
+
+def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.Field:
+    """The column that the user means by ``name``. ``flag`` and ``table`` are for the error if there is none."""
+    fields = [field for field in schema if field.name != BAD_LINE]
+    return fields[position([field.name for field in fields], name, flag, table)]
+
+
+def wrong_type(field: pa.Field, flag: str, remedy: str) -> InputError:
+    return InputError(f"{flag}: column {quote(field.name)} is of type {type_name(field.type)[:60]}. {remedy}")

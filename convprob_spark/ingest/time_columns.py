@@ -1,0 +1,118 @@
+"""A time or delay column of any type, as microseconds in the terms of ``time_rules``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.arrays import Floats, Mask
+from convprob_spark.design.values import MISSING_NUMBERS, numbers
+from convprob_spark.ingest import time_rules
+from convprob_spark.ingest.date_forms import NUMERIC_DATE, DateForm
+from convprob_spark.ingest.decimals import check_notation, plain_numbers
+from convprob_spark.ingest.fields import DURATION_UNIT, NANOS, note, wrong_type
+from convprob_spark.ingest.spec import TimeSpec
+from convprob_spark.ingest.text import as_mask, as_text, is_one_of, matching, only_where, trimmed
+from convprob_spark.ingest.time_patterns import pattern_regex
+from convprob_spark.ingest.time_rules import HOUR, NONE, UNREADABLE
+from convprob_spark.ingest.time_text import parse_iso, parse_with
+from convprob_spark.ingest.types import INSTANT, WALL_CLOCK, is_number, to_plain
+from convprob_spark.ingest.zones import repeats_next_hour, to_utc
+
+_NUMBER = f"^{time_rules.NUMBER}$"
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    field: pa.Field
+    spec: TimeSpec
+    flag: str
+    """The flag that named the column, for messages."""
+    form: DateForm
+    is_delay: bool = False
+
+    def __post_init__(self) -> None:
+        kind = self.field.type
+        check_notation(self.field)
+        if is_number(kind) or kind in (pa.string(), pa.null()):
+            return
+        if self.is_delay and not pa.types.is_duration(kind):
+            raise wrong_type(self.field, self.flag, "Name a column of numbers, or for times use --conversion-time.")
+        if not self.is_delay and kind not in (INSTANT, WALL_CLOCK, pa.date32()):
+            raise wrong_type(self.field, self.flag, "Name a column of timestamps, dates, numbers or text.")
+
+    def read(self, values: pa.Array) -> tuple[Floats, Floats]:
+        """The moments or delays, and the plain numbers that they were read from (NaN where they were not)."""
+        values = to_plain(values)
+        if pa.types.is_temporal(values.type) or (note(self.field, NANOS) and not self.is_delay):
+            return self._typed(values), np.full(len(values), np.nan)
+        number = self._numbers(values)
+        if self.is_delay:
+            unit = note(self.field, DURATION_UNIT) or self.spec.delay_unit or self.spec.unit or "s"
+            return time_rules.delay_of_number(number, unit), number
+        micros, is_text = time_rules.moment_of_number(number, self.spec.unit), np.isnan(number)
+        if is_text.any():
+            written = parse_iso(self.form.rewrite_column(trimmed(values.filter(is_text))), self.spec.zone())
+            micros[is_text] = np.where(np.isnan(written), UNREADABLE, written)
+        return micros if self.spec.format is None else self._formatted(values, number, micros), number
+
+    @property
+    def has_own_unit(self) -> bool:
+        """Whether the column's type says how long a delay is."""
+        return pa.types.is_duration(self.field.type) or note(self.field, DURATION_UNIT) is not None
+
+    def delays(self, click: Floats, conversion: Floats) -> Floats:
+        """The delays of conversions that ``read`` gave.
+
+        A conversion may only seem to precede its click: in the hour that a clock repeats, or if it is written coarsely.
+        """
+        if self.is_delay:
+            return conversion
+        just_before = (conversion < click) & (conversion >= click - HOUR) & np.isfinite(conversion)
+        if just_before.any():
+            conversion = conversion.copy()
+            conversion[just_before] += HOUR * repeats_next_hour(conversion[just_before], self.spec.zone())
+        if self.form.grain:
+            conversion = np.where((conversion < click) & (conversion > click - self.form.grain * 1e6), click, conversion)
+        return time_rules.delay_of_moment(click, conversion)
+
+    def lacks_order(self, text: pa.Array) -> Mask:
+        """Where the text is a date like 01/02/2024, and the log does not show which part is the day."""
+        if self.field.type != pa.string() or self.form.order is not None or text.null_count == len(text):
+            return np.zeros(len(text), bool)
+        return matching(trimmed(text), NUMERIC_DATE)
+
+    def _typed(self, values: pa.Array) -> Floats:
+        if kind := note(self.field, NANOS):
+            values = values.cast(pa.timestamp("ns", "UTC" if kind == "timestamp" else None))
+            values = to_plain(values)
+        elif values.type == pa.date32():
+            values = values.cast(WALL_CLOCK, safe=False)
+        micros = numbers(values.cast(pa.int64()))
+        micros = to_utc(micros, self.spec.zone()) if values.type == WALL_CLOCK else micros
+        return np.where(np.isnan(micros), NONE, micros)
+
+    def _numbers(self, values: pa.Array) -> Floats:
+        """The column's numbers: -1 where it is missing, and NaN where it holds other text."""
+        if values.type != pa.string():
+            number = numbers(values)
+            return np.where(np.isnan(number), -1.0, number)
+        text = trimmed(plain_numbers(values, self.field))
+        is_digits, is_null = as_mask(pc.ascii_is_decimal(text)), np.asarray(text.is_null())
+        if (is_digits | is_null).all():
+            return np.where(is_null, -1.0, numbers(text))
+        number = numbers(only_where(matching(text, _NUMBER), text))
+        missing = is_null | is_one_of(text, MISSING_NUMBERS) | as_mask(pc.starts_with(text, "0000-00-00"))
+        return np.where(missing, -1.0, number)
+
+    def _formatted(self, values: pa.Array, number: Floats, otherwise: Floats) -> Floats:
+        """The format wins over a number, for 20240131. But the other time column may be written in another way."""
+        if values.type == pa.string():
+            text = trimmed(values)
+        else:
+            text = as_text(pa.array(np.rint(np.clip(number, -1, 1e18)).astype(np.int64)))
+        formatted = parse_with(text, pattern_regex(self.spec.format), self.spec.zone())
+        if self.spec.unit is None:  # So small a number is a date that the format cannot read, and not a count.
+            otherwise = np.where((number > 0) & (number < 1e8), UNREADABLE, otherwise)
+        return np.where(number == -1, NONE, np.where(np.isnan(formatted), otherwise, formatted))
