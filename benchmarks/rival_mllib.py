@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
-from convprob_spark.cli.session import spark_session
+from convprob_spark.backends.spark.launch import spark_session
 
 
 def prepared(log: DataFrame) -> DataFrame:

@@ -1,5 +1,6 @@
 """The errors that users see. Each message gives the cause, then the remedy."""
 
+import re
 from collections.abc import Sequence
 
 
@@ -14,6 +15,22 @@ class ConvprobError(Exception):
 
 class InputError(ConvprobError, ValueError):
     """The data or the settings cannot be used. The command line exits 2."""
+
+
+class NeedsSparkError(InputError):
+    """The local engine cannot do this exactly as Spark would. ``--engine auto`` then starts again on Spark."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"This needs Spark, because {cause}. Run it with --engine spark, which needs Java.")
+        self.cause = cause
+
+
+class SparkStartError(InputError):
+    """Java is missing, or Spark did not start."""
+
+
+class ValueTooLongError(InputError):
+    """A quoted value in a text file runs on for megabytes, which means that its quote is never closed."""
 
 
 class ConvergenceError(ConvprobError, RuntimeError):
@@ -40,3 +57,26 @@ def listing(names: Sequence[object], most: int = 6) -> str:
 def check_choice(flag: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{flag} is {quote(value)}. Use one of: {', '.join(choices)}.")
+
+
+def root_cause(error: BaseException) -> str:
+    """One line: the innermost cause in a Java or Python trace."""
+    text = str(error).strip()
+    causes = re.findall(r"^(?:Caused by: |: )?(?:\w+\.)*\w*(?:Exception|Error|ArrowInvalid): (.+)", text, re.MULTILINE)
+    line = causes[-1] if causes else (text.splitlines() or [type(error).__name__])[0]
+    return re.sub(r"\s*SQLSTATE.*", "", line).rstrip(". ")[:600]
+
+
+def unreadable_source(path: str, error: Exception) -> InputError:
+    return InputError(f"Cannot read {quote(path, 300)}: {root_cause(error)}. Check the path and --format.")
+
+
+def unreadable_data(cause: str) -> InputError:
+    return InputError(f"Could not read the data: {cause}. Check the files, --format and --where.")
+
+
+def unusable_condition(condition: str, cause: str) -> InputError:
+    return InputError(
+        f"--where {quote(condition, 200)} cannot be used: {cause}. Write a Spark SQL condition, with text in "
+        "'single quotes' and odd column names in `backticks`."
+    )

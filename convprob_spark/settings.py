@@ -10,6 +10,7 @@ ESTIMATORS = ("bias-adjusted", "naive", "dfm")
 DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
 DELAY_SAMPLES = ("converted", "open")
 MAX_SELECTED = 2000
+JARS_VARIABLE = "CONVPROB_DELTA_JARS"
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def pytest_addoption(parser):
     parser.addoption("--ansi", choices=("true", "false"), help="by default Spark's own: false in 3.5, true in 4")
 
 
-@pytest.hookimpl(tryfirst=True)  # Before xdist reads the groups.
+@pytest.hookimpl(tryfirst=True)  # Before the marks and the groups are read.
 def pytest_collection_modifyitems(config, items):
     """A process has one kind of session, so each kind is a run of its own."""
     unfit = {"plain": {"delta", "connect"}, "delta": {"connect"}, "connect": {"classic"}}[config.getoption("--spark")]
@@ -34,7 +35,11 @@ def pytest_collection_modifyitems(config, items):
     config.hook.pytest_deselected(items=others)
     items[:] = [item for item in items if item not in others]
     for item in items:
-        item.add_marker(pytest.mark.xdist_group("spark" if "spark" in item.fixturenames else "plain"))
+        if "spark" in item.fixturenames or (
+            hasattr(item, "callspec") and item.callspec.params.get("engine") == "spark"
+        ):
+            item.add_marker(pytest.mark.spark)
+            item.add_marker(pytest.mark.xdist_group("spark"))
 
 
 @pytest.fixture(scope="session")
@@ -49,7 +54,8 @@ def spark(tmp_path_factory, store, pytestconfig):
     import pyspark
     from pyspark.sql import SparkSession
 
-    from convprob_spark.cli.delta_jars import JARS_VARIABLE, delta_settings
+    from convprob_spark.backends.spark.delta_jars import delta_settings
+    from convprob_spark.settings import JARS_VARIABLE
 
     kind = pytestconfig.getoption("--spark")
     options = {
@@ -94,16 +100,60 @@ def real_logs():
     return Path(os.environ["CONVPROB_REAL_LOGS"])
 
 
+@pytest.fixture(params=["local", "spark"])
+def engine(request):
+    """A test that takes this, ``backend`` or ``convprob`` runs once on each engine."""
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
 @pytest.fixture
-def convprob(spark):
-    """Runs a command in this process, where it finds the tests' session."""
+def backend(engine, request):
+    if engine == "local":
+        yield request.getfixturevalue("local")
+        return
+    from convprob_spark.backends.spark.backend import spark_backend
+
+    with spark_backend(request.getfixturevalue("spark")) as started:
+        yield started
+
+
+@pytest.fixture
+def local():
+    from convprob_spark.backends.local.backend import local_backend
+
+    with local_backend() as started:
+        yield started
+
+
+def command_runner(*flags):
     from typer.testing import CliRunner
 
     from convprob_spark.cli.main import app
 
     def run(*arguments, exit_code=0):
-        result = CliRunner().invoke(app, list(map(str, arguments)))
+        result = CliRunner().invoke(app, list(map(str, (*arguments, *flags))))
         assert result.exit_code == exit_code, result.output
+        # Which test is the first to need a kernel is a matter of chance.
+        result.stderr_bytes = re.sub(rb"Compiling the numerical code.*\n", b"", result.stderr_bytes)
         return result
 
     return run
+
+
+@pytest.fixture
+def convprob(engine):
+    """Runs a command in this process."""
+    return command_runner("--engine", engine)
+
+
+@pytest.fixture
+def convprob_local():
+    return command_runner("--engine", "local")
+
+
+@pytest.fixture
+def convprob_in_session(spark):
+    """Runs a command without ``--engine``, so that it finds the tests' session."""
+    return command_runner()

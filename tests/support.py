@@ -1,4 +1,4 @@
-"""Small logs, and fits of them on the in-process engine."""
+"""Small logs, and fits of them in one thread."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,6 +11,7 @@ from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.serial import SerialBlocks
+from convprob_spark.engine.table import as_batch
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.evaluate.population import draw_delays
 from convprob_spark.fitting.fit import fit
@@ -18,12 +19,14 @@ from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.model.predict import score_batch
 from convprob_spark.model.summary import Summary
 from convprob_spark.settings import Settings
+from convprob_spark.workflows.options import FitOptions
 
 START = 1_700_000_000
 WINDOW = 30 * DAY
 COLUMNS = Columns(("price", "visits"), ("campaign", "device"))
 FLAGS = ("--click-time", "click", "--conversion-time", "sale", "--numeric", "price,visits")
 FLAGS += ("--categorical", "campaign,device")
+OPTIONS = FitOptions("click", "sale", numeric=COLUMNS.numeric, categorical=COLUMNS.categorical)
 PROJECT = Path(__file__).parent.parent
 
 
@@ -49,7 +52,7 @@ def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):
 
 
 def events(log, columns=COLUMNS):
-    """The event batch that Spark would make of the log."""
+    """The event batch that an engine would make of the log."""
     arrays = {
         "click": pa.array((log.click * MICROS).round(), pa.int64()),
         "delay": pa.array(((log.sale - log.click) * MICROS).round(), pa.int64()),
@@ -104,6 +107,11 @@ def to_spark(spark, log):
     if spark.version >= "4":
         return spark.createDataFrame(rows)
     return spark.createDataFrame([tuple(row.values()) for row in rows.to_pylist()], list(log.columns))
+
+
+def table_of(backend, rows):
+    """An Arrow table as a table of either engine."""
+    return backend.generate(1, [as_batch(rows)].__getitem__, rows.schema)
 
 
 def estimator(**params):

@@ -1,4 +1,4 @@
 """The ``convprob`` command. A command parses its flags, calls the library and prints.
 
-Commands import Spark only when they run, so that ``--help`` and usage errors come at once.
+Commands import the library only when they run, so that ``--help`` and usage errors come at once.
 """

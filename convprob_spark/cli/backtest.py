@@ -7,7 +7,6 @@ import typer
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.delta_jars import needs_delta
 from convprob_spark.cli.fit_flags import FitFlags
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
@@ -31,26 +30,29 @@ def backtest(
 ) -> None:
     """Replay a log's past, grade each estimator on the conversions that came, and say which to use."""
     with reporting(platform.verbose, long=True) as progress:
-        from convprob_spark.clicklog.sinks import FolderSink
-        from convprob_spark.clicklog.sources import open_source
+        from convprob_spark.backends import Backend
         from convprob_spark.engine.tracker import PassTracker
-        from convprob_spark.evaluate.backtest import Backtest, run_backtest
+        from convprob_spark.evaluate.backtest import Backtest, BacktestResults, run_backtest
         from convprob_spark.evaluate.backtest_page import backtest_page, overall_table
         from convprob_spark.evaluate.verdict import by_moment, overall, verdict
-        from convprob_spark.sessions import parallelism
+        from convprob_spark.outputs.sinks import FolderSink
+        from convprob_spark.sources import open_inputs
+        from convprob_spark.workflows.fit import open_log
 
-        stage, plan = flags.stage(reading), Backtest(steps, splits, train_share, labels_final, seed)
-        with platform.session(needs_delta(flags.paths, [reading.format])) as spark:
-            sink = FolderSink(spark, output, overwrite)
+        options, plan = flags.options(reading), Backtest(steps, splits, train_share, labels_final, seed)
+
+        def work(backend: Backend) -> BacktestResults:
+            sink = FolderSink(backend, output, overwrite)
             sink.check(flags.paths)
-            clicks = open_source(spark, flags.input, reading.options())
-            conversions = stage._conversions(spark, reading.options())
-            warn([*clicks.warnings, *(conversions.warnings if conversions else ())])
-            log = stage._open(clicks.frame, conversions, identify=True)
-            results = run_backtest(log, stage._settings(), plan, parallelism(spark), PassTracker(progress))
+            inputs = open_inputs(backend, flags.input, flags.conversions, reading.options())
+            warn(inputs.warnings)
+            log = open_log(backend, inputs, options, identify=True)
+            results = run_backtest(log, options.settings(), plan, backend.cores, PassTracker(progress))
             table = by_moment(results).to_csv(index=False).encode()
             sink.write({"results.csv": table, "report.html": backtest_page(results, flags.input)})
+            return results
 
+        results = platform.run(work, [*flags.paths, output], [reading.format], flags.scratch)
     best, why = verdict(results)
     if as_json:
         rows = json.loads(overall(results).reset_index().to_json(orient="records"))

@@ -46,12 +46,9 @@ def _find(path: str) -> Path:
     """Under spark-submit, a file that is not here may have been shipped with ``--files``."""
     if os.path.exists(path) or "PYSPARK_GATEWAY_PORT" not in os.environ:
         return Path(path)
-    from pyspark import SparkFiles
+    from convprob_spark.backends.spark.launch import shipped_file
 
-    from convprob_spark.cli.session import platform_session
-
-    platform_session()
-    shipped = Path(SparkFiles.get(path))
+    shipped = Path(shipped_file(path))
     return shipped if shipped.exists() else Path(path)
 
 

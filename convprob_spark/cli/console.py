@@ -5,12 +5,13 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import typer
 from rich.console import Console
 from rich.text import Text
 
-from convprob_spark.errors import ConvergenceError, ConvprobError, InputError
+from convprob_spark.errors import ConvergenceError, ConvprobError, InputError, root_cause
 
 
 @contextmanager
@@ -23,8 +24,9 @@ def reporting(verbose: bool, long: bool = False) -> Iterator[Callable[[str], Non
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True
     try:
+        _announce_compiling()
         if sys.stderr.isatty() and not verbose:
-            with Console(stderr=True).status("Starting Spark") as status:
+            with Console(stderr=True).status("Starting") as status:
                 yield lambda text: status.update(Text(text))
         else:
             yield lambda text: print(text, file=sys.stderr) if long else None
@@ -35,10 +37,28 @@ def reporting(verbose: bool, long: bool = False) -> Iterator[Callable[[str], Non
         raise typer.Exit(_exit_code(error)) from error
 
 
+@cache
+def _announce_compiling() -> None:
+    """Numba keeps what it compiles, so only a first run waits for it."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        is_given = False
+
+        def on_start(self, _: object) -> None:
+            if not self.is_given:
+                self.is_given = True
+                print("Compiling the numerical code. This takes a few seconds, on the first run only.", file=sys.stderr)
+
+        def on_end(self, _: object) -> None:
+            """The notice stays."""
+
+    event.register("numba:compile", Notice())
+
+
 def _message(error: Exception) -> str:
     if isinstance(error, ConvprobError):
         return str(error)
-    from convprob_spark.spark_errors import root_cause
 
     return f"{root_cause(error)}. Run again with --verbose for the stack trace."
 

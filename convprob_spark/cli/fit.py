@@ -5,7 +5,6 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.delta_jars import needs_delta
 from convprob_spark.cli.fit_flags import FitFlags
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
@@ -29,32 +28,43 @@ def fit(
 ) -> None:
     """Fit a click log, and save the model."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.clicklog.sources import open_source
+        from convprob_spark.backends import Backend
         from convprob_spark.engine.tracker import PassTracker
-        from convprob_spark.ml.history import check_history, record
-        from convprob_spark.ml.persistence import check_target
-        from convprob_spark.ml.rejects import write_rejects
-        from convprob_spark.storage import locate
+        from convprob_spark.model.fitted import FittedModel
+        from convprob_spark.model.summary import Summary
+        from convprob_spark.outputs.models import check_model_target
+        from convprob_spark.outputs.sinks import Sink
+        from convprob_spark.sources import open_inputs
+        from convprob_spark.workflows.fit import fit_model
+        from convprob_spark.workflows.history import check_history, record_fit
+        from convprob_spark.workflows.models import load_model, save_model
+        from convprob_spark.workflows.rejects import REASON, rejected_rows
 
-        stage = flags.stage(reading).setWarmStart(warm_start)
-        with platform.session(
-            history is not None or needs_delta([*flags.paths, rejects or ""], [reading.format])
-        ) as spark:
-            check_target(locate(spark, output), overwrite)
+        options, others, rejects_to_write = flags.options(reading), [*flags.paths, output], rejects
+
+        def work(backend: Backend) -> FittedModel:
+            nonlocal rejects_to_write
+            check_model_target(backend.locate(output), overwrite)
             if history is not None:
-                check_history(spark, history, [*flags.paths, output])
-            clicks = open_source(spark, flags.input, reading.options())
-            conversions = stage._conversions(spark, reading.options())
-            if rejects is not None:  # First, so that they are there to look at if they stop the fit.
+                check_history(backend, history, others)
+            inputs = open_inputs(backend, flags.input, flags.conversions, reading.options())
+            if rejects_to_write is not None:  # First, so that they are there to look at if they stop the fit.
                 progress("Writing the rows set aside")
-                write_rejects(stage, clicks, conversions, rejects, overwrite, [*flags.paths, output])
-            model = stage._fit_tracked(clicks, PassTracker(progress), conversions)
-            (model.write().overwrite() if overwrite else model.write()).session(spark).save(output)
+                sink = Sink(backend, rejects_to_write, None, overwrite, signature=REASON, flag="--rejects")
+                sink.check(others)
+                sink.write(rejected_rows(inputs, options))
+                rejects_to_write = None  # The fit may yet start again on Spark.
+            earlier = None if warm_start is None else load_model(backend, warm_start).fitted
+            model = fit_model(backend, inputs, options, PassTracker(progress), earlier)
+            save_model(backend, model, output, overwrite)
             if history is not None:
-                record(spark, history, model._fitted, output)
+                record_fit(backend, history, model.fitted, output)
+            return model.fitted
 
+        formats = [reading.format, history and "delta"]
+        fitted = platform.run(work, [*others, warm_start, history, rejects], formats, flags.scratch)
     if as_json:
-        print(json.dumps(model.summary.to_dict(), allow_nan=False))
+        print(json.dumps(Summary(fitted).to_dict(), allow_nan=False))
     else:
-        print(f"{model.summary.findings()}\n\nSaved the model to {output}")
-    warn(model._fitted.metadata.warnings)
+        print(f"{Summary(fitted).findings()}\n\nSaved the model to {output}")
+    warn(fitted.metadata.warnings)

@@ -8,7 +8,7 @@ from convprob_spark.cli.options import ReadFlags, flag, names
 from convprob_spark.settings import Settings
 
 if TYPE_CHECKING:
-    from convprob_spark.ml import ConversionEstimator
+    from convprob_spark.workflows.options import FitOptions
 
 
 @dataclass(frozen=True)
@@ -57,33 +57,13 @@ class FitFlags:
     def paths(self) -> list[str]:
         return [self.input] if self.conversions is None else [self.input, self.conversions]
 
-    def stage(self, reading: ReadFlags) -> "ConversionEstimator":
-        """The estimator, with its settings checked."""
-        from convprob_spark.ml import ConversionEstimator
+    def options(self, reading: ReadFlags) -> "FitOptions":
+        """Checked as far as they can be without the data."""
+        from convprob_spark.workflows.options import OPTIONS, FitOptions
 
-        stage = ConversionEstimator(
-            clickTimeCol=self.click_time,
-            conversionTimeCol=self.conversion_time,
-            conversionDelayCol=self.conversion_delay,
-            conversions=self.conversions,
-            keyCol=self.key,
-            numericCols=names(self.numeric),
-            categoricalCols=names(self.categorical),
-            weightCol=self.weight,
-            where=self.where,
-            window=self.window,
-            halfLife=self.half_life,
-            asOf=self.as_of,
-            estimator=self.estimator,
-            delayModel=self.delay_model,
-            delaySample=self.delay_sample,
-            l2=self.l2,
-            delayL2=self.delay_l2,
-            minCount=self.min_count,
-            select=self.select,
-            maxBadShare=self.max_bad_share,
-            scratch=self.scratch,
-            **reading.time_params(),
+        given = {name: value for name, value in vars(self).items() if name in OPTIONS} | reading.time_options()
+        options = FitOptions().updated(
+            **given | {"numeric": names(self.numeric), "categorical": names(self.categorical)}
         )
-        stage._check()
-        return stage
+        options.check(self.conversions is not None)
+        return options

@@ -34,7 +34,7 @@ def _show_version(wanted: bool) -> None:
 def convprob(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Conversion probabilities on Spark, corrected for conversions that have not arrived yet."""
+    """Conversion probabilities, corrected for conversions that have not arrived yet."""
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -6,11 +6,17 @@ from typing import Annotated, Any
 
 import typer
 
-from convprob_spark.clicklog.dialect import ReadOptions
+from convprob_spark.errors import InputError
+from convprob_spark.formats.dialect import ReadOptions
 
 
 def flag(name: str, metavar: str, help: str) -> Any:
     return typer.Option(name, metavar=metavar, help=help)
+
+
+def check_key(key: str | None, conversions: str | None) -> None:
+    if key is not None and conversions is None:
+        raise InputError("--key joins the clicks to --conversions. Give that too, or neither.")
 
 
 def names(values: list[str] | None) -> list[str]:
@@ -30,6 +36,10 @@ OutputFormat = Annotated[
     str | None,
     flag("--output-format", "NAME", "csv, tsv, jsonl, parquet or delta. By default from the path, else parquet."),
 ]
+Conversions = Annotated[
+    str | None, flag("--conversions", "PATH", "The table of conversions, if they are not in the log.")
+]
+Key = Annotated[str | None, flag("--key", "COL", "The column that joins the two. By default the fit's.")]
 Rejects = Annotated[str | None, flag("--rejects", "PATH", "Write the rows that are set aside here, with reasons.")]
 Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same result.")]
 Rows = Annotated[int, flag("--rows", "N", "How many clicks.")]
@@ -66,8 +76,5 @@ class ReadFlags:
     def options(self) -> ReadOptions:
         return ReadOptions(self.format, self.sep, self.encoding, tuple(names(self.columns)), self.decimal)
 
-    def time_params(self) -> dict[str, Any]:
-        """Those that were given, as Params."""
-        given = self.time_format, self.time_unit, self.delay_unit, self.timezone
-        params = zip(("timeFormat", "timeUnit", "delayUnit", "timezone"), given, strict=True)
-        return {name: value for name, value in params if value is not None}
+    def time_options(self) -> dict[str, str | None]:
+        return {name: getattr(self, name) for name in ("time_format", "time_unit", "delay_unit", "timezone")}

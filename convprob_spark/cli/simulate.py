@@ -6,7 +6,6 @@ import typer
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting
-from convprob_spark.cli.delta_jars import needs_delta
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import parse_duration
@@ -33,9 +32,10 @@ def simulate(
 ) -> None:
     """Write a simulated log in the shape of the paper's, with each click's true probability."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.clicklog.sinks import Sink
+        from convprob_spark.backends import Backend
         from convprob_spark.evaluate.population import Population
         from convprob_spark.evaluate.simulate import simulate as simulated_log
+        from convprob_spark.outputs.sinks import Sink
 
         population = Population(
             delays,
@@ -44,9 +44,12 @@ def simulate(
             parse_duration(span, "--span"),
             levels=levels,
         )
-        with platform.session(needs_delta([output], [output_format])) as spark:
-            sink = Sink(spark, output, output_format, overwrite, not no_header, signature="true_probability")
+
+        def work(backend: Backend) -> None:
+            sink = Sink(backend, output, output_format, overwrite, not no_header, signature="true_probability")
             sink.check()
             progress("Simulating")
-            sink.write(simulated_log(spark, population, rows, seed))
+            sink.write(simulated_log(backend, population, rows, seed))
+
+        platform.run(work, [output], [output_format])
     print(f"Wrote {rows:,} clicks to {output}")

@@ -33,10 +33,11 @@ def study(
 ) -> None:
     """Run the paper's simulation studies. Each mix of delays, probability and mean delay is a cell."""
     with reporting(platform.verbose, long=True) as progress:
-        from convprob_spark.clicklog.sinks import FolderSink
+        from convprob_spark.backends import Backend
         from convprob_spark.evaluate.campaign import Cell
-        from convprob_spark.evaluate.study import ESTIMATORS, Study, run_study
+        from convprob_spark.evaluate.study import ESTIMATORS, Study, StudyResults, run_study
         from convprob_spark.evaluate.study_page import cell_table, cells, study_page
+        from convprob_spark.outputs.sinks import FolderSink
 
         factors = (
             names(delays) or ["exponential", "weibull"],
@@ -45,12 +46,15 @@ def study(
         )
         chosen = tuple(dict.fromkeys(Cell(*levels) for levels in product(*factors)))
         plan = Study(chosen, tuple(dict.fromkeys(names(estimators))) or ESTIMATORS, replicates, seed)
-        with platform.session() as spark:
-            sink = FolderSink(spark, output, overwrite)
-            sink.check()
-            results = run_study(spark, plan, progress)
-            sink.write({"results.csv": results.table.to_csv(index=False).encode(), "report.html": study_page(results)})
 
+        def work(backend: Backend) -> StudyResults:
+            sink = FolderSink(backend, output, overwrite)
+            sink.check()
+            results = run_study(backend, plan, progress)
+            sink.write({"results.csv": results.table.to_csv(index=False).encode(), "report.html": study_page(results)})
+            return results
+
+        results = platform.run(work, [output])
     for title, rows in cells(results):
         print(f"{title}\n{cell_table(rows)}\n")
     print(f"Wrote results.csv and report.html to {output}")

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from convprob_spark.arrays import Floats, Mask
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.values import LevelColumn, numbers
 
 VECTOR = "vector"
@@ -60,13 +60,17 @@ def _narrowed(values: Floats) -> Floats:
     return narrow if ((narrow == values) | np.isnan(values)).all() else values
 
 
+def vector_sizes(vectors: pa.StructArray) -> Integers:
+    kind, sparse_size, _, values = vectors.flatten()
+    return np.asarray(pc.if_else(pc.equal(kind, 0), sparse_size, pc.list_value_length(values)).fill_null(0))
+
+
 def _vector_entries(vectors: pa.StructArray, size: int) -> Floats:
     """Dense rows. A null vector is all missing; one of another size is unusable."""
-    kind, sparse_size, indices, values = vectors.flatten()
+    kind, _, indices, values = vectors.flatten()
     sparse = np.asarray(kind.fill_null(1)) == 0
     lengths = np.asarray(pc.list_value_length(values).fill_null(0))
-    fits = np.where(sparse, np.asarray(sparse_size.fill_null(0)), lengths) == size
-
+    fits = vector_sizes(vectors) == size
     row = np.repeat(np.arange(len(vectors)), lengths)
     position = np.arange(len(row)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     position[sparse[row]] = np.asarray(indices.filter(pa.array(sparse)).flatten())

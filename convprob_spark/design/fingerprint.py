@@ -23,6 +23,18 @@ def fingerprint(click: Integers, delay: Integers, weight: Floats | None, covaria
     return total % 2**64
 
 
+def row_keys(click: Integers, delay: Integers, weight: Floats | None, covariates: RawCovariates) -> Integers:
+    """A hash of each row. It depends on the levels' names, and not on the types in which they were stored."""
+    keys = np.zeros(len(click), np.uint64)
+    levels = (
+        np.array([zlib.crc32((level or "").encode()) for level in column.levels()]).take(column.indices)
+        for column in covariates.categories
+    )
+    for column in (click, delay, *covariates.values, *levels, *([] if weight is None else [weight])):
+        kernels.mix_column(column.astype(np.float64), keys)
+    return keys
+
+
 def _level_hashes(column: LevelColumn) -> Floats:
     names = column.dictionary.cast(pa.string()).cast(pa.binary()).fill_null(b"").to_pylist()
     return np.array([*map(zlib.crc32, names), 0], np.float64).take(column.indices)

@@ -201,3 +201,13 @@ def keyed_sum(numbers: Floats, keys: Integers) -> np.uint64:
         word = np.uint64(1) if np.isnan(numbers[i]) else words[i]
         total += (word ^ (word >> np.uint64(32))) * keys[i]
     return total
+
+
+@compiled
+def mix_text(offsets: Integers, content: Integers, keys: Integers) -> None:
+    """Fold each value of a text column into its row's hash in ``keys``, with FNV-1a."""
+    for i in range(len(keys)):
+        key = keys[i] ^ np.uint64(0xCBF29CE484222325)
+        for j in range(offsets[i], offsets[i + 1]):
+            key = (key ^ np.uint64(content[j])) * np.uint64(0x100000001B3)
+        keys[i] = (key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)

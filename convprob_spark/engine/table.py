@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 
 import pyarrow as pa
 
+from convprob_spark.durations import format_moment
 from convprob_spark.engine import Blocks
 
 S = TypeVar("S")
@@ -29,6 +30,21 @@ class Totals:
     counted: tuple[str, ...] = ()
     """Columns whose values are counted where they are not null."""
     summed: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class TimeRange:
+    """The rows whose timestamp in ``column`` is in a half-open range of microseconds since 1970."""
+
+    column: str
+    first: int
+    until: int
+
+    @property
+    def condition(self) -> str:
+        """In SQL. The column is one of ours, so its name needs no quotes."""
+        first, until = format_moment(self.first), format_moment(self.until)
+        return f"{self.column} >= TIMESTAMP '{first}' AND {self.column} < TIMESTAMP '{until}'"
 
 
 class Table(Protocol):
@@ -51,8 +67,7 @@ class Table(Protocol):
     def where(self, condition: str, or_not_null: str | None = None) -> "Table":
         """The rows that meet a Spark SQL condition, and those that have a value in the column ``or_not_null``."""
 
-    def between(self, column: str, first: int, until: int) -> "Table":
-        """The rows whose timestamp is in a half-open range of microseconds since 1970."""
+    def between(self, times: TimeRange) -> "Table": ...
 
     def map(self, function: PartitionFunction, schema: pa.Schema) -> "Table":
         """The batches that ``function`` makes from each partition's batches."""
@@ -71,6 +86,9 @@ class Table(Protocol):
 
     def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
         """One pass: the total of ``function`` over the batches. Nothing is kept."""
+
+    def collect(self) -> pa.Table:
+        """Every row, in order, in this process's memory."""
 
     def totals(self, wanted: Totals) -> dict[str, float]: ...
 

@@ -1,27 +1,21 @@
-"""A simulated log, made on the executors."""
+"""A simulated log, made chunk by chunk on any backend."""
 
-from collections.abc import Iterable, Iterator
+from functools import partial
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
 
+from convprob_spark.backends import Backend
+from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError
 from convprob_spark.evaluate.population import CHUNK, SCHEMA, Population
 
-_CHUNKS_PER_PARTITION = 20
 
-
-def simulate(spark: SparkSession, population: Population, rows: int, seed: int) -> DataFrame:
-    """The rows depend on the seed, and not on the cluster or the partitions."""
+def simulate(backend: Backend, population: Population, rows: int, seed: int) -> Table:
+    """The rows depend on the seed, and not on the engine or the partitions."""
     if rows < 1 or seed < 0:
         raise InputError(f"--rows is {rows} and --seed is {seed}. Give at least 1 row, and a seed of 0 or more.")
-    chunks = -(-rows // CHUNK)
+    return backend.generate(-(-rows // CHUNK), partial(_chunk, population, rows, seed), SCHEMA)
 
-    def generate(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            for index in batch["id"].to_pylist():
-                yield population.chunk(seed, index, min(CHUNK, rows - index * CHUNK))
 
-    partitions = max(-(-chunks // _CHUNKS_PER_PARTITION), min(chunks, 4))
-    return spark.range(0, chunks, 1, partitions).mapInArrow(generate, from_arrow_schema(SCHEMA))
+def _chunk(population: Population, rows: int, seed: int, index: int) -> pa.RecordBatch:
+    return population.chunk(seed, index, min(CHUNK, rows - index * CHUNK))

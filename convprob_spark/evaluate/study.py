@@ -1,4 +1,4 @@
-"""The paper's simulation studies. Each replicate is a Spark task."""
+"""The paper's simulation studies. Each replicate is a task of its own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +6,14 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import SparkSession
 
 from convprob_spark.additive import add
+from convprob_spark.backends import Backend
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.engine.spark import spread
 from convprob_spark.errors import InputError, check_choice
 from convprob_spark.evaluate.campaign import Cell, as_of
 from convprob_spark.evaluate.replicate import MEASURES, Key, Tally, run_replicate
 from convprob_spark.evaluate.trials import ORACLE, PRACTICAL, TRUE
-from convprob_spark.sessions import parallelism
 
 ESTIMATORS = (ORACLE, TRUE, *PRACTICAL)
 _TASKS_PER_CORE = 10
@@ -50,13 +48,13 @@ class StudyResults:
     """By estimator and reason."""
 
 
-def run_study(spark: SparkSession, study: Study, progress: Callable[[str], None]) -> StudyResults:
+def run_study(backend: Backend, study: Study, progress: Callable[[str], None]) -> StudyResults:
     tasks = [(cell, replicate) for replicate in range(study.replicates) for cell in study.cells]
-    size = _TASKS_PER_CORE * parallelism(spark)
+    size = _TASKS_PER_CORE * backend.cores
     tallies: dict[Key, Tally] = {}
     for start in range(0, len(tasks), size):
         progress(f"{start:,} of {len(tasks):,} replicates done")
-        tallies = add(tallies, spread(spark, tasks[start : start + size]).sum(partial(_run_task, study)))
+        tallies = add(tallies, backend.spread(tasks[start : start + size]).sum(partial(_run_task, study)))
     return tabulate(study, tallies)
 
 

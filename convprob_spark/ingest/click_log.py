@@ -10,7 +10,7 @@ from convprob_spark.design.columns import VECTOR, Columns, vector_sizes
 from convprob_spark.design.input_stats import Span
 from convprob_spark.design.raw import screen
 from convprob_spark.durations import DAY
-from convprob_spark.engine.table import Selection, Table, map_batches
+from convprob_spark.engine.table import BatchFunction, Selection, Table, columns_of, map_batches
 from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
 from convprob_spark.ingest.date_detection import detect_forms
@@ -66,7 +66,31 @@ class ClickLog:
         reader = replace(self.reader, carried=carried or {})
         if self.conversions is not None:
             return join_events(self.clicks, self.conversions, self.spec.key or "", reader)
-        return map_batches(self.clicks.select(reader.inputs, reader.covariates.levels if dictionaries else ()), reader.read)
+        return map_batches(
+            self.clicks.select(reader.inputs, reader.covariates.levels if dictionaries else ()), reader.read
+        )
+
+    def with_columns(self, function: BatchFunction, added: pa.Schema) -> Table:
+        """Every column of the clicks, followed by those that ``function`` makes of each batch of their events."""
+        if self.conversions is None:
+            return self.clicks.with_columns(self.reader.inputs, partial(_of_events, self.reader, function), added)
+        carried = {f"column{j}": name for j, name in enumerate(self.clicks.schema.names)}
+        extend = partial(map, partial(_beside_carried, carried, function))
+        return self.events(carried).map(extend, pa.schema([*self.clicks.schema, *added]))
+
+    def has_own_conversions(self) -> bool:
+        """For a model of two tables: whether the log's column with the conversions' name does hold conversions.
+
+        Both tables often call their time column the same, and then it is the click's. This may cost a pass.
+        """
+        others = [self.reader.click.field.name, *self.reader.covariates.inputs.values()]
+        if self.reader.conversion.field.name in others:
+            return False
+        if self.clicks.is_stream:
+            return True
+        times = replace(self, reader=replace(self.reader, covariates=CovariateReader({}, {}, None)))
+        unconverted, rows = times.events().sum(_count_unconverted) or (0, 0)
+        return bool(unconverted or not rows)
 
     @cached_property
     def span(self) -> Span | None:
@@ -92,6 +116,20 @@ class ClickLog:
         if self.conversions is None:
             return warnings
         return warnings + key_warnings(self.all_clicks, self.conversions, key or "", conversion)
+
+
+def _of_events(reader: EventReader, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
+    return function(reader.read(batch))
+
+
+def _beside_carried(carried: dict[str, str], function: BatchFunction, events: pa.RecordBatch) -> pa.RecordBatch:
+    own = {name: events[alias] for alias, name in carried.items()}
+    return pa.RecordBatch.from_pydict(own | columns_of(function(events)))
+
+
+def _count_unconverted(events: pa.RecordBatch) -> tuple[int, int]:
+    usable = events.filter(events["fault"].is_null())
+    return usable["delay"].null_count, usable.num_rows
 
 
 def _may_be_unusable(field: pa.Field | None) -> bool:

@@ -49,7 +49,9 @@ class CovariateReader:
 
         def level(name: str, flag: str) -> pa.Field:
             field = find(schema, name, flag, table)
-            if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null(), pa.date32(), pa.binary())):
+            if not (
+                is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null(), pa.date32(), pa.binary())
+            ):
                 raise wrong_type(field, flag, "Name a column of text, numbers, booleans or dates.")
             return field
 

@@ -1,7 +1,5 @@
 """Looking at a log's time columns, to find out how they are written."""
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -43,7 +41,7 @@ def _present(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 def _order(column: Table, sample: list[str]) -> str | None:
     """The start of a sorted log shows few days, so if the sample leaves any doubt, all the dates are counted."""
-    dates = Counter(found[0] for text in sample if (found := re.match(NUMERIC_DATE, text)))
+    dates = _count_dates(pa.record_batch([pa.array(sample, pa.string())], ["text"]))
     if not dates:
         return None
     order = date_order(dates)

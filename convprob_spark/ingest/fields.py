@@ -16,6 +16,8 @@ from convprob_spark.ingest.types import type_name
 BAD_LINE = "_convprob_bad_line"
 """A column that the text readers add: the whole line where it could not be split, and otherwise null."""
 
+ROW = "_convprob_row"
+"""A column that is added to a frame. It numbers the rows, since a join does not keep their order."""
 UNTYPED = "convprob.untyped"
 """Marks a column that is text only because it came from a CSV file."""
 HEADER = "convprob.header"
@@ -49,7 +51,7 @@ def has(schema: pa.Schema, name: str) -> bool:
 
 def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.Field:
     """The column that the user means by ``name``. ``flag`` and ``table`` are for the error if there is none."""
-    fields = [field for field in schema if field.name != BAD_LINE]
+    fields = [field for field in schema if field.name not in (BAD_LINE, ROW)]
     return fields[position([field.name for field in fields], name, flag, table)]
 
 

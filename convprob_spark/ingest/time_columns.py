@@ -74,7 +74,9 @@ class TimeColumn:
             conversion = conversion.copy()
             conversion[just_before] += HOUR * repeats_next_hour(conversion[just_before], self.spec.zone())
         if self.form.grain:
-            conversion = np.where((conversion < click) & (conversion > click - self.form.grain * 1e6), click, conversion)
+            conversion = np.where(
+                (conversion < click) & (conversion > click - self.form.grain * 1e6), click, conversion
+            )
         return time_rules.delay_of_moment(click, conversion)
 
     def lacks_order(self, text: pa.Array) -> Mask:

@@ -77,3 +77,11 @@ def type_name(kind: pa.DataType) -> str:
     if pa.types.is_decimal(kind):
         return f"decimal({kind.precision},{kind.scale})"
     return "interval" if pa.types.is_duration(kind) else _NAMES.get(kind, str(kind))
+
+
+def to_plain_or_encoded(values: pa.Array, encoded: bool) -> pa.Array:
+    """As ``to_plain``, except that dictionary-encoded text stays so if ``encoded``."""
+    is_encoded_text = pa.types.is_dictionary(values.type) and plain_type(values.type) == pa.string()
+    if not (encoded and is_encoded_text):
+        return to_plain(values)
+    return pa.DictionaryArray.from_arrays(values.indices.cast(pa.int32()), to_plain(values.dictionary), safe=False)

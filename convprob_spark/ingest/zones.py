@@ -24,7 +24,7 @@ _LONG_NAME = re.compile(r"(Eastern|Central|Mountain|Pacific) (Standard|Daylight)
 
 
 @cache
-def find_zone(name: str) -> tzinfo | None:
+def find_zone(name: str, abbreviations: bool = True) -> tzinfo | None:
     """The zone that a name like UTC, +05:30, Europe/Paris or PDT stands for, or None if it is not one."""
     if name.upper() in ("Z", "UT", "UTC", "GMT", "COORDINATED UNIVERSAL TIME", "GREENWICH MEAN TIME"):
         return timezone.utc
@@ -35,6 +35,8 @@ def find_zone(name: str) -> tzinfo | None:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
+        if not abbreviations:  # One of them names a single offset, and a log may span summer and winter.
+            return None
         return _abbreviations().get(re.sub("[^A-Z]", "", name) if _LONG_NAME.fullmatch(name) else name.upper())
 
 

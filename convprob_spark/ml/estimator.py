@@ -1,28 +1,21 @@
 """ConversionEstimator."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
 
 from pyspark import keyword_only
 from pyspark.ml import Estimator
-from pyspark.ml.linalg import VectorUDT
 from pyspark.ml.util import MLReadable, MLWritable
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
-from convprob_spark.clicklog.blocks import open_log
-from convprob_spark.clicklog.dialect import ReadOptions
-from convprob_spark.clicklog.sources import Source, open_source
-from convprob_spark.clicklog.spec import LogSpec
-from convprob_spark.engine.tracker import PassTracker
-from convprob_spark.errors import InputError
-from convprob_spark.fitting.fit import fit
-from convprob_spark.fitting.snapshot import Log
-from convprob_spark.ml.model import ConversionModel
-from convprob_spark.ml.params import ConversionParams
+from convprob_spark.ml.inputs import stage_backend, stage_inputs
+from convprob_spark.ml.model import ConversionModel, fitted_of
+from convprob_spark.ml.params import NAMING, ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
-from convprob_spark.spark_errors import explained
+from convprob_spark.workflows.fit import fit_model
+from convprob_spark.workflows.models import load_model
+from convprob_spark.workflows.options import RUN_PARAMS
 
 
 class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadable["ConversionEstimator"], MLWritable):
@@ -73,54 +66,18 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         return self._set(**params)
 
     def _fit(self, dataset: DataFrame) -> ConversionModel:
-        return self._fit_tracked(Source(dataset), PassTracker())
-
-    def _check(self) -> None:
-        """Raise for any setting that is wrong whatever the data."""
-        self._settings()
-        self._log_spec().times.parse_as_of(self.getAsOf())
-        if (self.getConversions() is None) != (self.getKeyCol() is None):
-            raise InputError("--conversions and --key (keyCol) go together. Give both, or neither.")
-
-    def _spec_for(self, dataset: DataFrame) -> LogSpec:
-        spec = self._log_spec()
-        unnamed = not (spec.numeric or spec.categorical or spec.features)
-        if unnamed and any(f.name == "features" and isinstance(f.dataType, VectorUDT) for f in dataset.schema):
-            return replace(spec, features="features")
-        return spec
-
-    def _conversions(self, spark: SparkSession, clicks: ReadOptions | None = None) -> Source | None:
-        given = self.getConversions()
-        if isinstance(given, str):
-            return open_source(spark, given, (clicks or ReadOptions()).shared)
-        return None if given is None else Source(given)
-
-    def _open(self, dataset: DataFrame, conversions: Source | None, identify: bool = False) -> Log:
-        spec, frame = self._spec_for(dataset), None if conversions is None else conversions.frame
-        return open_log(dataset, frame, spec, spec.times.parse_as_of(self.getAsOf()), identify, self.getScratch())
-
-    def _fit_tracked(self, clicks: Source, tracker: PassTracker, conversions: Source | None = None) -> ConversionModel:
-        """``conversions`` is that Param's table, if the caller has opened it already."""
-        self._check()
-        spec, previous, spark = self._spec_for(clicks.frame), self.getWarmStart(), clicks.frame.sparkSession
-        conversions = conversions or self._conversions(spark)
-        if isinstance(previous, str):
-            previous = ConversionModel.read().session(spark).load(previous)
-        with explained():
-            log = self._open(clicks.frame, conversions)
-            fitted = fit(log, self._settings(), tracker, None if previous is None else previous._fitted)
-        sources = {"clicks": clicks, "conversions": conversions}
-        tables = {role: source.pinned for role, source in sources.items() if source and source.pinned}
-        warnings = [warning for source in sources.values() if source for warning in source.warnings]
-        fitted = replace(
-            fitted, metadata=replace(fitted.metadata, tables=tables, warnings=warnings + fitted.metadata.warnings)
-        )
-
-        model = self._copyValues(ConversionModel(fitted)._resetUid(self.uid))
-        # These belong to one fit. Above all, new clicks must not be scored as of the day the model was made.
-        for param in (model.asOf, model.conversions, model.warmStart, model.scratch):
-            model.clear(param)
-        return model.setFeaturesCol(spec.features) if spec.features else model
+        with stage_backend(dataset.sparkSession, self.getScratch()) as backend:
+            options, previous = self._options(), self.getWarmStart()
+            options.check(self.getConversions() is not None)
+            if previous is not None:
+                previous = load_model(backend, previous).fitted if isinstance(previous, str) else fitted_of(previous)
+            inputs = stage_inputs(backend, dataset, self.getConversions())
+            trained = fit_model(backend, inputs, options, warm_start=previous)
+        NAMING.warn(trained.fitted.metadata.warnings)
+        model = self._copyValues(ConversionModel(trained.fitted)._resetUid(self.uid))
+        for name in ("asOf", *RUN_PARAMS):
+            model.clear(model.getParam(name))
+        return model.setFeaturesCol(trained.options.features) if trained.options.features else model
 
     def write(self) -> StageWriter:
         return StageWriter(self, "ConversionEstimator")

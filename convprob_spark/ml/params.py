@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Callable
-from datetime import date, timedelta
-from numbers import Real
 from typing import Any, TypeVar
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from convprob_spark.clicklog.spec import LogSpec, TimeSpec
-from convprob_spark.durations import parse_duration
-from convprob_spark.errors import InputError
-from convprob_spark.settings import Settings
+from convprob_spark.workflows.naming import Naming
+from convprob_spark.workflows.options import OPTIONS, FitOptions, to_duration, to_moment, to_path
+
+NAMING = Naming(
+    {name: param for name, (param, _) in OPTIONS.items()}
+    | {"input": "dataset", "overwrite": "write().overwrite()", "warm_start": "warmStart"}
+    | {name: name for name in ("conversions", "scratch", "by")}
+)
 
 P = TypeVar("P", bound="ConversionParams")
 
@@ -34,20 +36,6 @@ def _names(value: Any) -> list[str]:
     return [value] if isinstance(value, str) else TypeConverters.toListString(value)
 
 
-def _path_or_object(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _duration(value: Any) -> str:
-    return f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
-
-
-def _moment(value: Any) -> str:
-    if isinstance(value, date):
-        return value.isoformat()
-    return str(value) if isinstance(value, Real) else TypeConverters.toString(value)
-
-
 class ConversionParams(Params):
     clickTimeCol = _param("clickTimeCol", "the column of click times", TypeConverters.toString)
     conversionTimeCol = _param(
@@ -58,9 +46,7 @@ class ConversionParams(Params):
         "the column of delays from click to conversion; empty or -1 for none",
         TypeConverters.toString,
     )
-    conversions = _param(
-        "conversions", "a second table of conversions: a DataFrame, a path or table:NAME", _path_or_object
-    )
+    conversions = _param("conversions", "a second table of conversions: a DataFrame, a path or table:NAME", to_path)
     keyCol = _param("keyCol", "the column that joins the conversions to the clicks", TypeConverters.toString)
     numericCols = _param("numericCols", "the numeric covariates", _names)
     categoricalCols = _param("categoricalCols", "the categorical covariates", _names)
@@ -69,9 +55,9 @@ class ConversionParams(Params):
         "weightCol", "the column of weights: how many clicks each row stands for", TypeConverters.toString
     )
     where = _param("where", "a Spark SQL condition on the clicks to fit", TypeConverters.toString)
-    window = _param("window", "how long after its click a conversion counts, like 30d", _duration)
-    halfLife = _param("halfLife", "the time in which an old click's weight halves, like 14d", _duration)
-    asOf = _param("asOf", "the moment of the fit or the scores; by default the latest click", _moment)
+    window = _param("window", "how long after its click a conversion counts, like 30d", to_duration)
+    halfLife = _param("halfLife", "the time in which an old click's weight halves, like 14d", to_duration)
+    asOf = _param("asOf", "the moment of the fit or the scores; by default the latest click", to_moment)
     estimator = _param("estimator", "bias-adjusted, naive or dfm", TypeConverters.toString)
     delayModel = _param("delayModel", "auto, exponential, weibull or piecewise", TypeConverters.toString)
     delaySample = _param(
@@ -86,7 +72,7 @@ class ConversionParams(Params):
         "the share of unusable clicks or conversions at which a fit stops",
         TypeConverters.toFloat,
     )
-    warmStart = _param("warmStart", "an earlier ConversionModel to start from, or its path", _path_or_object)
+    warmStart = _param("warmStart", "an earlier ConversionModel to start from, or its path", to_path)
     scratch = _param("scratch", "a folder for working data, where Spark Connect refuses to cache", os.fspath)
     timeFormat = _param(
         "timeFormat", "the pattern of times that are neither ISO 8601 nor numbers", TypeConverters.toString
@@ -129,20 +115,7 @@ class ConversionParams(Params):
 
     def __init__(self) -> None:
         super().__init__()
-        defaults = Settings()
-        self._setDefault(
-            numericCols=[],
-            categoricalCols=[],
-            window="30d",
-            estimator=defaults.estimator,
-            delayModel=defaults.delay_model,
-            delaySample=defaults.delay_sample,
-            l2=defaults.l2,
-            delayL2=defaults.delay_l2,
-            minCount=defaults.min_count,
-            maxBadShare=defaults.max_bad_share,
-            timezone="UTC",
-        )
+        self._setDefault(**FitOptions().to_params())
 
     def _value(self, name: str) -> Any:
         """None stands for "not set", as it does in the constructor."""
@@ -150,38 +123,5 @@ class ConversionParams(Params):
         value = self._paramMap.get(param)
         return self._defaultParamMap.get(param) if value is None else value
 
-    def _settings(self) -> Settings:
-        half_life = self._value("halfLife")
-        return Settings(
-            window=parse_duration(self._value("window"), "--window"),
-            estimator=self._value("estimator"),
-            delay_model=self._value("delayModel"),
-            delay_sample=self._value("delaySample"),
-            l2=self._value("l2"),
-            delay_l2=self._value("delayL2"),
-            min_count=self._value("minCount"),
-            select=self._value("select"),
-            max_bad_share=self._value("maxBadShare"),
-            half_life=None if half_life is None else parse_duration(half_life, "--half-life"),
-        )
-
-    def _log_spec(self) -> LogSpec:
-        value = self._value
-        if value("clickTimeCol") is None:
-            raise InputError("Name the column of click times with --click-time (clickTimeCol).")
-        if (value("conversionTimeCol") is None) == (value("conversionDelayCol") is None):
-            raise InputError(
-                "Give exactly one of --conversion-time (conversionTimeCol) and --conversion-delay (conversionDelayCol)."
-            )
-        return LogSpec(
-            click_time=value("clickTimeCol"),
-            conversion=value("conversionTimeCol") or value("conversionDelayCol") or "",
-            is_delay=value("conversionTimeCol") is None,
-            numeric=tuple(value("numericCols")),
-            categorical=tuple(value("categoricalCols")),
-            features=value("featuresCol"),
-            weight=value("weightCol"),
-            where=value("where") or None,
-            key=value("keyCol"),
-            times=TimeSpec(value("timeFormat"), value("timeUnit"), value("delayUnit"), value("timezone")),
-        )
+    def _options(self) -> FitOptions:
+        return FitOptions.from_params({param: self._value(param) for param, _ in OPTIONS.values()})

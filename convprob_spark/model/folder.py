@@ -2,14 +2,14 @@
 
 import json
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from convprob_spark.errors import InputError, quote
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.format import PART_FILES, damaged, decode, read_json
+from convprob_spark.storage.local import LocalLocation
+from convprob_spark.storage.location import Location
 
 PACKAGE = "convprob_spark."
 """Spark finds a stage's class by this name, so it is the public path and not the defining module."""
@@ -17,17 +17,6 @@ SPARE = "_spare"
 """Where there is no atomic swap, a save first writes a whole copy into this subfolder."""
 
 _ATTEMPTS = 5
-
-
-class Entry(Protocol):
-    """A file or a folder: the reading side of ``storage.Location``, which needs Spark."""
-
-    @property
-    def name(self) -> str: ...
-    def __truediv__(self, name: str) -> "Entry": ...
-    def exists(self) -> bool: ...
-    def children(self) -> Sequence["Entry"]: ...
-    def read(self) -> bytes: ...
 
 
 @dataclass(frozen=True)
@@ -45,12 +34,12 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
             f"{quote(path, 300)} is a URI, and without Spark only a plain path can be read. Copy the model's "
             "folder to this machine, or give the path at which it is mounted."
         )
-    try:
-        parts, metadata = read_stage(_LocalEntry(Path(path)), path, "ConversionModel")
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {quote(path, 300)}: {error.strerror or error}. Check the path and its permissions."
-        ) from error
+    return read_model(LocalLocation.at(path))
+
+
+def read_model(folder: Location) -> SavedModel:
+    path = folder.given
+    parts, metadata = read_stage(folder, path, "ConversionModel")
     fitted = decode(parts, path)
     try:
         return SavedModel(fitted, {**metadata["defaultParamMap"], **metadata["paramMap"]})
@@ -58,7 +47,7 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         raise damaged(path, f"its metadata: {error}") from error
 
 
-def read_stage(folder: Entry, path: str, name: str) -> tuple[dict[str, bytes], dict[str, Any]]:
+def read_stage(folder: Location, path: str, name: str) -> tuple[dict[str, bytes], dict[str, Any]]:
     """The parts and the parsed metadata, once they are known to be those of the class ``name``."""
     if not folder.exists():
         raise InputError(f"There is no model at {quote(path, 300)}. Check the path.")
@@ -71,7 +60,7 @@ def read_stage(folder: Entry, path: str, name: str) -> tuple[dict[str, bytes], d
     return parts, metadata
 
 
-def current_copy(folder: Entry) -> tuple[bool, bytes]:
+def current_copy(folder: Location) -> tuple[bool, bytes]:
     """Whether the spare copy is the model, and the model's metadata. A copy is whole once its metadata is."""
     metadata = read_part(folder / "metadata")
     if not _is_json(metadata) and _is_json(spare := read_part(folder / SPARE / "metadata")):
@@ -87,7 +76,7 @@ def _is_json(content: bytes) -> bool:
     return True
 
 
-def _read_parts(folder: Entry, path: str) -> dict[str, bytes]:
+def _read_parts(folder: Location, path: str) -> dict[str, bytes]:
     """All from one save, even if another comes meanwhile. Its metadata would have another timestamp."""
     found = current_copy(folder)
     for _ in range(_ATTEMPTS):
@@ -104,28 +93,7 @@ def _read_parts(folder: Entry, path: str) -> dict[str, bytes]:
     raise InputError(f"The model at {quote(path, 300)} keeps changing as it is read. Load it once it has been saved.")
 
 
-def read_part(folder: Entry) -> bytes:
+def read_part(folder: Location) -> bytes:
     """The content of the folder's one part file. Empty unless there is exactly one."""
     files = [file for file in folder.children() if file.name.startswith("part-")] if folder.exists() else []
     return files[0].read() if len(files) == 1 else b""
-
-
-@dataclass(frozen=True)
-class _LocalEntry:
-    path: Path
-
-    @property
-    def name(self) -> str:
-        return self.path.name
-
-    def __truediv__(self, name: str) -> "_LocalEntry":
-        return _LocalEntry(self.path / name)
-
-    def exists(self) -> bool:
-        return self.path.exists()
-
-    def children(self) -> list["_LocalEntry"]:
-        return [_LocalEntry(child) for child in self.path.iterdir()]
-
-    def read(self) -> bytes:
-        return self.path.read_bytes()

@@ -9,9 +9,9 @@ import numpy as np
 from convprob_spark.design.terms import Kind
 from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
+from convprob_spark.ingest.objects import as_entries, as_level, as_number
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
-from convprob_spark.serving.objects import as_entries, as_level, as_number
 
 Number = tuple[Any, float, float, float]
 """A number's key, its centre, its slope, and the effect of its being missing."""

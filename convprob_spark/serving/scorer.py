@@ -8,10 +8,9 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.columns import RawCovariates
-from convprob_spark.design.raw import block_rows, rebatch
 from convprob_spark.model.folder import SavedModel, load_model
 from convprob_spark.serving.click import ClickScorer
-from convprob_spark.serving.tables import covariate_table
+from convprob_spark.serving.tables import covariate_batches
 from convprob_spark.stats.logistic import odds_parts
 
 
@@ -39,11 +38,10 @@ class Scorer:
         return self._click.probability(click)
 
     def predict_batch(self, data: Any) -> Floats:
-        """For each row of an Arrow table or a pandas frame. NaN where a number is unreadable or infinite."""
+        """For each row of an Arrow table, or a pandas or Polars frame. NaN where a number is unusable."""
         covariates = self._model.covariates
-        table = covariate_table(data, covariates.columns, self._features)
         parts = [np.empty(0)]
-        for batch in rebatch(table.to_batches(), block_rows(covariates.columns)):
+        for batch in covariate_batches(data, covariates.columns, self._features):
             raw = RawCovariates.from_arrow(batch, covariates.columns)
             p = odds_parts(covariates.matrix(raw).times(self._model.coefficients))[0]
             parts.append(np.where(raw.unusable(), np.nan, p))

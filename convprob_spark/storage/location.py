@@ -64,6 +64,11 @@ class Location(ABC):
     @abstractmethod
     def rename(self, target: "Location") -> None: ...
 
+    def write_part(self, name: str, content: bytes) -> None:
+        """Make this a folder whose only file has this content, and this name if the file system allows."""
+        self.delete()  # Spark may have given the old file another name, and a checksum.
+        (self / name).write(content)
+
     def is_vacant(self) -> bool:
         """Whether writing here would replace nothing: there is nothing, or an empty folder."""
         return not self.exists() or (self.is_folder() and not self.children())

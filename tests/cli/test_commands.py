@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import assert_same_fit, fit_local, make_log, scores
 
-from convprob_spark import ConversionModel
+from convprob_spark import load
 
 LOG = make_log(1500)
 COLUMNS = ["--click-time", "click", "--conversion-time", "sale", "--numeric", "price,visits"]
@@ -33,7 +33,7 @@ def test_fit_prints_a_short_summary_and_warns_on_standard_error(fit):
 
 def test_json_is_the_saved_models_summary(fit, tmp_path):
     printed = json.loads(fit("--json", "--l2", "2").stdout)
-    assert printed == ConversionModel.load(str(tmp_path / "model")).summary.to_dict()
+    assert printed == load(tmp_path / "model").summary.to_dict()
     assert_same_fit(printed, fit_local(LOG, l2=2))
 
     assert "--overwrite" in fit(exit_code=2).stderr

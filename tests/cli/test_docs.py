@@ -38,14 +38,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
-def test_the_readmes_commands_and_the_python_examples_run(convprob, spark, tmp_path):
+def test_the_readmes_commands_and_the_python_examples_run(convprob_local, spark, tmp_path):
     def placed(text):
         names = r"clicks|model|scores\.csv|nowcast\.csv|report\.html|python-model"
         return re.sub(rf'(?<=[ "])({names})(?="| -|$)', lambda name: f"{tmp_path}/{name[0]}", text)
 
     lines = "".join(examples(PAGES[0], "sh")).replace("\\\n", "").splitlines()
     for line in (line for line in lines if line.startswith("convprob ")):
-        convprob(*shlex.split(placed(line.replace("100000", "5000")))[1:])
+        convprob_local(*shlex.split(placed(line.replace("100000", "5000")))[1:])
     assert (tmp_path / "scores.csv").read_text().count("\n") == 5001
 
     names = {"spark": spark}

@@ -75,5 +75,5 @@ def test_study_gives_what_its_replicates_give_in_process(convprob, tmp_path):
         (("backtest", "--input", "log", *FLAGS, "--select", "0"), "from 1 to 2,000"),
     ],
 )
-def test_bad_flags(convprob, tmp_path, flags, message):
-    assert message in convprob(*flags, "--output", tmp_path / "out", exit_code=2).stderr
+def test_bad_flags(convprob_local, tmp_path, flags, message):
+    assert message in convprob_local(*flags, "--output", tmp_path / "out", exit_code=2).stderr

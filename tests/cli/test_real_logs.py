@@ -9,7 +9,7 @@ CRITEO = "--config", PROJECT / "conf/criteo-search.toml"
 
 
 @pytest.mark.parametrize("day", [7, 14, 21, 28])
-def test_criteo_closes_half_the_gap(convprob, real_logs, tmp_path, day):
+def test_criteo_closes_half_the_gap(convprob_local, real_logs, tmp_path, day):
     path = real_logs / "criteo_search_partner.csv"
     log = pd.read_csv(path)
     as_of = log.click_timestamp.min() + day * DAY
@@ -17,7 +17,7 @@ def test_criteo_closes_half_the_gap(convprob, real_logs, tmp_path, day):
     converts = log.time_delay_for_conversion.between(0, 30 * DAY)
     seen = (converts & (log.click_timestamp + log.time_delay_for_conversion <= as_of)).sum()
 
-    result = convprob("fit", "--input", path, *CRITEO, "--as-of", as_of, "--output", tmp_path / "model", "--json")
+    result = convprob_local("fit", "--input", path, *CRITEO, "--as-of", as_of, "--output", tmp_path / "model", "--json")
     found = json.loads(result.stdout)
     assert (found["clicks"], found["conversions"]) == (len(log), seen)
     assert abs(found["expected_conversions"] - converts.sum()) <= (converts.sum() - seen) / 2
@@ -33,9 +33,9 @@ def test_criteo_scores_add_up_to_the_fit(convprob, real_logs, tmp_path):
     assert found["conversions"] + scored.p_pending.sum() == pytest.approx(found["expected_conversions"])
 
 
-def test_olist_fits_from_its_two_tables(convprob, real_logs, tmp_path):
+def test_olist_fits_from_its_two_tables(convprob_local, real_logs, tmp_path):
     leads, deals = real_logs / "olist_leads.csv", real_logs / "olist_deals.csv"
-    result = convprob(
+    result = convprob_local(
         *("fit", "--input", leads, "--conversions", deals, "--key", "mql_id", "--categorical", "origin"),
         *("--click-time", "first_contact_date", "--conversion-time", "won_date"),
         *("--where", "first_contact_date >= '2018-01-01'", "--output", tmp_path / "model", "--json"),
@@ -51,8 +51,10 @@ def test_olist_fits_from_its_two_tables(convprob, real_logs, tmp_path):
     assert "origin=(missing)" in [coefficient["term"] for coefficient in found["coefficients"]]
 
 
-def test_the_criteo_backtest_finds_the_naive_fit_low(convprob, real_logs, tmp_path):
+def test_the_criteo_backtest_finds_the_naive_fit_low(convprob_local, real_logs, tmp_path):
     flags = "--labels-final", "--steps", 4, "--splits", 4, "--train-share", 0.5, "--output", tmp_path / "out", "--json"
-    found = json.loads(convprob("backtest", "--input", real_logs / "criteo_search_partner.csv", *CRITEO, *flags).stdout)
+    found = json.loads(
+        convprob_local("backtest", "--input", real_logs / "criteo_search_partner.csv", *CRITEO, *flags).stdout
+    )
     ratio = pd.DataFrame(found["estimators"]).set_index("estimator").predicted_over_actual
     assert ratio["naive"] < 0.93 * ratio["oracle"] < ratio["bias-adjusted"] < 1.05 * ratio["oracle"]

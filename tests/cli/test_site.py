@@ -1,8 +1,9 @@
 import pytest
 
 from convprob_spark import InputError
-from convprob_spark.cli import delta_jars
-from convprob_spark.cli.site import beside, site_settings
+from convprob_spark.backends.site import merge_settings, site_settings
+from convprob_spark.backends.spark import delta_jars
+from convprob_spark.formats.paths import needs_delta
 
 
 def test_the_users_settings_win_and_their_lists_are_kept(tmp_path, monkeypatch):
@@ -16,7 +17,7 @@ def test_the_users_settings_win_and_their_lists_are_kept(tmp_path, monkeypatch):
     assert "spark.master" not in site
     assert site["spark.driver.memory"] == "3g"
     ours = {"spark.jars.packages": "delta", "spark.jars": "a.jar", "spark.ui.enabled": "false"}
-    assert beside(site, ours) == {"spark.jars.packages": "org.example:store:1,delta", "spark.jars": "a.jar"}
+    assert merge_settings(site, ours) == {"spark.jars.packages": "org.example:store:1,delta", "spark.jars": "a.jar"}
 
 
 @pytest.mark.parametrize(
@@ -34,7 +35,7 @@ def test_the_users_settings_win_and_their_lists_are_kept(tmp_path, monkeypatch):
 def test_only_a_run_with_delta_needs_its_jars(tmp_path, monkeypatch, path, kind, needed):
     (tmp_path / "here/_delta_log").mkdir(parents=True)
     monkeypatch.chdir(tmp_path)
-    assert delta_jars.needs_delta([path, None], [kind]) == needed
+    assert needs_delta([path], [kind]) == needed
 
 
 def test_a_spark_without_a_known_delta_says_what_to_install(monkeypatch):

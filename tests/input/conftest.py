@@ -1,25 +1,27 @@
 from dataclasses import replace
 
 import pytest
-from support import estimator
+from support import OPTIONS
 
-from convprob_spark.clicklog.dialect import ReadOptions
-from convprob_spark.clicklog.sources import open_source
 from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.fitting.fit import fit
+from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.model.summary import Summary
+from convprob_spark.sources import open_inputs
+from convprob_spark.workflows.fit import open_log
 
 
 @pytest.fixture
-def fit_file(spark):
-    """A file's summary. Spark makes its blocks as it does for any fit, and the passes run in this process."""
+def fit_file(backend):
+    """A file's summary. The engine makes its blocks as it does for any fit, and the passes run in this thread."""
 
-    def run(path, options=None, **params):
-        source, stage = open_source(spark, str(path), options or ReadOptions()), estimator(**params)
-        log = stage._open(source.frame, None)
+    def run(path, reading=None, conversions=None, **values):
+        inputs = open_inputs(backend, str(path), conversions and str(conversions), reading or ReadOptions())
+        options = replace(OPTIONS, **values)
+        log = open_log(backend, inputs, options)
         blocks = log.blocks.sum(lambda block: [block]) or []
         log.blocks.release()
-        local = replace(log, blocks=SerialBlocks(blocks), warnings=lambda: source.warnings + log.warnings())
-        return Summary(fit(local, stage._settings())).to_dict()
+        serial = replace(log, blocks=SerialBlocks(blocks), warnings=lambda: inputs.warnings + log.warnings())
+        return Summary(fit(serial, options.settings())).to_dict()
 
     return run

@@ -52,7 +52,7 @@ def test_day_and_month_that_cannot_be_told_apart_are_asked_for(fit_file, tmp_pat
     path = saved(tmp_path / "log.csv", march, *["%d/%m/%Y %H:%M:%S"] * 2)
     with pytest.raises(InputError, match=r"day and month cannot be told apart.*--time-format"):
         fit_file(path)
-    assert_same_fit(fit_file(path, timeFormat="d/M/yyyy H:mm:ss"), fit_local(march))
+    assert_same_fit(fit_file(path, time_format="d/M/yyyy H:mm:ss"), fit_local(march))
 
 
 def test_the_repeated_hour_when_summer_time_ends(fit_file, tmp_path):

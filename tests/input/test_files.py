@@ -8,8 +8,8 @@ import pytest
 from support import assert_same_fit, fit_local, make_log, table
 
 from convprob_spark import InputError
-from convprob_spark.clicklog import textfiles
-from convprob_spark.clicklog.dialect import LONGEST_LINE, MAX_COLUMNS, ReadOptions
+from convprob_spark.formats.dialect import LONGEST_LINE, MAX_COLUMNS, ReadOptions
+from convprob_spark.sources import text_files
 
 LOG = make_log(400).drop(columns="p").astype({"sale": "Int64"})
 LOG = LOG.assign(price=(LOG.price * 25).round(2), campaign=LOG.campaign.replace({"b": "été", "c": "007", "d": "7"}))
@@ -55,14 +55,14 @@ def write(path, content):
 @pytest.mark.parametrize("name", FILES)
 def test_an_ordinary_file_gives_the_clean_fit(fit_file, tmp_path, name):
     found = fit_file(write(tmp_path / name, FILES[name]))
-    assert_same_fit(found, CLEAN)
+    assert_same_fit(found, CLEAN, 1e-9)
     assert (found["set_aside"], found["warnings"]) == ({}, CLEAN.metadata.warnings)
 
 
 def test_titles_are_passed_over_and_a_totals_row_is_counted(fit_file, tmp_path):
     export = f'Click report\n"1 March 2024, to 14 April 2024"\n\n{CSV}Total,{LOG.price.sum():.2f},1200,--,--,--\n'
     found = fit_file(write(tmp_path / "export.csv", export))
-    assert_same_fit(found, CLEAN)
+    assert_same_fit(found, CLEAN, 1e-9)
     assert found["set_aside"] == {"totals row": 1}
 
 
@@ -83,14 +83,14 @@ def test_a_code_page_is_read_and_named(fit_file, tmp_path, text, encoding, level
 
 
 def test_what_shows_only_beyond_the_sample(fit_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(textfiles, "HEAD_BYTES", 2000)
+    monkeypatch.setattr(text_files, "HEAD_BYTES", 2000)
     late = LOG.assign(note=np.where(LOG.index == 390, "two\nlines", "")).sort_values("campaign")
     assert_same_fit(fit_file(write(tmp_path / "log.csv", late.to_csv(index=False).encode("cp1252"))), CLEAN)
 
 
 def test_a_stray_quote_costs_its_own_line_and_no_other(fit_file, tmp_path):
     found = fit_file(write(tmp_path / "log.csv", HEADER + '1700000000,"5,1,a,desk,\n' + "".join(LINES)))
-    assert_same_fit(found, CLEAN)
+    assert_same_fit(found, CLEAN, 1e-9)
     assert found["set_aside"] == {"malformed line": 1}
 
 
@@ -105,8 +105,8 @@ def test_a_glob_over_files_that_differ_in_layout_and_encoding(fit_file, tmp_path
 def test_names_with_spaces_dots_backticks_and_accents(fit_file, tmp_path):
     names = {"click": "Click time", "sale": "sale.at", "price": "pri`ce", "campaign": "re\u0301gion"}
     path = write(tmp_path / "log.csv", LOG.rename(columns=names).to_csv(index=False))
-    columns = {"numericCols": ["pri`ce", "visits"], "categoricalCols": ["Région", "device"]}
-    found = fit_file(path, clickTimeCol="click time", conversionTimeCol="sale.at", **columns)
+    columns = {"numeric": ["pri`ce", "visits"], "categorical": ["Région", "device"]}
+    found = fit_file(path, click_time="click time", conversion_time="sale.at", **columns)
     np.testing.assert_allclose(table(found).estimate, table(CLEAN).estimate)
 
 

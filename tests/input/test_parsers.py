@@ -5,19 +5,20 @@ from collections import Counter
 from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import typer
-from dateutil import parser
 from hypothesis import given
 from hypothesis import strategies as st
 
 from convprob_spark import InputError
 from convprob_spark.cli.main import app
 from convprob_spark.cli.options import names
-from convprob_spark.clicklog import rules
-from convprob_spark.clicklog.date_forms import DateForm, date_order
-from convprob_spark.clicklog.spec import TimeSpec
 from convprob_spark.durations import MICROS, parse_duration
+from convprob_spark.ingest import time_rules
+from convprob_spark.ingest.date_forms import DateForm, date_order
+from convprob_spark.ingest.spec import TimeSpec
+from convprob_spark.ingest.time_columns import TimeColumn
 
 SECONDS = st.integers(200_000_000, 3_000_000_000)
 FORMS = {
@@ -32,7 +33,7 @@ ROOT = typer.main.get_command(app)
 
 @given(SECONDS, st.sampled_from([1, 10**3, 10**6, 10**9]))
 def test_an_epoch_shows_its_unit(seconds, scale):
-    assert rules.moment_of_number(np.float64(seconds * scale), None, rules.NUMPY) == seconds * MICROS
+    assert time_rules.moment_of_number(np.array([float(seconds * scale)]), None)[0] == seconds * MICROS
 
 
 @given(SECONDS, st.integers(-12 * 4, 14 * 4))
@@ -42,10 +43,11 @@ def test_an_offset_wins_over_the_zone(seconds, quarters):
 
 
 @given(SECONDS, st.sampled_from(list(FORMS)))
-def test_a_written_time_is_rewritten_to_itself(seconds, form):
+def test_a_written_time_is_read_back(seconds, form):
     moment = datetime.fromtimestamp(seconds, timezone.utc).replace(tzinfo=None)
     text = moment.strftime(form)
-    assert parser.parse(DateForm.of([text], FORMS[form]).rewrite(text), yearfirst=True) == moment
+    column = TimeColumn(pa.field("t", pa.string()), TimeSpec(), "--click-time", DateForm.of([text], FORMS[form]))
+    assert column.read(pa.array([text]))[0][0] == seconds * MICROS
 
 
 @given(
@@ -63,10 +65,10 @@ def test_the_order_of_day_and_month_is_right_or_unknown(first, days, written):
 def test_any_text_gives_a_sane_value_or_names_the_flag(text):
     for parse, flag, most in (
         (lambda: parse_duration(text, "--window"), "--window", 101 * 365 * 86_400),
-        (lambda: TimeSpec().parse_as_of(text), "--as-of", rules.LATEST),
+        (lambda: TimeSpec().parse_as_of(text), "--as-of", time_rules.LATEST),
     ):
         try:
-            assert rules.EARLIEST <= parse() < most
+            assert time_rules.EARLIEST <= parse() < most
         except InputError as error:
             assert str(error).startswith(flag)
 

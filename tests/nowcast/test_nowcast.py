@@ -6,11 +6,13 @@ from datetime import datetime, timezone
 import numpy as np
 import pandas as pd
 import pytest
-from support import PROJECT, START, estimator, events, fit_local, make_log, scores, to_spark
+from support import OPTIONS, PROJECT, START, estimator, events, fit_local, make_log, scores, to_spark
 
-from convprob_spark import ConversionModel, InputError
+from convprob_spark import ConversionModel, InputError, Model
 from convprob_spark.durations import DAY, MICROS
+from convprob_spark.ml.model import fitted_of
 from convprob_spark.model.nowcast import COLUMNS, batch_sums, conclude
+from convprob_spark.workflows.models import TrainedModel
 
 AS_OF = START + 40 * DAY
 LOG = make_log(1500)
@@ -62,7 +64,7 @@ def test_a_model_of_format_1_gives_one_total_without_bounds(spark):
     model = ConversionModel.load(str(PROJECT / "tests/model/format-1/weibull"))
     with pytest.warns(UserWarning, match="bounds are null.*Fit it again"):
         (total,) = model.nowcast(to_spark(spark, LOG), by=[]).collect()
-    assert total.pending == pytest.approx(scores(model._fitted, LOG, LOG.click.max()).p_pending.sum())
+    assert total.pending == pytest.approx(scores(fitted_of(model), LOG, LOG.click.max()).p_pending.sum())
     assert (total.clicks, total.expected_lower, total.rate_upper) == (len(LOG), None, None)
 
 
@@ -88,7 +90,7 @@ def test_what_cannot_be_nowcast_is_refused(spark, fitted):
     for other, frame, sales, message in [
         (model_of(fitted.naive()), clicks, None, "naive model"),
         (model_of(fitted, keyCol="id"), clicks.drop("sale"), None, "Pass that table"),
-        (model, clicks, clicks, "needs --key"),
+        (model, clicks, clicks, "needs `keyCol`"),
         (model, spark.readStream.format("rate").load(), None, "is a stream"),
         (model_of(fitted, asOf=START - DAY), clicks, None, "no click with readable times by 2023"),
     ]:
@@ -103,7 +105,7 @@ def test_the_command_joins_filters_counts_bad_rows_and_writes_no_formula(convpro
     log.drop(columns="sale").to_csv(tmp_path / "clicks.csv", index=False)
     with open(tmp_path / "clicks.csv", "a") as file:
         file.write(f"{START},dear,1,a,desk,0.5,-7,@x\n{START},5,1\n")
-    model_of(fitted, keyCol="id", where="campaign = 'a'").save(str(tmp_path / "model"))
+    Model(TrainedModel(fitted, OPTIONS.updated(key="id", where="campaign = 'a'"))).save(tmp_path / "model")
 
     result = convprob(
         *("nowcast", "--model", tmp_path / "model", "--input", tmp_path / "clicks.csv", "--by", "=name"),

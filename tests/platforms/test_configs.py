@@ -8,8 +8,6 @@ import yaml
 from support import PROJECT, assert_same_fit, fit_local, make_log, to_spark
 
 from convprob_spark import ConversionModel, main
-from convprob_spark.cli import session
-from convprob_spark.cli.delta_jars import delta_settings
 from convprob_spark.design.columns import Columns
 
 CONF = PROJECT / "conf"
@@ -28,11 +26,11 @@ def test_the_papers_headerless_layout(convprob, tmp_path):
 
 
 @pytest.mark.delta
-def test_the_delta_config_and_the_bundles_task(convprob, spark, tmp_path):
+def test_the_delta_config_and_the_bundles_task(convprob_in_session, spark, tmp_path):
     spark.sql("CREATE SCHEMA ads")
     clicks = to_spark(spark, LOG.rename(columns={"click": "clicked_at", "sale": "converted_at"}))
     clicks.write.format("delta").saveAsTable("ads.clicks")
-    found = convprob("fit", "--config", CONF / "delta.toml", "--output", tmp_path / "first", "--json").stdout
+    found = convprob_in_session("fit", "--config", CONF / "delta.toml", "--output", tmp_path / "first", "--json").stdout
     assert_same_fit(json.loads(found), fit_local(LOG, EXPECTED))
 
     (task,) = yaml.safe_load((CONF / "databricks.yml").read_text())["resources"]["jobs"]["convprob_fit"]["tasks"]
@@ -40,9 +38,3 @@ def test_the_delta_config_and_the_bundles_task(convprob, spark, tmp_path):
     flags = task["python_wheel_task"]["parameters"]
     main([re.sub(r"\$\{var\.(\w+)\}", lambda name: variables[name[1]], flag) for flag in flags])  # No SystemExit.
     assert_same_fit(ConversionModel.load(str(tmp_path / "model")).summary.to_dict(), fit_local(LOG, EXPECTED))
-
-
-def test_the_spark_defaults_are_what_the_command_would_choose():
-    given = dict(line.split() for line in (CONF / "spark-defaults.conf").read_text().splitlines() if line[:1].isalpha())
-    chosen = session._ALWAYS | delta_settings("4.2.0", None)
-    assert given.items() - chosen.items() == {("spark.executor.memoryOverheadFactor", "0.4")}

@@ -8,11 +8,10 @@ from pyspark.errors import AnalysisException
 from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import ConvergenceError, ConversionModel, InputError
-from convprob_spark.clicklog.sinks import Sink
-from convprob_spark.engine.block_cache import BlockCache
-from convprob_spark.engine.spark import blocks_of
+from convprob_spark.backends.spark.backend import SparkBackend
+from convprob_spark.backends.spark.remote_location import RemoteLocation
 from convprob_spark.model.folder import load_model
-from convprob_spark.storage.remote import RemoteLocation
+from convprob_spark.outputs.sinks import Sink
 
 pytestmark = pytest.mark.connect
 LOG = make_log(1500)
@@ -56,7 +55,7 @@ def test_a_deep_tree_empty_partitions_and_regrouping(spark):
     def numbers(batches):
         return [number for batch in batches for number in batch["id"].to_pylist()]
 
-    blocks = blocks_of(spark.range(0, 6, 1, 9), numbers, BlockCache())
+    blocks = SparkBackend(spark).table(spark.range(0, 6, 1, 9)).blocks(numbers)
     for _ in range(2):  # Before and after the partitions have been counted.
         assert blocks.sum(lambda number: np.array([1, number]), nbytes=10**9).tolist() == [6, 15]
     groups = blocks.regroup(lambda number: [(number % 2, number)])
@@ -82,7 +81,7 @@ def test_a_save_that_is_cut_short_leaves_a_whole_model_and_can_be_redone(spark, 
         patch.setattr(RemoteLocation, "write_frame", fail_late)
         model.write().overwrite().save(path)
     assert ConversionModel.load(path).summary.to_dict() == model.summary.to_dict()
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite"):
         model.save(path)
     model.setTimezone("Asia/Tokyo").write().overwrite().save(path)
     assert load_model(store / "cut").params["timezone"] == "Asia/Tokyo"
@@ -93,14 +92,14 @@ def test_a_killed_runs_finished_tasks_do_not_join_the_next_output(spark, store):
     task = store / "retried/_temporary/0/task_202601010000000000000000000000001_0001_m_000000"
     task.mkdir(parents=True)
     (task / "part-00000-killed.csv").write_text("id\n99\n")
-    sink = Sink(spark, "viewfs://store/data/retried", "csv")
+    sink = Sink(SparkBackend(spark), "viewfs://store/data/retried", "csv")
     sink.check()
-    sink.write(spark.range(0, 2, 1, 1))
+    sink.write(sink.backend.table(spark.range(0, 2, 1, 1)))
     assert [file.read_text() for file in (store / "retried").rglob("part-*")] == ["id\n0\n1\n"]
 
 
-def test_a_backtest_runs_and_its_report_needs_a_folder_that_the_client_sees(convprob, tmp_path):
+def test_a_backtest_runs_and_its_report_needs_a_folder_that_the_client_sees(convprob_in_session, tmp_path):
     LOG.to_parquet(tmp_path / "log.parquet")
     command = "backtest", "--input", tmp_path / "log.parquet", *FLAGS, "--steps", 2, "--splits", 2, "--output"
-    assert "such as a Volume" in convprob(*command, "viewfs://store/data/report", exit_code=2).stderr
-    assert "Use " in convprob(*command, tmp_path / "report").stdout
+    assert "such as a Volume" in convprob_in_session(*command, "viewfs://store/data/report", exit_code=2).stderr
+    assert "Use " in convprob_in_session(*command, tmp_path / "report").stdout

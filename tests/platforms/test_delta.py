@@ -7,9 +7,9 @@ from pyspark.sql import functions as F
 from support import FLAGS, START, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import ConversionModel
-from convprob_spark.clicklog.dialect import ReadOptions
-from convprob_spark.clicklog.sources import open_source
 from convprob_spark.durations import DAY
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.sources import open_source
 
 pytestmark = pytest.mark.delta
 LOG = make_log(1500).assign(id=range(1500))

@@ -12,17 +12,17 @@ LOG = make_log(1500)
 THERE = "viewfs://store/data"
 
 
-def test_a_log_a_model_and_scores_on_another_file_system(convprob, store):
+def test_a_log_a_model_and_scores_on_another_file_system(convprob_in_session, store):
     (store / "a log").mkdir()
     LOG[:700].to_csv(store / "a log/one.csv.gz", index=False)
     LOG[700:].iloc[:, ::-1].to_csv(store / "a log/two.csv.gz", index=False)
     fit = "fit", "--input", f"{THERE}/a log", *FLAGS, "--output", f"{THERE}/fit", "--json"
-    convprob(*fit, "--estimator", "naive")
-    assert "--overwrite" in convprob(*fit, exit_code=2).stderr
-    assert_same_fit(json.loads(convprob(*fit, "--overwrite").stdout), fit_local(LOG))
+    convprob_in_session(*fit, "--estimator", "naive")
+    assert "--overwrite" in convprob_in_session(*fit, exit_code=2).stderr
+    assert_same_fit(json.loads(convprob_in_session(*fit, "--overwrite").stdout), fit_local(LOG))
     assert_same_fit(ConversionModel.load(str(store / "fit")).summary.to_dict(), fit_local(LOG))
 
-    convprob("score", "--model", f"{THERE}/fit", "--input", f"{THERE}/a log", "--output", f"{THERE}/scores")
+    convprob_in_session("score", "--model", f"{THERE}/fit", "--input", f"{THERE}/a log", "--output", f"{THERE}/scores")
     found = pd.read_parquet(store / "scores").p_conversion
     assert sorted(found) == pytest.approx(sorted(scores(fit_local(LOG), LOG).p_conversion))
 

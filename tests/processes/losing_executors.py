@@ -8,11 +8,14 @@ import psutil
 from pyspark.sql import SparkSession
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from support import estimator
+from support import OPTIONS
 
 from convprob_spark import InputError
-from convprob_spark.clicklog.sources import Source
+from convprob_spark.backends.spark.backend import spark_backend
 from convprob_spark.engine.tracker import PassTracker
+from convprob_spark.model.summary import Summary
+from convprob_spark.sources import Inputs, Source
+from convprob_spark.workflows.fit import fit_model
 
 QUICK = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
@@ -31,7 +34,10 @@ def fit_with_a_kill(clicks):
 
     tracker = PassTracker(progress)
     try:
-        result = estimator()._fit_tracked(Source(clicks), tracker).summary.to_dict()
+        with spark_backend(clicks.sparkSession) as backend:
+            result = Summary(
+                fit_model(backend, Inputs(Source(backend.table(clicks))), OPTIONS, tracker).fitted
+            ).to_dict()
     except InputError as error:
         result = str(error)
     assert not killed[0].is_running()

@@ -149,10 +149,10 @@ def test_a_key_that_looks_like_a_slip_is_warned_of_once(scorer):
         ("predict", CLICK | {"device": ["desk"]}, '"device" holds a list'),
         ("predict", [CLICK], "takes one click as a dict"),
         ("predict", pd.DataFrame([CLICK]), "takes one click as a dict"),
-        ("predict_batch", [CLICK], "takes an Arrow table or a pandas frame"),
+        ("predict_batch", [CLICK], "takes an Arrow table, or a pandas or Polars frame"),
         ("predict_batch", pd.DataFrame([CLICK]).rename(columns={"price": "prcie"}), 'no column "price".*"prcie"'),
         ("predict_batch", pd.DataFrame([CLICK | {"price": datetime(2024, 1, 1)}]), '"price" is of type timestamp'),
-        ("predict_batch", pa.Table.from_pylist([CLICK | {"device": ["desk"]}]), '"device" is of type list'),
+        ("predict_batch", pa.Table.from_pylist([CLICK | {"device": ["desk"]}]), '"device" is of type array'),
     ],
 )
 def test_bad_input_is_refused(scorer, method, data, message):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support import estimator, make_log, to_spark
 
-from convprob_spark.engine.rdd import RddBlocks
-from convprob_spark.engine.tree import tree_depth
+from convprob_spark.backends.spark.rdd_blocks import RddBlocks
+from convprob_spark.backends.spark.tree import tree_depth
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_many_levels_are_counted_by_a_shuffle_and_fitted_without_a_hessian(spark
         ({"keyCol": "p"}, "go together"),
         ({"numericCols": ["price"], "categoricalCols": ["price"]}, "named twice"),
         ({"numericCols": ["sale"]}, "is the conversion"),
-        ({"where": "prize > 1"}, "--where .* cannot be used"),
+        ({"where": "prize > 1"}, "`where` .* cannot be used"),
         ({"where": "price < 0"}, "no clicks"),
         ({"where": "sale is null"}, "no conversions"),
         ({"asOf": "2001-01-01"}, "no clicks by the as-of"),
@@ -105,7 +105,7 @@ def test_dates_written_as_numbers_are_not_taken_for_seconds(spark):
 
 def test_a_spreadsheets_days_are_not_taken_for_seconds(spark):
     serials = to_spark(spark, LOG.assign(click=25_569 + LOG.click / DAY, sale=25_569 + LOG.sale / DAY))
-    with pytest.raises(InputError, match="--time-unit d"):
+    with pytest.raises(InputError, match="`timeUnit` d"):
         fit(serials)
     expected = fit_local(LOG).metadata.expected_conversions
     assert fit(serials, timeUnit="d")["expected_conversions"] == pytest.approx(expected, rel=1e-5)

@@ -7,10 +7,11 @@ import pyarrow.parquet as pq
 import pytest
 from support import START, make_log, to_spark
 
-from convprob_spark.clicklog import blocks
-from convprob_spark.clicklog.events import name_columns
-from convprob_spark.clicklog.spec import LogSpec, TimeSpec
+from convprob_spark.backends.spark.backend import SparkBackend
 from convprob_spark.design.faults import SetAside
+from convprob_spark.design.raw import read_blocks
+from convprob_spark.ingest.click_log import ClickLog, name_columns
+from convprob_spark.ingest.spec import LogSpec, TimeSpec
 
 pytestmark = pytest.mark.classic
 LOG = make_log(900).assign(weight=np.arange(900) % 3, flag=np.arange(900) % 2 == 0)
@@ -19,9 +20,16 @@ SPEC = {"numeric": ("price", "visits", "flag"), "categorical": ("campaign", "vis
 LOG["visits2"] = LOG.visits.astype("float32") / 10
 
 
+def opened(frame, spec):
+    clicks = SparkBackend(frame.sparkSession).table(frame)
+    columns = name_columns(clicks, spec)
+    return ClickLog.open(clicks, None, spec, columns).events(), columns
+
+
 def contents(frame, spec, as_of):
     """Every row of the raw blocks, and what was set aside."""
-    raw = blocks.open_log(frame, None, spec, as_of).blocks
+    events, columns = opened(frame, spec)
+    raw = events.blocks(lambda batches: read_blocks(batches, columns, as_of))
     found = raw.sum(lambda block: [block])
     raw.release()
     rows = []
@@ -34,7 +42,7 @@ def contents(frame, spec, as_of):
 
 
 def is_direct(frame, spec):
-    return blocks._direct_blocks(frame, spec, name_columns(frame, spec), None) is not None
+    return opened(frame, spec)[0].direct() is not None
 
 
 def faulty(log):
@@ -86,9 +94,9 @@ def test_both_reads_give_the_same_rows(spark, tmp_path, name):
 def test_the_shortcut_is_not_taken_where_the_files_are_not_the_whole_story(spark, tmp_path):
     spec = LogSpec("click", "sale", **SPEC)
     to_spark(spark, LOG).write.partitionBy("device").parquet(str(tmp_path), mode="append")
-    frame = spark.read.parquet(str(tmp_path))
+    frame = spark.read.parquet(str(tmp_path / "device=desk"))
     assert is_direct(frame, spec)
-    assert not is_direct(frame, LogSpec("click", "sale", categorical=("device",)))
+    assert not is_direct(spark.read.parquet(str(tmp_path)), LogSpec("click", "sale", categorical=("device",)))
     assert not is_direct(frame, LogSpec("click", "sale", where="price > 50"))
     assert not is_direct(frame.limit(10), spec)
     assert not is_direct(frame.withColumn("price", frame.price * 2), spec)

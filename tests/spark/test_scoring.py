@@ -7,7 +7,8 @@ from scipy.special import expit
 from support import START, estimator, make_log, to_spark
 
 from convprob_spark import InputError
-from convprob_spark.ml import scoring
+from convprob_spark.backends.spark import batches
+from convprob_spark.ml.model import fitted_of
 
 LOG = make_log(1500)
 SCORES = ["p_conversion", "p_se", "p_lower", "p_upper"]
@@ -25,14 +26,14 @@ def model(spark):
 @pytest.mark.parametrize("arrow_udfs", [True, False])
 def test_scores_follow_the_formulae(spark, model, monkeypatch, arrow_udfs):
     if not arrow_udfs:
-        monkeypatch.setattr(scoring, "apply_as_udf", scoring.apply_as_map)
+        monkeypatch.setattr(batches, "add_by_udf", batches.add_by_map)
     found = collected(model.transform(to_spark(spark, LOG).repartition(3))).sort_values(["click", "price"])
     assert list(found.columns) == [*LOG.columns, *SCORES, "p_pending"]
     pd.testing.assert_frame_equal(
         found[LOG.columns].reset_index(drop=True), LOG.sort_values(["click", "price"], ignore_index=True)
     )
 
-    dense, fitted = Dense(found), model._fitted
+    dense, fitted = Dense(found), fitted_of(model)
     eta, error = dense.x @ fitted.coefficients, np.sqrt(((dense.x @ fitted.covariance) * dense.x).sum(axis=1))
     p, maturity = expit(eta), dense.weibull_maturity(fitted.delay.theta)
     expected = [p, p * (1 - p) * error, expit(eta - 1.959964 * error), expit(eta + 1.959964 * error)]

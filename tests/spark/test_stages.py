@@ -28,7 +28,7 @@ def model(clicks):
 def test_params_have_defaults_accessors_and_copies():
     stage = ConversionEstimator(clickTimeCol="t", window=timedelta(hours=36), numericCols="price")
     assert (stage.getL2(), stage.getDelayModel(), stage.getNumericCols()) == (1, "auto", ["price"])
-    assert stage._settings().window == 36 * 3600
+    assert stage.getWindow() == "129600.000000s"
     other = stage.copy({stage.l2: 5}).setDelayModel("weibull")
     assert (other.getL2(), other.getClickTimeCol()) == (5, "t")
     assert (stage.getL2(), stage.getDelayModel()) == (1, "auto")
@@ -63,7 +63,7 @@ def test_a_model_and_an_estimator_are_saved_and_loaded(model, clicks, tmp_path):
 def test_saving_replaces_only_a_model_and_only_when_asked(model, tmp_path):
     path = str(tmp_path / "model")
     model.save(path)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match=r"write\(\).overwrite\(\)"):
         model.save(path)
     model.copy().setTimezone("Asia/Tokyo").write().overwrite().save(path)
     assert ConversionModel.load(path).getTimezone() == "Asia/Tokyo"

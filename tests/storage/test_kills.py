@@ -11,19 +11,19 @@ from itertools import count
 import pytest
 
 from convprob_spark import InputError
-from convprob_spark.clicklog.targets import MARKER, check_path, mark
-from convprob_spark.ml.persistence import check_target, save_parts
 from convprob_spark.model.folder import read_stage
+from convprob_spark.outputs.models import _save_parts, check_model_target
+from convprob_spark.outputs.targets import MARKER, check_path, mark
 from convprob_spark.storage import swap
 from convprob_spark.storage.drafts import drafting
-from convprob_spark.storage.mounted import MountedLocation
+from convprob_spark.storage.local import LocalLocation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
 CHANGES = {"write", "mkdir", "rename", "replace", "unlink", "rmdir", "fsencode"}  # The last comes before an exchange.
 
 
 def at(path):
-    return MountedLocation(path, str(path))
+    return LocalLocation(path, str(path))
 
 
 def survives(step, write):
@@ -56,8 +56,8 @@ def has_exchange(request, monkeypatch):
 
 def save(path, number):
     metadata = {"class": "convprob_spark.ConversionModel", "format_version": 1, "timestamp": number}
-    check_target(at(path), overwrite=True)
-    save_parts(at(path), {"metadata": json.dumps(metadata).encode(), "fit": b"%d" % number, "arrays": b"%d" % number})
+    check_model_target(at(path), overwrite=True)
+    _save_parts(at(path), {"metadata": json.dumps(metadata).encode(), "fit": b"%d" % number, "arrays": b"%d" % number})
 
 
 def saved(folder):
@@ -140,7 +140,7 @@ def test_of_two_writers_the_later_wins_and_the_earlier_is_told(tmp_path):
 
 def test_a_load_that_a_save_overtakes_is_not_a_mix(tmp_path, monkeypatch):
     save(tmp_path / "model", 0)
-    read, numbers = MountedLocation.read, iter([1])
+    read, numbers = LocalLocation.read, iter([1])
 
     def overtaken(self):
         content = read(self)
@@ -148,7 +148,7 @@ def test_a_load_that_a_save_overtakes_is_not_a_mix(tmp_path, monkeypatch):
             save(tmp_path / "model", number)
         return content
 
-    monkeypatch.setattr(MountedLocation, "read", overtaken)
+    monkeypatch.setattr(LocalLocation, "read", overtaken)
     assert saved(at(tmp_path / "model")) == 1
     numbers = count(2)
     with pytest.raises(InputError, match="keeps changing"):

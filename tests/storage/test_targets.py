@@ -9,8 +9,9 @@ import pytest
 from support import PROJECT
 
 from convprob_spark import ConversionModel, InputError
-from convprob_spark.clicklog.sinks import FolderSink, Sink
-from convprob_spark.clicklog.targets import MARKER, check_apart
+from convprob_spark.backends.spark.backend import SparkBackend
+from convprob_spark.outputs.sinks import FolderSink, Sink
+from convprob_spark.outputs.targets import MARKER, check_apart
 
 SAVED = PROJECT / "tests/model/format-1/weibull"
 
@@ -34,11 +35,11 @@ def model(tmp_path):
         ("logs", "logs-scored", False),
     ],
 )
-def test_an_output_is_kept_apart_from_the_input(spark, tmp_path, source, output, overlaps):
+def test_an_output_is_kept_apart_from_the_input(backend, tmp_path, source, output, overlaps):
     (tmp_path / "logs").mkdir()
     (tmp_path / "link").symlink_to("logs")
     try:
-        check_apart(spark, f"{tmp_path}/{output}", "--output", [f"{tmp_path}/{source}"])
+        check_apart(backend, f"{tmp_path}/{output}", "--output", [f"{tmp_path}/{source}"])
         refusal = ""
     except InputError as error:
         refusal = str(error)
@@ -46,8 +47,8 @@ def test_an_output_is_kept_apart_from_the_input(spark, tmp_path, source, output,
 
 
 @pytest.mark.parametrize("name", ["notes.txt", ".git", "_mine", "results.csv"])
-def test_a_folder_of_ours_is_not_replaced_once_it_holds_something_else(spark, tmp_path, name):
-    sink = FolderSink(spark, str(tmp_path / "report"), overwrite=True)
+def test_a_folder_of_ours_is_not_replaced_once_it_holds_something_else(backend, tmp_path, name):
+    sink = FolderSink(backend, str(tmp_path / "report"), overwrite=True)
     sink.write({"page.html": b"old"})
     (tmp_path / "report/.DS_Store").touch()
     sink.check()
@@ -58,17 +59,17 @@ def test_a_folder_of_ours_is_not_replaced_once_it_holds_something_else(spark, tm
     assert os.listdir(tmp_path) == ["report"]
 
 
-def test_a_report_of_the_first_release_is_replaced(spark, tmp_path):
+def test_a_report_of_the_first_release_is_replaced(backend, tmp_path):
     for name in (MARKER, "results.csv", "report.html"):
         (tmp_path / name).touch()
-    FolderSink(spark, str(tmp_path), overwrite=True).write({"page.html": b""})
+    FolderSink(backend, str(tmp_path), overwrite=True).write({"page.html": b""})
     assert sorted(os.listdir(tmp_path)) == [MARKER, "page.html"]
 
 
-def test_a_pipe_is_not_replaced(spark, tmp_path):
+def test_a_pipe_is_not_replaced(backend, tmp_path):
     os.mkfifo(tmp_path / "pipe.csv")
     with pytest.raises(InputError, match="a device or a pipe"):
-        Sink(spark, str(tmp_path / "pipe.csv"), overwrite=True).check()
+        Sink(backend, str(tmp_path / "pipe.csv"), overwrite=True).check()
 
 
 def test_a_model_is_not_replaced_once_it_holds_something_else(spark, model):
@@ -104,17 +105,18 @@ def test_a_models_stored_condition_is_never_evaluated(spark, model):
 
 
 def test_spark_reads_the_new_file_and_none_of_a_killed_runs_leftovers(spark, tmp_path):
+    backend = SparkBackend(spark)
     spark.range(3).coalesce(1).write.csv(str(tmp_path / "first"))
     (file,) = (tmp_path / "first").glob("part-*")
     assert file.with_name(f".{file.name}.crc").exists()
-    Sink(spark, str(file), overwrite=True, header=False).write(spark.range(7, 9))
+    Sink(backend, str(file), overwrite=True, header=False).write(backend.table(spark.range(7, 9)))
 
-    class Killed(Sink):
-        def _write_one_file(self, *arguments):
-            super()._write_one_file(*arguments)
+    class Killed(SparkBackend):
+        def write_files(self, *arguments):
+            super().write_files(*arguments)
             shutil.copytree(tmp_path / "first", tmp_path / "killed")
 
-    Killed(spark, str(tmp_path / "first/day=1.csv")).write(spark.range(5))
+    Sink(Killed(spark), str(tmp_path / "first/day=1.csv")).write(backend.table(spark.range(5)))
     assert len(list((tmp_path / "killed").glob("_*/*/*/part-*"))) > 0
     for path in ("killed", "killed/*"):
         rows = spark.read.csv(f"{tmp_path}/{path}", recursiveFileLookup=True).collect()
@@ -122,10 +124,11 @@ def test_spark_reads_the_new_file_and_none_of_a_killed_runs_leftovers(spark, tmp
 
 
 def test_a_catalog_table_gets_its_separator_and_only_ours_is_replaced(spark):
-    sink = Sink(spark, "table:tabbed", "tsv", overwrite=True, signature="id")
-    sink.write(spark.range(1).selectExpr("id", "' a,b' as note"))
+    backend = SparkBackend(spark)
+    sink = Sink(backend, "table:tabbed", "tsv", overwrite=True, signature="id")
+    sink.write(backend.table(spark.range(1).selectExpr("id", "' a,b' as note")))
     assert spark.table("tabbed").collect() == [(0, " a,b")]
     assert "0\t a,b" in [row[0] for row in spark.read.text([*spark.table("tabbed").inputFiles()]).collect()]
     sink.check()
     with pytest.raises(InputError, match='a table without "p_conversion"'):
-        Sink(spark, "table:tabbed", overwrite=True).check()
+        Sink(backend, "table:tabbed", overwrite=True).check()

@@ -1,0 +1,133 @@
+"""Frames and paths as the inputs of a workflow, and its result as a frame."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.backends import Backend
+from convprob_spark.backends.choice import Launch, run_on_backend
+from convprob_spark.backends.local.backend import LocalBackend
+from convprob_spark.design.names import folded
+from convprob_spark.errors import InputError, NeedsSparkError, quote
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.ingest.fields import ROW
+from convprob_spark.ingest.frames import column_names, frame_column, library_of
+from convprob_spark.sources import Inputs, Source, open_source
+from convprob_spark.workflows.naming import Naming
+from convprob_spark.workflows.options import OPTIONS, FitOptions, to_names, to_path
+
+T = TypeVar("T")
+
+_READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
+_OTHER_ARGUMENTS = ("conversions", "warm_start", "engine", "by", *_READ_ARGUMENTS)
+NAMING = Naming(
+    {name: name for name in (*OPTIONS, *_OTHER_ARGUMENTS)} | {"input": "data", "overwrite": "overwrite=True"}
+)
+
+
+def read_options(
+    format: str | None, sep: str | None, encoding: str | None, columns: Sequence[str] | None, decimal: str | None
+) -> ReadOptions:
+    return ReadOptions(format, sep, encoding, tuple(to_names(columns or ())), decimal)
+
+
+@dataclass(frozen=True)
+class Given:
+    """The data of one call. Each table is a frame or a path."""
+
+    data: Any
+    conversions: Any
+    reading: ReadOptions
+    engine: str
+
+    def run(
+        self,
+        work: Callable[[Backend, Inputs], T],
+        options: FitOptions,
+        also_read: Iterable[str] = (),
+    ) -> T:
+        """Of a frame, only the columns that the options name and those in ``also_read`` are converted."""
+        tables = {"data": to_path(self.data), "conversions": to_path(self.conversions)}
+        for name, table in tables.items():
+            if not (isinstance(table, str) or library_of(table) or (table is None and name == "conversions")):
+                raise _not_a_table(name, table)
+        has_frames = any(map(library_of, tables.values()))
+        if has_frames and Launch(self.engine).engine == "spark":
+            raise InputError('A frame is in memory already, so it is never sent to Spark. Leave out `engine="spark"`.')
+
+        def opened(backend: Backend, table: Any, reading: ReadOptions) -> Source:
+            if isinstance(table, str):
+                return open_source(backend, table, reading)
+            assert isinstance(backend, LocalBackend)
+            return Source(backend.table(_as_arrow(table, _is_read(options, also_read))))
+
+        def with_inputs(backend: Backend) -> T:
+            clicks, conversions = opened(backend, tables["data"], self.reading), tables["conversions"]
+            return work(
+                backend,
+                Inputs(clicks, None if conversions is None else opened(backend, conversions, self.reading.shared)),
+            )
+
+        paths = [table for table in tables.values() if isinstance(table, str)]
+        try:
+            return run_on_backend(
+                with_inputs, Launch("local" if has_frames else self.engine), paths, [self.reading.format]
+            )
+        except NeedsSparkError as error:
+            if not has_frames:
+                raise
+            raise InputError(
+                f"This needs Spark, because {error.cause}. Do that step yourself first, or use ConversionEstimator."
+            ) from error
+
+    def as_frame(self, rows: pa.Table) -> Any:
+        """Of the same library as the data. For a path, that is pandas."""
+        library = library_of(self.data)
+        rows = pa.table(rows.columns, rows.schema.names)  # Without the readers' notes.
+        if library == "polars":
+            import polars
+
+            return polars.from_arrow(rows)
+        return rows if library == "pyarrow" else rows.to_pandas()
+
+    def extended(self, added: pa.Table) -> Any:
+        """The frame as it was given, with its index and its types, followed by these columns."""
+        library = library_of(self.data)
+        if library == "pandas":
+            return self.data.assign(**{name: added[name].to_numpy() for name in added.schema.names})
+        if library == "polars":
+            return self.data.hstack(self.as_frame(added))
+        own = pa.Table.from_batches([self.data]) if isinstance(self.data, pa.RecordBatch) else self.data
+        for name in added.schema.names:
+            own = own.append_column(name, added[name])
+        return own
+
+
+def _not_a_table(name: str, value: object) -> InputError:
+    if type(value).__module__.startswith("pyspark"):
+        return InputError(f"`{name}` is a Spark DataFrame. For those, use ConversionEstimator and ConversionModel.")
+    remedy = (
+        "Call collect() first"
+        if hasattr(value, "collect")
+        else "Give a pandas or Polars frame, an Arrow table or a path"
+    )
+    return InputError(f"`{name}` is a {type(value).__name__}. {remedy}.")
+
+
+def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool]:
+    roles = options.click_time, options.conversion_time, options.conversion_delay, options.key, options.weight
+    named = [*filter(None, roles), *options.numeric, *options.categorical, options.features or "features", *others]
+    names, condition = set(map(folded, named)), folded(options.where or "").replace("``", "`")
+    return lambda name: folded(name) in names or folded(name) in condition
+
+
+def _as_arrow(frame: Any, is_read: Callable[[str], bool]) -> pa.Table:
+    """The other columns are there by name alone, for the messages about a column that is not found."""
+    names, nulls = column_names(frame), pa.nulls(len(frame))
+    if repeated := [name for name in names if is_read(name) and names.count(name) > 1]:
+        raise InputError(f"The frame has several columns named {quote(repeated[0])}. Rename all but one.")
+    columns = {name: frame_column(frame, j) if is_read(name) else nulls for j, name in enumerate(names)}
+    return pa.table(columns | {ROW: pa.array(np.arange(len(frame)))})

@@ -1,0 +1,156 @@
+"""``convprob_spark.Model`` and ``load``."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+from typing import Any
+
+import pyarrow as pa
+
+from convprob_spark.api.inputs import NAMING, Given, read_options
+from convprob_spark.backends import Backend
+from convprob_spark.backends.choice import launch_for_files, run_on_backend
+from convprob_spark.ingest.fields import ROW
+from convprob_spark.ingest.frames import library_of
+from convprob_spark.report.summary import ModelSummary
+from convprob_spark.sources import Inputs
+from convprob_spark.workflows.grouping import CLICK_DAY, group_names
+from convprob_spark.workflows.models import TrainedModel, load_model, save_model
+from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
+from convprob_spark.workflows.score import gap_warnings, score
+
+
+class Model:
+    """Made by ``fit`` or ``load``. It gives back the kind of frame that it is given, and pandas for a path.
+
+    Times are read as they were in the fit, unless an argument says otherwise. The arguments are the flags of
+    ``convprob score`` and ``convprob nowcast``.
+    """
+
+    def __init__(self, _trained: TrainedModel) -> None:
+        self._trained = _trained
+
+    @property
+    def summary(self) -> ModelSummary:
+        return ModelSummary(self._trained.fitted)
+
+    def score(
+        self,
+        data: Any,
+        *,
+        as_of: str | float | date | None = None,
+        conversions: Any = None,
+        key: str | None = None,
+        time_format: str | None = None,
+        time_unit: str | None = None,
+        delay_unit: str | None = None,
+        timezone: str | None = None,
+        format: str | None = None,
+        sep: str | None = None,
+        encoding: str | None = None,
+        columns: Sequence[str] | None = None,
+        decimal: str | None = None,
+        engine: str = "auto",
+    ) -> Any:
+        """Every row and column, with ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``.
+
+        ``p_pending`` is added too if the data has the click times, and the conversions are in it or are given.
+        """
+
+        def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
+            found = score(model, inputs)
+            if is_frame:
+                rows = found.table.select({name: name for name in (ROW, *found.columns)}).collect()
+                rows = (rows if conversions is None else rows.sort_by(ROW)).select(found.columns)
+            else:
+                rows = found.table.collect()
+            counts = {name: rows.num_rows - rows[name].null_count for name in found.columns}
+            return rows, [*found.warnings, *gap_warnings(rows.num_rows, counts)]
+
+        with NAMING.errors():
+            model, is_frame = (
+                self._trained.with_options(
+                    as_of=as_of,
+                    key=key,
+                    time_format=time_format,
+                    time_unit=time_unit,
+                    delay_unit=delay_unit,
+                    timezone=timezone,
+                ),
+                library_of(data) is not None,
+            )
+            given = Given(data, conversions, read_options(format, sep, encoding, columns, decimal), engine)
+            rows, warnings = given.run(work, replace(model.options, where=None))
+        NAMING.warn(warnings)
+        return given.extended(rows) if is_frame else given.as_frame(rows)
+
+    def nowcast(
+        self,
+        data: Any,
+        by: str | Sequence[str] = CLICK_DAY,
+        *,
+        as_of: str | float | date | None = None,
+        where: str | None = None,
+        conversions: Any = None,
+        key: str | None = None,
+        time_format: str | None = None,
+        time_unit: str | None = None,
+        delay_unit: str | None = None,
+        timezone: str | None = None,
+        format: str | None = None,
+        sep: str | None = None,
+        encoding: str | None = None,
+        columns: Sequence[str] | None = None,
+        decimal: str | None = None,
+        engine: str = "auto",
+    ) -> Any:
+        """A row for each group of clicks: its conversions so far, and its final count and rate with 95% bounds.
+
+        ``by`` names columns, or ``day`` for the click's date.
+        """
+
+        def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
+            found = nowcast(model, inputs, names, where)
+            rows = found.table.collect()
+            return rows, [*found.warnings, *set_aside_warnings(sum(rows["set_aside"].to_pylist()))]
+
+        with NAMING.errors():
+            model, names = (
+                self._trained.with_options(
+                    as_of=as_of,
+                    key=key,
+                    time_format=time_format,
+                    time_unit=time_unit,
+                    delay_unit=delay_unit,
+                    timezone=timezone,
+                ),
+                group_names(by),
+            )
+            given = Given(data, conversions, read_options(format, sep, encoding, columns, decimal), engine)
+            rows, warnings = given.run(work, replace(model.options, where=None).updated(where=where), names)
+        NAMING.warn(warnings)
+        return given.as_frame(rows)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """As a folder that the commands, ``ConversionModel.load`` and ``Scorer.load`` also open."""
+        path = os.fspath(path)
+        with NAMING.errors():
+            run_on_backend(
+                lambda backend: save_model(backend, self._trained, path, overwrite), launch_for_files([path]), [path]
+            )
+
+    def __repr__(self) -> str:
+        return repr(self.summary)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Any saved model, whether ``Model.save``, ``convprob fit`` or a ``ConversionModel`` saved it."""
+    path = os.fspath(path)
+    with NAMING.errors():
+        return Model(run_on_backend(lambda backend: load_model(backend, path), launch_for_files([path]), [path]))
+
+
+def trained_of(model: Model) -> TrainedModel:
+    """A function and not a property, since the model's members are public."""
+    return model._trained

@@ -1,0 +1,44 @@
+"""Shuffling and sorting rows in memory."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.arrays import Integers
+from convprob_spark.backends.local.workers import Workers
+from convprob_spark.engine.table import as_batch
+
+_BUCKETS = 4096
+_PART_ROWS = 250_000
+
+
+def shuffled(
+    workers: Workers, runs: Iterable[list[pa.RecordBatch]], column: str
+) -> Iterator[Callable[[], list[pa.RecordBatch]]]:
+    """Parts of one batch each. A part has all the rows of some buckets, into which ``column`` sorts the rows."""
+    pieces = list(workers.map(partial(_by_bucket, column), runs))
+    count = min(-(-sum(batch.num_rows for batch, _ in pieces) // _PART_ROWS), _BUCKETS)
+
+    def gather(first: int, until: int) -> list[pa.RecordBatch]:
+        slices = [batch[starts[first] : starts[until]] for batch, starts in pieces]
+        return [as_batch(pa.Table.from_batches(slices))]
+
+    return (partial(gather, part * _BUCKETS // count, (part + 1) * _BUCKETS // count) for part in range(count))
+
+
+def _by_bucket(column: str, run: list[pa.RecordBatch]) -> tuple[pa.RecordBatch, Integers]:
+    """The rows in the order of their buckets, and where each bucket starts."""
+    batch = as_batch(pa.Table.from_batches(run))
+    bucket = (np.asarray(batch[column]) % _BUCKETS).astype(np.uint16)
+    starts = np.append(0, np.cumsum(np.bincount(bucket, minlength=_BUCKETS))).astype(np.int32)
+    return batch.take(np.argsort(bucket, kind="stable")), starts
+
+
+def sorted_rows(rows: pa.Table, columns: Sequence[str]) -> pa.Table:
+    """As Spark sorts: nulls come first, and NaN after all the numbers."""
+    keys = [key for name in columns for key in (pc.is_valid(rows[name]), rows[name])]
+    names = list(map(str, range(len(keys))))
+    return rows.take(pc.sort_indices(pa.table(keys, names), [(name, "ascending") for name in names]))

@@ -1,0 +1,80 @@
+"""Blocks in this machine's memory."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+
+from convprob_spark.additive import add
+from convprob_spark.backends.local.workers import Workers
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.serial import SerialBlocks
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+Partition = Callable[[], Iterable[T]]
+
+
+class ThreadBlocks(Blocks[T]):
+    """Each thread takes one partition at a time. The kernels release the GIL."""
+
+    def __init__(self, workers: Workers, make: Callable[[], list[Partition[T]]], keep: bool) -> None:
+        self._workers, self._make, self._keep = workers, make, keep
+        self._kept: list[list[T]] | None = None
+
+    @classmethod
+    def of(cls, workers: Workers, make: Callable[[], list[T]]) -> "ThreadBlocks[T]":
+        """The blocks that ``make`` returns when they are first needed."""
+        return cls(workers, lambda: _share_out(make()), keep=True)
+
+    def _partitions(self) -> list[Partition[T]]:
+        if self._kept is None and self._keep:
+            self._kept = list(self._workers.map(lambda partition: list(partition()), self._make()))
+        return self._make() if self._kept is None else [blocks.__iter__ for blocks in self._kept]
+
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        partitions = self._partitions()
+        self._workers.check_memory(nbytes * min(self._workers.cores, len(partitions)))
+        total: S = _total(self._workers.map(lambda partition: _total(map(function, partition())), partitions))
+        return total
+
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
+        def derived(partition: Partition[T]) -> Iterable[S]:
+            return function(iter(partition()))
+
+        return ThreadBlocks(self._workers, lambda: [partial(derived, each) for each in self._partitions()], keep)
+
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
+        groups = self.sum(lambda block: _total({key: value} for key, value in function(block))) or {}
+        blocks = [groups[key] for key in sorted(groups)]
+        if partitions is None:
+            return ThreadBlocks.of(self._workers, blocks.copy)
+        return ProcessBlocks(blocks, self._workers.cores)
+
+    def release(self) -> None:
+        self._kept, self._keep = None, False
+
+
+class ProcessBlocks(SerialBlocks[T]):
+    """For long tasks on small data, such as whole fits. Those spend their time in Python, so threads would not help."""
+
+    def __init__(self, blocks: list[T], cores: int) -> None:
+        super().__init__(blocks)
+        self._cores = cores
+
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        processes = Parallel(self._cores if len(self._blocks) > 1 else 1, max_nbytes=None)
+        total: S = _total(processes(map(delayed(function), self._blocks)))
+        return total
+
+
+def _share_out(blocks: list[T]) -> list[Partition[T]]:
+    """The partitions do not depend on the number of cores, so neither do the last digits of a sum."""
+    size = min(max(len(blocks) // 32, 1), 8)
+    return [blocks[start : start + size].__iter__ for start in range(0, len(blocks), size)]
+
+
+def _total(values: Iterable[Any]) -> Any:
+    return reduce(add, values, None)

@@ -1,0 +1,90 @@
+"""A Spark SQL condition, run by DuckDB on Arrow batches.
+
+Only what both compute alike is translated. Anything else is left to Spark.
+"""
+
+import logging
+import re
+from collections.abc import Callable
+
+import duckdb
+import pyarrow as pa
+import sqlglot
+from sqlglot import exp
+
+from convprob_spark.backends.local.sql_rules import UnsupportedError, translate
+from convprob_spark.engine.table import empty_batch
+from convprob_spark.errors import NeedsSparkError, listing, quote, unreadable_data, unusable_condition
+from convprob_spark.ingest.fields import ROW, user_columns
+from convprob_spark.ingest.types import INSTANT, WALL_CLOCK
+
+_SETTINGS: dict[str, str | bool | int | float | list[str]] = {
+    "enable_external_access": False,
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "threads": 1,
+}
+_SEEN_AS = {INSTANT: WALL_CLOCK, pa.float32(): pa.float64(), pa.null(): pa.string()}
+"""Times are compared in UTC, and Spark compares a float with a literal as a double."""
+
+logging.getLogger("sqlglot").setLevel(logging.ERROR)
+
+
+class Condition:
+    def __init__(self, text: str, schema: pa.Schema) -> None:
+        self._text, self._schema = text, schema
+        self.columns: list[str] = []
+        """Those that it reads. DuckDB sees them as c0, c1 and so on."""
+        self._database = duckdb.connect(config=_SETTINGS)
+        self._database.execute("SET GLOBAL TimeZone = 'UTC'")
+        tree = self._parse().transform(self._resolve)
+        try:
+            tree = translate(tree, self._type_of)
+            kind, self._sql = self._type_of(tree), tree.sql("duckdb")
+        except (UnsupportedError, duckdb.Error) as error:
+            part = f"uses {quote(error)}" if isinstance(error, UnsupportedError) else "mixes types"
+            raise NeedsSparkError(f"--where {part}, which the local engine cannot compute as Spark does") from error
+        if kind != "BOOLEAN":
+            raise unusable_condition(text, "it is not true or false")
+
+    def holds(self, batch: pa.RecordBatch) -> pa.Array:
+        try:
+            return self._run(batch, self._sql, lambda rows: pa.table(rows).column(0).combine_chunks())
+        except (duckdb.Error, OSError, pa.ArrowException) as error:
+            cause = re.sub(r"^[\w ]+ Error: |\s*(when casting|LINE \d).*", "", str(error), flags=re.DOTALL)
+            raise unreadable_data(cause.splitlines()[0].rstrip(". ")) from error
+
+    def _parse(self) -> exp.Expression:
+        try:
+            statements = sqlglot.parse(self._text, "spark")
+        except (sqlglot.errors.SqlglotError, RecursionError) as error:
+            raise unusable_condition(self._text, "its syntax is wrong") from error
+        if len(statements) != 1 or not isinstance(statements[0], exp.Condition):
+            raise unusable_condition(self._text, "it is not one condition")
+        return exp.Paren(this=statements[0])
+
+    def _resolve(self, node: exp.Expression) -> exp.Expression:
+        """Names are matched whatever their case. Further parts of a name are the fields of a struct."""
+        if not isinstance(node, exp.Column) or node.find_ancestor(exp.Select, exp.Lambda):
+            return node
+        name, *fields = (part.name for part in node.parts)
+        known = [column for column in user_columns(self._schema) if column != ROW]
+        found = [column for column in known if column.lower() == name.lower()]
+        if len(found) != 1:
+            problem = "there are several columns named" if found else "there is no column"
+            raise unusable_condition(self._text, f"{problem} {quote(name)}. The log has {listing(known, 25)}")
+        if found[0] not in self.columns:
+            self.columns.append(found[0])
+        resolved: exp.Expression = exp.column(f"c{self.columns.index(found[0])}")
+        for field in fields:
+            resolved = exp.Dot(this=exp.Paren(this=resolved), expression=exp.to_identifier(field, quoted=True))
+        return resolved
+
+    def _type_of(self, node: exp.Expression) -> str:
+        return self._run(empty_batch(self._schema), node.sql("duckdb"), lambda rows: str(rows.types[0]))
+
+    def _run(self, batch: pa.RecordBatch, sql: str, fetch: Callable[[duckdb.DuckDBPyRelation], pa.Array]) -> pa.Array:
+        arrays = {f"c{j}": batch[name] for j, name in enumerate(self.columns)} or {"c0": pa.nulls(batch.num_rows)}
+        rows = pa.table({name: array.cast(_SEEN_AS.get(array.type, array.type)) for name, array in arrays.items()})
+        with self._database.cursor() as cursor:  # A cursor serves one thread.
+            return fetch(cursor.from_arrow(rows).project(sql))

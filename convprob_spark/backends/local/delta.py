@@ -1,0 +1,134 @@
+"""Delta tables on this machine, through delta-rs. A table with features that it lacks is left to Spark."""
+
+import os
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from convprob_spark.additive import add
+from convprob_spark.backends import DeltaTable, delta_failure, needs_column_mapping
+from convprob_spark.backends.local.files import reading_file
+from convprob_spark.backends.local.table import LocalTable, Part, local, totals_of
+from convprob_spark.backends.local.workers import Workers
+from convprob_spark.backends.local.writers import check_no_vectors
+from convprob_spark.durations import format_moment
+from convprob_spark.engine.table import Table, TimeRange, Totals
+from convprob_spark.errors import ConvprobError, NeedsSparkError, quote
+from convprob_spark.formats.parquet import BATCH_ROWS
+from convprob_spark.ingest.types import plain_type, to_plain
+from convprob_spark.storage.location import Location
+
+_READABLE = {"timestampNtz", "vacuumProtocolCheck"}
+_WRITABLE = {*_READABLE, "appendOnly", "invariants", "checkConstraints", "changeDataFeed"}
+
+
+@dataclass
+class LocalDeltaTable(DeltaTable):
+    workers: Workers
+    location: Location
+    path: str
+
+    def is_delta(self) -> bool:
+        return (self.location / "_delta_log").exists()
+
+    def check_usable(self) -> None:
+        if self.is_delta():
+            protocol = self._open(None).protocol()
+            older = ["generated columns"] if 3 < protocol.min_writer_version < 7 else []
+            self._check_features({*(protocol.writer_features or older)} - _WRITABLE)
+
+    def version_at(self, moment: int | None) -> int | None:
+        table = self._open(None)
+        if moment is None:
+            return int(table.version())
+        self._check_features({"inCommitTimestamp"} & {*(table.protocol().writer_features or ())})
+        # Spark dates a commit by its file, and makes each at least a millisecond later than the one before.
+        version, millis = None, -1
+        for file in (self.location / "_delta_log").children():
+            if re.fullmatch(r"[0-9]{20}\.json", file.name):
+                millis = max(os.stat(str(file)).st_mtime_ns // 1_000_000, millis + 1)
+                version = int(file.name[:20]) if millis * 1000 <= moment else version
+        return version
+
+    def read(self, version: int | None) -> LocalTable:
+        from pyarrow import fs
+
+        table = self._open(version)
+        with self._clear_errors("read"):
+            dataset = table.to_pyarrow_dataset(
+                filesystem=fs.SubTreeFileSystem(str(self.location), fs.LocalFileSystem())
+            )
+
+        def batches(piece: Any, names: list[str]) -> Iterator[pa.RecordBatch]:
+            with reading_file(self.path):
+                for batch in piece.to_batches(dataset.schema, names, batch_size=BATCH_ROWS, use_threads=False):
+                    yield pa.RecordBatch.from_arrays(list(map(to_plain, batch.columns)), names)
+
+        def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+            with reading_file(self.path):
+                for file in sorted(dataset.get_fragments(), key=lambda file: file.path):
+                    yield from (partial(batches, piece, names) for piece in file.split_by_row_group())
+
+        return LocalTable(self.workers, pa.schema([f.with_type(plain_type(f.type)) for f in dataset.schema]), scan)
+
+    def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
+        from deltalake import write_deltalake
+
+        schema = pa.schema([field.with_nullable(True) for field in table.schema])
+        check_no_vectors(schema)
+        if needs_column_mapping(schema.names):
+            raise NeedsSparkError("a Delta table needs column mapping for a name with a space or one of ,;{}()=")
+        found, failures = totals_of(totals, schema.empty_table()), []
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            nonlocal found
+            try:
+                for batch in local(table).batches():
+                    found = add(found, totals_of(totals, batch))
+                    yield pa.RecordBatch.from_arrays(batch.columns, schema=schema)
+            except BaseException as error:  # delta-rs would hand back only its text.
+                failures.append(error)
+                raise
+
+        options: dict[str, Any] = {"schema_mode": "overwrite"}
+        if replaced is not None:
+            first, until = format_moment(replaced.first), format_moment(replaced.until)
+            predicate = f"{replaced.column} >= '{first}' AND {replaced.column} < '{until}'"
+            options = {"schema_mode": "merge", "predicate": predicate}
+        try:
+            with self._clear_errors("write"):
+                rows = pa.RecordBatchReader.from_batches(schema, batches())
+                write_deltalake(str(self.location), rows, mode="overwrite", **options)
+        except ConvprobError as error:
+            raise (failures[0] if failures else error) from error.__cause__
+        return found
+
+    def _open(self, version: int | None) -> Any:
+        import deltalake
+
+        with self._clear_errors("read"):
+            table = deltalake.DeltaTable(str(self.location), version=version)
+            protocol = table.protocol()
+        older = ["columnMapping"] if protocol.min_reader_version == 2 else []
+        self._check_features({*(protocol.reader_features or older)} - _READABLE)
+        return table
+
+    def _check_features(self, unsupported: set[str]) -> None:
+        if unsupported:
+            raise NeedsSparkError(f"the Delta table {quote(self.path, 300)} uses {', '.join(sorted(unsupported))}")
+
+    @contextmanager
+    def _clear_errors(self, verb: str) -> Iterator[None]:
+        from deltalake.exceptions import DeltaProtocolError
+
+        try:
+            yield
+        except DeltaProtocolError as error:
+            raise NeedsSparkError(f"the Delta table {quote(self.path, 300)} uses a newer protocol") from error
+        except Exception as error:  # delta-rs raises plain Exceptions too.
+            raise delta_failure(verb, self.path, error) from error

@@ -1,0 +1,104 @@
+"""Finding files as Spark does, and the columns that the names of partitions' folders hold."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+
+import pyarrow as pa
+
+from convprob_spark.backends.local.table import LocalTable, Part
+from convprob_spark.backends.local.workers import Workers
+from convprob_spark.engine.table import columns_of
+from convprob_spark.errors import NeedsSparkError, quote, root_cause, unreadable_data
+from convprob_spark.formats.layouts import Listing
+from convprob_spark.formats.paths import expand_braces
+from convprob_spark.ingest.types import INSTANT, WALL_CLOCK
+from convprob_spark.storage.local import LocalLocation
+from convprob_spark.storage.location import Location
+
+FileScan = Callable[[Location, list[str], Collection[str]], Iterable[Part]]
+
+_HADOOP_CODECS = (".deflate", ".lz4", ".snappy")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_PARTITION_TYPES = (
+    (r"-?[0-9]+", (pa.int32(), pa.int64(), pa.decimal128(38, 0))),
+    (r"-?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?", (pa.float64(),)),
+    (r"[0-9]{4}-[0-9]{2}-[0-9]{2}", (pa.date32(),)),
+    (r"[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9])?)?", (WALL_CLOCK,)),
+)
+
+
+def list_files(root: Location, recursive: bool) -> list[Location]:
+    if root.exists():
+        found = list(_files_in(root, recursive))
+    else:
+        patterns = (re.sub(r"\*+", "*", pattern).replace("[^", "[!") for pattern in expand_braces(str(root)))
+        paths = {path for pattern in patterns for path in glob.glob(pattern)}
+        found = [file for path in paths for file in _files_in(LocalLocation.at(path), recursive)]
+    for file in found:
+        if file.name.endswith(_HADOOP_CODECS):
+            raise NeedsSparkError(f"{quote(file.given, 300)} is compressed in one of Hadoop's own formats")
+    return sorted(found, key=str)
+
+
+def _files_in(location: Location, recursive: bool) -> Iterator[Location]:
+    if not location.is_folder():
+        if not _is_hidden(location.name) and os.path.exists(str(location)):
+            yield LocalLocation.at(str(location))
+        return
+    for child in location.children():
+        if not _is_hidden(child.name) and (recursive or "=" in child.name or not child.is_folder()):
+            yield from _files_in(child, recursive)
+
+
+def _is_hidden(name: str) -> bool:
+    return (name.startswith("_") and "=" not in name) or name.startswith(".") or name.endswith("._COPYING_")
+
+
+@contextmanager
+def reading_file(file: Location | str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (OSError, pa.ArrowException) as error:
+        raise unreadable_data(f"{quote(file, 300)}: {root_cause(error)}") from error
+
+
+def files_table(
+    workers: Workers, listing: Listing, files: list[Location], schema: pa.Schema, scan_file: FileScan
+) -> LocalTable:
+    """The rows of the files, which have this schema, with the columns of their partitions."""
+    folders = [listing.partition(file) for file in listing.files]
+    partitions = {name: _typed([folder[name] for folder in folders]) for name in folders[0]}
+    position = {str(file): index for index, file in enumerate(listing.files)}
+
+    def read(file: Location, names: list[str], part: Part) -> Iterator[pa.RecordBatch]:
+        values = {name: partitions[name][position[str(file)]] for name in names if name in partitions}
+        with reading_file(file):
+            for batch in part():
+                repeated = {name: pa.repeat(value, batch.num_rows) for name, value in values.items()}
+                yield pa.RecordBatch.from_pydict(columns_of(batch) | repeated) if values else batch
+
+    def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+        stored = [name for name in names if name not in partitions] or schema.names[:1]
+        for file in files:
+            with reading_file(file):
+                yield from (partial(read, file, names, part) for part in scan_file(file, stored, encoded))
+
+    fields = {field.name: field for field in schema} | {n: pa.field(n, values.type) for n, values in partitions.items()}
+    return LocalTable(workers, pa.schema(list(fields.values())), scan)
+
+
+def _typed(values: list[str]) -> pa.Array:
+    """In the first type that holds them all."""
+    text = pa.array([None if value == _NULL_PARTITION else value for value in values], pa.string())
+    present = set(values) - {_NULL_PARTITION}
+    for pattern, kinds in _PARTITION_TYPES:
+        for kind in kinds if present and all(re.fullmatch(pattern, value) for value in present) else ():
+            with suppress(pa.ArrowInvalid):
+                return text.cast(kind).cast(INSTANT) if kind == WALL_CLOCK else text.cast(kind)
+    return text

@@ -1,0 +1,226 @@
+"""A lazy table that threads read, part by part."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial, reduce
+from itertools import chain, islice
+from typing import TypeVar
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.additive import add
+from convprob_spark.backends.local.arranging import shuffled, sorted_rows
+from convprob_spark.backends.local.blocks import ThreadBlocks
+from convprob_spark.backends.local.workers import Workers
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.table import (
+    ROWS,
+    BatchFunction,
+    PartitionFunction,
+    Selection,
+    Table,
+    TimeRange,
+    Totals,
+    columns_of,
+)
+from convprob_spark.formats.parquet import BATCH_ROWS
+from convprob_spark.ingest.fields import with_notes
+from convprob_spark.ingest.types import plain_type, to_plain_or_encoded
+
+S = TypeVar("S")
+
+Part = Callable[[], Iterable[pa.RecordBatch]]
+"""One thread's piece of a read, such as a row group."""
+Scan = Callable[[list[str], Collection[str]], Iterable[Part]]
+"""Takes the columns that are needed, and those that may be dictionary-encoded. Its batches may have more columns."""
+
+
+class LocalTable(Table):
+    def __init__(self, workers: Workers, schema: pa.Schema, scan: Scan) -> None:
+        self.workers, self._schema, self.scan = workers, schema, scan
+
+    @classmethod
+    def in_memory(cls, workers: Workers, rows: pa.Table) -> "LocalTable":
+        def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+            def plain(batch: pa.RecordBatch) -> list[pa.RecordBatch]:
+                arrays = [to_plain_or_encoded(batch[name], name in encoded) for name in names]
+                return [pa.RecordBatch.from_arrays(arrays, names)]
+
+            return (partial(plain, batch) for batch in rows.select(names).to_batches(BATCH_ROWS))
+
+        return cls(workers, pa.schema([field.with_type(plain_type(field.type)) for field in rows.schema]), scan)
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._schema
+
+    @property
+    def is_stream(self) -> bool:
+        return False
+
+    def _parts(self, names: Iterable[str], encoded: Collection[str], function: BatchFunction) -> Iterator[Part]:
+        """The parts with at least these columns, with ``function`` applied to each batch."""
+        needed = list(dict.fromkeys(names)) or self.schema.names[:1]  # A batch without columns has no length.
+        return (partial(_apply, partial(map, function), part) for part in self.scan(needed, encoded))
+
+    def _whole_parts(self) -> Iterator[Part]:
+        return self._parts(self.schema.names, (), lambda batch: batch.select(self.schema.names))
+
+    def select(self, columns: Selection, categorical: Collection[str] = ()) -> "LocalTable":
+        def scan(aliases: list[str], encoded: Collection[str]) -> Iterator[Part]:
+            chosen = {alias: columns[alias] for alias in aliases}
+            plain = _sources({alias: columns[alias] for alias in aliases if alias not in (*categorical, *encoded)})
+            return self._parts(_sources(chosen), set(_sources(chosen)) - set(plain), partial(_selected, chosen))
+
+        fields = (self.schema.field(_sources({alias: names})[0]).with_name(alias) for alias, names in columns.items())
+        return LocalTable(self.workers, pa.schema(list(fields)), scan)
+
+    def with_notes(self, notes: Mapping[str, Mapping[str, str]]) -> "LocalTable":
+        fields = [with_notes(field, notes.get(field.name, {})) for field in self.schema]
+        return LocalTable(self.workers, pa.schema(fields), self.scan)
+
+    def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "LocalTable":
+        def extended(batch: pa.RecordBatch) -> pa.RecordBatch:
+            result = function(_selected(inputs, batch) if inputs else batch)
+            return pa.RecordBatch.from_pydict(columns_of(batch) | columns_of(result))
+
+        def scan(names: list[str], encoded: Collection[str]) -> Iterable[Part]:
+            own = [name for name in names if name not in added.names]
+            if own == names:
+                return self.scan(names, encoded)
+            return self._parts([*own, *_sources(inputs)], set(encoded) - set(_sources(inputs)), extended)
+
+        return LocalTable(self.workers, pa.schema([*self.schema, *added]), scan)
+
+    def where(self, condition: str, or_not_null: str | None = None) -> "LocalTable":
+        from convprob_spark.backends.local.conditions import Condition  # Its libraries are slow to import.
+
+        parsed = Condition(condition, self.schema)
+        if or_not_null is None:
+            return self._filter(parsed.columns, parsed.holds)
+        return self._filter(
+            [*parsed.columns, or_not_null],
+            lambda batch: pc.or_kleene(parsed.holds(batch), batch[or_not_null].is_valid()),
+        )
+
+    def between(self, times: TimeRange) -> "LocalTable":
+        def holds(batch: pa.RecordBatch) -> pa.Array:
+            micros = batch[times.column].cast(pa.int64())
+            return pc.and_(pc.greater_equal(micros, times.first), pc.less(micros, times.until))
+
+        return self._filter([times.column], holds)
+
+    def _filter(self, columns: list[str], holds: Callable[[pa.RecordBatch], pa.Array]) -> "LocalTable":
+        def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+            plain = set(encoded) - set(columns)
+            return self._parts([*names, *columns], plain, lambda batch: batch.select(names).filter(holds(batch)))
+
+        return LocalTable(self.workers, self.schema, scan)
+
+    def map(self, function: PartitionFunction, schema: pa.Schema) -> "LocalTable":
+        return LocalTable(
+            self.workers, schema, lambda *_: (partial(_apply, function, part) for part in self._whole_parts())
+        )
+
+    def union(self, other: Table) -> "LocalTable":
+        tables = self, local(other)
+        fields = {field.name: field for field in other.schema} | {field.name: field for field in self.schema}
+        schema = pa.schema([fields[name] for name in dict.fromkeys([*self.schema.names, *other.schema.names])])
+
+        def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+            fill = partial(_filled, pa.schema([fields[name] for name in names]))
+            for table in tables:
+                yield from table._parts([name for name in names if name in table.schema.names], (), fill)
+
+        return LocalTable(self.workers, schema, scan)
+
+    def shuffle(self, column: str) -> "LocalTable":
+        return LocalTable(self.workers, self.schema, lambda *_: shuffled(self.workers, self.runs(BATCH_ROWS), column))
+
+    def sort(self, columns: Sequence[str]) -> "LocalTable":
+        def scan(names: list[str], encoded: Collection[str]) -> Iterable[Part]:
+            rows = self.collect()
+            self.workers.check_memory(rows.nbytes)
+            return LocalTable.in_memory(self.workers, sorted_rows(rows, columns)).scan(names, encoded)
+
+        return LocalTable(self.workers, self.schema, scan) if columns else self
+
+    def first(self, count: int) -> list[str]:
+        batches = chain.from_iterable(part() for part in self._whole_parts())
+        return list(islice(chain.from_iterable(batch.column(0)[:count].to_pylist() for batch in batches), count))
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """In order. The threads read a few parts ahead."""
+        return filter(len, chain.from_iterable(self.workers.map(lambda part: list(part()), self._whole_parts())))
+
+    def runs(self, rows: int) -> Iterator[list[pa.RecordBatch]]:
+        """The batches, gathered until they have about this many rows, however small the parts are."""
+        run, count = [], 0
+        for batch in self.batches():
+            run.append(batch)
+            count += batch.num_rows
+            if count >= 0.9 * rows:
+                yield run
+                run, count = [], 0
+        if run:
+            yield run
+
+    def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
+        totals = self.workers.map(lambda part: reduce(add, map(function, part()), None), self._whole_parts())
+        total: S | None = reduce(add, totals, None)
+        return total
+
+    def collect(self) -> pa.Table:
+        return with_schema(self.batches(), self.schema)
+
+    def totals(self, wanted: Totals) -> dict[str, float]:
+        names = [*wanted.counted, *wanted.summed] or self.schema.names[:1]
+        found = self.select({name: name for name in names}).sum(partial(totals_of, wanted))
+        return found or totals_of(wanted, self.schema.empty_table())
+
+    def blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]]) -> Blocks[S]:
+        def make() -> list[S]:
+            made = self.workers.map(lambda run: list(function(iter(run))), self.runs(BATCH_ROWS))
+            return list(chain.from_iterable(made))
+
+        return ThreadBlocks.of(self.workers, make)
+
+
+def local(table: Table) -> LocalTable:
+    assert isinstance(table, LocalTable)
+    return table
+
+
+def with_schema(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
+    """Batches do not carry their columns' notes. This gives them back."""
+    return pa.Table.from_batches(
+        [pa.RecordBatch.from_arrays(batch.columns, schema=schema) for batch in batches], schema
+    )
+
+
+def totals_of(wanted: Totals, rows: pa.Table | pa.RecordBatch) -> dict[str, float]:
+    counts = {name: rows.num_rows - rows[name].null_count for name in wanted.counted}
+    return {ROWS: rows.num_rows, **counts, **{name: pc.sum(rows[name]).as_py() or 0 for name in wanted.summed}}
+
+
+def _apply(function: PartitionFunction, part: Part) -> Iterable[pa.RecordBatch]:
+    return function(iter(part()))
+
+
+def _sources(columns: Selection) -> list[str]:
+    return [name for names in columns.values() for name in ([names] if isinstance(names, str) else names)]
+
+
+def _selected(columns: Selection, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def chosen(names: str | tuple[str, ...]) -> pa.Array:
+        if isinstance(names, str):
+            return batch[names]
+        return pc.coalesce(*(batch[name] for name in names)) if batch[names[0]].null_count else batch[names[0]]
+
+    return pa.RecordBatch.from_pydict({alias: chosen(names) for alias, names in columns.items()})
+
+
+def _filled(schema: pa.Schema, batch: pa.RecordBatch) -> pa.RecordBatch:
+    own = columns_of(batch)
+    arrays = [own[f.name].cast(f.type) if f.name in own else pa.nulls(batch.num_rows, f.type) for f in schema]
+    return pa.RecordBatch.from_arrays(arrays, schema.names)

@@ -1,0 +1,71 @@
+"""A table as a folder of part files, like those that Spark writes."""
+
+import gzip
+import os
+import uuid
+from functools import partial, reduce
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from convprob_spark.additive import add
+from convprob_spark.backends.local.table import LocalTable, totals_of, with_schema
+from convprob_spark.backends.local.text_writer import check_writable, header_line, text_lines
+from convprob_spark.engine.table import Totals
+from convprob_spark.errors import NeedsSparkError, quote
+from convprob_spark.formats.layouts import FileFormat
+from convprob_spark.formats.parquet import BATCH_ROWS
+from convprob_spark.ingest.types import INSTANT, WALL_CLOCK, is_vector
+from convprob_spark.storage.location import Location
+
+_FILE_ROWS = 500_000
+_SUFFIXES = {"parquet": "snappy.parquet", "jsonl": "json", "csv": "csv", "tsv": "csv"}
+
+
+def write_files(table: LocalTable, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
+    if format.kind == "parquet":
+        check_no_vectors(table.schema)
+    else:
+        check_writable(table.schema, format)
+    ending = f"{uuid.uuid4()}-c000.{_SUFFIXES[format.kind]}" + ".gz" * (format.gzipped and format.kind != "parquet")
+    write = _write_parquet if format.kind == "parquet" else partial(_write_text, format=format)
+
+    def write_part(numbered: tuple[int, list[pa.RecordBatch]]) -> dict[str, float]:
+        rows = with_schema(numbered[1], table.schema)
+        write(rows, os.path.join(str(folder), f"part-{numbered[0]:05d}-{ending}"))
+        return totals_of(totals, rows)
+
+    try:
+        os.makedirs(str(folder), exist_ok=True)
+        found = reduce(add, table.workers.map(write_part, enumerate(table.runs(_FILE_ROWS))), None)
+        found = found or write_part((0, []))
+    except OSError as error:
+        raise folder.cannot("write", error.strerror or str(error)) from error
+    (folder / "_SUCCESS").write(b"")
+    return dict(found)
+
+
+def check_no_vectors(schema: pa.Schema) -> None:
+    """Written by Arrow, a Vector would come back as a plain struct."""
+    for field in schema:
+        if is_vector(field.type):
+            raise NeedsSparkError(f"column {quote(field.name)} is a pyspark.ml Vector, which only Spark can write")
+
+
+def _write_parquet(rows: pa.Table, path: str) -> None:
+    """Instants are INT96, as Spark's are. Arrow cannot write those beside times that have no zone."""
+    as_int96 = INSTANT in rows.schema.types and WALL_CLOCK not in rows.schema.types
+    if as_int96:
+        rows = rows.cast(pa.schema([f.with_type(WALL_CLOCK) if f.type == INSTANT else f for f in rows.schema]))
+    texts = [field.name for field in rows.schema if not pa.types.is_floating(field.type)]
+    pq.write_table(rows, path, use_dictionary=texts, use_deprecated_int96_timestamps=as_int96)
+
+
+def _write_text(rows: pa.Table, path: str, format: FileFormat) -> None:
+    opener: Any = gzip.open if format.gzipped else open
+    with opener(path, "wb") as file:
+        if format.header and format.kind != "jsonl":
+            file.write(header_line(rows.schema.names, format))
+        for batch in rows.to_batches(BATCH_ROWS):
+            file.write(text_lines(batch, format))

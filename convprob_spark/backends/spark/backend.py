@@ -1,0 +1,113 @@
+"""A SparkSession as a ``Backend``."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from convprob_spark.backends import Backend
+from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.errors import clear_errors
+from convprob_spark.backends.spark.frame_blocks import FrameBlocks
+from convprob_spark.backends.spark.locations import locate
+from convprob_spark.backends.spark.managed_tables import SparkCatalogTable, SparkDeltaTable
+from convprob_spark.backends.spark.rdd_blocks import RddBlocks
+from convprob_spark.backends.spark.readers import FileReader, list_files, reading
+from convprob_spark.backends.spark.sessions import Switches, is_connect, parallelism
+from convprob_spark.backends.spark.table import SparkTable, frame_of
+from convprob_spark.backends.spark.writers import write_files
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.table import Table, Totals
+from convprob_spark.formats.layouts import CsvLayout, FileFormat, JsonLayout, LineTest, Listing, OddLines
+from convprob_spark.storage.location import Location
+
+T = TypeVar("T")
+
+_BATCHES_PER_PARTITION = 20
+
+
+@contextmanager
+def spark_backend(spark: SparkSession, scratch: str | None = None) -> Iterator["SparkBackend"]:
+    """Afterwards the session's settings are as they were."""
+    backend = SparkBackend(spark, scratch)
+    try:
+        with clear_errors():
+            yield backend
+    finally:
+        backend.switches.restore()
+
+
+class SparkBackend(Backend):
+    def __init__(self, spark: SparkSession, scratch: str | None = None) -> None:
+        self.spark, self.switches, self._cache = spark, Switches(spark), BlockCache(scratch)
+
+    def table(self, frame: DataFrame) -> SparkTable:
+        return SparkTable(frame, self._cache)
+
+    def lasting_frame(self, table: Table) -> DataFrame:
+        """A DataFrame that can still be read once the session's settings have been restored."""
+        return frame_of(table).localCheckpoint() if self.switches.earlier else frame_of(table)
+
+    @property
+    def spark_version(self) -> str:
+        return self.spark.version
+
+    @property
+    def cores(self) -> int:
+        return parallelism(self.spark)
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._cache.warnings()
+
+    def locate(self, path: str) -> Location:
+        return locate(self.spark, path)
+
+    def list_files(self, root: Location, recursive: bool) -> list[Location]:
+        return list_files(self.spark, root, recursive)
+
+    @contextmanager
+    def _reader(self, listing: Listing) -> Iterator[FileReader]:
+        with reading(listing.root.given):
+            yield FileReader(self.spark, self.switches, listing)
+
+    def read_parquet(self, listing: Listing) -> Table:
+        with self._reader(listing) as reader:
+            return self.table(reader.parquet())
+
+    def scan_lines(self, listing: Listing, files: list[Location], test: LineTest) -> dict[str, OddLines]:
+        with self._reader(listing) as reader:
+            return reader.odd_lines(files, test)
+
+    def read_csv(self, listing: Listing, files: list[Location], layout: CsvLayout) -> Table:
+        with self._reader(listing) as reader:
+            return self.table(reader.csv(files, layout))
+
+    def read_json(self, listing: Listing, files: list[Location], layout: JsonLayout) -> Table:
+        with self._reader(listing) as reader:
+            return self.table(reader.json(files, layout))
+
+    def delta(self, path: str) -> SparkDeltaTable:
+        return SparkDeltaTable(self.spark, self._cache, path)
+
+    def catalog(self, name: str) -> SparkCatalogTable:
+        return SparkCatalogTable(self.spark, self._cache, name)
+
+    def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
+        return write_files(frame_of(table), folder, format, totals)
+
+    def generate(self, count: int, function: Callable[[int], pa.RecordBatch], schema: pa.Schema) -> Table:
+        partitions = max(-(-count // _BATCHES_PER_PARTITION), min(count, 4))
+        return self.table(self.spark.range(0, count, 1, partitions)).map(partial(_for_each_id, function), schema)
+
+    def spread(self, items: list[T]) -> Blocks[T]:
+        if not is_connect(self.spark):
+            return RddBlocks(self.spark.sparkContext.parallelize(items, len(items)), keep=False)
+        numbers, pick = self.spark.range(0, len(items), 1, len(items)), partial(_for_each_id, items.__getitem__)
+        return FrameBlocks(numbers, pick, self._cache, keep=False, partitions=len(items))
+
+
+def _for_each_id(function: Callable[[int], T], batches: Iterator[pa.RecordBatch]) -> Iterator[T]:
+    return (function(index) for batch in batches for index in batch["id"].to_pylist())

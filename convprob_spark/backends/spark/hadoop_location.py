@@ -1,0 +1,107 @@
+"""A path on one of Hadoop's file systems, through the driver's JVM."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import IllegalArgumentException
+from pyspark.sql import SparkSession
+
+from convprob_spark.errors import root_cause
+from convprob_spark.storage.location import Location
+
+_CHUNK = 1 << 22
+
+
+@dataclass
+class HadoopLocation(Location):
+    given: str
+    _jvm: Any
+    _configuration: Any
+    _system: Any = None
+    _path: Any = None
+
+    @classmethod
+    def at(cls, spark: SparkSession, path: str) -> "HadoopLocation":
+        self = cls(path, spark._jvm, spark._jsparkSession.sessionState().newHadoopConf())
+        with self._clear_errors("use"):
+            unqualified = self._new_path(path)
+            self._system = unqualified.getFileSystem(self._configuration)
+            self._path = self._system.makeQualified(unqualified)
+        if self.local_path is not None:
+            self._system = self._system.getRawFileSystem()  # No checksum files beside ours.
+        return self
+
+    def _new_path(self, *parts: Any) -> Any:
+        return self._jvm.org.apache.hadoop.fs.Path(*parts)
+
+    def _at(self, path: Any) -> Location:
+        return replace(self, _path=path, given=path.toString().removeprefix("file:"))
+
+    def __truediv__(self, name: str) -> Location:
+        return self._at(self._new_path(self._path, name))
+
+    def from_uri(self, uri: str) -> Location:
+        return self._at(self._new_path(self._jvm.java.net.URI(uri)))
+
+    def __str__(self) -> str:
+        return str(self._path.toString())
+
+    @property
+    def parent(self) -> Location:
+        return self._at(self._path.getParent() or self._path)
+
+    @property
+    def local_path(self) -> str | None:
+        uri = self._path.toUri()
+        return str(uri.getPath()) if uri.getScheme() == "file" else None
+
+    def exists(self) -> bool:
+        with self._clear_errors("read"):
+            return bool(self._system.exists(self._path))
+
+    def is_folder(self) -> bool:
+        return bool(self._system.isDirectory(self._path))
+
+    def children(self) -> list[Location]:
+        with self._clear_errors("list"):
+            return sorted((self._at(status.getPath()) for status in self._system.listStatus(self._path)), key=str)
+
+    def head(self, most: int) -> bytes:
+        with self._clear_errors("read"):
+            codecs = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._configuration)
+            codec, stream = codecs.getCodec(self._path), self._system.open(self._path)
+            try:
+                return bytes((stream if codec is None else codec.createInputStream(stream)).readNBytes(most))
+            finally:
+                stream.close()
+
+    def read(self) -> bytes:
+        return self.head(2**31 - 9)
+
+    def write(self, content: bytes) -> None:
+        with self._clear_errors("write"):
+            stream = self._system.create(self._path, True)
+            try:
+                for start in range(0, len(content), _CHUNK):
+                    stream.write(bytearray(content[start : start + _CHUNK]))
+            finally:
+                stream.close()
+
+    def delete(self) -> None:
+        self._system.delete(self._path, True)
+
+    def rename(self, target: Location) -> None:
+        assert isinstance(target, HadoopLocation)
+        with self._clear_errors("write"):
+            if not self._system.rename(self._path, target._path):
+                raise target.cannot("write", "a rename was refused")
+
+    @contextmanager
+    def _clear_errors(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except (Py4JJavaError, IllegalArgumentException) as error:
+            raise self.cannot(verb, root_cause(error)) from error

@@ -1,0 +1,39 @@
+"""Files and folders, reached so that a path means what it means to Spark."""
+
+import os
+import tempfile
+import uuid
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+from pyspark.sql import SparkSession
+
+from convprob_spark.backends.spark.hadoop_location import HadoopLocation
+from convprob_spark.backends.spark.remote_location import RemoteLocation
+from convprob_spark.backends.spark.sessions import is_connect
+from convprob_spark.storage.local import LocalLocation, plain_path
+from convprob_spark.storage.location import Location
+
+_VOLUMES = "/Volumes/"
+_same_machine: WeakKeyDictionary[SparkSession, bool] = WeakKeyDictionary()
+
+
+def locate(spark: SparkSession, path: str) -> Location:
+    """Spark Connect has no file operations. So there the client does them where it sees the server's files."""
+    if not is_connect(spark):
+        return HadoopLocation.at(spark, path)
+    plain = plain_path(path)
+    on_volume = plain is not None and plain.startswith(_VOLUMES) and "DATABRICKS_RUNTIME_VERSION" in os.environ
+    if plain is not None and (on_volume or _shares_files(spark)):
+        return LocalLocation.at(plain, path)
+    return RemoteLocation(spark, path)
+
+
+def _shares_files(spark: SparkSession) -> bool:
+    """A server on ``localhost`` may be in a container, so it is asked for a file that only this machine has."""
+    if spark not in _same_machine:
+        with tempfile.TemporaryDirectory() as folder:
+            probe = Path(folder, uuid.uuid4().hex)
+            probe.write_text("probe")
+            _same_machine[spark] = RemoteLocation(spark, str(probe)).exists()
+    return _same_machine[spark]

@@ -1,0 +1,131 @@
+"""Delta tables and catalog tables, through SQL and the DataFrame reader and writer."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from convprob_spark.backends import CatalogTable, DeltaTable, delta_failure, needs_column_mapping
+from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.locations import locate
+from convprob_spark.backends.spark.readers import reading
+from convprob_spark.backends.spark.sessions import resolved
+from convprob_spark.backends.spark.table import SparkTable, frame_of
+from convprob_spark.backends.spark.writers import writer
+from convprob_spark.engine.table import Table, TimeRange, Totals
+from convprob_spark.errors import InputError, quote
+from convprob_spark.formats.layouts import FileFormat
+from convprob_spark.formats.paths import TABLE, table_name
+
+_NO_DELTA = ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION", "Failed to find data source")
+
+
+class _NoDeltaError(InputError):
+    """The session lacks Delta's jars or its extension."""
+
+
+@dataclass
+class SparkDeltaTable(DeltaTable):
+    spark: SparkSession
+    cache: BlockCache
+    path: str
+
+    @property
+    def _is_named(self) -> bool:
+        return self.path.startswith(TABLE)
+
+    @property
+    def _target(self) -> str:
+        return table_name(self.path) if self._is_named else str(locate(self.spark, self.path))
+
+    def is_delta(self) -> bool:
+        if not self._is_named:
+            return (locate(self.spark, self.path) / "_delta_log").exists()
+        if self._target.lower().startswith("delta.`"):
+            return True
+        with reading(self.path):
+            if not self.spark.catalog.tableExists(self._target):
+                return False
+            described = self.spark.sql(f"DESCRIBE TABLE EXTENDED {self._target}").collect()
+        return any(row[0] == "Provider" and row[1].lower() == "delta" for row in described)
+
+    def check_usable(self) -> None:
+        try:
+            self.read(None)
+        except _NoDeltaError:
+            raise
+        except InputError:
+            return  # There is no table yet.
+
+    def version_at(self, moment: int | None) -> int | None:
+        self.read(None)  # Without Delta, this fails more clearly than the SQL would.
+        name = self._target if self._is_named else "delta.`" + self._target.replace("`", "``") + "`"
+        with self._clear_errors("read"):
+            if moment is None:
+                return int(self.spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"])
+            history = self.spark.sql(f"DESCRIBE HISTORY {name}").where(F.unix_micros("timestamp") <= moment)
+            version: int | None = history.agg(F.max("version")).collect()[0][0]
+        return version
+
+    def read(self, version: int | None) -> SparkTable:
+        with self._clear_errors("read"):
+            reader = self.spark.read.format("delta")
+            reader = reader if version is None else reader.option("versionAsOf", version)
+            frame = resolved(reader.table(self._target) if self._is_named else reader.load(self._target))
+        return SparkTable(frame, self.cache)
+
+    def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
+        """By ``replaceWhere`` and not by a transaction version, under which a backfill would be skipped in silence."""
+        output = frame_of(table).write.format("delta").mode("overwrite")
+        if replaced is None:
+            output = output.option("overwriteSchema", True)
+        else:
+            output = output.options(replaceWhere=replaced.condition, mergeSchema=True)
+        if needs_column_mapping(table.schema.names):
+            output = output.option("delta.columnMapping.mode", "name")
+        with self._clear_errors("write"):
+            if self._is_named:
+                output.saveAsTable(self._target)
+            else:
+                output.save(self._target)
+        written = self.read(None)  # An Observation would hang, since Delta's writer runs a plan of its own.
+        return (written if replaced is None else written.between(replaced)).totals(totals)
+
+    @contextmanager
+    def _clear_errors(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except (PySparkException, Py4JJavaError) as error:
+            if any(sign in str(error) for sign in _NO_DELTA):
+                raise _NoDeltaError(
+                    f"{quote(self.path, 300)} is a Delta table, and this Spark session has no Delta. On a local run, "
+                    "pass --format delta or --output-format delta. Under spark-submit, add Delta's package, "
+                    "extension and catalog, as in conf/spark-defaults.conf."
+                ) from error
+            raise delta_failure(verb, self.path, error) from error
+
+
+@dataclass(frozen=True)
+class SparkCatalogTable(CatalogTable):
+    spark: SparkSession
+    cache: BlockCache
+    name: str
+
+    def exists(self) -> bool:
+        return self.spark.catalog.tableExists(self.name)
+
+    def full_name(self) -> str:
+        table = self.spark.catalog.getTable(self.name)
+        return ".".join([table.catalog or "", *(table.namespace or []), table.name])
+
+    def read(self) -> SparkTable:
+        with reading(TABLE + self.name):
+            return SparkTable(resolved(self.spark.table(self.name)), self.cache)
+
+    def write(self, table: Table, format: FileFormat | None, overwrite: bool) -> None:
+        output = frame_of(table).write if format is None else writer(frame_of(table), format)
+        output.saveAsTable(self.name, mode="overwrite" if overwrite else "error")

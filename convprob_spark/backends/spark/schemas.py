@@ -1,0 +1,43 @@
+"""Spark's columns as Arrow fields, and back."""
+
+import json
+
+import pyarrow as pa
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
+
+from convprob_spark.ingest.fields import UNTYPED, note, with_notes
+from convprob_spark.ingest.types import plain_type
+
+_SPARK_FIELD = "spark.field"
+"""The note that holds the Spark column that a field came from. Arrow has no type for a Vector, for example."""
+
+
+def column(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def arrow_schema(schema: T.StructType) -> pa.Schema:
+    return pa.schema(list(map(_arrow_field, schema)))
+
+
+def _arrow_field(field: T.StructField) -> pa.Field:
+    try:
+        kind = plain_type(to_arrow_type(field.dataType))
+    except TypeError:  # Such a column can be passed along, and every rule refuses to read it.
+        kind = pa.struct([(field.dataType.simpleString(), pa.null())])
+    return with_notes(pa.field(field.name, kind), {**field.metadata, _SPARK_FIELD: field.json()})
+
+
+def spark_schema(schema: pa.Schema) -> T.StructType:
+    return T.StructType(list(map(_spark_field, schema)))
+
+
+def _spark_field(field: pa.Field) -> T.StructField:
+    if stored := note(field, _SPARK_FIELD):
+        original = T.StructField.fromJson(json.loads(stored))
+        return T.StructField(field.name, original.dataType, metadata=original.metadata)
+    notes = {key.decode(): key.decode() == UNTYPED or value.decode() for key, value in (field.metadata or {}).items()}
+    return T.StructField(field.name, from_arrow_type(field.type, prefer_timestamp_ntz=True), metadata=notes)

@@ -1,0 +1,156 @@
+"""A DataFrame as a ``Table``."""
+
+import pickle
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException, ParseException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from convprob_spark.backends.spark.batches import (
+    ADDED,
+    add_struct,
+    chain,
+    cut_between_keys,
+    partition_total,
+    plain_batches,
+)
+from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.direct_scan import DirectScan, Task, plan_scan
+from convprob_spark.backends.spark.errors import clear_errors
+from convprob_spark.backends.spark.frame_blocks import FrameBlocks
+from convprob_spark.backends.spark.packing import frozen, map_to_blocks
+from convprob_spark.backends.spark.rdd_blocks import RddBlocks
+from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
+from convprob_spark.backends.spark.sessions import is_connect, resolved
+from convprob_spark.engine import Blocks
+from convprob_spark.engine.table import ROWS, BatchFunction, PartitionFunction, Selection, Table, TimeRange, Totals
+from convprob_spark.errors import root_cause, unusable_condition
+
+S = TypeVar("S")
+
+
+@dataclass(frozen=True)
+class SparkTable(Table):
+    source: DataFrame
+    cache: BlockCache
+    function: PartitionFunction = plain_batches
+    mapped_schema: pa.Schema | None = None
+    """Set if ``function`` is still to be applied to the source. Maps in a row share one trip to Python."""
+    direct: Callable[[], tuple[DirectScan, list[Task]] | None] | None = None
+    """Set if the source only selects columns of a frame, which may be a bare scan of files."""
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return arrow_schema(self.source.schema) if self.mapped_schema is None else self.mapped_schema
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        if self.mapped_schema is None:
+            return self.source
+        return self.source.mapInArrow(frozen(self.function), spark_schema(self.mapped_schema))
+
+    @property
+    def is_stream(self) -> bool:
+        return self.source.isStreaming
+
+    def _of(self, frame: DataFrame) -> "SparkTable":
+        return SparkTable(frame, self.cache)
+
+    def select(self, columns: Selection, categorical: Collection[str] = ()) -> "SparkTable":
+        selected = self._of(self.frame.select(*(_chosen(names).alias(alias) for alias, names in columns.items())))
+        plain = {alias: name for alias, name in columns.items() if isinstance(name, str)}
+        if plain != columns or self.mapped_schema is not None or is_connect(self.source.sparkSession):
+            return selected
+        return replace(selected, direct=partial(plan_scan, self.frame, plain, frozenset(categorical), self.schema))
+
+    def with_notes(self, notes: Mapping[str, Mapping[str, str]]) -> "SparkTable":
+        def noted(field: T.StructField) -> Column:
+            return column(field.name).alias(field.name, metadata={**field.metadata, **notes.get(field.name, {})})
+
+        return self._of(self.frame.select(*map(noted, self.frame.schema))) if any(notes.values()) else self
+
+    def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "SparkTable":
+        wrapped = {field.name for field in self.frame.schema if isinstance(field.dataType, T.UserDefinedType)}
+        values = {
+            alias: F.unwrap_udt(_chosen(names)) if names in wrapped else _chosen(names)
+            for alias, names in inputs.items()
+        }
+        frame = add_struct(self.frame, values or {"row": F.lit(0)}, function, spark_schema(added))
+        return self._of(frame.select("*", *(F.col(ADDED)[name].alias(name) for name in added.names)).drop(ADDED))
+
+    def where(self, condition: str, or_not_null: str | None = None) -> "SparkTable":
+        kept = F.lit(False) if or_not_null is None else column(or_not_null).isNotNull()
+        try:
+            return self._of(resolved(self.frame.where(F.expr(condition) | kept)))
+        except (AnalysisException, ParseException) as error:
+            raise unusable_condition(condition, root_cause(error)) from error
+
+    def between(self, times: TimeRange) -> "SparkTable":
+        return self._of(self.frame.where(times.condition))
+
+    def map(self, function: PartitionFunction, schema: pa.Schema) -> "SparkTable":
+        return replace(self, function=partial(chain, self.function, function), mapped_schema=schema)
+
+    def union(self, other: Table) -> "SparkTable":
+        return self._of(self.frame.unionByName(frame_of(other), allowMissingColumns=True))
+
+    def shuffle(self, column: str) -> "SparkTable":
+        arranged = self._of(self.frame.repartition(column).sortWithinPartitions(column))
+        return arranged.map(partial(cut_between_keys, column), arranged.schema)
+
+    def sort(self, columns: Sequence[str]) -> "SparkTable":
+        return self._of(self.frame.orderBy(*map(column, columns))) if columns else self
+
+    def first(self, count: int) -> list[str]:
+        with clear_errors():
+            return [row[0] for row in self.frame.limit(count).collect()]
+
+    def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
+        total: S | None = self._blocks(partial(partition_total, function), keep=False).sum(lambda total: total)
+        return total
+
+    def collect(self) -> pa.Table:
+        batches = [pickle.loads(row[0]) for row in map_to_blocks(self.source, self.function).collect()]
+        return pa.Table.from_batches(batches) if batches else self.schema.empty_table()
+
+    def totals(self, wanted: Totals) -> dict[str, float]:
+        expressions = aggregates(wanted)
+        return named_totals(expressions, self.frame.agg(*expressions.values()).collect()[0].asDict())
+
+    def blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]]) -> Blocks[S]:
+        return self._blocks(function, keep=True)
+
+    def _blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]], keep: bool) -> Blocks[S]:
+        spark, make = self.source.sparkSession, partial(chain, self.function, function)
+        if is_connect(spark):
+            return FrameBlocks(self.source, make, self.cache, keep, partitions=None)
+        if self.direct is not None and (planned := self.direct()) is not None:
+            scan, tasks = planned
+            return RddBlocks.from_tasks(spark.sparkContext, tasks, partial(chain, scan.batches, make), keep)
+        return RddBlocks.from_frame(self.source, make, keep)
+
+
+def frame_of(table: Table) -> DataFrame:
+    assert isinstance(table, SparkTable)
+    return table.frame
+
+
+def _chosen(names: str | tuple[str, ...]) -> Column:
+    return column(names) if isinstance(names, str) else F.coalesce(*map(column, names))
+
+
+def aggregates(wanted: Totals) -> dict[str, Column]:
+    found = {ROWS: F.count(F.lit(1)), **{name: F.count(column(name)) for name in wanted.counted}}
+    found |= {name: F.sum(column(name)) for name in wanted.summed}
+    return {name: total.alias(f"total{j}") for j, (name, total) in enumerate(found.items())}
+
+
+def named_totals(expressions: dict[str, Column], results: Mapping[str, Any]) -> dict[str, float]:
+    """The results of ``aggregates``, under the names that were asked for."""
+    return {name: results[f"total{j}"] or 0 for j, name in enumerate(expressions)}

@@ -1,0 +1,162 @@
+"""How a delimited text file is laid out, from its first lines."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from convprob_spark.errors import InputError, quote
+
+LONGEST_LINE = 8 << 20
+MAX_COLUMNS = 20_000
+
+_MAX_TITLE_ROWS = 50
+_VALUE = re.compile(r"[+-]?[0-9][0-9\s.,:/+\-TZeE]*")
+
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user said about a file. None means that it is to be detected."""
+
+    format: str | None = None
+    sep: str | None = None
+    encoding: str | None = None
+    columns: tuple[str, ...] = ()
+    """The names, for a file without a header."""
+    decimal: str | None = None
+
+    @property
+    def shared(self) -> "ReadOptions":
+        """For a second table: only what two exports of one system would have in common."""
+        return ReadOptions(encoding=self.encoding, decimal=self.decimal)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    sep: str
+    header: tuple[str, ...]
+    padded: bool
+    """Whether a space follows each separator."""
+    escape: str
+    titles: tuple[Row, ...] = field(compare=False)
+    """The rows above the header."""
+    rows: list[Row] = field(compare=False)
+    """The first rows below it."""
+
+    @property
+    def has_breaks(self) -> bool:
+        """Whether a quote is still open at the end of some line."""
+        return any("\n" in (text := "".join(row)) or "\r" in text for row in (*self.titles, self.header, *self.rows))
+
+
+def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
+    """``text`` is whole lines, and not blank."""
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
+    seps = [_separator(options.sep)] if options.sep else [declared[1]] if declared else list("\t,;|")
+    start = "".join(islice(io.StringIO(text, newline=""), 4 * _MAX_TITLE_ROWS))
+    sep = max(seps, key=lambda candidate: _evidence(_rows(start, candidate, _is_padded(start, candidate)), options))
+
+    # Spark's own writer puts a backslash before a quote. Where quotes are doubled, none is followed by text.
+    escape = "\\" if re.search(rf'(?<!\\)\\"[^"\r\n{re.escape(sep)}]', text) else '"'
+    text = text.replace('\\"', '""') if escape == "\\" else text
+    padded = _is_padded(start, sep)
+    rows = _rows(text, sep, padded)
+    top, width = _layout(rows, options)
+
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{quote(path, 300)} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Check its line ends, "
+            "and keep each category in one column."
+        )
+    if not options.columns:
+        header = _fitted(rows[top], width, rows[top + 1 :])
+        return Dialect(sep, header, padded, escape, tuple(rows[:top]), rows[top + 1 :])
+    if len(options.columns) not in (width, len(rows[0])):
+        raise InputError(
+            f"--columns names {len(options.columns)} columns, but the lines of {quote(path, 300)} have {width}. "
+            "Name them all, or check --sep."
+        )
+    return Dialect(sep, options.columns, padded, escape, (), rows)
+
+
+def is_value(cell: str) -> bool:
+    """Whether it looks like a number or a time, and so not like a name."""
+    return bool(_VALUE.fullmatch(cell.strip()))
+
+
+def _is_padded(text: str, sep: str) -> bool:
+    return sep not in "\t " and text.count(f"{sep} ") > 0.7 * text.count(sep)
+
+
+def _rows(text: str, sep: str, padded: bool) -> list[Row]:
+    limit = csv.field_size_limit(2 * LONGEST_LINE + len(text))
+    try:
+        lines = io.StringIO(text.replace("\0", " "), newline="")
+        rows: list[Row] = [row for row in csv.reader(lines, delimiter=sep, skipinitialspace=padded) if _filled(row)]
+    finally:
+        csv.field_size_limit(limit)
+    return rows or [[""]]
+
+
+def _filled(row: Row) -> list[str]:
+    return [cell for cell in map(str.strip, row) if cell]
+
+
+def _layout(rows: list[Row], options: ReadOptions) -> tuple[int, int]:
+    """The header's position, and the usual number of fields from there on."""
+    with_values = [row for row in rows if any(map(is_value, row))]
+    widths = Counter(map(len, with_values or rows))
+    width = max(widths, key=lambda width: (widths[width] * (width - 0.9), width))
+    if options.columns:
+        return 0, width
+
+    # The header is the row above the data with the most names. A row of groups or of units repeats itself.
+    top, most = 0, 0
+    for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+        cells = _filled(row)
+        if len(row) < width - 1:
+            continue
+        if index and any(map(is_value, cells)) and len(cells) > max(width / 2, min(2, width - 1)):
+            break
+        if (names := len(set(cells) if index == 0 else {cell for cell in cells if not is_value(cell)})) > most:
+            top, most = index, names
+    return top, width
+
+
+def _evidence(rows: list[Row], options: ReadOptions) -> float:
+    """High where a separator gives many columns, and the same number on each line as in the header."""
+    top, width = _layout(rows, options)
+    agrees = len(options.columns or _fitted(rows[top], width, rows[top + 1 :])) == width
+    return (width - 1) * sum(len(row) == width for row in rows) / len(rows) * (1 if agrees else 1e-6)
+
+
+def _fitted(header: Row, width: int, rows: list[Row]) -> tuple[str, ...]:
+    """A separator may end the header's line alone, or every line but that."""
+    if len(header) > width:
+        return tuple(header if _filled(header[width:]) else header[:width])
+    if any(_filled(row[len(header) :]) for row in rows if len(row) == width):
+        return tuple(header)
+    return (*header, *[""] * (width - len(header)))
+
+
+def _separator(given: str) -> str:
+    sep = {"\\t": "\t", "tab": "\t"}.get(given.lower(), given)
+    if len(sep) != 1 or sep in '"\r\n':
+        raise InputError(f"--sep is {quote(given)}. Give one character, or the word tab.")
+    return sep
+
+
+def unique_names(header: tuple[str, ...]) -> list[str]:
+    """Names that Spark accepts: a blank one becomes ``_c`` and its position, and a repeat gets its position."""
+    names: dict[str, str] = {}
+    for position, name in enumerate(header):
+        name = name if name.strip() else f"_c{position}"
+        while name.lower() in names:
+            name = f"{name}_{position}"
+        names[name.lower()] = name
+    return list(names.values())

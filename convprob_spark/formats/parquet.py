@@ -1,0 +1,86 @@
+"""Parquet files read with Arrow, in the types that Spark gives their columns.
+
+The local backend reads all Parquet this way, and Spark's executors do where the files are on a mounted disk.
+"""
+
+import json
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from convprob_spark.errors import quote, unreadable_data
+from convprob_spark.ingest.fields import DURATION_UNIT, NANOS, note, with_notes
+from convprob_spark.ingest.types import INSTANT, plain_type, to_plain_or_encoded, type_name
+
+BATCH_ROWS = 65_536
+_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+
+
+def file_schema(footer: pq.FileMetaData) -> pa.Schema:
+    """The columns, with the notes that Arrow or Spark stored with them."""
+    int96 = {column.path for column in footer.schema if column.physical_type == "INT96"}
+    spark_fields = json.loads((footer.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
+    by_name = {field["name"]: field for field in spark_fields}
+    stored = footer.schema.to_arrow_schema()
+    return pa.schema([_field(field, field.name in int96, by_name.get(field.name, {})) for field in stored])
+
+
+def _field(stored: pa.Field, is_int96: bool, spark_field: dict[str, Any]) -> pa.Field:
+    kind, notes = stored.type, dict(spark_field.get("metadata", {}))
+    if is_int96:
+        kind = INSTANT
+    elif pa.types.is_timestamp(kind) and kind.unit == "ns":  # Spark can read these only as integers.
+        kind, notes[NANOS] = pa.int64(), "timestamp" if kind.tz else "timestamp_ntz"
+    elif pa.types.is_duration(kind):
+        kind, notes[DURATION_UNIT] = pa.int64(), kind.unit
+    elif str(spark_field.get("type")).startswith(("interval day", "interval hour", "interval minute", "interval sec")):
+        kind = pa.duration("us")
+    elif kind == pa.null():
+        kind = pa.int32()
+    own = {key: value for key, value in (stored.metadata or {}).items() if key.startswith(b"convprob.")}
+    return with_notes(pa.field(stored.name, plain_type(kind), metadata=own), notes)
+
+
+def read_row_group(
+    path: str, group: int, schema: pa.Schema, encoded: Collection[str], footer: pq.FileMetaData | None = None
+) -> Iterator[pa.RecordBatch]:
+    """The columns of ``schema``. One that the file lacks is null, and those in ``encoded`` may be dictionaries."""
+    footer = footer or pq.read_metadata(path)
+    own = file_schema(footer)
+    by_name = {field.name.lower(): field for field in own} | {field.name: field for field in own}
+    found = {field.name: by_name.get(field.name, by_name.get(field.name.lower())) for field in schema}
+    stored = {name: field for name, field in found.items() if field is not None}
+    for name, field in stored.items():
+        _check_type(path, field, schema.field(name))
+    dictionaries = [field.name for name, field in stored.items() if name in encoded and field.type == pa.string()]
+    with pq.ParquetFile(path, metadata=footer, read_dictionary=dictionaries, coerce_int96_timestamp_unit="us") as file:
+        names = [field.name for field in stored.values()] or own.names[:1]
+        for batch in file.iter_batches(BATCH_ROWS, [group], names, use_threads=False):
+            arrays = [
+                _as_type(batch[stored[field.name].name], field, field.name in encoded)
+                if field.name in stored
+                else pa.nulls(batch.num_rows, field.type)
+                for field in schema
+            ]
+            yield pa.RecordBatch.from_arrays(arrays, schema.names)
+
+
+def _check_type(path: str, stored: pa.Field, wanted: pa.Field) -> None:
+    """A narrower number may stand for a wider one, as in Spark."""
+    is_number = pa.types.is_integer(stored.type) or pa.types.is_floating(stored.type)
+    widens = wanted.type == pa.float64() or (pa.types.is_integer(stored.type) and pa.types.is_integer(wanted.type))
+    same_notes = all(note(stored, key) == note(wanted, key) for key in (NANOS, DURATION_UNIT))
+    if not (same_notes and (stored.type == wanted.type or (is_number and widens))):
+        raise unreadable_data(
+            f"column {quote(wanted.name)} is of type {type_name(stored.type)} in {quote(path, 300)}, and of type "
+            f"{type_name(wanted.type)} or in another unit in the first file"
+        )
+
+
+def _as_type(values: pa.Array, field: pa.Field, encoded: bool) -> pa.Array:
+    if field.type == pa.int64() and pa.types.is_temporal(values.type):
+        return values.cast(pa.int64())
+    values = to_plain_or_encoded(values, encoded)
+    return values if values.type == field.type or pa.types.is_dictionary(values.type) else values.cast(field.type)

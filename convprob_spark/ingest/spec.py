@@ -1,0 +1,88 @@
+"""Which columns of a log mean what, and how its times are written."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import timedelta, tzinfo
+
+import numpy as np
+from dateutil import parser
+
+from convprob_spark.durations import EPOCH
+from convprob_spark.errors import InputError, check_choice, listing, quote
+from convprob_spark.ingest import time_rules
+from convprob_spark.ingest.time_patterns import pattern_regex
+from convprob_spark.ingest.zones import find_zone
+
+
+@dataclass(frozen=True)
+class TimeSpec:
+    format: str | None = None
+    unit: str | None = None
+    """Of times that are numbers. None to tell it from their size."""
+    delay_unit: str | None = None
+    timezone: str = "UTC"
+
+    def __post_init__(self) -> None:
+        for flag, unit in (("--time-unit", self.unit), ("--delay-unit", self.delay_unit)):
+            if unit is not None:
+                check_choice(flag, unit, tuple(time_rules.MICROS_IN))
+        if self.format is not None:
+            pattern_regex(self.format)
+        self.zone()
+
+    def zone(self) -> tzinfo:
+        zone = find_zone(self.timezone, abbreviations=False)
+        if zone is None:
+            raise InputError(
+                f"--timezone is {quote(self.timezone)}. Give a name like Europe/Paris, or an offset like +05:30."
+            )
+        return zone
+
+    def parse_as_of(self, text: str | None) -> int | None:
+        return None if text is None else self.parse_moment(text, "--as-of")
+
+    def parse_moment(self, text: str, flag: str) -> int:
+        """Microseconds since 1970, from ISO 8601 or from a number in the log's own unit."""
+        text = text.strip()
+        try:
+            if re.fullmatch(time_rules.NUMBER, text):
+                micros = float(time_rules.moment_of_number(np.array([float(text)]), self.unit)[0])
+            else:
+                moment = parser.isoparse(text)
+                micros = (moment.replace(tzinfo=moment.tzinfo or self.zone()) - EPOCH) // timedelta(microseconds=1)
+        except (ValueError, OverflowError):
+            micros = time_rules.UNREADABLE
+        if not time_rules.EARLIEST <= micros < time_rules.LATEST:
+            raise InputError(
+                f"{flag} is {quote(text)}, which is not a time from 1970 to 2199. "
+                "Write it like 2024-03-01T12:00:00Z, or as a number in the log's own unit."
+            )
+        return int(micros)
+
+
+@dataclass(frozen=True)
+class LogSpec:
+    click_time: str
+    conversion: str
+    is_delay: bool = False
+    """Whether ``conversion`` holds delays rather than times."""
+    numeric: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    features: str | None = None
+    weight: str | None = None
+    where: str | None = None
+    key: str | None = None
+    times: TimeSpec = field(default_factory=TimeSpec)
+
+    def __post_init__(self) -> None:
+        covariates = [name.lower() for name in self.numeric + self.categorical]
+        if repeated := [name for name in dict.fromkeys(self.numeric + self.categorical) if self._twice(name)]:
+            raise InputError(f"{listing(repeated)} is named twice. Name each in --numeric or --categorical, once.")
+        if self.key is None and self.conversion.lower() in [*covariates, self.click_time.lower()]:
+            raise InputError(
+                f"Column {quote(self.conversion)} is the conversion, so it cannot also be a covariate or the "
+                "click time. Name it once."
+            )
+
+    def _twice(self, name: str) -> bool:
+        return (self.numeric + self.categorical).count(name) > 1

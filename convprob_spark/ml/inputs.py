@@ -1,0 +1,28 @@
+"""A stage's DataFrames as the inputs of a workflow."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from convprob_spark.backends.spark.backend import SparkBackend, spark_backend
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.ml.params import NAMING
+from convprob_spark.sources import Inputs, Source, open_source
+from convprob_spark.workflows.options import to_path
+
+
+@contextmanager
+def stage_backend(spark: SparkSession, scratch: str | None = None) -> Iterator[SparkBackend]:
+    """Errors name the Params."""
+    with NAMING.errors(), spark_backend(spark, scratch) as backend:
+        yield backend
+
+
+def stage_inputs(backend: SparkBackend, dataset: DataFrame, conversions: Any) -> Inputs:
+    """``conversions`` is a DataFrame, a path, ``table:NAME`` or None."""
+    clicks, conversions = Source(backend.table(dataset)), to_path(conversions)
+    if isinstance(conversions, str):
+        return Inputs(clicks, open_source(backend, conversions, ReadOptions()))
+    return Inputs(clicks, None if conversions is None else Source(backend.table(conversions)))

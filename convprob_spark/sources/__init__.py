@@ -1,0 +1,117 @@
+"""The way in for every command: a path or a catalog table, as a ``Table`` of any backend."""
+
+import re
+from dataclasses import dataclass
+
+from convprob_spark.backends import Backend
+from convprob_spark.engine.table import Table
+from convprob_spark.errors import InputError, quote
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.formats.layouts import Listing
+from convprob_spark.formats.paths import TABLE, named_format, split_travel, table_name
+from convprob_spark.ingest.spec import TimeSpec
+from convprob_spark.sources.delimited import read_delimited
+from convprob_spark.sources.json_lines import read_json
+from convprob_spark.storage.location import Location
+
+
+@dataclass(frozen=True)
+class Source:
+    table: Table
+    pinned: dict[str, str | int] | None = None
+    """For a Delta table, its ``path`` and the ``version`` that every read of ``table`` sees."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The clicks, and the table of their conversions if those are kept apart."""
+
+    clicks: Source
+    conversions: Source | None = None
+
+    @property
+    def tables(self) -> tuple[Table, Table | None]:
+        return self.clicks.table, None if self.conversions is None else self.conversions.table
+
+    @property
+    def pinned(self) -> dict[str, dict[str, str | int]]:
+        sources = {"clicks": self.clicks, "conversions": self.conversions}
+        return {role: source.pinned for role, source in sources.items() if source and source.pinned}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.clicks.warnings + (self.conversions.warnings if self.conversions else ())
+
+
+def open_inputs(backend: Backend, clicks: str, conversions: str | None, options: ReadOptions) -> Inputs:
+    opened = open_source(backend, clicks, options)
+    return Inputs(opened, None if conversions is None else open_source(backend, conversions, options.shared))
+
+
+def open_source(backend: Backend, path: str, options: ReadOptions) -> Source:
+    name, version, time = split_travel(path)
+    delta = backend.delta(name)
+    if named_format(name, options.format, "--format") == "delta" or delta.is_delta():
+        moment = None if time is None else TimeSpec().parse_moment(time, f"The time after @ in {quote(name, 300)}")
+        version = delta.version_at(moment) if version is None else version
+        if version is None:
+            raise InputError(f"{quote(name, 300)} has no version from {time} or before. Give a later time.")
+        return Source(delta.read(version), {"path": name, "version": version})
+    if name != path and (path.startswith(TABLE) or not backend.locate(path).exists()):
+        raise InputError(f"{quote(name, 300)} is not a Delta table, so it has no versions. Leave out the @ part.")
+    if path.startswith(TABLE):
+        return Source(backend.catalog(table_name(path)).read())
+    return _read_files(backend, path, options)
+
+
+def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:
+    root = backend.locate(path)
+    if not root.exists() and not re.search(r"[*?\[{]", path):
+        raise InputError(f"There is no file or folder {quote(path, 300)}. Check the path.")
+    listing, warnings = _list_files(backend, root)
+    first = listing.files[0]
+    kind = named_format(path, options.format, "--format") or named_format(first.name, None, "--format")
+    kind = kind or _format_of(first)
+    if kind == "parquet":
+        return Source(backend.read_parquet(listing), warnings=warnings)
+    table, encoding_warnings = (read_json if kind == "jsonl" else read_delimited)(backend, listing, options)
+    return Source(table, warnings=warnings + encoding_warnings)
+
+
+def _list_files(backend: Backend, root: Location) -> tuple[Listing, tuple[str, ...]]:
+    """The files, and a warning if some were passed over."""
+    files = backend.list_files(root, recursive=False)
+    nested = backend.list_files(root, recursive=True) if root.exists() and root.is_folder() else files
+    if not nested:
+        raise InputError(f"There is no data in {quote(root.given, 300)}. Check the path.")
+    if not files:
+        return Listing(root, nested, is_recursive=True), ()
+    listing, read = Listing(root, files), set(map(str, files))
+    _check_partitions(listing)
+    if not (unread := [file for file in nested if str(file) not in read]):
+        return listing, ()
+    warning = (
+        f"{len(unread):,} of the files under {quote(root.given, 300)} are in subfolders and were not read, for example "
+        f"{quote(unread[0].name)}. To read them too, end the path in /*."
+    )
+    return listing, (warning,)
+
+
+def _check_partitions(listing: Listing) -> None:
+    """Spark would leave out, without a word, a file that lies beside the partitions' folders."""
+    examples = {tuple(listing.partition(file)): file for file in listing.files}
+    if len(examples) > 1:
+        one, other = (quote(file.given, 300) for file in list(examples.values())[:2])
+        raise InputError(
+            f"{one} and {other} are not partitioned by the same columns. Move one of them, or name the files to read "
+            "with a glob."
+        )
+
+
+def _format_of(file: Location) -> str:
+    head = file.head(2000)
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    plain = head.translate(None, b"\0\xef\xbb\xbf\xfe\xff")  # Without byte order marks, or UTF-16's zeros.
+    return "jsonl" if re.match(rb"\s*(\[\s*)?\{", plain) else "csv"

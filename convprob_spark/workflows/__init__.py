@@ -1,0 +1,1 @@
+"""Fit, score and nowcast, on any backend. The commands, the stages and the Python functions all call these."""

@@ -1,0 +1,66 @@
+"""From a user's tables to a model."""
+
+from dataclasses import replace
+from functools import partial
+
+from convprob_spark.backends import Backend
+from convprob_spark.design.faults import Fault
+from convprob_spark.design.raw import read_blocks
+from convprob_spark.engine.table import Table
+from convprob_spark.engine.tracker import PassTracker
+from convprob_spark.fitting.fit import fit
+from convprob_spark.fitting.snapshot import Log
+from convprob_spark.ingest.click_log import ClickLog, name_columns
+from convprob_spark.ingest.identity import with_identities
+from convprob_spark.ingest.types import is_vector
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.sources import Inputs
+from convprob_spark.workflows.models import TrainedModel
+from convprob_spark.workflows.options import FitOptions
+
+
+def fit_model(
+    backend: Backend,
+    inputs: Inputs,
+    options: FitOptions,
+    tracker: PassTracker | None = None,
+    warm_start: FittedModel | None = None,
+) -> TrainedModel:
+    options.check(inputs.conversions is not None)
+    options = _with_default_features(options, inputs.clicks.table)
+    fitted = fit(open_log(backend, inputs, options), options.settings(), tracker, warm_start)
+    metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=[*inputs.warnings, *fitted.metadata.warnings])
+    # New clicks must not be scored as of the day on which the model was made.
+    return TrainedModel(replace(fitted, metadata=metadata), replace(options, as_of=None))
+
+
+def open_clicks(inputs: Inputs, options: FitOptions) -> ClickLog:
+    """The log, with the covariates of a new fit."""
+    spec = _with_default_features(options, inputs.clicks.table).log_spec()
+    return ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
+
+
+def open_log(backend: Backend, inputs: Inputs, options: FitOptions, identify: bool = False) -> Log:
+    """The log is read on the first sum over its blocks. ``identify`` gives each row a hash of its own."""
+    clicks, as_of = open_clicks(inputs, options), options.given_as_of()
+    spec, columns = clicks.spec, clicks.columns
+    events = with_identities(clicks.events(dictionaries=False), columns) if identify else clicks.events()
+    sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
+    sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
+    if spec.weight is not None:
+        sources[Fault.WEIGHT] = spec.weight
+    return Log(
+        events.blocks(partial(read_blocks, columns=columns, as_of=as_of)),
+        columns,
+        as_of,
+        sources,
+        lambda: (*clicks.warnings(), *backend.warnings()),
+        unit_guessed=spec.times.unit is None,
+    )
+
+
+def _with_default_features(options: FitOptions, clicks: Table) -> FitOptions:
+    """If no covariate is named, a Vector called features is taken, as in any Pipeline."""
+    is_unnamed = not (options.numeric or options.categorical or options.features)
+    has_vector = any(field.name == "features" and is_vector(field.type) for field in clicks.schema)
+    return replace(options, features="features") if is_unnamed and has_vector else options

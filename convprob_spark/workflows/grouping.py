@@ -1,0 +1,108 @@
+"""A nowcast's ``--by``: which columns make a group, and each click's keys."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.arrays import Integers
+from convprob_spark.design.names import folded
+from convprob_spark.design.values import numbers
+from convprob_spark.durations import DAY, MICROS
+from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.ingest.fields import find, has, wrong_type
+from convprob_spark.ingest.row_faults import is_whole_row
+from convprob_spark.ingest.spec import LogSpec
+from convprob_spark.ingest.text import only_where
+from convprob_spark.ingest.types import to_plain
+from convprob_spark.ingest.zones import to_wall_clock
+from convprob_spark.workflows.options import to_names
+
+CLICK_DAY = "day"
+
+
+@dataclass(frozen=True)
+class Key:
+    name: str
+    kind: pa.DataType
+    is_click_day: bool = False
+
+
+@dataclass(frozen=True)
+class Grouping:
+    keys: dict[str, Key]
+    """Under their aliases."""
+    zone: tzinfo
+
+    @classmethod
+    def of(cls, schema: pa.Schema, by: Sequence[str], spec: LogSpec, taken: Sequence[str]) -> "Grouping":
+        """``taken`` are the names of the result's other columns."""
+        keys = [_key(schema, name) for name in by]
+        names = [folded(key.name) for key in keys]
+        if twice := [key.name for j, key in enumerate(keys) if names[j] in names[:j]]:
+            raise InputError(f"--by names {listing(twice)} twice. Name each column once.")
+        if clashes := [key.name for key in keys if folded(key.name) in taken]:
+            raise InputError(f"--by: the nowcast has its own {listing(clashes)}. Rename the column, or leave it out.")
+        return cls({f"group{j}": key for j, key in enumerate(keys)}, spec.times.zone())
+
+    @property
+    def carried(self) -> dict[str, str]:
+        """The columns that must go along with the events."""
+        return {alias: key.name for alias, key in self.keys.items() if not key.is_click_day}
+
+    @property
+    def fields(self) -> list[pa.Field]:
+        return [pa.field(alias, key.kind) for alias, key in self.keys.items()]
+
+    def read(self, events: pa.RecordBatch) -> list[pa.Array]:
+        """Each click's keys. They are null where the row's values may be in the wrong columns."""
+        is_whole, arrays = is_whole_row(events["fault"]), []
+        for alias, key in self.keys.items():
+            values = self._day(events["click"]) if key.is_click_day else to_plain(events[alias]).cast(key.kind)
+            if pa.types.is_floating(key.kind):
+                values = pc.add(values, pa.scalar(0.0, key.kind))  # This makes one key of 0.0 and -0.0.
+            arrays.append(values if is_whole.all() else only_where(is_whole, values))
+        return arrays
+
+    def _day(self, click: pa.Array) -> pa.Array:
+        days = to_wall_clock(numbers(click.fill_null(0)), self.zone) // (DAY * MICROS)
+        return pa.array(days.astype(np.int32), mask=np.asarray(click.is_null())).cast(pa.date32())
+
+
+def group_names(by: Any) -> list[str]:
+    """From the Python argument."""
+    try:
+        return to_names(by)
+    except TypeError as error:
+        raise InputError("--by takes a column's name, or a list of names. Add a computed column first.") from error
+
+
+def _key(schema: pa.Schema, name: str) -> Key:
+    if name == CLICK_DAY or (folded(name) == CLICK_DAY and not has(schema, name)):
+        return Key(CLICK_DAY, pa.date32(), is_click_day=True)
+    field = find(schema, name, "--by")
+    if pa.types.is_nested(field.type) or pa.types.is_duration(field.type):
+        raise wrong_type(field, "--by", "Name a column of text, numbers, booleans, dates or timestamps.")
+    return Key(field.name, pa.string() if field.type == pa.null() else field.type)
+
+
+def number_groups(keys: Sequence[pa.Array], rows: int) -> tuple[Integers, Integers]:
+    """Each row's group, and each group's first row."""
+    group, first = np.zeros(rows, np.int64), np.zeros(1, np.int64)
+    for key in keys:
+        codes = np.asarray(pc.dictionary_encode(key, null_encoding="encode").indices)
+        _, first, group = np.unique(group * rows + codes, return_index=True, return_inverse=True)
+    return group, first
+
+
+def day_warnings(schema: pa.Schema, by: Sequence[str], spec: LogSpec) -> list[str]:
+    if CLICK_DAY not in by or not has(schema, CLICK_DAY) or folded(spec.click_time) == CLICK_DAY:
+        return []
+    return [
+        f'In --by, "day" is the date of {quote(spec.click_time)} in {spec.times.timezone}, and not the data\'s '
+        "column of that name. To group by that column, write DAY."
+    ]

@@ -1,0 +1,48 @@
+"""Messages name flags. In Python they are reworded to name the argument or the Param instead."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from convprob_spark.errors import ConvprobError
+from convprob_spark.settings import DELAY_MODELS, DELAY_SAMPLES, ESTIMATORS
+
+_CHOICES = "|".join(
+    (*ESTIMATORS, *DELAY_MODELS, *DELAY_SAMPLES, "point", "comma", "parquet", "delta", "spark", "local")
+)
+_FLAG_OR_QUOTED = re.compile(rf'"[^"\n]*"|(?<![\w-])--([a-z][a-z0-9]*(?:-[a-z0-9]+)*)(?: ({_CHOICES})\b)?')
+_LIBRARIES = ("convprob_spark", "pyspark", "contextlib")
+
+
+@dataclass(frozen=True)
+class Naming:
+    names: Mapping[str, str]
+    """What to call each flag, which is given in snake_case and without its dashes."""
+
+    def reword(self, message: str) -> str:
+        """Users' own text is in quotes, and stays as it is."""
+
+        def renamed(found: re.Match[str]) -> str:
+            name = self.names.get((found[1] or "").replace("-", "_"))
+            return found[0] if name is None else f'`{name}="{found[2]}"`' if found[2] else f"`{name}`"
+
+        return _FLAG_OR_QUOTED.sub(renamed, message)
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        try:
+            yield
+        except ConvprobError as error:
+            error.args = (self.reword(str(error)),)
+            raise
+
+    def warn(self, messages: Iterable[str]) -> None:
+        """Each as a UserWarning, from the line of the user's own code."""
+        level, frame = 1, sys._getframe()
+        while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+            level, frame = level + 1, frame.f_back
+        for message in messages:
+            warnings.warn(self.reword(message), stacklevel=level)

@@ -1,0 +1,43 @@
+"""``--rejects``: the rows that a fit sets aside, as they came, each with its reason."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.design.columns import Columns
+from convprob_spark.design.raw import screen
+from convprob_spark.engine.table import Table
+from convprob_spark.errors import InputError, listing
+from convprob_spark.ingest.fields import BAD_LINE, has
+from convprob_spark.sources import Inputs
+from convprob_spark.workflows.fit import open_clicks
+from convprob_spark.workflows.options import FitOptions
+
+REASON, LINE = "reject_reason", "reject_line"
+
+
+def rejected_rows(inputs: Inputs, options: FitOptions) -> Table:
+    schema = inputs.clicks.table.schema
+    if taken := [name for name in (REASON, LINE) if has(schema, name)]:
+        raise InputError(f"The log already has {listing(taken)}, which --rejects would add. Rename or drop them.")
+    log, reason = open_clicks(inputs, options), pa.field(REASON, pa.string())
+    judged = log.with_columns(partial(_reasons, log.columns, options.given_as_of()), pa.schema([reason]))
+    fields = [*(field for field in schema if field.name != BAD_LINE), reason, pa.field(LINE, pa.string())]
+    return judged.map(_only_rejected, pa.schema(fields))
+
+
+def _reasons(columns: Columns, as_of: int | None, events: pa.RecordBatch) -> pa.RecordBatch:
+    reasons = np.full(events.num_rows, None)
+    for fault, rows in screen(events, columns, as_of)[2].items():
+        reasons[rows] = fault.reason
+    return pa.record_batch([pa.array(reasons, pa.string())], [REASON])
+
+
+def _only_rejected(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        batch = batch.filter(batch[REASON].is_valid())
+        columns = {name: batch[name] for name in batch.schema.names}
+        line = columns.pop(BAD_LINE, pa.nulls(batch.num_rows, pa.string()))
+        yield pa.RecordBatch.from_pydict(columns | {LINE: line})
