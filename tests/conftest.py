@@ -31,15 +31,16 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """A process has one kind of session, so each kind is a run of its own."""
     unfit = {"plain": {"delta", "connect"}, "delta": {"connect"}, "connect": {"classic"}}[config.getoption("--spark")]
-    others = [item for item in items if unfit & {mark.name for mark in item.iter_markers()}]
-    config.hook.pytest_deselected(items=others)
-    items[:] = [item for item in items if item not in others]
     for item in items:
         if "spark" in item.fixturenames or (
             hasattr(item, "callspec") and item.callspec.params.get("engine") == "spark"
         ):
             item.add_marker(pytest.mark.spark)
             item.add_marker(pytest.mark.xdist_group("spark"))
+    marks = {item: {mark.name for mark in item.iter_markers()} for item in items}
+    others = [item for item in items if "spark" in marks[item] and unfit & marks[item]]
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
 
 
 @pytest.fixture(scope="session")

@@ -1,17 +1,29 @@
+import os
+
 import numpy as np
 import pytest
 from support import estimator, make_log, to_spark
 
+from convprob_spark.backends.spark import rdd_blocks
 from convprob_spark.backends.spark.rdd_blocks import RddBlocks
-from convprob_spark.backends.spark.tree import tree_depth
 
 
-@pytest.mark.parametrize(
-    ("partitions", "nbytes", "depth"),
-    [(1, 0, 1), (200, 80_000, 1), (10_000, 80_000, 2), (4, 10**9, 1), (200, 72 * 10**6, 4)],
-)
-def test_the_tree_deepens_with_the_partitions_and_the_size_of_the_sums(partitions, nbytes, depth):
-    assert tree_depth(partitions, nbytes) == depth
+@pytest.mark.classic
+@pytest.mark.parametrize(("nbytes", "arrivals"), [(0, range(16, 17)), (10**9, range(1, 5))], ids=["small", "large"])
+def test_large_sums_are_added_on_the_executors_so_that_few_reach_the_driver(spark, monkeypatch, nbytes, arrivals):
+    driver = os.getpid()
+
+    def add_counts(one, other):
+        """Each is the number of blocks, and the number of sums that the driver has received."""
+        if one is None or other is None:
+            return one or other
+        return one[0] + other[0], one[1] + other[1] if os.getpid() == driver else 1
+
+    monkeypatch.setattr(rdd_blocks, "add", add_counts)
+    blocks = RddBlocks.from_tasks(spark.sparkContext, list(range(16)), lambda task: [task], keep=False)
+    counted, received = blocks.sum(lambda block: (1, 1), nbytes)
+    assert counted == 16
+    assert received in arrivals
 
 
 @pytest.mark.classic
@@ -21,7 +33,7 @@ def test_a_deep_tree_with_empty_partitions_and_a_broadcast(spark, monkeypatch, n
     monkeypatch.setattr(context, "broadcast", lambda value: made.append(broadcast(value)) or made[-1])
     large = np.arange(100_000.0)
 
-    blocks = RddBlocks.from_tasks(context, list(range(9)), lambda task: range(task % 3))
+    blocks = RddBlocks.from_tasks(context, list(range(9)), lambda task: range(task % 3), keep=True)
     assert blocks._rdd.getStorageLevel().useDisk
     assert blocks.sum(lambda block: (large[block + 1], {block: 1}), nbytes=10**9) == (12.0, {0: 6, 1: 3})
     assert len(made) == 1

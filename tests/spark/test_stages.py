@@ -3,11 +3,12 @@
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
-from support import START, assert_same_fit, estimator, fit_local, make_log, table, to_spark
+from support import FLAGS, START, assert_same_fit, estimator, fit_local, make_log, table, to_spark
 
 from convprob_spark import ConversionEstimator, ConversionModel, InputError
 from convprob_spark.durations import DAY
@@ -93,3 +94,27 @@ def test_a_vector_named_features_is_used_by_default(clicks):
     assembled = VectorAssembler(inputCols=["price"], outputCol="features").transform(clicks)
     model = ConversionEstimator(clickTimeCol="click", conversionTimeCol="sale").fit(assembled)
     assert list(table(model.summary.to_dict()).index) == ["(intercept)", "price"]
+
+
+def test_a_pipelines_user_hears_of_a_leaking_covariate(clicks):
+    leaking = clicks.selectExpr("*", "sale is not null AS bought")
+    with pytest.warns(UserWarning, match='"bought"') as caught:
+        Pipeline(stages=[estimator(categoricalCols=["bought"], estimator="naive")]).fit(leaking)
+    assert not any("--" in str(warning.message) for warning in caught)
+
+
+def test_a_given_session_keeps_its_settings(convprob_in_session, spark, model, tmp_path):
+    """Spark reads each of these files only under a setting that is off by default."""
+    log = LOG.assign(id=LOG.index, campaign=LOG.campaign + "é")
+    log.drop(columns="sale").to_csv(tmp_path / "clicks.csv", encoding="cp1252")
+    sales = log[["id"]].assign(sale=pd.to_datetime(log.sale, unit="s").astype("datetime64[ns]")).dropna()
+    sales.to_parquet(tmp_path / "sales.parquet")
+    before = spark.sql("SET").collect()
+
+    inputs = "--input", tmp_path / "clicks.csv", "--conversions", tmp_path / "sales.parquet", "--key", "id"
+    convprob_in_session("fit", *inputs, *FLAGS, "--estimator", "naive", "--output", tmp_path / "model")
+    assert spark.sql("SET").collect() == before
+    frame = to_spark(spark, log.drop(columns="sale"))
+    total = model.copy().setKeyCol("id").nowcast(frame, [], conversions=tmp_path / "sales.parquet")
+    assert spark.sql("SET").collect() == before
+    assert total.collect()[0].conversions == (LOG.sale <= LOG.click.max()).sum()

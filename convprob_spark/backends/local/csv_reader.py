@@ -25,10 +25,10 @@ _SMALL_CHUNK = 1 << 16
 
 def read_csv(workers: Workers, listing: Listing, files: list[Location], layout: CsvLayout) -> LocalTable:
     schema = pa.schema([*layout.fields, (BAD_LINE, pa.string())])
-    return files_table(workers, listing, files, schema, _CsvParser(layout).scan)
+    return files_table(workers, listing, files, schema, CsvParser(layout).scan)
 
 
-class _CsvParser:
+class CsvParser:
     def __init__(self, layout: CsvLayout) -> None:
         self._layout, self._splitter = layout, CsvSplitter(layout.dialect, layout.across_lines)
         self._names = [field.name for field in layout.fields]
@@ -49,15 +49,15 @@ class _CsvParser:
 
     def _tables(self, chunk: bytes) -> Iterator[pa.Table]:
         """A chunk with an odd line is halved again and again, so that few lines take the slow way."""
-        if (table := self._by_arrow(chunk)) is not None:
+        if (table := self.by_arrow(chunk)) is not None:
             yield table
         elif len(chunk) > _SMALL_CHUNK and (middle := self._splitter.last_record_end(chunk[: len(chunk) // 2])):
             yield from self._tables(chunk[:middle])
             yield from self._tables(chunk[middle:])
         else:
-            yield self._by_splitter(chunk)
+            yield self.by_splitter(chunk)
 
-    def _by_arrow(self, chunk: bytes) -> pa.Table | None:
+    def by_arrow(self, chunk: bytes) -> pa.Table | None:
         dialect = self._layout.dialect
         if dialect.padded or not dialect.sep.isascii():
             return None
@@ -75,7 +75,7 @@ class _CsvParser:
             return table.append_column(BAD_LINE, pa.nulls(table.num_rows, pa.string()))
         return None
 
-    def _by_splitter(self, chunk: bytes) -> pa.Table:
+    def by_splitter(self, chunk: bytes) -> pa.Table:
         width, rows = len(self._names), []
         for record in self._splitter.records(chunk):
             cells = [cell or None for cell in self._splitter.cells(record)]

@@ -1,0 +1,61 @@
+"""The local engine's own work: many parts, many threads, and its limit on memory."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from support import OPTIONS, assert_same_fit, fit_local, make_log
+
+from convprob_spark.backends.local import arranging, parquet_reader, text_chunks, workers
+from convprob_spark.backends.local.backend import local_backend
+from convprob_spark.errors import NeedsSparkError
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.sources import open_inputs
+from convprob_spark.workflows.fit import fit_model
+
+LOG = make_log(150_000).drop(columns="p")
+WRITERS = {
+    "log.csv": lambda log, path: log.assign(note='a "b"\nc').to_csv(path),
+    "log.jsonl": lambda log, path: log.to_json(path, orient="records", lines=True),
+    "small groups.parquet": lambda log, path: log.to_parquet(path, row_group_size=9000),
+    "one group.parquet": lambda log, path: log.to_parquet(path),
+}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return fit_local(LOG, estimator="naive")
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_log_of_many_parts_with_a_join(local, tmp_path, monkeypatch, expected, name):
+    monkeypatch.setattr(text_chunks, "CHUNK_BYTES", 1 << 19)
+    monkeypatch.setattr(parquet_reader, "_LARGE_GROUP", 100_000)
+    monkeypatch.setattr(arranging, "_PART_ROWS", 30_000)
+    log = LOG.assign(id=LOG.index)
+    WRITERS[name](log.drop(columns="sale"), tmp_path / name)
+    log[["id", "sale"]].dropna().to_parquet(tmp_path / "sales.parquet")
+    inputs = open_inputs(local, str(tmp_path / name), str(tmp_path / "sales.parquet"), ReadOptions())
+    assert_same_fit(fit_model(local, inputs, OPTIONS.updated(key="id", estimator="naive")).fitted, expected, 1e-9)
+
+
+def test_a_read_stops_before_it_fills_the_memory(monkeypatch):
+    made = []
+
+    def batch(index):
+        made.append(index)
+        return pa.record_batch([np.ones(5_000_000)], ["x"])  # 40 MB.
+
+    monkeypatch.setattr(workers, "available_memory", lambda: 500e6)
+    with local_backend(limit_memory=True) as backend:
+        table = backend.generate(60, batch, batch(0).schema)
+        assert table.sum(len) == 60 * 5_000_000  # What is not kept does not count.
+        made.clear()
+        with pytest.raises(NeedsSparkError, match=r"more than the 0\.3 GiB of memory"):
+            table.blocks(list).sum(len)
+    assert len(made) < 20 + 2 * backend.cores
+
+
+def test_rows_sort_with_nulls_first_and_nan_last(backend):
+    rows = pa.record_batch([pa.array([2.0, float("nan"), None, -1.0])], ["x"])
+    found = backend.generate(1, [rows].__getitem__, rows.schema).sort(["x"]).collect()
+    assert str(found["x"].to_pylist()) == "[None, -1.0, 2.0, nan]"
