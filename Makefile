@@ -1,35 +1,37 @@
-# Each target sets up what it needs in $(VENV). It takes Python 3.10+ and Java 17+.
+# Each target sets up what it needs in $(VENV). It takes Python 3.10+, and for the tests on Spark, Java 17+.
 PYTHON ?= python3
 PYTHON35 ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py
+CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-platforms test-processes test-spark35 test-airflow lint bench pack java
+.PHONY: demo install test test-all test-spark test-platforms test-processes test-spark35 test-airflow lint bench pack java
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
 
-install: java $(VENV)/.runtime
+install: $(VENV)/.runtime
 
-# One process runs the tests that need Spark, and another the rest.
-test: java $(VENV)/.dev
-	$(BIN)/pytest -m "not slow" --numprocesses 2 --dist loadgroup $(ARGS)
+test: $(VENV)/.dev
+	$(BIN)/pytest -m "not slow and not spark" --numprocesses 2 $(ARGS)
 
-test-all: test test-platforms test-processes test-spark35 test-airflow
+test-spark: java $(VENV)/.dev
+	$(BIN)/pytest -m "spark and not slow" $(ARGS)
+
+test-all: test test-spark test-platforms test-processes test-spark35 test-airflow
 
 test-platforms: java $(VENV)/.dev
-	$(BIN)/pytest --spark delta --ansi false tests/platforms/test_delta.py tests/spark/test_scoring.py
-	$(BIN)/pytest --spark connect tests/platforms $(CORE)
+	$(BIN)/pytest -m spark --spark delta --ansi false tests/platforms/test_delta.py tests/spark/test_scoring.py
+	$(BIN)/pytest -m spark --spark connect tests/platforms $(CORE)
 
 test-processes: java $(VENV)/.dev
 	$(BIN)/pytest -m slow $(ARGS)
 
 test-spark35: java $(VENV)-spark35/.ready
 	$(VENV)-spark35/bin/pytest --spark delta tests/design tests/model tests/platforms/test_delta.py tests/spark \
-	    tests/input tests/nowcast/test_nowcast.py tests/report tests/serving $(ARGS)
+	    tests/api tests/engines tests/input tests/nowcast/test_nowcast.py tests/report tests/serving $(ARGS)
 
 test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
 	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)

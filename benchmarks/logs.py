@@ -51,15 +51,29 @@ class Bench:
     def rows(self, millions: float) -> int:
         return round(millions * 1e6 * self.scale)
 
-    def log(self, millions: float, levels: int = 22) -> Path:
+    def log(self, millions: float, levels: int = 22, ending: str = "") -> Path:
         rows = self.rows(millions)
-        path = self.folder / f"log-{rows}-{levels}-{self.seed}"
+        path = self.folder / f"log-{rows}-{levels}-{self.seed}{ending}"
         if not path.exists():
             flags = "--rows", rows, "--levels", levels, "--seed", self.seed, "--output", path
             run_module("convprob_spark", "simulate", *flags)
         return path
 
-    def fit(self, log: Path, name: str, *flags: object, env: dict[str, str] | None = None) -> Fit:
+    def fit(
+        self, log: Path, name: str, *flags: object, engine: str = "spark", env: dict[str, str] | None = None
+    ) -> Fit:
         model = self.folder / f"model-{name}"
-        arguments = "--input", log, *_FLAGS, "--as-of", AS_OF, *flags, "--output", model, "--overwrite"
+        arguments = (
+            "--input",
+            log,
+            *_FLAGS,
+            "--as-of",
+            AS_OF,
+            *flags,
+            "--engine",
+            engine,
+            "--output",
+            model,
+            "--overwrite",
+        )
         return Fit(run_module("convprob_spark", "fit", *arguments, "--json", "--verbose", env=env), model)

@@ -22,6 +22,10 @@ class Run:
     stderr: str
 
 
+def median_run(runs: list[Run]) -> Run:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
 def run_module(module: str, *arguments: object, env: dict[str, str] | None = None) -> Run:
     command = [sys.executable, "-m", module, *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:

@@ -5,11 +5,13 @@ import re
 import shutil
 from collections.abc import Callable, Iterator
 
+import numpy as np
+import pandas as pd
 import pyarrow.dataset as ds
 
 from benchmarks.agreement import gap, ours, probabilities, probe
 from benchmarks.logs import AS_OF, DAY, Bench, Fit
-from benchmarks.measure import Run, run_module
+from benchmarks.measure import Run, median_run, run_module
 
 _SAME = 1e-6
 _RIVAL_SAME = 2e-3
@@ -31,6 +33,12 @@ def _cost(run: Run) -> tuple[str, str]:
     return f"{run.seconds:.1f}", f"{run.peak_bytes / 2**30:.1f}"
 
 
+def _timing(runs: list[Run]) -> str:
+    """The median and the range."""
+    seconds = [run.seconds for run in runs]
+    return f"{median_run(runs).seconds:.1f} ({min(seconds):.1f} to {max(seconds):.1f})"
+
+
 def _median(fits: list[Fit]) -> Fit:
     return sorted(fits, key=lambda fit: fit.run.seconds)[len(fits) // 2]
 
@@ -42,27 +50,31 @@ def _mllib(bench: Bench, millions: float, variant: str) -> Run:
 
 
 def _against(bench: Bench, millions: float, rivals: dict[str, Callable[[], Run]]) -> Iterator[str]:
-    log, default, naive, theirs = bench.log(millions), [], [], {}
-    waiting = list(rivals)
-    while waiting or len(default) < bench.repeats:  # In turns, so that a slow spell of the machine hits all alike.
-        if len(default) < bench.repeats:
-            default.append(bench.fit(log, "default"))
-            naive.append(bench.fit(log, "naive", "--estimator", "naive"))
-        if waiting:
-            name = waiting.pop(0)
-            theirs[name] = rivals[name]()
+    log = bench.log(millions)
+    own = {
+        "convprob on Spark": lambda: bench.fit(log, "default"),
+        "convprob on Spark, naive": lambda: bench.fit(log, "naive", "--estimator", "naive"),
+        "convprob, local": lambda: bench.fit(log, "local", engine="local"),
+    }
+    fits: dict[str, list[Fit]] = {name: [] for name in own}
+    theirs: dict[str, list[Run]] = {name: [] for name in rivals}
+    for _ in range(bench.repeats):  # In turns, so that a slow spell of the machine hits all alike.
+        for name, run in (own | rivals).items():
+            (fits | theirs)[name].append(run())
 
-    fit, clicks = _median(default), probe(log)
+    fit, clicks = _median(fits["convprob on Spark"]), probe(log)
     expected = ours(clicks, fit, "naive_estimate")
-    found = {"convprob, naive": (_median(naive).run, ours(clicks, naive[0]))}
-    found |= {name: (run, probabilities(clicks, json.loads(run.stdout))) for name, run in theirs.items()}
-    yield _header(f"{bench.rows(millions):,} rows", "seconds", "peak GiB", "time over ours", "gap to our naive p")
-    yield _row("convprob, default", *_cost(fit.run), "1.00", "")
-    for name, (run, p) in found.items():
-        yield _row(name, *_cost(run), f"{run.seconds / fit.run.seconds:.2f}", gap(p, expected, _RIVAL_SAME, name))
-    phases = ", ".join(f"{name} {seconds:.1f}" for name, seconds in fit.phases().items())
-    spread = ", ".join(f"{fit.run.seconds:.1f}" for fit in default)
-    yield f"\nThe default fit: {fit.passes} passes. Seconds: {phases}. Its runs took {spread}."
+    found = {
+        name: ([each.run for each in done], ours(clicks, done[0], "naive_estimate")) for name, done in fits.items()
+    }
+    found |= {name: (runs, probabilities(clicks, json.loads(runs[0].stdout))) for name, runs in theirs.items()}
+    yield _header(f"{bench.rows(millions):,} rows", "seconds", "peak GiB", "time over ours on Spark", "gap in naive p")
+    for name, (runs, p) in found.items():
+        ratio = median_run(runs).seconds / fit.run.seconds
+        yield _row(name, _timing(runs), _cost(median_run(runs))[1], f"{ratio:.2f}", gap(p, expected, _RIVAL_SAME, name))
+    for name in ("convprob on Spark", "convprob, local"):
+        phases = ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in _median(fits[name]).phases().items())
+        yield f"\n{name}: {fits[name][0].passes} passes. Seconds: {phases}."
 
 
 def _logistic_rivals(bench: Bench, millions: float) -> dict[str, Callable[[], Run]]:
@@ -70,6 +82,38 @@ def _logistic_rivals(bench: Bench, millions: float) -> dict[str, Callable[[], Ru
         "MLlib LogisticRegression": lambda: _mllib(bench, millions, "uncached"),
         "MLlib LogisticRegression, cached": lambda: _mllib(bench, millions, "cached"),
     }
+
+
+def engines(bench: Bench) -> Iterator[str]:
+    """Each command on both engines, in turns."""
+    yield _header("command", "rows", "local: seconds", "GiB", "Spark: seconds", "GiB", "Spark over local", "gap")
+    small = 0.024 / bench.scale
+    for command, millions, ending in (
+        *((command, millions, "") for command in ("fit", "score", "nowcast") for millions in (small, 8)),
+        ("fit", 8, ".csv"),
+    ):
+        log, runs, results = bench.log(millions, ending=ending), {"local": [], "spark": []}, {}
+        model = None if command == "fit" else bench.fit(log, "engines", engine="local").model
+        for _ in range(bench.repeats):
+            for engine in runs:
+                if model is None:
+                    fit = bench.fit(log, engine, engine=engine)
+                    runs[engine].append(fit.run)
+                    results[engine] = ours(probe(bench.log(millions)), fit)
+                    continue
+                output = bench.folder / f"{command}-{engine}"
+                flags = "--model", model, "--input", log, "--output", output, "--overwrite", "--engine", engine
+                runs[engine].append(run_module("convprob_spark", command, *flags))
+                column = "p_pending" if command == "score" else "expected_rate"
+                results[engine] = pd.Series(np.sort(ds.dataset(output).to_table([column])[0]))
+        local, spark = map(median_run, runs.values())
+        yield _row(
+            f"`{command}`{' of CSV' * bool(ending)}",
+            f"{bench.rows(millions):,}",
+            *(_timing(runs["local"]), _cost(local)[1], _timing(runs["spark"]), _cost(spark)[1]),
+            f"{spark.seconds / local.seconds:.1f}",
+            gap(*results.values(), 1e-9, f"{command} on the two engines"),
+        )
 
 
 def rivals(bench: Bench) -> Iterator[str]:
@@ -91,7 +135,7 @@ def score(bench: Bench) -> Iterator[str]:
         _mllib(bench, 8, "uncached")
     commands = {
         "convprob: p, its error and interval, and p_pending": (
-            *("convprob_spark", "score", "--model", model, "--input", log, "--output"),
+            *("convprob_spark", "score", "--engine", "spark", "--model", model, "--input", log, "--output"),
         ),
         "MLlib: p": ("benchmarks.rival_mllib", "score", log, bench.folder / "mllib-uncached"),
     }
@@ -102,17 +146,18 @@ def score(bench: Bench) -> Iterator[str]:
             runs[name].append(run_module(*command, output, env=_RIVAL_JVM if "MLlib" in name else None))
             if ds.dataset(output).count_rows(filter=ds.field("p_conversion").is_valid()) != bench.rows(8):
                 raise SystemExit(f"{name} did not score every row.")
-    middles = {name: sorted(found, key=lambda run: run.seconds)[len(found) // 2] for name, found in runs.items()}
+    middles = {name: median_run(found) for name, found in runs.items()}
     first = next(iter(middles.values()))
     yield _header(f"scoring {bench.rows(8):,} rows to Parquet", "seconds", "peak GiB", "time over ours")
     for name, run in middles.items():
-        yield _row(name, *_cost(run), f"{run.seconds / first.seconds:.2f}")
+        yield _row(name, _timing(runs[name]), _cost(run)[1], f"{run.seconds / first.seconds:.2f}")
 
 
 def serving(bench: Bench) -> Iterator[str]:
     log, scores = bench.log(1), bench.folder / "serving-scores"
     model = bench.fit(log, "serving").model
-    run_module("convprob_spark", "score", "--model", model, "--input", log, "--output", scores, "--overwrite")
+    flags = "--engine", "spark", "--model", model, "--input", log, "--output", scores, "--overwrite"
+    run_module("convprob_spark", "score", *flags)
     timed = json.loads(run_module("benchmarks.serving", model, scores).stdout)
     yield _header("17 covariates, one thread", "µs a click", "million clicks a second", "gap in p to `transform`")
     for name, found in timed.items():
@@ -163,4 +208,4 @@ def wide(bench: Bench) -> Iterator[str]:
         yield _row(f"{bench.rows(millions):,}", f"{len(fit.summary['coefficients']):,}", *_cost(fit.run), fit.passes)
 
 
-SECTIONS = {section.__name__: section for section in (rivals, smaller, score, serving, same, scale, wide)}
+SECTIONS = {section.__name__: section for section in (engines, rivals, smaller, score, serving, same, scale, wide)}

@@ -27,7 +27,7 @@ def pytest_addoption(parser):
     parser.addoption("--ansi", choices=("true", "false"), help="by default Spark's own: false in 3.5, true in 4")
 
 
-@pytest.hookimpl(tryfirst=True)  # Before the marks and the groups are read.
+@pytest.hookimpl(tryfirst=True)  # Before -m reads the marks.
 def pytest_collection_modifyitems(config, items):
     """A process has one kind of session, so each kind is a run of its own."""
     unfit = {"plain": {"delta", "connect"}, "delta": {"connect"}, "connect": {"classic"}}[config.getoption("--spark")]
@@ -36,7 +36,6 @@ def pytest_collection_modifyitems(config, items):
             hasattr(item, "callspec") and item.callspec.params.get("engine") == "spark"
         ):
             item.add_marker(pytest.mark.spark)
-            item.add_marker(pytest.mark.xdist_group("spark"))
     marks = {item: {mark.name for mark in item.iter_markers()} for item in items}
     others = [item for item in items if "spark" in marks[item] and unfit & marks[item]]
     config.hook.pytest_deselected(items=others)

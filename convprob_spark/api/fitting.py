@@ -48,8 +48,39 @@ def fit(
 ) -> Model:
     """Fit the probability that a click converts within the window, allowing for late conversions.
 
-    ``data`` and ``conversions`` are each a pandas or Polars frame, an Arrow table or a path. The other arguments are
-    the flags of ``convprob fit``. Anything doubtful about the data or the fit is raised as a ``UserWarning``.
+    Anything doubtful about the data or the fit is raised as a ``UserWarning``.
+
+    Parameters
+    ----------
+    data : pandas or Polars frame, Arrow table, or path
+        A row for each click, converted or not.
+    click_time : str
+        The column of click times.
+    conversion_time, conversion_delay : str
+        The column of conversion times, or else of delays from the click. It is empty or -1 where there is none.
+    conversions, key
+        A second table that holds that column, and the column that joins it to the clicks.
+    numeric, categorical : list of str
+        The covariates. Pass categories unencoded.
+    weight : str
+        The column that says how many clicks a row stands for.
+    where : str
+        A Spark SQL condition on the clicks.
+    window : str or timedelta
+        How long after its click a conversion counts.
+    as_of : str, number or datetime
+        Later clicks and conversions are unknown to the fit. By default it is the latest click.
+    warm_start : Model or path
+        An earlier model to start from. It saves time, and does not change the answer.
+    engine : str
+        For paths: ``local``, ``spark``, or ``auto``, which takes Spark only where it is needed.
+
+    The other arguments are the flags of the same names: see ``convprob fit --help``.
+
+    Examples
+    --------
+    >>> model = fit(clicks, click_time="clicked_at", conversion_time="bought_at", categorical=["campaign"])
+    >>> model.nowcast(clicks, by="campaign")
     """
     arguments = dict(locals())
     with NAMING.errors():

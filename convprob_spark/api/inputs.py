@@ -49,7 +49,7 @@ class Given:
         options: FitOptions,
         also_read: Iterable[str] = (),
     ) -> T:
-        """Of a frame, only the columns that the options name and those in ``also_read`` are converted."""
+        """Open the tables on the right engine, and do the work. Only the columns that it reads are converted to Arrow."""
         tables = {"data": to_path(self.data), "conversions": to_path(self.conversions)}
         for name, table in tables.items():
             if not (isinstance(table, str) or library_of(table) or (table is None and name == "conversions")):
@@ -84,7 +84,7 @@ class Given:
             ) from error
 
     def as_frame(self, rows: pa.Table) -> Any:
-        """Of the same library as the data. For a path, that is pandas."""
+        """Return the rows as the kind of frame that the data is, or as pandas if the data is a path."""
         library = library_of(self.data)
         rows = pa.table(rows.columns, rows.schema.names)  # Without the readers' notes.
         if library == "polars":

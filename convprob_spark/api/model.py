@@ -133,7 +133,7 @@ class Model:
         return given.as_frame(rows)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """As a folder that the commands, ``ConversionModel.load`` and ``Scorer.load`` also open."""
+        """Save the model as a folder that the commands, ``ConversionModel.load`` and ``Scorer.load`` also open."""
         path = os.fspath(path)
         with NAMING.errors():
             run_on_backend(

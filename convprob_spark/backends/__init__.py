@@ -38,12 +38,12 @@ class CatalogTable(Protocol):
     def exists(self) -> bool: ...
 
     def full_name(self) -> str:
-        """Of a table that exists, with its catalog and schema."""
+        """Return the name with its catalog and schema. The table must exist."""
 
     def read(self) -> Table: ...
 
     def write(self, table: Table, format: FileFormat | None, overwrite: bool) -> None:
-        """Without a format, in the session's default one."""
+        """Write the table in this format, or else in the session's default one."""
 
 
 class Backend(Protocol):
@@ -54,7 +54,7 @@ class Backend(Protocol):
     def cores(self) -> int: ...
 
     def warnings(self) -> tuple[str, ...]:
-        """About how the work has been done so far."""
+        """Return the warnings about how the work has been done so far."""
 
     def locate(self, path: str) -> Location: ...
 

@@ -65,7 +65,7 @@ def run_on_backend(
 
 
 def launch_for_files(paths: Sequence[str], launch: Launch | None = None) -> Launch:
-    """For work that only reads or writes a model or a page. Spark is started only if a path or a flag calls for it."""
+    """Choose the engine for work that reads no log: Spark only if a path or a flag calls for it."""
     launch = launch or Launch()
     is_open = launch.engine == "auto" and not (launch.master or launch.remote or any(map(why_not_local, paths)))
     return replace(launch, engine="local") if is_open else launch

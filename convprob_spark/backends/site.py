@@ -26,7 +26,7 @@ _LISTS = ("spark.jars", "spark.jars.packages", "spark.sql.extensions")
 
 
 def site_settings() -> dict[str, str]:
-    """From spark-defaults.conf, and then from the environment."""
+    """Read the user's Spark settings from spark-defaults.conf, and then from the environment."""
     folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")
     defaults = Path(folder, "spark-defaults.conf")
     text = defaults.read_text(encoding="utf-8", errors="replace") if os.path.isfile(defaults) else ""
@@ -43,18 +43,18 @@ def site_settings() -> dict[str, str]:
 
 
 def merge_settings(site: dict[str, str], ours: dict[str, str]) -> dict[str, str]:
-    """Those of our settings that the user has left open. Where a setting is a list, it keeps their entries."""
+    """Return our settings, without any that the user has set. In a list, the user's entries come before ours."""
     joined = {key: f"{site[key]},{ours[key]}" for key in _LISTS if key in ours and site.get(key)}
     return {key: value for key, value in ours.items() if key not in site} | joined
 
 
 def total_memory() -> int:
-    """Of the machine, or of the container."""
+    """Return the bytes of memory that the machine or the container has."""
     return int(min(psutil.virtual_memory().total, _container_limit()))
 
 
 def available_memory() -> int:
-    """What this process could still take."""
+    """Return the bytes of memory that this process could still take."""
     return int(min(psutil.virtual_memory().available, _container_limit() - psutil.Process().memory_info().rss))
 
 

@@ -57,7 +57,7 @@ def _flags(command: Any) -> dict[str, Any]:
 
 
 def _as_flag_value(key: str, value: Any, takes_names: bool) -> str | list[str]:
-    """As it would be typed, so that it is checked as a flag is."""
+    """Return the value as it would be typed, so that it is checked as a flag is."""
     if isinstance(value, list) and takes_names:
         return ['"' + str(name).replace('"', '""') + '"' for name in value]
     if isinstance(value, list | dict):

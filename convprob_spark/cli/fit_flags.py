@@ -58,7 +58,7 @@ class FitFlags:
         return [self.input] if self.conversions is None else [self.input, self.conversions]
 
     def options(self, reading: ReadFlags) -> "FitOptions":
-        """Checked as far as they can be without the data."""
+        """Return the fit's options, checked as far as they can be without the data."""
         from convprob_spark.workflows.options import OPTIONS, FitOptions
 
         given = {name: value for name, value in vars(self).items() if name in OPTIONS} | reading.time_options()

@@ -75,7 +75,7 @@ class SetAside(Additive):
 
     @property
     def total(self) -> int:
-        """Of the rows that may have been clicks."""
+        """Count the rows that may have been clicks: all but the totals rows."""
         return sum(count for fault, count in self.rows.items() if fault is not Fault.TOTALS)
 
     def counts(self) -> dict[str, int]:

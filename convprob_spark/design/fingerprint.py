@@ -12,7 +12,7 @@ from convprob_spark.design.values import LevelColumn
 
 
 def fingerprint(click: Integers, delay: Integers, weight: Floats | None, covariates: RawCovariates) -> int:
-    """Those of several blocks add up, modulo 2⁶⁴. Each value counts together with its row's click time."""
+    """Hash the rows, each value together with its click time. The results of several blocks add up, modulo 2⁶⁴."""
     keys = np.zeros(len(click), np.uint64)
     kernels.mix_column(click.astype(np.float64), keys)
     keys |= np.uint64(1)

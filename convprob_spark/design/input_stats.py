@@ -38,7 +38,7 @@ def settle_as_of(given: int | None, usable_clicks: Span) -> int:
 
 @dataclass(frozen=True)
 class Moments:
-    """Of each numeric column's present values."""
+    """The weighted moments of each numeric column, over the values that are present."""
 
     weight: Floats
     mean: Floats

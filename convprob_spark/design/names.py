@@ -18,7 +18,7 @@ def matches(names: Sequence[str], name: str) -> list[int]:
 
 
 def position(names: Sequence[str], name: str, flag: str, table: str) -> int:
-    """Of the one column that matches."""
+    """Return the position of the one column that matches, or raise an error that suggests the nearest names."""
     found = matches(names, name)
     if len(found) == 1:
         return found[0]

@@ -43,7 +43,7 @@ class Sample:
         return merged._cut() if sum(len(keys) for keys, _ in merged.parts) > 1.5 * self.size else merged
 
     def rows(self) -> Block:
-        """In order of hash, so that any first rows are a sample too."""
+        """Return the rows in order of their hashes, so that any first rows are a sample too."""
         return self._cut().parts[0][1]
 
     def _cut(self) -> "Sample":

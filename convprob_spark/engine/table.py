@@ -42,7 +42,7 @@ class TimeRange:
 
     @property
     def condition(self) -> str:
-        """In SQL. The column is one of ours, so its name needs no quotes."""
+        """Return the range as an SQL condition. The column is one of ours, so its name needs no quotes."""
         first, until = format_moment(self.first), format_moment(self.until)
         return f"{self.column} >= TIMESTAMP '{first}' AND {self.column} < TIMESTAMP '{until}'"
 
@@ -79,7 +79,7 @@ class Table(Protocol):
         """The same rows, arranged so that all rows with the same int64 in ``column`` are in one batch."""
 
     def sort(self, columns: Sequence[str]) -> "Table":
-        """In ascending order, with nulls first."""
+        """Sort the rows in ascending order, with nulls first."""
 
     def first(self, count: int) -> list[str]:
         """Up to ``count`` values of a table that has one column of text. Only as much is read as they need."""

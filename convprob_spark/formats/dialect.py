@@ -32,7 +32,7 @@ class ReadOptions:
 
     @property
     def shared(self) -> "ReadOptions":
-        """For a second table: only what two exports of one system would have in common."""
+        """Return the options for a second table: those that two exports of one system would have in common."""
         return ReadOptions(encoding=self.encoding, decimal=self.decimal)
 
 

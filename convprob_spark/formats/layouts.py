@@ -82,7 +82,7 @@ class JsonLayout:
     charset: Charset
     is_array: bool
     first_keys: list[str]
-    """Those of the first record."""
+    """The keys of the first record."""
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ MAX_NUMBERS = 2000
 @dataclass(frozen=True)
 class ClickLog:
     clicks: Table
-    """Those that meet the spec's condition."""
+    """The clicks that meet the spec's condition."""
     all_clicks: Table
     conversions: Table | None
     spec: LogSpec
@@ -79,7 +79,7 @@ class ClickLog:
         return self.events(carried).map(extend, pa.schema([*self.clicks.schema, *added]))
 
     def has_own_conversions(self) -> bool:
-        """For a model of two tables: whether the log's column with the conversions' name does hold conversions.
+        """Tell whether the clicks hold conversions, for a model that was fitted to a separate table of them.
 
         Both tables often call their time column the same, and then it is the click's. This may cost a pass.
         """
@@ -104,7 +104,7 @@ class ClickLog:
         return events.sum(partial(_usable_span, columns))
 
     def warnings(self) -> tuple[str, ...]:
-        """About how the columns are written, and about the keys. The second kind costs a pass."""
+        """Return the warnings about how the columns are written, and about the keys. Checking the keys costs a pass."""
         click, conversion, key = self.reader.click, self.reader.conversion, self.spec.key
         keys = [find(self.clicks.schema, key, "--key")] if key and self.conversions is not None else []
         warnings = rounding_warnings([click.field, conversion.field, *keys])

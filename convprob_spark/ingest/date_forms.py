@@ -91,7 +91,7 @@ def date_order(counts: Mapping[str, int]) -> str | None:
         return None
 
     def outreads(other: str) -> bool:
-        """By more rows than a typing error would explain."""
+        """Tell whether the best order reads more rows than ``other`` does, by more than typing errors would explain."""
         lead, lag = (
             sum(counts[text] for text in dates[one].keys() - dates[two].keys())
             for one, two in ((best, other), (other, best))
@@ -114,6 +114,6 @@ def _date(text: str, order: str) -> date | None:
 
 
 def _span(days: Mapping[str, date]) -> int:
-    """In days, without the placeholders, which are the first or the last day of a year."""
+    """Return the days from the first date to the last. A year's first and last day may be placeholders, and are ignored."""
     real = [day for day in days.values() if (day.month, day.day) not in ((1, 1), (12, 31))]
     return (max(real) - min(real)).days if real else 0

@@ -70,7 +70,7 @@ class EventReader:
 
 
 def whole_micros(micros: Floats) -> pa.Array:
-    """As int64, with nulls where there is no time or it cannot be read."""
+    """Convert times to int64, with nulls where there is no time or it cannot be read."""
     finite = np.isfinite(micros)
     return pa.array(np.where(finite, micros, 0).astype(np.int64), mask=~finite)
 

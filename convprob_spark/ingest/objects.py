@@ -41,7 +41,7 @@ def as_level(value: object, name: str) -> Level:
 
 
 def as_entries(vector: Any, name: str) -> list[float] | None:
-    """Of a features vector: a sequence of numbers, or a ``pyspark.ml`` Vector. None where it is missing."""
+    """Return the entries of a sequence of numbers or of a ``pyspark.ml`` Vector, or None if it is missing."""
     if is_null(vector) or (isinstance(vector, float) and math.isnan(vector)):
         return None
     entries = vector.toArray() if hasattr(vector, "toArray") else vector

@@ -63,7 +63,7 @@ def _plain(values: pa.Array, field: pa.Field) -> pa.Array:
 
 
 def _count_kinds(fields: dict[str, pa.Field], batch: pa.RecordBatch) -> dict[str, Integers]:
-    """For each column: how many values are present, how many are numbers, and how many are integers."""
+    """Count each column's distinct values, those that are numbers, and those that are integers."""
     whole = batch.filter(batch[BAD_LINE].is_null()) if BAD_LINE in batch.schema.names else batch
     counts = {}
     for alias, field in fields.items():

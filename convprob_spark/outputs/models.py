@@ -78,7 +78,7 @@ def _save_parts(target: Location, parts: Mapping[str, bytes]) -> None:
 
 
 def _save_in_place(folder: Location, parts: Mapping[str, bytes]) -> None:
-    """The metadata goes first and comes last, so a mix never loads."""
+    """Delete the metadata first and write it last, so that a mix of two models never loads."""
     for name in PART_FILES:
         if name == "metadata" or name not in parts:
             (folder / name).delete()

@@ -92,7 +92,7 @@ def _check_folder(folder: Location, flag: str) -> None:
 
 
 def check_table(backend: Backend, path: str, overwrite: bool, ours: str, flag: str) -> None:
-    """For a catalog table of any format but Delta. ``ours`` is as for ``check_delta``."""
+    """Refuse to replace a catalog table, other than a Delta table, unless it has the column ``ours``."""
     table = backend.catalog(table_name(path))
     if not table.exists():
         return

@@ -24,7 +24,7 @@ _DELAY_TICKS |= {f"{days} d": days * DAY for days in (1, 7, 30, 180, 1000)}
 
 
 def draw(model: FittedModel) -> dict[str, Figure]:
-    """Those that the model has the data for."""
+    """Draw the figures for which the model has the data."""
     figures, profile = {}, model.profile
     if profile is not None:
         figures["rates"] = _rates(model, profile)

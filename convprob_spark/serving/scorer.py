@@ -25,7 +25,7 @@ class Scorer:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Scorer":
-        """From a model folder on this machine."""
+        """Load a model from its folder on this machine."""
         return cls(load_model(path))
 
     @property
@@ -38,7 +38,7 @@ class Scorer:
         return self._click.probability(click)
 
     def predict_batch(self, data: Any) -> Floats:
-        """For each row of an Arrow table, or a pandas or Polars frame. NaN where a number is unusable."""
+        """Return the probability of each row of an Arrow table, or a pandas or Polars frame; NaN if it is unusable."""
         covariates = self._model.covariates
         parts = [np.empty(0)]
         for batch in covariate_batches(data, covariates.columns, self._features):

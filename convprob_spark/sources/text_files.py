@@ -35,7 +35,7 @@ class TextFile:
 
 
 def open_files(listing: Listing, options: ReadOptions) -> list[TextFile]:
-    """Those that are not blank."""
+    """Read the start of each file, and leave out the files that are empty."""
     sizes = [HEAD_BYTES, *[HEAD_BYTES // 8] * (len(listing.files) - 1)]
     opened = (_open(file, size, options) for file, size in zip(listing.files, sizes, strict=True))
     files = [file for file in opened if file.text.strip() or not file.is_whole]

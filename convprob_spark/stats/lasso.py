@@ -33,7 +33,7 @@ class Stage:
 
     @property
     def terms(self) -> Integers:
-        """Those in the model, apart from the intercept."""
+        """Return the terms that are in the model, apart from the intercept."""
         return 1 + np.flatnonzero(self.beta[1:])
 
 

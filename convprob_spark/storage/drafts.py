@@ -33,7 +33,7 @@ class Draft:
 
     @property
     def scratch(self) -> Location:
-        """For working files, which go when the draft does."""
+        """Return a folder for working files, which is removed with the draft."""
         return self.folder / "_scratch"
 
     @property

@@ -7,7 +7,7 @@ from convprob_spark.errors import InputError, quote
 
 
 def literal(path: str) -> str:
-    """For Spark's readers, which take any path for a glob."""
+    """Escape a path for Spark's readers, which take any path for a glob."""
     return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
 
 
@@ -59,7 +59,7 @@ class Location(ABC):
 
     @abstractmethod
     def delete(self) -> None:
-        """With all that is in it. Nothing being there is no error."""
+        """Delete the file, or the folder with all that is in it. It need not exist."""
 
     @abstractmethod
     def rename(self, target: "Location") -> None: ...

@@ -29,7 +29,7 @@ class GroupSums:
 
     @classmethod
     def merge(cls, parts: Sequence["GroupSums"]) -> "GroupSums":
-        """With one row for each group."""
+        """Add the parts up, so that there is one row for each group."""
         keys = [pa.concat_arrays(list(arrays)) for arrays in zip(*(part.keys for part in parts), strict=True)]
         sums = sparse.vstack([part.sums for part in parts], format="csr")
         rows = sums.shape[0]

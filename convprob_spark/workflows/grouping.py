@@ -74,7 +74,7 @@ class Grouping:
 
 
 def group_names(by: Any) -> list[str]:
-    """From the Python argument."""
+    """Return the names that the Python argument ``by`` gives."""
     try:
         return to_names(by)
     except TypeError as error:

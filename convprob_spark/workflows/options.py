@@ -115,7 +115,7 @@ class FitOptions:
     timezone: str = "UTC"
 
     def updated(self, **values: Any) -> "FitOptions":
-        """With these values, once their types are checked. None changes nothing."""
+        """Return a copy with these values, once their types are checked. None changes nothing."""
         converted = {}
         for name, value in values.items():
             try:
@@ -132,7 +132,7 @@ class FitOptions:
         return cls().updated(**{names[param]: value for param, value in params.items() if param in names})
 
     def to_params(self) -> dict[str, Any]:
-        """Those that have a value."""
+        """Return the options that have a value, under the names of their Params."""
         values = ((param, convert, getattr(self, name)) for name, (param, convert) in OPTIONS.items())
         return {param: convert(value) for param, convert, value in values if value is not None}
 

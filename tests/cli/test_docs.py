@@ -38,19 +38,38 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
-def test_the_readmes_commands_and_the_python_examples_run(convprob_local, spark, tmp_path):
-    def placed(text):
-        names = r"clicks|model|scores\.csv|nowcast\.csv|report\.html|python-model"
-        return re.sub(rf'(?<=[ "])({names})(?="| -|$)', lambda name: f"{tmp_path}/{name[0]}", text)
-
+@pytest.fixture
+def after_the_readme(convprob_local, tmp_path, monkeypatch):
+    """Runs the README's commands. Gives a function that runs a page's Python example in the same folder."""
+    monkeypatch.chdir(tmp_path)
     lines = "".join(examples(PAGES[0], "sh")).replace("\\\n", "").splitlines()
     for line in (line for line in lines if line.startswith("convprob ")):
-        convprob_local(*shlex.split(placed(line.replace("100000", "5000")))[1:])
-    assert (tmp_path / "scores.csv").read_text().count("\n") == 5001
+        convprob_local(*shlex.split(line.replace("100000", "5000"))[1:])
 
-    names = {"spark": spark}
-    exec(placed(examples(DOCS / "python.md", "python")[0]), names)
-    assert names["model"].summary.to_dict()["clicks"] == 5000
-    exec(placed(examples(DOCS / "serving.md", "python")[0]), names)
+    def run(page, index, **names):
+        example = examples(page, "python")[index]  # Spark has a working folder of its own.
+        exec(re.sub(r'"(clicks|python-model)"', lambda name: f'"{tmp_path}/{name[1]}"', example), names)
+        return names
+
+    return run
+
+
+def test_the_readmes_commands_and_the_python_examples_run(after_the_readme):
+    scored = pd.read_csv("scores.csv")
+    assert len(scored) == after_the_readme(PAGES[0], 0)["model"].summary.to_dict()["clicks"] == 5000
+    names = after_the_readme(DOCS / "python.md", 0)
+    assert list(names["scored"].p_pending) == pytest.approx(list(scored.p_pending))
+    assert names["by_day"].pending.sum() == pytest.approx(pd.read_csv("nowcast.csv").pending.sum())
+    names = after_the_readme(DOCS / "serving.md", 0)
     assert 0 < names["one"] < 1
-    assert sorted(names["many"]) == pytest.approx(sorted(pd.read_csv(tmp_path / "scores.csv").p_conversion))
+    assert list(names["many"]) == pytest.approx(list(scored.p_conversion))
+
+
+def test_the_example_of_the_stages_runs(after_the_readme, spark):
+    assert after_the_readme(DOCS / "python.md", 1, spark=spark)["model"].summary.to_dict()["clicks"] == 5000
+
+
+def test_the_files_that_the_developers_guide_names_exist():
+    names = re.findall(r"`(\w+/[\w/]*\.py)`", (DOCS / "development.md").read_text())
+    assert len(names) > 10
+    assert [name for name in names if not (PROJECT / "convprob_spark" / name).exists()] == []

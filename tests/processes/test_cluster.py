@@ -6,7 +6,9 @@ import sys
 import zipfile
 
 import pandas as pd
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 from support import FLAGS, PROJECT, assert_same_fit, fit_local, scores
 
 pytestmark = pytest.mark.slow
@@ -54,9 +56,32 @@ def test_one_model_through_a_cluster_connect_and_delta(run, packed, log, tmp_pat
     found = pd.concat(map(pd.read_parquet, table.glob("part-*.parquet"))).p_conversion
     assert sorted(found) == pytest.approx(sorted(scores(expected, clicks).p_conversion), abs=1e-6)
     flags = "--input", table, *FLAGS, "--l2", 3, "--warm-start", model, "--output", tmp_path / "again", "--json"
+    flags += "--engine", "spark"
     done = run("convprob", "fit", *flags, "--delta-jars", os.environ.get("CONVPROB_DELTA_JARS", tmp_path / "ivy/jars"))
     assert done.stderr == ""
     assert_same_fit(json.loads(done.stdout), expected, 1e-6)
+
+
+def test_the_example_of_spark_defaults_reads_delta_and_nanoseconds(run, log, tmp_path):
+    clicks = log[0].assign(id=log[0].index)
+    write_deltalake(tmp_path / "clicks", pa.table(clicks.drop(columns="sale")))
+    sales = clicks[["id"]].assign(sale=pd.to_datetime(clicks.sale, unit="s").astype("datetime64[ns]")).dropna()
+    sales.to_parquet(tmp_path / "sales.parquet")
+    done = run(
+        *(
+            "spark-submit",
+            "--properties-file",
+            PROJECT / "conf/spark-defaults.conf",
+            "--conf",
+            "spark.ui.enabled=false",
+        ),
+        *("--conf", f"spark.jars.ivySettings={PROJECT}/convprob_spark/backends/spark/ivysettings.xml"),
+        *(PROJECT / "jobs/fit.py", "--input", tmp_path / "clicks", "--conversions", tmp_path / "sales.parquet"),
+        *("--key", "id", *FLAGS, "--output", tmp_path / "model", "--json", "--verbose"),
+    )
+    assert "Engine: Spark, because this runs under spark-submit" in done.stdout + done.stderr
+    (printed,) = (line for line in done.stdout.splitlines() if line.startswith("{"))
+    assert_same_fit(json.loads(printed), fit_local(log[0]), 1e-6)
 
 
 @pytest.mark.parametrize("job", ["score", "nowcast", "backtest"])

@@ -23,12 +23,14 @@ def test_a_lost_executor_changes_nothing_unless_the_source_is_not_deterministic(
     assert done.stderr.count("Lost executor") >= 2
 
 
-def test_a_run_killed_while_it_writes_leaves_the_old_output(run, log, tmp_path):
+@pytest.mark.parametrize("name", ["local", "spark"])
+def test_a_run_killed_while_it_writes_leaves_the_old_output(run, log, tmp_path, name):
+    pd.concat([log[0]] * 50).to_parquet(tmp_path / "log.parquet")  # Enough that the write takes a while.
     output = tmp_path / "out/scores.csv"
     output.parent.mkdir()
     output.write_text("the old scores")
-    command = [Path(sys.executable).with_name("convprob"), "score", "--input", log[1], "--output", output]
-    command += ["--model", PROJECT / "tests/model/format-1/weibull", "--overwrite"]
+    command = [Path(sys.executable).with_name("convprob"), "score", "--input", "log.parquet", "--output", output]
+    command += ["--model", PROJECT / "tests/model/format-1/weibull", "--overwrite", "--engine", name]
 
     with subprocess.Popen(command, cwd=tmp_path, start_new_session=True) as writer:
         while not any(name.startswith("part-") for _, _, names in os.walk(output.parent) for name in names):
@@ -38,6 +40,6 @@ def test_a_run_killed_while_it_writes_leaves_the_old_output(run, log, tmp_path):
     assert output.read_text() == "the old scores"
     assert len(os.listdir(output.parent)) == 2
 
-    run(*command)
-    assert len(pd.read_csv(output).p_conversion.dropna()) == len(log[0])
+    run(*command, cwd=tmp_path)
+    assert len(pd.read_csv(output).p_conversion.dropna()) == 50 * len(log[0])
     assert os.listdir(output.parent) == ["scores.csv"]

@@ -1,10 +1,13 @@
-"""The command in a process of its own, where it starts Spark itself."""
+"""The command in a process of its own, where it starts its engine itself."""
 
 import json
 import re
+import shlex
 import shutil
 import socket
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 from support import FLAGS, PROJECT, assert_same_fit, fit_local
@@ -12,15 +15,17 @@ from support import FLAGS, PROJECT, assert_same_fit, fit_local
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("where", [(), ("--remote", "local[2]")], ids=["classic", "connect"])
+@pytest.mark.parametrize(
+    "where", [(), ("--engine", "spark"), ("--remote", "local[2]")], ids=["local", "classic", "connect"]
+)
 def test_a_fit_prints_its_result_and_nothing_else(run, log, tmp_path, where):
     done = run("convprob", "fit", "--input", log[1], *FLAGS, "--output", tmp_path / "model", "--json", *where)
-    assert done.stderr == ""
+    assert re.fullmatch("(Compiling.*\n)?", done.stderr)
     assert_same_fit(json.loads(done.stdout), fit_local(log[0]))
 
 
 def test_blocks_that_exceed_the_cache_spill_and_give_the_same_fit(run, log, tmp_path):
-    flags = "--input", log[1], *FLAGS, "--output", tmp_path / "model", "--json", "--verbose"
+    flags = "--input", log[1], *FLAGS, "--output", tmp_path / "model", "--json", "--verbose", "--engine", "spark"
     done = run("convprob", "fit", *flags, PYSPARK_SUBMIT_ARGS="--conf spark.memory.fraction=0.00001 pyspark-shell")
     assert "to disk instead" in done.stderr
     assert_same_fit(json.loads(done.stdout), fit_local(log[0]))
@@ -38,12 +43,26 @@ def test_a_level_that_the_locale_cannot_spell_is_printed_escaped_and_stored_whol
 
 def test_what_is_missing_gets_one_line_with_the_remedy(run, tmp_path):
     def error(*flags, **env):
-        done = run("convprob", "simulate", "--rows", 1, "--output", tmp_path / "out", *flags, exit_code=2, **env)
+        done = run(
+            "convprob",
+            "simulate",
+            "--rows",
+            1,
+            "--output",
+            tmp_path / "out",
+            "--engine",
+            "spark",
+            *flags,
+            exit_code=2,
+            **env,
+        )
         (line,) = done.stderr.splitlines()
         assert done.stdout == ""
         return line
 
     assert "Install Java 17" in error(JAVA_HOME=tmp_path)
+    line = error("--engine", "auto", "--output", "table:clicks", JAVA_HOME=tmp_path)
+    assert re.search('because "table:clicks" is a catalog table. Java was not found', line)
     assert "has no delta-spark jar" in error("--output-format", "delta", "--delta-jars", tmp_path)
     assert "not both" in error("--master", "local", "--remote", "local")
     with socket.socket() as deaf:  # Ours, and not listening.
@@ -60,7 +79,7 @@ def test_what_is_missing_gets_one_line_with_the_remedy(run, tmp_path):
     assert re.search("could not fetch Delta .*--delta-jars", line)
 
 
-def test_the_demo_runs_from_a_wheel_and_from_a_git_url(run, tmp_path):
+def test_the_readmes_commands_run_without_java_from_a_wheel_and_from_a_git_url(run, tmp_path):
     source = tmp_path / "source"
     shutil.copytree(PROJECT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "dist"))
     git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"
@@ -70,9 +89,22 @@ def test_the_demo_runs_from_a_wheel_and_from_a_git_url(run, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     pip, convprob = tmp_path / "env/bin/pip", tmp_path / "env/bin/convprob"
 
+    readme = (PROJECT / "README.md").read_text().replace("\\\n", "")
+    (example,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     for target in (next(tmp_path.glob("*.whl")), f"git+{source.as_uri()}"):
         run(pip, "install", "--no-compile", "--constraint", PROJECT / "constraints.txt", target)
-        assert "all clicks" in run(convprob, "demo", "--rows", 20_000).stdout
+        folder = Path(tempfile.mkdtemp(dir=tmp_path))
+        no_java = {"cwd": folder, "PATH": convprob.parent, "JAVA_HOME": folder, "NUMBA_CACHE_DIR": folder / "cache"}
+        first = run(convprob, "demo", "--rows", 20_000, **no_java)
+        assert "all clicks" in first.stdout
+        assert first.stderr.count("Compiling") == 1
+        assert "Compiling" not in run(convprob, "demo", "--rows", 20_000, **no_java).stderr
+        for line in re.findall(r"^convprob .*", readme, re.M):
+            run(*shlex.split(line), **no_java)
+        assert (
+            "expected_rate" in run("python", "-c", example + "print(list(model.nowcast('clicks')))", **no_java).stdout
+        )
+        assert (folder / "scores.csv").read_text().count("\n") == 100_001
         assert {"page.html", "ivysettings.xml"} <= set(
             re.findall(r"[\w.]+$", run(pip, "show", "-f", "convprob-spark").stdout, re.M)
         )

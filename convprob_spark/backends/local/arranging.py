@@ -38,7 +38,7 @@ def _by_bucket(column: str, run: list[pa.RecordBatch]) -> tuple[pa.RecordBatch, 
 
 
 def sorted_rows(rows: pa.Table, columns: Sequence[str]) -> pa.Table:
-    """As Spark sorts: nulls come first, and NaN after all the numbers."""
+    """Sort the rows as Spark does: nulls come first, and NaN after all the numbers."""
     keys = [key for name in columns for key in (pc.is_valid(rows[name]), rows[name])]
     names = list(map(str, range(len(keys))))
     return rows.take(pc.sort_indices(pa.table(keys, names), [(name, "ascending") for name in names]))

@@ -58,7 +58,7 @@ class ThreadBlocks(Blocks[T]):
 
 
 class ProcessBlocks(SerialBlocks[T]):
-    """For long tasks on small data, such as whole fits. Those spend their time in Python, so threads would not help."""
+    """Runs each block's task in a process. A whole fit of small data spends its time in Python, and holds the GIL."""
 
     def __init__(self, blocks: list[T], cores: int) -> None:
         super().__init__(blocks)

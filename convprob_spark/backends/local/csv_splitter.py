@@ -47,7 +47,7 @@ class CsvSplitter:
         return text[next(found.end() for found in self._record.finditer(text) if found[0].strip()) :]
 
     def records(self, text: bytes) -> Iterator[str]:
-        """Those that are not blank."""
+        """Yield the records that are not blank."""
         return (record.decode(errors="replace") for record in self._record.findall(text) if record.strip())
 
     def cells(self, record: str) -> list[str]:

@@ -94,7 +94,7 @@ def files_table(
 
 
 def _typed(values: list[str]) -> pa.Array:
-    """In the first type that holds them all."""
+    """Convert a partition column's values to the first type that holds them all."""
     text = pa.array([None if value == _NULL_PARTITION else value for value in values], pa.string())
     present = set(values) - {_NULL_PARTITION}
     for pattern, kinds in _PARTITION_TYPES:

@@ -150,7 +150,7 @@ class LocalTable(Table):
         return list(islice(chain.from_iterable(batch.column(0)[:count].to_pylist() for batch in batches), count))
 
     def batches(self) -> Iterator[pa.RecordBatch]:
-        """In order. The threads read a few parts ahead."""
+        """Yield the batches in order. The threads read a few parts ahead."""
         return filter(len, chain.from_iterable(self.workers.map(lambda part: list(part()), self._whole_parts())))
 
     def runs(self, rows: int) -> Iterator[list[pa.RecordBatch]]:

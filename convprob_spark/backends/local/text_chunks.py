@@ -21,13 +21,13 @@ _EXAMPLE_BYTES = 10_000
 
 
 def last_line_end(text: bytes, start: int = 0, end: int | None = None) -> int:
-    """The position after it, or 0 if there is none."""
+    """Return the position after the last line end, or 0 if there is none."""
     newline = text.rfind(b"\n", start, end)
     return max(newline, text.rfind(b"\r", max(newline, start), end)) + 1
 
 
 def read_chunks(file: Location, charset: Charset, cut: Callable[[bytes], int] = last_line_end) -> Iterator[bytes]:
-    """As UTF-8, which may have invalid bytes. ``cut`` finds where the last whole record of some text ends."""
+    """Yield the file in chunks of UTF-8, perhaps with invalid bytes. ``cut`` finds the end of the last whole record."""
     held = b""
     for content in _utf8_content(file, charset):
         held += content
@@ -51,7 +51,7 @@ def _utf8_content(file: Location, charset: Charset) -> Iterator[bytes]:
 
 
 def split_lines(text: str) -> list[str]:
-    """Only at the line ends that Spark knows. Blank lines are left out."""
+    """Split the text at the line ends that Spark knows, and leave out blank lines."""
     return [line for line in re.split("[\r\n]", text) if line.strip(" \t")]
 
 

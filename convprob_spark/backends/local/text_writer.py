@@ -42,7 +42,7 @@ def _joined(*pieces: pa.Array | str) -> pa.Array:
 
 
 def _text(values: pa.Array) -> pa.Array:
-    """Of values that are not nested."""
+    """Format values that are not nested."""
     text = as_text(values)
     if pa.types.is_timestamp(values.type):
         return _joined(pc.replace_substring(text, " ", "T"), "Z" if values.type == INSTANT else "")

@@ -62,7 +62,7 @@ def _as_struct(function: BatchFunction, batch: pa.RecordBatch) -> pa.StructArray
 
 
 def add_by_udf(frame: DataFrame, inputs: dict[str, Column], function: BatchFunction, added: T.StructType) -> DataFrame:
-    """Only the inputs travel to Python."""
+    """Add the struct with an Arrow UDF, so that only the inputs travel to Python."""
     aliases = list(inputs)
 
     def apply(*arrays: pa.Array) -> pa.Array:

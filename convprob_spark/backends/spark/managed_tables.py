@@ -79,7 +79,7 @@ class SparkDeltaTable(DeltaTable):
         return SparkTable(frame, self.cache)
 
     def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
-        """By ``replaceWhere`` and not by a transaction version, under which a backfill would be skipped in silence."""
+        """Write with ``replaceWhere``. With a transaction version instead, Delta would skip a backfill in silence."""
         output = frame_of(table).write.format("delta").mode("overwrite")
         if replaced is None:
             output = output.option("overwriteSchema", True)

@@ -1,8 +1,11 @@
 """Spark's columns as Arrow fields, and back."""
 
+import inspect
 import json
+from typing import Any
 
 import pyarrow as pa
+from pyspark.errors import PySparkException
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -13,6 +16,9 @@ from convprob_spark.ingest.types import plain_type
 
 _SPARK_FIELD = "spark.field"
 """The note that holds the Spark column that a field came from. Arrow has no type for a Vector, for example."""
+
+_IN_UTC: dict[str, Any] = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}
+"""Spark 4.2 must be told the zone of timestamps. Earlier releases take UTC."""
 
 
 def column(name: str) -> Column:
@@ -25,8 +31,8 @@ def arrow_schema(schema: T.StructType) -> pa.Schema:
 
 def _arrow_field(field: T.StructField) -> pa.Field:
     try:
-        kind = plain_type(to_arrow_type(field.dataType))
-    except TypeError:  # Such a column can be passed along, and every rule refuses to read it.
+        kind = plain_type(to_arrow_type(field.dataType, **_IN_UTC))
+    except (TypeError, PySparkException):  # Such a column can be passed along, and every rule refuses to read it.
         kind = pa.struct([(field.dataType.simpleString(), pa.null())])
     return with_notes(pa.field(field.name, kind), {**field.metadata, _SPARK_FIELD: field.json()})
 

@@ -116,7 +116,7 @@ class Exponential:
         return maturity * (slope - offset), maturity * (slope * at_age.log_time - offset * at_window.log_time)
 
     def cdfs(self, age: Floats, eta: Floats) -> tuple[Cdf, Cdf]:
-        """At the age, and at the window."""
+        """Return the distribution function at the age, and at the window."""
         eta = np.maximum(eta, -300)  # Keeps the ratio of two vanishing cdfs right.
         window = self.log_days(np.array([self.window]))
         return Cdf.at(self.log_days(age), eta, self.shape), Cdf.at(window, eta, self.shape)
