@@ -49,7 +49,7 @@ class Given:
         options: FitOptions,
         also_read: Iterable[str] = (),
     ) -> T:
-        """Open the tables on the right engine, and do the work. Only the columns that it reads are converted to Arrow."""
+        """Open the tables on an engine, and do the work. Only the columns that it reads are converted to Arrow."""
         tables = {"data": to_path(self.data), "conversions": to_path(self.conversions)}
         for name, table in tables.items():
             if not (isinstance(table, str) or library_of(table) or (table is None and name == "conversions")):

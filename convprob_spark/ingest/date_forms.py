@@ -114,6 +114,6 @@ def _date(text: str, order: str) -> date | None:
 
 
 def _span(days: Mapping[str, date]) -> int:
-    """Return the days from the first date to the last. A year's first and last day may be placeholders, and are ignored."""
+    """Return the days that the dates span. A year's first and last day may be placeholders, and are ignored."""
     real = [day for day in days.values() if (day.month, day.day) not in ((1, 1), (12, 31))]
     return (max(real) - min(real)).days if real else 0

@@ -56,7 +56,7 @@ class Condition:
 
     def _parse(self) -> exp.Expression:
         try:
-            statements = sqlglot.parse(self._text, "spark")
+            statements = sqlglot.parse(self._text, "databricks")  # Spark SQL in ANSI mode.
         except (sqlglot.errors.SqlglotError, RecursionError) as error:
             raise unusable_condition(self._text, "its syntax is wrong") from error
         if len(statements) != 1 or not isinstance(statements[0], exp.Condition):
