@@ -45,7 +45,8 @@ def score(
             sink.check(paths)
             progress("Scoring")
             found = workflow.score(trained, open_inputs(backend, input, conversions, reading.options()), times)
-            return found, sink.write(found.table, Totals(counted=found.columns))
+            counted = tuple(name for name in ("p_conversion", "p_pending") if name in found.columns)
+            return found, sink.write(found.table, Totals(counted))
 
         found, totals = platform.run(work, [*paths, output], [reading.format, output_format])
     print(f"Scored {totals['p_conversion']:,} of {totals[ROWS]:,} rows to {output}")

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from convprob_spark.durations import format_moment
 from convprob_spark.engine import Blocks
@@ -112,3 +113,20 @@ def as_batch(table: pa.Table) -> pa.RecordBatch:
 
 def columns_of(batch: pa.RecordBatch) -> dict[str, pa.Array]:
     return dict(zip(batch.schema.names, batch.columns, strict=True))
+
+
+def selected(columns: Selection, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Do ``Table.select`` for one batch."""
+
+    def chosen(names: str | tuple[str, ...]) -> pa.Array:
+        if isinstance(names, str):
+            return batch[names]
+        return pc.coalesce(*(batch[name] for name in names)) if batch[names[0]].null_count else batch[names[0]]
+
+    return pa.RecordBatch.from_pydict({alias: chosen(names) for alias, names in columns.items()})
+
+
+def with_added_columns(inputs: Selection, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Do ``Table.with_columns`` for one batch."""
+    added = function(selected(inputs, batch) if inputs else batch)
+    return pa.RecordBatch.from_pydict(columns_of(batch) | columns_of(added))

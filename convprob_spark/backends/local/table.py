@@ -22,6 +22,8 @@ from convprob_spark.engine.table import (
     TimeRange,
     Totals,
     columns_of,
+    selected,
+    with_added_columns,
 )
 from convprob_spark.formats.parquet import BATCH_ROWS
 from convprob_spark.ingest.fields import with_notes
@@ -70,7 +72,7 @@ class LocalTable(Table):
         def scan(aliases: list[str], encoded: Collection[str]) -> Iterator[Part]:
             chosen = {alias: columns[alias] for alias in aliases}
             plain = _sources({alias: columns[alias] for alias in aliases if alias not in (*categorical, *encoded)})
-            return self._parts(_sources(chosen), set(_sources(chosen)) - set(plain), partial(_selected, chosen))
+            return self._parts(_sources(chosen), set(_sources(chosen)) - set(plain), partial(selected, chosen))
 
         fields = (self.schema.field(_sources({alias: names})[0]).with_name(alias) for alias, names in columns.items())
         return LocalTable(self.workers, pa.schema(list(fields)), scan)
@@ -80,9 +82,7 @@ class LocalTable(Table):
         return LocalTable(self.workers, pa.schema(fields), self.scan)
 
     def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "LocalTable":
-        def extended(batch: pa.RecordBatch) -> pa.RecordBatch:
-            result = function(_selected(inputs, batch) if inputs else batch)
-            return pa.RecordBatch.from_pydict(columns_of(batch) | columns_of(result))
+        extended = partial(with_added_columns, inputs, function)
 
         def scan(names: list[str], encoded: Collection[str]) -> Iterable[Part]:
             own = [name for name in names if name not in added.names]
@@ -209,15 +209,6 @@ def _apply(function: PartitionFunction, part: Part) -> Iterable[pa.RecordBatch]:
 
 def _sources(columns: Selection) -> list[str]:
     return [name for names in columns.values() for name in ([names] if isinstance(names, str) else names)]
-
-
-def _selected(columns: Selection, batch: pa.RecordBatch) -> pa.RecordBatch:
-    def chosen(names: str | tuple[str, ...]) -> pa.Array:
-        if isinstance(names, str):
-            return batch[names]
-        return pc.coalesce(*(batch[name] for name in names)) if batch[names[0]].null_count else batch[names[0]]
-
-    return pa.RecordBatch.from_pydict({alias: chosen(names) for alias, names in columns.items()})
 
 
 def _filled(schema: pa.Schema, batch: pa.RecordBatch) -> pa.RecordBatch:

@@ -75,7 +75,7 @@ class SparkBackend(Backend):
 
     def read_parquet(self, listing: Listing) -> Table:
         with self._reader(listing) as reader:
-            return self.table(reader.parquet())
+            return SparkTable(reader.parquet(), self._cache, is_parquet=True)
 
     def scan_lines(self, listing: Listing, files: list[Location], test: LineTest) -> dict[str, OddLines]:
         with self._reader(listing) as reader:

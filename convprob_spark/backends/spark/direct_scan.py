@@ -34,6 +34,10 @@ class DirectScan:
             for batch in read_row_group(path, group, self.schema, self.encoded):
                 yield pa.RecordBatch.from_pydict({alias: batch[name] for alias, name in self.columns.items()})
 
+    def numbered_batches(self, tasks: list[Task], numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Read the tasks whose positions are in the column ``id`` of these batches."""
+        return (batch for ids in numbers for index in ids["id"].to_pylist() for batch in self.batches(tasks[index]))
+
 
 def plan_scan(
     frame: Any, columns: Mapping[str, str], categorical: frozenset[str], schema: pa.Schema

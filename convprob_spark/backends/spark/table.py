@@ -29,7 +29,16 @@ from convprob_spark.backends.spark.rdd_blocks import RddBlocks
 from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect, resolved
 from convprob_spark.engine import Blocks
-from convprob_spark.engine.table import ROWS, BatchFunction, PartitionFunction, Selection, Table, TimeRange, Totals
+from convprob_spark.engine.table import (
+    ROWS,
+    BatchFunction,
+    PartitionFunction,
+    Selection,
+    Table,
+    TimeRange,
+    Totals,
+    with_added_columns,
+)
 from convprob_spark.errors import root_cause, unusable_condition
 
 S = TypeVar("S")
@@ -44,6 +53,8 @@ class SparkTable(Table):
     """Set if ``function`` is still to be applied to the source. Maps in a row share one trip to Python."""
     direct: Callable[[], tuple[DirectScan, list[Task]] | None] | None = None
     """Set if the source only selects columns of a frame, which may be a bare scan of files."""
+    is_parquet: bool = False
+    """Whether we opened the source from Parquet files. Then every column will be wanted, so none is worth skipping."""
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -53,7 +64,12 @@ class SparkTable(Table):
     def frame(self) -> DataFrame:
         if self.mapped_schema is None:
             return self.source
-        return self.source.mapInArrow(frozen(self.function), spark_schema(self.mapped_schema))
+        source, function = self.source, self.function
+        if self.direct is not None and (planned := self.direct()) is not None:
+            scan, tasks = planned
+            source = source.sparkSession.range(0, len(tasks), 1, len(tasks))
+            function = partial(chain, partial(scan.numbered_batches, tasks), function)
+        return source.mapInArrow(frozen(function), spark_schema(self.mapped_schema))
 
     @property
     def is_stream(self) -> bool:
@@ -76,6 +92,11 @@ class SparkTable(Table):
         return self._of(self.frame.select(*map(noted, self.frame.schema))) if any(notes.values()) else self
 
     def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "SparkTable":
+        if self.is_parquet and all(isinstance(name, str) for name in inputs.values()) and inputs:
+            whole = self.select({name: name for name in self.schema.names})
+            if not any(map(pa.types.is_nested, self.schema.types)) and whole.direct and whole.direct():
+                extend = partial(map, partial(with_added_columns, inputs, function))
+                return whole.map(extend, pa.schema([*self.schema, *added]))
         wrapped = {field.name for field in self.frame.schema if isinstance(field.dataType, T.UserDefinedType)}
         values = {
             alias: F.unwrap_udt(_chosen(names)) if names in wrapped else _chosen(names)
@@ -95,7 +116,7 @@ class SparkTable(Table):
         return self._of(self.frame.where(times.condition))
 
     def map(self, function: PartitionFunction, schema: pa.Schema) -> "SparkTable":
-        return replace(self, function=partial(chain, self.function, function), mapped_schema=schema)
+        return replace(self, function=partial(chain, self.function, function), mapped_schema=schema, is_parquet=False)
 
     def union(self, other: Table) -> "SparkTable":
         return self._of(self.frame.unionByName(frame_of(other), allowMissingColumns=True))
