@@ -1,5 +1,8 @@
 """The local engine's own work: many parts, many threads, and its limit on memory."""
 
+import gzip
+import os
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -7,7 +10,7 @@ from support import OPTIONS, assert_same_fit, fit_local, make_log
 
 from convprob_spark.backends.local import arranging, parquet_reader, text_chunks, workers
 from convprob_spark.backends.local.backend import local_backend
-from convprob_spark.errors import NeedsSparkError
+from convprob_spark.errors import InputError, NeedsSparkError
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.sources import open_inputs
 from convprob_spark.workflows.fit import fit_model
@@ -59,3 +62,12 @@ def test_rows_sort_with_nulls_first_and_nan_last(backend):
     rows = pa.record_batch([pa.array([2.0, float("nan"), None, -1.0])], ["x"])
     found = backend.generate(1, [rows].__getitem__, rows.schema).sort(["x"]).collect()
     assert str(found["x"].to_pylist()) == "[None, -1.0, 2.0, nan]"
+
+
+def test_a_pipe_and_a_cut_archive_are_refused_and_never_read_in_part(local, tmp_path):
+    os.mkfifo(tmp_path / "pipe.csv")
+    whole = gzip.compress(LOG[:20_000].to_csv().encode())
+    (tmp_path / "cut.csv.gz").write_bytes(whole[:-999])
+    for name, message in (("pipe.csv", "is a pipe"), ("cut.csv.gz", "Could not read the data.*Truncated")):
+        with pytest.raises(InputError, match=message):
+            open_inputs(local, str(tmp_path / name), None, ReadOptions()).clicks.table.collect()

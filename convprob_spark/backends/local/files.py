@@ -12,7 +12,7 @@ import pyarrow as pa
 from convprob_spark.backends.local.table import LocalTable, Part
 from convprob_spark.backends.local.workers import Workers
 from convprob_spark.engine.table import columns_of
-from convprob_spark.errors import NeedsSparkError, quote, root_cause, unreadable_data
+from convprob_spark.errors import InputError, NeedsSparkError, quote, root_cause, unreadable_data
 from convprob_spark.formats.layouts import Listing
 from convprob_spark.formats.paths import expand_braces
 from convprob_spark.ingest.types import INSTANT, WALL_CLOCK
@@ -46,8 +46,11 @@ def list_files(root: Location, recursive: bool) -> list[Location]:
 
 def _files_in(location: Location, recursive: bool) -> Iterator[Location]:
     if not location.is_folder():
-        if not _is_hidden(location.name) and os.path.exists(str(location)):
-            yield LocalLocation.at(str(location))
+        if _is_hidden(location.name):
+            return
+        if not os.path.isfile(str(location)):  # A log is read more than once, and a pipe would lose its first rows.
+            raise InputError(f"{quote(location.given, 300)} is a pipe, a device or a broken link. Save it as a file.")
+        yield LocalLocation.at(str(location))
         return
     for child in location.children():
         if not _is_hidden(child.name) and (recursive or "=" in child.name or not child.is_folder()):
