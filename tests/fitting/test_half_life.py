@@ -114,7 +114,7 @@ def test_too_short_a_half_life_is_warned_of_and_then_refused():
 def test_the_param_is_a_duration():
     assert estimator(halfLife="1w")._options().settings().half_life == WEEK
     with pytest.raises(InputError, match="--half-life"):
-        estimator(halfLife="7")._check()
+        estimator(halfLife="7")._options().settings()
 
 
 def test_a_backtest_weighs_the_fitted_and_the_graded_clicks():
