@@ -35,7 +35,7 @@ def detect_forms(columns: Sequence[tuple[Table, pa.Field]], spec: TimeSpec) -> l
 
 def _present(batch: pa.RecordBatch) -> pa.RecordBatch:
     text = trimmed(as_text(batch["text"]).drop_null())
-    text = text.filter(~is_one_of(text, (*MISSING_NUMBERS, "-1", "0")))[:_SAMPLE]
+    text = pc.filter(text, ~is_one_of(text, (*MISSING_NUMBERS, "-1", "0")))[:_SAMPLE]
     return pa.record_batch([pc.utf8_slice_codeunits(text, 0, 100)], ["text"])
 
 
@@ -50,5 +50,5 @@ def _order(column: Table, sample: list[str]) -> str | None:
 
 def _count_dates(batch: pa.RecordBatch) -> dict[str, int]:
     text = trimmed(as_text(batch["text"]))
-    days = pc.extract_regex(text.filter(matching(text, NUMERIC_DATE)), _DAY).field("day")
+    days = pc.extract_regex(pc.filter(text, matching(text, NUMERIC_DATE)), _DAY).field("day")
     return {entry["values"]: entry["counts"] for entry in pc.value_counts(days).to_pylist()}

@@ -53,7 +53,7 @@ class TimeColumn:
             return time_rules.delay_of_number(number, unit), number
         micros, is_text = time_rules.moment_of_number(number, self.spec.unit), np.isnan(number)
         if is_text.any():
-            written = parse_iso(self.form.rewrite_column(trimmed(values.filter(is_text))), self.spec.zone())
+            written = parse_iso(self.form.rewrite_column(trimmed(pc.filter(values, is_text))), self.spec.zone())
             micros[is_text] = np.where(np.isnan(written), UNREADABLE, written)
         return micros if self.spec.format is None else self._formatted(values, number, micros), number
 

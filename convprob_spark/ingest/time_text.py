@@ -34,12 +34,12 @@ def parse_iso(text: pa.Array, zone: tzinfo) -> Floats:
         if not unread.any() or not (rows := matching(text, pattern)).any():
             continue
         try:
-            found = numbers(text.filter(rows).cast(kind).cast(pa.int64()))
+            found = numbers(pc.filter(text, rows).cast(kind).cast(pa.int64()))
         except pa.ArrowInvalid:  # One of them is a date like 30 February.
             continue
         micros[rows], unread[rows] = found if kind == INSTANT else to_utc(found, zone), False
     if unread.any():
-        micros[unread] = parse_with(text.filter(unread), _ISO, zone)
+        micros[unread] = parse_with(pc.filter(text, unread), _ISO, zone)
     return micros
 
 
@@ -47,7 +47,7 @@ def parse_with(text: pa.Array, regex: str, zone: tzinfo) -> Floats:
     """``regex`` has the groups of ``time_patterns.pattern_regex``."""
     found = pc.extract_regex(text, regex)
     matched = np.asarray(found.is_valid())
-    found = found.filter(matched)
+    found = pc.filter(found, matched)
     parts: dict[str, pa.Array] = {}
     for field, values in zip(found.type, found.flatten(), strict=True):
         name, values = field.name.rpartition("_")[0], pc.if_else(pc.equal(values, ""), None, values)

@@ -68,7 +68,7 @@ def _count_kinds(fields: dict[str, pa.Field], batch: pa.RecordBatch) -> dict[str
     counts = {}
     for alias, field in fields.items():
         text = _plain(pc.unique(whole[alias]).drop_null(), field)
-        text = text.filter(~is_one_of(text, MISSING_NUMBERS))
+        text = pc.filter(text, ~is_one_of(text, MISSING_NUMBERS))
         is_number = matching(text, _NUMBER) & ~matching(text, _CODE)
         counts[alias] = np.array([len(text), is_number.sum(), matching(text, _INTEGER).sum()])
     return counts

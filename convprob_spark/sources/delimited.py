@@ -115,5 +115,5 @@ def _swallowing_rows(sep: str, batch: pa.RecordBatch) -> pa.RecordBatch:
         lines = (line for value in row.split("\x1f") for line in re.split("[\r\n]", value)[1:])
         return any(line.count(sep) == batch.num_columns - 1 and re.search("[0-9]", line) for line in lines)
 
-    found = filter(swallows, rows.filter(matching(rows, r"[\r\n]")).to_pylist())
+    found = filter(swallows, pc.filter(rows, matching(rows, r"[\r\n]")).to_pylist())
     return pa.record_batch([pa.array([row[:200].replace("\x1f", sep) for row in found], pa.string())], ["row"])

@@ -1,5 +1,6 @@
 """Delta tables on both engines. Each engine also reads and adds to what the other wrote."""
 
+import inspect
 import json
 import os
 import time
@@ -12,6 +13,7 @@ from deltalake import write_deltalake
 from support import FLAGS, OPTIONS, START, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import InputError, Model, load
+from convprob_spark.backends.local.delta import READS_DELTA
 from convprob_spark.backends.spark.backend import SparkBackend
 from convprob_spark.durations import DAY
 from convprob_spark.errors import NeedsSparkError
@@ -23,6 +25,14 @@ pytestmark = pytest.mark.delta
 
 LOG = make_log(1500).assign(id=range(1500))
 FIRST = LOG[:1000]
+
+
+@pytest.fixture(autouse=True)
+def recent_pyarrow(request):
+    parameters = request.node.callspec.params if hasattr(request.node, "callspec") else {}
+    is_local = parameters.get("engine") == "local" or "local" in inspect.signature(request.function).parameters
+    if is_local and not READS_DELTA:
+        pytest.skip("With this pyarrow, Delta tables are left to Spark.")
 
 
 @pytest.fixture(scope="module")

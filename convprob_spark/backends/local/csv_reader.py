@@ -89,6 +89,6 @@ class CsvParser:
         skipped = as_mask(pc.is_in(trimmed(first), pa.array(first_cells))).copy()
         if not skipped.any():
             return batch
-        rows = pc.binary_join_element_wise(*(cell.filter(skipped) for cell in cells), "", null_handling="replace")
+        rows = pc.binary_join_element_wise(*(pc.filter(cell, skipped) for cell in cells), "", null_handling="replace")
         skipped[skipped] = [unspaced(row) in texts for row in rows.to_pylist()]
         return batch.filter(pa.array(~skipped))

@@ -23,6 +23,7 @@ from convprob_spark.formats.parquet import BATCH_ROWS
 from convprob_spark.ingest.types import plain_type, to_plain
 from convprob_spark.storage.location import Location
 
+READS_DELTA = int(pa.__version__.partition(".")[0]) >= 16
 _READABLE = {"timestampNtz", "vacuumProtocolCheck"}
 _WRITABLE = {*_READABLE, "appendOnly", "invariants", "checkConstraints", "changeDataFeed"}
 
@@ -111,6 +112,8 @@ class LocalDeltaTable(DeltaTable):
     def _open(self, version: int | None) -> Any:
         import deltalake
 
+        if not READS_DELTA:
+            raise NeedsSparkError(f"delta-rs cannot read a table with pyarrow {pa.__version__}, which is older than 16")
         with self._clear_errors("read"):
             table = deltalake.DeltaTable(str(self.location), version=version)
             protocol = table.protocol()

@@ -74,5 +74,5 @@ def _odd_lines(chunk: bytes, test: LineTest) -> dict[str, bytes]:
         lines["not_utf8"] = [line for line in chunk.splitlines() if "\ufffd" in line.decode(errors="replace")]
     if test.needle.encode() in chunk:
         column = pc.split_pattern(pa.array([chunk.replace(b"\r", b"\n")], pa.binary()), b"\n").flatten()
-        lines["matching"] = column.filter(matching(column, test.pattern.replace("*+", "*"))).to_pylist()
+        lines["matching"] = pc.filter(column, matching(column, test.pattern.replace("*+", "*"))).to_pylist()
     return {kind: min(found)[:_EXAMPLE_BYTES] for kind, found in lines.items() if found}
