@@ -11,6 +11,7 @@ from convprob_spark import InputError
 from convprob_spark.backends import choice
 from convprob_spark.backends.choice import Launch, why_spark
 from convprob_spark.backends.local import workers
+from convprob_spark.backends.local.delta import READS_DELTA
 
 LOG = make_log(1000)
 
@@ -86,6 +87,7 @@ def test_the_local_engine_says_what_needs_spark(convprob_local, tmp_path):
     assert 'because "table:clicks" is a catalog table. Run it with --engine spark' in result.stderr
 
 
+@pytest.mark.skipif(not READS_DELTA, reason="With this pyarrow, Delta tables are left to Spark.")
 def test_the_commands_need_neither_java_nor_pyspark(tmp_path):
     LOG.to_csv(tmp_path / "log.csv")
     model = ["--model", "model", "--input", "log.csv"]

@@ -113,7 +113,7 @@ class LocalDeltaTable(DeltaTable):
         import deltalake
 
         if not READS_DELTA:
-            raise NeedsSparkError(f"delta-rs cannot read a table with pyarrow {pa.__version__}, which is older than 16")
+            raise NeedsSparkError(f"a Delta table is read locally only with pyarrow 16 or newer, not {pa.__version__}")
         with self._clear_errors("read"):
             table = deltalake.DeltaTable(str(self.location), version=version)
             protocol = table.protocol()
