@@ -7,6 +7,7 @@ from typing import Any
 
 from convprob_spark.api.inputs import NAMING, Given, read_options
 from convprob_spark.api.model import Model, load, trained_of
+from convprob_spark.model.fitted import FittedModel
 from convprob_spark.workflows.fit import fit_model
 from convprob_spark.workflows.options import OPTIONS, FitOptions
 
@@ -35,6 +36,7 @@ def fit(
     select: int | None = None,
     max_bad_share: float = FitOptions.max_bad_share,
     warm_start: Model | str | os.PathLike[str] | None = None,
+    delay_prior: Model | str | os.PathLike[str] | None = None,
     time_format: str | None = None,
     time_unit: str | None = None,
     delay_unit: str | None = None,
@@ -72,6 +74,8 @@ def fit(
         Later clicks and conversions are unknown to the fit. By default it is the latest click.
     warm_start : Model or path
         An earlier model to start from. It saves time, and does not change the answer.
+    delay_prior : Model or path
+        An earlier model. A log that is younger than its window takes the later delays from it.
     engine : str
         For paths: ``local``, ``spark``, or ``auto``, which takes Spark only where it is needed.
 
@@ -86,9 +90,12 @@ def fit(
     with NAMING.errors():
         options = FitOptions().updated(**{name: arguments[name] for name in OPTIONS if name in arguments})
         options.check(conversions is not None)
-        earlier = warm_start if isinstance(warm_start, Model | None) else load(warm_start)
-        start = None if earlier is None else trained_of(earlier).fitted
+        start, prior = _fitted(warm_start), _fitted(delay_prior)
         given = Given(data, conversions, read_options(format, sep, encoding, columns, decimal), engine)
-        trained = given.run(lambda backend, inputs: fit_model(backend, inputs, options, warm_start=start), options)
+        trained = given.run(lambda backend, inputs: fit_model(backend, inputs, options, None, start, prior), options)
     NAMING.warn(trained.fitted.metadata.warnings)
     return Model(trained)
+
+
+def _fitted(model: Model | str | os.PathLike[str] | None) -> FittedModel | None:
+    return None if model is None else trained_of(model if isinstance(model, Model) else load(model)).fitted

@@ -22,7 +22,7 @@ from convprob_spark.workflows.options import OPTIONS, FitOptions, to_names, to_p
 T = TypeVar("T")
 
 _READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
-_OTHER_ARGUMENTS = ("conversions", "warm_start", "engine", "by", *_READ_ARGUMENTS)
+_OTHER_ARGUMENTS = ("conversions", "warm_start", "delay_prior", "engine", "by", *_READ_ARGUMENTS)
 NAMING = Naming(
     {name: name for name in (*OPTIONS, *_OTHER_ARGUMENTS)} | {"input": "data", "overwrite": "overwrite=True"}
 )

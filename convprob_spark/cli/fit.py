@@ -17,6 +17,10 @@ def fit(
     warm_start: Annotated[
         str | None, flag("--warm-start", "MODEL", "Start from an earlier model, in fewer passes.")
     ] = None,
+    delay_prior: Annotated[
+        str | None,
+        flag("--delay-prior", "MODEL", "If the log is younger than its window, take later delays from this model."),
+    ] = None,
     history: Annotated[
         str | None, flag("--history", "PATH", "A Delta table that gets a row for each as-of that is fitted.")
     ] = None,
@@ -54,15 +58,15 @@ def fit(
                 sink.check(others)
                 sink.write(rejected_rows(inputs, options))
                 rejects_to_write = None  # The fit may yet start again on Spark.
-            earlier = None if warm_start is None else load_model(backend, warm_start).fitted
-            model = fit_model(backend, inputs, options, PassTracker(progress), earlier)
+            earlier = [None if path is None else load_model(backend, path).fitted for path in (warm_start, delay_prior)]
+            model = fit_model(backend, inputs, options, PassTracker(progress), *earlier)
             save_model(backend, model, output, overwrite)
             if history is not None:
                 record_fit(backend, history, model.fitted, output)
             return model.fitted
 
         formats = [reading.format, history and "delta"]
-        fitted = platform.run(work, [*others, warm_start, history, rejects], formats, flags.scratch)
+        fitted = platform.run(work, [*others, warm_start, delay_prior, history, rejects], formats, flags.scratch)
     if as_json:
         print(json.dumps(Summary(fitted).to_dict(), allow_nan=False))
     else:

@@ -83,7 +83,7 @@ def _try_all(
 
 def _with_true_delay(cell: Cell, steps: Steps) -> Estimate:
     delay = cell.true_delay(steps.snapshot.covariates)
-    return fit_bias_adjusted(steps, DelayFit(delay, np.zeros((len(delay.theta),) * 2))).probability
+    return fit_bias_adjusted(steps, DelayFit(delay, (np.zeros((len(delay.theta),) * 2),))).probability
 
 
 def _measure(trial: Trial, matrix: Matrix, p: Floats) -> Floats:

@@ -10,11 +10,14 @@ from convprob_spark.fitting.snapshot import Log, Snapshot
 from convprob_spark.fitting.time_diagnostics import time_warnings
 from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.model import Delay
+from convprob_spark.stats.delay.tail import Tail
 
 _MIN_CONVERSIONS = 30
 
 
-def fit_warnings(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Settings) -> Iterator[str]:
+def fit_warnings(
+    log: Log, snapshot: Snapshot, delay: Delay | None, tail: Tail | None, settings: Settings
+) -> Iterator[str]:
     yield from input_warnings(log, snapshot.input_stats)
     yield from covariate_warnings(snapshot)
     yield from _term_warnings(snapshot, settings)
@@ -34,7 +37,7 @@ def fit_warnings(log: Log, snapshot: Snapshot, delay: Delay | None, settings: Se
             "converter, so delays come out far too long and probabilities far too high. Use it only to "
             "reproduce the paper."
         )
-    yield from time_warnings(snapshot, delay, settings.window, log.unit_guessed)
+    yield from time_warnings(snapshot, delay, tail, settings.window, log.unit_guessed)
 
 
 def input_warnings(log: Log, input_stats: InputStats) -> Iterator[str]:

@@ -12,22 +12,32 @@ from convprob_spark.fitting.profile import choose_periods, profile_of
 from convprob_spark.fitting.selection import select_terms
 from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.fitting.steps import Steps
+from convprob_spark.fitting.young_log import check_prior
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.settings import Settings
 
 
 def fit(
-    log: Log, settings: Settings, tracker: PassTracker | None = None, previous: FittedModel | None = None
+    log: Log,
+    settings: Settings,
+    tracker: PassTracker | None = None,
+    previous: FittedModel | None = None,
+    prior: FittedModel | None = None,
 ) -> FittedModel:
-    """Fit the log, and release its blocks whether or not that succeeds. ``previous`` is a warm start."""
+    """Fit the log, and release its blocks whether or not that succeeds.
+
+    ``previous`` is a warm start, and ``prior`` gives its delay's tail to a log that is younger than its window.
+    """
     tracker, started = tracker or PassTracker(), time.perf_counter()
     with ExitStack() as cleanup:
         cleanup.callback(log.blocks.release)
+        if prior is not None:
+            check_prior(prior, settings)
         snapshot = take_snapshot(log, settings, tracker, cleanup)
         if settings.select is not None:
             snapshot = select_terms(snapshot, settings.select, tracker, cleanup)
         periods = choose_periods(snapshot, settings.window)
-        steps = Steps(snapshot, settings, tracker, previous, periods=periods)
+        steps = Steps(snapshot, settings, tracker, previous, periods=periods, prior=prior)
         estimates = run_estimator(steps)
 
     probability, counts = estimates.probability, estimates.probability.final_sums.tally
@@ -60,6 +70,7 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
-        warnings=list(fit_warnings(log, snapshot, delay, settings)),
+        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings)),
         half_life=settings.half_life,
+        tail=steps.tail,
     )

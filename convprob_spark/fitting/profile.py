@@ -10,7 +10,8 @@ from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.model.effects import MAX_EFFECTS
 from convprob_spark.model.fit_json import settings_to_json
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.nowcast import Total, fit_variance, group_sums, pending_bounds
+from convprob_spark.model.nowcast import fit_variance, pending_bounds
+from convprob_spark.model.nowcast_sums import Total, group_sums
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
 from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.nonparametric import lynden_bell

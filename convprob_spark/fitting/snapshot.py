@@ -98,6 +98,11 @@ class Snapshot:
     def floor(self) -> float:
         return self.stats.resolution.micros / MICROS / 2
 
+    @property
+    def step(self) -> float:
+        """The log's time resolution if that is a minute or more. Finer times are taken as exact."""
+        return 2 * self.floor if self.floor >= 30 else 0.0
+
 
 def take_snapshot(
     log: Log, settings: Settings, tracker: PassTracker, cleanup: ExitStack, covariates: Covariates | None = None

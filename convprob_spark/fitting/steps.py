@@ -13,14 +13,25 @@ from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
+from convprob_spark.fitting.young_log import carry_on, is_young
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
 from convprob_spark.stats import failures
 from convprob_spark.stats.delay.exponential import Exponential
-from convprob_spark.stats.delay.fit import DelayFit, DelayStart, DelayTask, choose_delay, fit_delay, weighted_up
-from convprob_spark.stats.delay.knots import choose_knots
+from convprob_spark.stats.delay.fit import (
+    DelayFit,
+    DelayStart,
+    DelayTask,
+    choose_delay,
+    delay_log_likelihood,
+    fit_delay,
+    weighted_up,
+)
+from convprob_spark.stats.delay.knots import choose_knots, choose_splits
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.resolution import known_to
+from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.dfm import Joint, fit_dfm
 from convprob_spark.stats.inference import Estimate, estimate
@@ -47,30 +58,39 @@ class Steps:
     """Whether the naive fit is made beside an adjusted one."""
     periods: Periods | None = None
     """For the report's counts, where they are wanted."""
+    prior: FittedModel | None = None
+    """The model whose tail a young log takes."""
+    tail: Tail | None = field(default=None, init=False)
+    """What ``fit_delay`` found of a young log."""
 
     @cached_property
     def layout(self) -> Layout:
         covariates, settings = self.snapshot.covariates, self.settings
+        columns = tuple(group.positions for _, group in covariates.level_groups() if group.width)
         if covariates.width <= settings.max_exact_terms:
-            return Layout(covariates.width)
+            return Layout(covariates.width, None, columns)
         if settings.l2 == 0 or (settings.delay_l2 == 0 and settings.estimator != "naive"):
             raise InputError(
                 f"A model of {covariates.width:,} coefficients needs its ridge. Set --l2 and --delay-l2 above 0, "
                 f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
                 reason="A wide model needs its ridge",
             )
-        return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)))
+        return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)), columns)
 
     def families(self) -> list[Family]:
-        settings, floor = self.settings, self.snapshot.floor
+        settings, floor, step = self.settings, self.snapshot.floor, self.snapshot.step
         censored = settings.delay_sample == "open"
-        horizon = min(settings.window, self.snapshot.oldest_age)
-        knots = choose_knots(self.snapshot.stats.histogram, floor, horizon)
+        horizon = float(known_to(np.array(min(settings.window, self.snapshot.oldest_age)), step))
+        knots = choose_knots(self.snapshot.stats.histogram, floor, horizon, step)
+        # A level may have no converter in a band, so bands need the ridge.
+        splits = choose_splits(knots, horizon) if settings.delay_l2 > 0 and self.layout.width > 1 else ()
         families: list[Family] = [
-            Exponential(settings.window, floor, censored),
-            Weibull(settings.window, floor, censored),
-            Piecewise(settings.window, floor, horizon, knots),
+            Exponential(settings.window, floor, censored, step=step),
+            Weibull(settings.window, floor, censored, step),
+            Piecewise(settings.window, floor, horizon, knots, splits, step),
         ]
+        if self.prior is not None and is_young(self.snapshot, settings.window):
+            return families[2:]
         if settings.delay_model != "auto":
             return [family for family in families if family.name == settings.delay_model]
         return families[: 1 if censored else 2 if settings.estimator == "dfm" else 3]
@@ -85,12 +105,15 @@ class Steps:
             start = choose_delay(self.families(), sample, total, layout, l2)
             family = start.model.family
             carried = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
-            if carried is not None and _is_better(carried, family.initial(sample), family, sample):
-                start = DelayStart(Delay(family, carried - start.firth_correction), start.firth_correction)
-            return fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total)))
+            if carried is not None and _suits(carried, sample):
+                start = DelayStart(Delay(family, carried.theta - start.firth_correction), start.firth_correction)
+            fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total)))
         except NoMaximum as failure:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
             raise failures.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
+        if is_young(snapshot, self.settings.window):
+            fit, self.tail = carry_on(fit, self._sample_fit(fit.model), snapshot, self.prior)
+        return fit
 
     def naive_search(self) -> Search[Floats | None]:
         """Search for the naive coefficients alone, without their covariance."""
@@ -140,19 +163,25 @@ class Steps:
 
     def _start(self, delay: Delay | None) -> Floats:
         """Start from the previous model if it suits this log, and otherwise from a fit on the sample."""
-        previous, stats, layout = self.previous, self.snapshot.stats, self.layout
-        sample = self.snapshot.click_sample
-        flat = np.zeros(layout.coarse.width)
-        clicks, conversions = stats.decayed_clicks, stats.decayed_conversions
-        flat[0] = np.log(conversions / max(clicks - conversions, 1e-9 * clicks))
-        if previous is not None:
+        if (previous := self.previous) is not None:
             beta = previous.naive_coefficients if delay is None else previous.coefficients
             carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
-            if _is_better(carried, layout.refine(flat), self._logistic(delay), sample):
+            if _is_better(carried, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
                 return carried
+        return self._sample_fit(delay)
 
+    @property
+    def _flat(self) -> Floats:
+        """The coarse terms' coefficients that give every click the same probability."""
+        stats, flat = self.snapshot.stats, np.zeros(self.layout.coarse.width)
+        clicks, conversions = stats.decayed_clicks, stats.decayed_conversions
+        flat[0] = np.log(conversions / max(clicks - conversions, 1e-9 * clicks))
+        return flat
+
+    def _sample_fit(self, delay: Delay | None) -> Floats:
+        layout, sample, flat = self.layout, self.snapshot.click_sample, self._flat
         if delay is not None and layout.pools is not None:
-            delay = Delay(delay.family, layout.coarsen(delay.theta))
+            delay = delay.with_bands(lambda band: layout.coarsen(band.theta))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         search = maximise(L2Objective(self._logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
         try:
@@ -165,6 +194,13 @@ class Steps:
         sample = sample.take(np.arange(min(len(sample), 20_000)))
         matrix = sample.matrix()
         return delay.median(matrix, sample.weight * odds_parts(matrix.times(beta))[0])
+
+
+def _suits(delay: Delay, sample: Block) -> bool:
+    """As ``_is_better``, for a delay."""
+    with np.errstate(all="ignore"):
+        rough = delay.with_bands(lambda band: band.family.initial(sample))
+        return delay_log_likelihood(delay, sample) > delay_log_likelihood(rough, sample)
 
 
 def _is_better(warm: Floats, rough: Floats, likelihood: Likelihood, sample: Block) -> bool:

@@ -8,7 +8,7 @@ from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.stats.delay.model import Delay
-from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.tail import Tail
 
 _MAX_LATE_SHARE = 0.1
 _STRAY_SHARE = 0.02
@@ -16,9 +16,11 @@ _MIN_EXPECTED_EVENTS = 12
 """A stretch in which so many events were expected is empty by chance once in 160,000."""
 
 
-def time_warnings(snapshot: Snapshot, delay: Delay | None, window: float, unit_guessed: bool) -> Iterator[str]:
-    if delay is not None and snapshot.oldest_age < window:
-        yield _young_log(snapshot, delay, window, unit_guessed)
+def time_warnings(
+    snapshot: Snapshot, delay: Delay | None, tail: Tail | None, window: float, unit_guessed: bool
+) -> Iterator[str]:
+    if delay is not None and tail is not None:
+        yield _young_log(snapshot, delay, tail, window, unit_guessed)
     timely, late = snapshot.input_stats.timely, snapshot.input_stats.late
     if late > max(_MAX_LATE_SHARE * (timely + late), 5):
         yield (
@@ -35,17 +37,18 @@ def time_warnings(snapshot: Snapshot, delay: Delay | None, window: float, unit_g
     yield from _lagging_feed(snapshot)
 
 
-def _young_log(snapshot: Snapshot, delay: Delay, window: float, unit_guessed: bool) -> str:
+def _young_log(snapshot: Snapshot, delay: Delay, tail: Tail, window: float, unit_guessed: bool) -> str:
     consequence = (
-        "the piecewise fit counts none, so its probabilities are a lower bound"
-        if isinstance(delay.family, Piecewise)
-        else f"the {delay.family.name} fit extrapolates to them"
+        "they are taken from the model in --delay-prior. If delays have changed since, use a shorter --window"
+        if tail.from_prior
+        else f"the {delay.family.name} fit extrapolates to them, which may be far out. Use a longer log, a shorter "
+        "--window, or an earlier model as --delay-prior"
     )
     may_be_longer = unit_guessed and snapshot.span.last < 7 * DAY * MICROS
     return (
         f"The log spans {describe_duration(snapshot.oldest_age)} and is younger than the window of "
-        f"{describe_duration(window)}. It shows nothing of later conversions: {consequence}. "
-        f"Use a longer log or a shorter --window{'; if its times are not seconds, pass --time-unit' * may_be_longer}."
+        f"{describe_duration(window)}. It shows nothing of later conversions: {consequence}"
+        f"{'; if its times are not seconds, pass --time-unit' * may_be_longer}."
     )
 
 

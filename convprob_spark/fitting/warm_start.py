@@ -6,7 +6,8 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.terms import Kind
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.stats.delay.model import Family
+from convprob_spark.stats.delay.fit import in_bands_of
+from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 
 
@@ -38,15 +39,13 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
     return carried
 
 
-def carry_over_delay(previous: FittedModel, family: Family, covariates: Covariates) -> Floats | None:
-    """The previous delay fit as parameters of ``family``, or None if it was of another kind."""
-    old = previous.delay
-    if old is None or old.family.name != family.name:
+def in_new_terms(delay: Delay, old: Covariates, new: Covariates) -> Delay:
+    return delay.with_bands(lambda band: np.append(carry_over(band.coefficients, old, new), band.extra))
+
+
+def carry_over_delay(previous: FittedModel, family: Family, covariates: Covariates) -> Delay | None:
+    """The previous delay fit as one of ``family``, or None if it was of another kind."""
+    if previous.delay is None or previous.delay.family.name != family.name:
         return None
-    coefficients, extra = carry_over(old.coefficients, previous.covariates, covariates), old.extra
-    if isinstance(old.family, Piecewise) and isinstance(family, Piecewise):
-        edges = np.array([family.floor, *family.knots, family.horizon])
-        alpha = np.append(0.0, old.extra)[old.family.piece(np.sqrt(edges[:-1] * edges[1:]))]
-        coefficients[0] += alpha[0]
-        extra = alpha[1:] - alpha[0]
-    return np.concatenate([coefficients, extra])
+    carried = in_new_terms(previous.delay, previous.covariates, covariates)
+    return in_bands_of(family, carried) if isinstance(family, Piecewise) else Delay(family, carried.theta)

@@ -9,10 +9,12 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
+from convprob_spark.backends import Backend
 from convprob_spark.ml.inputs import stage_backend, stage_inputs
 from convprob_spark.ml.model import ConversionModel, fitted_of
 from convprob_spark.ml.params import NAMING, ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
+from convprob_spark.model.fitted import FittedModel
 from convprob_spark.workflows.fit import fit_model
 from convprob_spark.workflows.models import load_model
 from convprob_spark.workflows.options import RUN_PARAMS
@@ -52,6 +54,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         select: int | None = None,
         maxBadShare: float | None = None,
         warmStart: ConversionModel | str | None = None,
+        delayPrior: ConversionModel | str | None = None,
         scratch: str | None = None,
         timeFormat: str | None = None,
         timeUnit: str | None = None,
@@ -67,12 +70,11 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
 
     def _fit(self, dataset: DataFrame) -> ConversionModel:
         with stage_backend(dataset.sparkSession, self.getScratch()) as backend:
-            options, previous = self._options(), self.getWarmStart()
+            options = self._options()
             options.check(self.getConversions() is not None)
-            if previous is not None:
-                previous = load_model(backend, previous).fitted if isinstance(previous, str) else fitted_of(previous)
+            previous, prior = _fitted(backend, self.getWarmStart()), _fitted(backend, self.getDelayPrior())
             inputs = stage_inputs(backend, dataset, self.getConversions())
-            trained = fit_model(backend, inputs, options, warm_start=previous)
+            trained = fit_model(backend, inputs, options, warm_start=previous, delay_prior=prior)
         NAMING.warn(trained.fitted.metadata.warnings)
         model = self._copyValues(ConversionModel(trained.fitted)._resetUid(self.uid))
         for name in ("asOf", *RUN_PARAMS):
@@ -85,3 +87,9 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
     @classmethod
     def read(cls) -> StageReader["ConversionEstimator"]:
         return StageReader("ConversionEstimator", lambda parts, path: cls())
+
+
+def _fitted(backend: Backend, model: ConversionModel | str | None) -> FittedModel | None:
+    if model is None:
+        return None
+    return load_model(backend, model).fitted if isinstance(model, str) else fitted_of(model)

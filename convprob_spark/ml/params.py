@@ -12,6 +12,7 @@ from convprob_spark.workflows.options import OPTIONS, FitOptions, to_duration, t
 NAMING = Naming(
     {name: param for name, (param, _) in OPTIONS.items()}
     | {"input": "dataset", "overwrite": "write().overwrite()", "warm_start": "warmStart"}
+    | {"delay_prior": "delayPrior"}
     | {name: name for name in ("conversions", "scratch", "by")}
 )
 
@@ -73,6 +74,9 @@ class ConversionParams(Params):
         TypeConverters.toFloat,
     )
     warmStart = _param("warmStart", "an earlier ConversionModel to start from, or its path", to_path)
+    delayPrior = _param(
+        "delayPrior", "a ConversionModel, or its path, that gives a young log its later delays", to_path
+    )
     scratch = _param("scratch", "a folder for working data, where Spark Connect refuses to cache", os.fspath)
     timeFormat = _param(
         "timeFormat", "the pattern of times that are neither ISO 8601 nor numbers", TypeConverters.toString
@@ -107,6 +111,7 @@ class ConversionParams(Params):
     getSelect, setSelect = _accessors("select")
     getMaxBadShare, setMaxBadShare = _accessors("maxBadShare")
     getWarmStart, setWarmStart = _accessors("warmStart")
+    getDelayPrior, setDelayPrior = _accessors("delayPrior")
     getScratch, setScratch = _accessors("scratch")
     getTimeFormat, setTimeFormat = _accessors("timeFormat")
     getTimeUnit, setTimeUnit = _accessors("timeUnit")

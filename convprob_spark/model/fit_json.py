@@ -18,6 +18,7 @@ from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.model import Family
 from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.delay.weibull import Weibull
 
 Json = dict[str, Any]
@@ -29,6 +30,7 @@ _DELAY_CURVE = ("seconds", "share")
 
 def fit_to_json(model: FittedModel) -> Json:
     return {
+        "first_format": model.first_format,
         **_covariates_to_json(model.covariates),
         "delay": None if model.delay is None else _family_to_json(model.delay.family),
         "facts": _metadata_to_json(model.metadata),
@@ -64,27 +66,32 @@ def covariates_from_json(fit: Json) -> Covariates:
 
 
 def _family_to_json(family: Family) -> Json:
-    shared = {"family": family.name, "window": family.window, "floor": family.floor}
+    shared = {"family": family.name, "window": family.window, "floor": family.floor, "step": family.step}
     if isinstance(family, Exponential):
         return shared | {"censored": family.censored, "shape": family.shape}
     if isinstance(family, Weibull):
         return shared | {"censored": family.censored}
     assert isinstance(family, Piecewise)
-    return shared | {"horizon": family.horizon, "knots": family.knots}
+    return shared | {"horizon": family.horizon, "knots": family.knots, "splits": family.splits}
 
 
 def family_from_json(delay: Json) -> Family:
     name, window, floor = delay["family"], delay["window"], delay["floor"]
+    step = float(delay.get("step", 0))
     if name == "exponential":
-        return Exponential(window, floor, delay["censored"], delay["shape"])
+        return Exponential(window, floor, delay["censored"], delay["shape"], step)
     if name == "weibull":
-        return Weibull(window, floor, delay["censored"])
+        return Weibull(window, floor, delay["censored"], step)
     if name == "piecewise":
-        return Piecewise(window, floor, delay["horizon"], tuple(delay["knots"]))
+        knots, splits = tuple(delay["knots"]), tuple(delay.get("splits", ()))
+        if splits != tuple(knot for knot in knots if knot in splits):
+            raise ValueError("the delay's bands do not start at its knots")
+        return Piecewise(window, floor, delay["horizon"], knots, splits, step)
     raise ValueError("the delay family is unknown")
 
 
 def _metadata_to_json(metadata: FitMetadata) -> Json:
+    tail = metadata.tail
     return {
         "estimator": metadata.estimator,
         "as_of": metadata.as_of,
@@ -99,10 +106,13 @@ def _metadata_to_json(metadata: FitMetadata) -> Json:
         "warnings": metadata.warnings,
         "tables": metadata.tables,
         "half_life": metadata.half_life,
+        "tail": tail
+        and {"start": tail.start, "share": tail.share, "spread": tail.spread, "from_prior": tail.from_prior},
     }
 
 
 def metadata_from_json(stored: Json) -> FitMetadata:
+    tail = stored.get("tail")
     return FitMetadata(
         estimator=stored["estimator"],
         as_of=stored["as_of"],
@@ -117,6 +127,7 @@ def metadata_from_json(stored: Json) -> FitMetadata:
         warnings=stored["warnings"],
         tables=stored.get("tables", {}),
         half_life=stored.get("half_life"),
+        tail=None if tail is None else Tail(tail["start"], tail["share"], tail["spread"], tail["from_prior"]),
     )
 
 

@@ -6,6 +6,9 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.model.profile import Profile
 from convprob_spark.stats.delay.model import Delay
+from convprob_spark.stats.delay.tail import Tail
+
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class FitMetadata:
     tables: dict[str, dict[str, str | int]] = field(default_factory=dict)
     """For "clicks" and "conversions", if they were Delta tables: the ``path`` and the ``version`` that was read."""
     half_life: float | None = None
+    tail: Tail | None = None
+    """Where the log was younger than its window. None in a model of format 1 or 2."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,21 @@ class FittedModel:
     delay: Delay | None
     """None for the naive estimator."""
     metadata: FitMetadata
-    delay_covariance: Floats | None = None
-    """Of ``delay.theta``. None without ``covariance`` or ``delay``, and in a model of format 1."""
+    delay_covariance: tuple[Floats, ...] | None = None
+    """Of each band's parameters. None without ``covariance`` or ``delay``, and in a model of format 1."""
     cross_covariance: Floats | None = None
     """Of ``coefficients`` (rows) with ``delay.theta`` (columns). None when ``delay_covariance`` is."""
     profile: Profile | None = None
     """None in a model of format 1."""
+    first_format: int = FORMAT_VERSION
+    """The format of the release that fitted the model. A copy keeps it, and so gives the same nowcasts."""
+
+    @property
+    def log_was_young(self) -> bool:
+        """Whether no click's window had closed. A model of format 1 does not say."""
+        if self.first_format > 2:
+            return self.metadata.tail is not None
+        return self.profile is not None and not len(self.profile.calibration.clicks)
 
     def naive(self) -> "FittedModel":
         """The baseline that was fitted beside this model, for its probabilities only."""

@@ -20,21 +20,21 @@ from convprob_spark.model.fit_json import (
     metadata_from_json,
     profile_from_json,
 )
-from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
 from convprob_spark.stats.delay.model import Delay
 
-FORMAT_VERSION = 2
 PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "part-00000.parquet"}
 
 
 def encode(model: FittedModel) -> dict[str, bytes]:
     delay, fit = model.delay, {"format_version": FORMAT_VERSION, **fit_to_json(model)}
+    blocks = model.delay_covariance
     arrays = {
         "coefficients": model.coefficients,
         "naive_coefficients": model.naive_coefficients,
         "covariance": model.covariance,
         "delay": None if delay is None else delay.theta,
-        "delay_covariance": model.delay_covariance,
+        "delay_covariance": None if blocks is None else np.concatenate([block.ravel() for block in blocks]),
         "cross_covariance": model.cross_covariance,
     }
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
@@ -93,9 +93,11 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
     delay = delay_covariance = cross_covariance = None
     if fit["delay"] is not None:
         family = family_from_json(fit["delay"])
-        delay = Delay(family, arrays["delay"].reshape(width + family.extras))
+        delay = Delay(family, arrays["delay"].reshape(len(family.bands) * width + family.extras))
         if "delay_covariance" in arrays:
-            delay_covariance = arrays["delay_covariance"].reshape(len(delay.theta), len(delay.theta))
+            sizes = [len(band.theta) for band in delay.bands]
+            blocks = np.split(arrays["delay_covariance"], np.cumsum(np.square(sizes))[:-1])
+            delay_covariance = tuple(block.reshape(size, size) for block, size in zip(blocks, sizes, strict=True))
             cross_covariance = arrays["cross_covariance"].reshape(width, len(delay.theta))
     profile = None if fit.get("profile") is None else profile_from_json(fit["profile"])
     if profile is not None and not all(0 < term < width for term in profile.leading):
@@ -110,4 +112,5 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         delay_covariance=delay_covariance,
         cross_covariance=cross_covariance,
         profile=profile,
+        first_format=int(fit.get("first_format", fit["format_version"])),
     )

@@ -1,23 +1,19 @@
-"""The final conversions of groups of clicks. docs/nowcast.md gives the method.
+"""The final conversions of groups of clicks, from their sums. docs/nowcast.md gives the method."""
 
-A group is summed up in one row of numbers, which add across batches: the ``Total``s, and then the gradient of its
-pending conversions in the probability's coefficients and in the delay's parameters. Rows are held sparse, since a
-small group meets few of the terms.
-"""
-
-from enum import IntEnum
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 from scipy.special import gammaincinv
 
-from convprob_spark.arrays import Floats, Integers, Mask
-from convprob_spark.design.block import observe
-from convprob_spark.design.matrix import Matrix
-from convprob_spark.design.raw import screen
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.stats.logistic import odds_parts, pending
+from convprob_spark.model.nowcast_sums import DEVELOPMENT, Total
+from convprob_spark.stats.credibility import Evidence, Triangle, scale_hazard
+from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.linalg import times_blocks
+from convprob_spark.stats.misses import Calibration
 
 BOUNDS = ("expected_lower", "expected_upper", "rate_lower", "rate_upper")
 COLUMNS = (
@@ -28,99 +24,54 @@ COLUMNS = (
 _DENSE_ENTRIES = 4_000_000
 
 
-class Total(IntEnum):
-    """Weighted sums over a group's clicks, with ``q`` for ``p_pending``."""
+@dataclass(frozen=True)
+class Groups:
+    """The ``batch_sums`` of whole series. A group has a row for each period in which it has clicks."""
 
-    CLICKS = 0
-    CONVERSIONS = 1
-    PREDICTED = 2
-    """``Σ p``."""
-    ARRIVED = 3
-    """``Σ p F``."""
-    WAITING = 4
-    """The clicks that may still convert."""
-    PENDING = 5
-    """``Σ q``."""
-    CHANCE = 6
-    """``Σ q (1 - q)``."""
-    SET_ASIDE = 7
-    """Rows, without weights."""
+    rows: sparse.csr_matrix
+    group: Integers
+    """Each row's, numbered from 0."""
+    series: Integers
+    """Each group's, numbered from 0."""
 
+    @cached_property
+    def sums(self) -> sparse.csr_matrix:
+        """For each group, its totals and its gradient."""
+        count = len(self.group)
+        adding = sparse.csr_matrix((np.ones(count), (self.group, np.arange(count))), (len(self.series), count))
+        return adding @ self.rows[:, :-DEVELOPMENT]
 
-def sums_width(model: FittedModel) -> int:
-    """Without the covariances there is no use for a gradient."""
-    delay = model.delay_covariance
-    return len(Total) + (0 if delay is None else len(model.coefficients) + len(delay))
-
-
-def batch_sums(
-    model: FittedModel, batch: pa.RecordBatch, as_of: int, group: Integers, groups: int, with_gradient: bool
-) -> sparse.csr_matrix:
-    """``group_sums`` of an event batch (see ``design.raw``), with the rows that cannot be used counted apart."""
-    whole, keep, faulty = screen(batch, model.covariates.columns, as_of)
-    block = whole if keep.all() else whole.take(keep)
-    age, delay = observe(block.click, block.delay, as_of, model.metadata.window)
-    weight = np.ones(len(age)) if block.weight is None else block.weight
-    matrix = model.covariates.matrix(block.covariates)
-    sums = group_sums(model, matrix, age, ~np.isnan(delay), weight, group[keep], groups, with_gradient)
-    aside = np.concatenate([group[:0], *(group[rows] for rows in faulty.values())])
-    places = aside, np.full(len(aside), Total.SET_ASIDE)
-    return sums + sparse.csr_matrix((np.ones(len(aside)), places), sums.shape)
+    @cached_property
+    def triangle(self) -> Triangle:
+        development, clicks = self.rows[:, -DEVELOPMENT:].toarray(), self.rows[:, Total.CLICKS].toarray().ravel()
+        age = np.divide(development[:, 0], clicks, out=np.full(len(clicks), -1.0), where=clicks > 0)
+        return Triangle(self.group, self.series, age, *np.hsplit(development[:, 1:], 2))
 
 
-def group_sums(
-    model: FittedModel,
-    matrix: Matrix,
-    age: Floats,
-    converted: Mask,
-    weight: Floats,
-    group: Integers,
-    groups: int,
-    with_gradient: bool,
-) -> sparse.csr_matrix:
-    """A row for each group. ``group`` numbers each click's, from 0."""
-    assert model.delay is not None
-    p, complement = odds_parts(matrix.times(model.coefficients))
-    young = age < model.metadata.window
-    maturity = np.where(young, model.delay.maturity(matrix, age), 1.0)
-    waiting = young & ~converted
-    q = pending(p, maturity) * waiting
-    by_click = np.ones(len(p)), converted, p, p * maturity, waiting, q, q * (1 - q), np.zeros(len(p))
-    parts = [sparse.csr_matrix(np.column_stack([np.bincount(group, weight * term, groups) for term in by_click]))]
-    if with_gradient:
-        rows = np.flatnonzero(q > 0)
-        matrix, group, weight = matrix.take(rows), group[rows], weight[rows]
-        p, complement, maturity, q = p[rows], complement[rows], maturity[rows], q[rows]
-        by_eta, by_extra = model.delay.maturity_slopes(matrix, age[rows])
-        by_maturity = -weight * (1 - q) * p / (complement + p * (1 - maturity))  # ∂q/∂F = -p (1 - p) / (1 - pF)².
-
-        def summing(factor: Floats) -> sparse.csr_matrix:
-            return sparse.csr_matrix((factor, (group, np.arange(len(rows)))), (groups, len(rows)))
-
-        x = _sparse_rows(matrix)
-        parts += [summing(weight * q * (1 - q)) @ x, summing(by_maturity * by_eta) @ x]
-        parts.append(sparse.csr_matrix(summing(by_maturity) @ by_extra.T))
-    return sparse.hstack(parts, format="csr")
-
-
-def _sparse_rows(matrix: Matrix) -> sparse.csr_matrix:
-    dense, rows = matrix.dense.shape
-    terms = np.vstack([np.broadcast_to(np.arange(dense)[:, None], (dense, rows)), matrix.codes])
-    values = np.vstack([matrix.dense, matrix.codes != 0])  # Code 0 is the reference level, which has no term.
-    return sparse.csr_matrix(
-        (values.T.ravel(), terms.T.ravel(), np.arange(rows + 1) * len(terms)), (rows, matrix.width)
-    )
-
-
-def conclude(model: FittedModel, sums: sparse.csr_matrix) -> dict[str, Floats]:
+def conclude(model: FittedModel, groups: Groups, calibration: Calibration) -> dict[str, Floats]:
     """``COLUMNS`` for each group, NaN where there is no answer."""
-    total = sums[:, : len(Total)].toarray().T
-    clicks, seen, mean = total[Total.CLICKS], total[Total.CONVERSIONS], total[Total.PENDING]
-    variance = total[Total.CHANCE] + fit_variance(model, sums[:, len(Total) :])
-    counts = [seen + late for late in (mean, *pending_bounds(mean, variance, total[Total.WAITING]))]
+    total, evidence = groups.sums[:, : len(Total)].toarray().T, Evidence.of(groups.triangle)
+    clicks, seen, modelled = total[Total.CLICKS], total[Total.CONVERSIONS], total[Total.PENDING]
+    mean, chance = scale_hazard(modelled, total[Total.CHANCE], evidence.multiplier(calibration.rule))
+    moved = np.divide(mean, modelled, out=np.ones_like(mean), where=modelled > 0)
+    variance = chance + calibration.excess(mean) + moved**2 * _model_variance(model, groups, total, evidence)
+    counts = [seen + late for late in (mean, *pending_bounds(mean, variance, np.maximum(total[Total.WAITING], mean)))]
     with np.errstate(invalid="ignore"):
         shares = [*(count / clicks for count in counts), total[Total.ARRIVED] / total[Total.PREDICTED]]
     return dict(zip(COLUMNS, (clicks, seen, mean, *counts, *shares, total[Total.SET_ASIDE]), strict=True))
+
+
+def _model_variance(model: FittedModel, groups: Groups, total: Floats, evidence: Evidence) -> Floats:
+    """What the two fits, and the tail of a young log, add to the variance of the pending conversions."""
+    is_wide = model.covariance is None
+    if is_wide:  # The level of a series is known about as well as its own late conversions show it.
+        variance = total[Total.PENDING] ** 2 / (3 + evidence.late[0])
+    else:
+        variance = fit_variance(model, groups.sums[:, len(Total) :])
+    tail, family = model.metadata.tail, model.delay and model.delay.family
+    if tail is None or (isinstance(family, Piecewise) and not is_wide):  # There the tail is in the covariance.
+        return np.asarray(variance)
+    return np.asarray(variance + (tail.spread * total[Total.TAIL]) ** 2)
 
 
 def fit_variance(model: FittedModel, gradients: sparse.csr_matrix) -> Floats:
@@ -131,7 +82,7 @@ def fit_variance(model: FittedModel, gradients: sparse.csr_matrix) -> Floats:
     width, step = len(model.coefficients), max(_DENSE_ENTRIES // gradients.shape[1], 1)
     for start in range(0, len(variance), step):
         own, delay = gradients[start : start + step, :width], gradients[start : start + step, width:]
-        through_delay = 2 * (own @ model.cross_covariance) + delay @ model.delay_covariance
+        through_delay = 2 * (own @ model.cross_covariance) + times_blocks(delay, model.delay_covariance)
         both = own.multiply(own @ model.covariance).sum(axis=1) + delay.multiply(through_delay).sum(axis=1)
         variance[start : start + step] = np.asarray(both).ravel()
     return np.maximum(variance, 0)

@@ -21,6 +21,7 @@ from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum, Solution
 from convprob_spark.stats.objective import Layout, Point, Sums, penalised
 from convprob_spark.stats.passes import Request, Search, together
+from convprob_spark.stats.ridge import Ridge
 from convprob_spark.stats.solve import maximise
 from convprob_spark.stats.tally import Periods
 
@@ -45,7 +46,7 @@ def _rows(delays: Exponential | Weibull, theta: Floats, block: Block, matrix: Ma
     age, window = family.cdfs(block.age, rate)
     maturity = np.minimum(age.value / window.value, 1)
     unseen = complement + p * (1 - maturity)
-    log_delay = family.log_days(np.fmin(block.delay, block.age))
+    log_delay = family.log_delay(block)
     s = rate + shape * log_delay
     hazard = np.exp(np.minimum(s, 200))
     value = np.where(y, np.log(p) + s + np.log(shape) - log_delay - hazard - np.log(window.value), np.log(unseen))
@@ -130,7 +131,7 @@ class Joint:
         pools = self.terms.pools if curvature else None
         nbytes = 8 * (2 * len(theta) + curvature * self.layout.coarse.width**2)
         sums = yield Request(partial(_sums, self.family, self.decay, theta, curvature, pools), nbytes)
-        return penalised(sums, theta, self._ridge(len(theta)), self.layout)
+        return penalised(sums, theta, Ridge(self._ridge(len(theta))), self.layout)
 
     def _ridge(self, size: int) -> Floats:
         terms = self.terms
@@ -164,4 +165,4 @@ def fit_dfm(
     if joint is None:
         return Estimate(beta, None, None, final_sums), delay
     own = joint[:width, :width]
-    return Estimate(beta, own, own, final_sums, joint[width:, width:], joint[:width, width:]), delay
+    return Estimate(beta, own, own, final_sums, (joint[width:, width:],), joint[:width, width:]), delay

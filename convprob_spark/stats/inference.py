@@ -10,6 +10,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.fit import DelayFit
+from convprob_spark.stats.linalg import times_blocks
 from convprob_spark.stats.logistic import Logistic, odds_parts, pending
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
 from convprob_spark.stats.objective import L2Objective, Point
@@ -39,8 +40,8 @@ class Estimate:
     inverse_information: Floats | None
     """``A⁻¹``, which is the paper's covariance."""
     final_sums: FinalPassSums
-    delay_covariance: Floats | None = None
-    """``V``."""
+    delay_covariance: tuple[Floats, ...] | None = None
+    """``V``, as its diagonal blocks: one for each band."""
     cross_covariance: Floats | None = None
     """Of ``beta`` with the delay's parameters."""
 
@@ -83,7 +84,8 @@ def final_pass(
     beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool
 ) -> Search[FinalPassSums]:
     sums = partial(_final_sums, beta, likelihood, periods, with_sandwich)
-    return (yield Request(sums, 16 * len(beta) ** 2 * with_sandwich))
+    columns = len(beta) + (0 if likelihood.delay is None else len(likelihood.delay.theta))
+    return (yield Request(sums, 8 * len(beta) * columns * with_sandwich))
 
 
 def _final_sums(
@@ -117,17 +119,22 @@ def _sandwich_sums(
     matrix, expected = matrix.take(young), expected[young]
     if excess is None:  # Without decay, mature clicks add nothing.
         excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
-    by_eta, by_extra = likelihood.delay.maturity_slopes(matrix, block.age[young])
-    return excess, np.hstack([matrix.gram(expected * by_eta), matrix.transpose_times(expected, by_extra)])
+    parts = []
+    for slopes in likelihood.delay.maturity_slopes(matrix, block.age[young]):
+        some, weight = matrix if len(slopes.rows) == len(young) else matrix.take(slopes.rows), expected[slopes.rows]
+        parts += [some.gram(weight * slopes.by_eta), some.transpose_times(weight, slopes.by_extra)]
+    return excess, np.hstack(parts)
 
 
-def _sandwich(beta: Floats, bread: Floats, final_sums: FinalPassSums, delay_covariance: Floats | None) -> Estimate:
+def _sandwich(
+    beta: Floats, bread: Floats, final_sums: FinalPassSums, delay_covariance: tuple[Floats, ...] | None
+) -> Estimate:
     """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it; and with the delay's parameters, ``-A⁻¹ C V``."""
     if final_sums.excess is None:
         return Estimate(beta, bread, bread, final_sums)
     filling, cross = final_sums.excess, None
     if final_sums.sensitivity is not None and delay_covariance is not None:
-        carried = final_sums.sensitivity @ delay_covariance
+        carried = times_blocks(final_sums.sensitivity, delay_covariance)
         filling, cross = filling + carried @ final_sums.sensitivity.T, -bread @ carried
     added = bread @ filling @ bread
     return Estimate(beta, bread + (added + added.T) / 2, bread, final_sums, delay_covariance, cross)

@@ -1,5 +1,7 @@
 """Symmetric systems on the driver."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -27,6 +29,12 @@ class Cholesky:
 
     def log_determinant(self) -> float:
         return float(2 * np.log(np.diag(self._factor)).sum())
+
+
+def times_blocks(matrix: Floats, blocks: Sequence[Floats]) -> Floats:
+    """``matrix``, which may be sparse, times the block-diagonal matrix of ``blocks``."""
+    ends = np.cumsum([len(block) for block in blocks])
+    return np.hstack([matrix[:, end - len(block) : end] @ block for block, end in zip(blocks, ends, strict=True)])
 
 
 def dependent_terms(gram: Floats) -> Integers:

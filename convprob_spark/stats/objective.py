@@ -12,11 +12,12 @@ from typing import Protocol
 import numpy as np
 
 from convprob_spark.additive import Additive
-from convprob_spark.arrays import Floats, Integers
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.passes import Request, Search
+from convprob_spark.stats.ridge import Ridge
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,15 @@ def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> 
 
 def _block_sums(
     likelihood: Likelihood,
+    subset: Callable[[Block], Mask] | None,
     theta: Floats,
     curvature: bool,
     pools: Integers | None,
     block: Block,
     matrix: Matrix,
 ) -> Sums:
+    if subset is not None and len(rows := np.flatnonzero(subset(block))) < len(block):
+        block, matrix = block.take(rows), matrix.take(rows)
     curved = None if not curvature else matrix if pools is None else matrix.pooled(pools)
     return total(likelihood.rows(block, matrix, theta), block.weight, matrix, curved)
 
@@ -116,10 +120,15 @@ class Layout:
     width: int
     pools: Integers | None = None
     """Only for a model too wide for its Hessian: the pooled term that stands in for each term."""
+    columns: tuple[slice, ...] = ()
+    """The terms of each categorical column that has any."""
 
     @property
     def coarse(self) -> "Layout":
-        return self if self.pools is None else Layout(int(self.pools.max()) + 1)
+        if (pools := self.pools) is None:
+            return self
+        columns = tuple(slice(int(pools[terms.start]), int(pools[terms.stop - 1]) + 1) for terms in self.columns)
+        return Layout(int(pools.max()) + 1, None, columns)
 
     def coarse_block(self, block: Block) -> Block:
         return block if self.pools is None else block.pooled(self.pools)
@@ -159,20 +168,26 @@ class L2Objective:
     likelihood: Likelihood
     layout: Layout
     strength: float
+    centred: bool = False
+    """Whether levels are pulled towards their column's mean, and not towards its reference."""
+    subset: Callable[[Block], Mask] | None = None
+    """The rows that count, if not all do."""
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
-        pools = self.layout.pools if curvature else None
-        nbytes = 8 * (2 * len(theta) + curvature * self.layout.coarse.width**2)
-        sums: Sums = yield Request(partial(_block_sums, self.likelihood, theta, curvature, pools), nbytes)
-        return penalised(sums, theta, self.layout.ridge(self.strength, len(theta)), self.layout)
+        layout = self.layout
+        pools = layout.pools if curvature else None
+        nbytes = 8 * (2 * len(theta) + curvature * layout.coarse.width**2)
+        sums: Sums = yield Request(partial(_block_sums, self.likelihood, self.subset, theta, curvature, pools), nbytes)
+        ridge = Ridge(layout.ridge(self.strength, len(theta)), layout.columns if self.centred else ())
+        return penalised(sums, theta, ridge, layout)
 
 
-def penalised(sums: Sums, theta: Floats, ridge: Floats, layout: Layout) -> Point:
-    value, gradient = sums.value - ridge @ theta**2 / 2, sums.gradient - ridge * theta
+def penalised(sums: Sums, theta: Floats, ridge: Ridge, layout: Layout) -> Point:
+    pull = ridge.times(theta)
+    value, gradient = sums.value - pull @ theta / 2, sums.gradient - pull
     if sums.curvature is None:
         return Point(theta, value, gradient, None)
     if sums.diagonal is None:
-        return Point(theta, value, gradient, sums.curvature + np.diag(ridge))
-    pooled_ridge = np.bincount(layout.all_pools(len(theta)), ridge)
-    diagonal = sums.diagonal + ridge[: layout.width]
-    return Point(theta, value, gradient, sums.curvature + np.diag(pooled_ridge), diagonal)
+        return Point(theta, value, gradient, sums.curvature + ridge.matrix())
+    diagonal = sums.diagonal + ridge.diagonal[: layout.width]
+    return Point(theta, value, gradient, sums.curvature + ridge.matrix(layout.all_pools(len(theta))), diagonal)

@@ -25,10 +25,11 @@ def fit_model(
     options: FitOptions,
     tracker: PassTracker | None = None,
     warm_start: FittedModel | None = None,
+    delay_prior: FittedModel | None = None,
 ) -> TrainedModel:
     options.check(inputs.conversions is not None)
     options = _with_default_features(options, inputs.clicks.table)
-    fitted = fit(open_log(backend, inputs, options), options.settings(), tracker, warm_start)
+    fitted = fit(open_log(backend, inputs, options), options.settings(), tracker, warm_start, delay_prior)
     metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=[*inputs.warnings, *fitted.metadata.warnings])
     # New clicks must not be scored as of the day on which the model was made.
     return TrainedModel(replace(fitted, metadata=metadata), replace(options, as_of=None))

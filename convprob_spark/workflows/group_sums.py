@@ -1,4 +1,4 @@
-"""The sums of ``model.nowcast`` for each group, on their way from the clicks to the group's row of the result."""
+"""The sums of ``model.nowcast_sums`` for each group, on their way from the clicks to the group's row of the result."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,11 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from convprob_spark.ingest.hashing import HASH, hash_rows
+from convprob_spark.model.nowcast import Groups
 from convprob_spark.workflows.grouping import number_groups
 
+PERIOD = pa.field("period", pa.int32())
+"""The last key of a group's sums: see ``Rewinds.period``."""
 SUMS_FIELDS = [
     pa.field(HASH, pa.int64()),
     pa.field("places", pa.list_(pa.int32())),
@@ -43,8 +46,14 @@ class GroupSums:
         entries = np.array(batch["values"].flatten()), np.array(batch["places"].flatten()), starts
         return cls(batch.columns[: -len(SUMS_FIELDS)], sparse.csr_matrix(entries, (batch.num_rows, width)))
 
-    def to_batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        """A group that has no sums is left out: all its clicks came after the as-of."""
+    def by_group(self, series_keys: Sequence[int]) -> tuple[list[pa.Array], Groups]:
+        """Each group's keys without the period, and its rows. ``series_keys`` are positions among the keys."""
+        group, first = number_groups(self.keys[:-1], self.sums.shape[0])
+        keys = [key.take(first) for key in self.keys[:-1]]
+        return keys, Groups(self.sums, group, number_groups([keys[j] for j in series_keys], len(first))[0])
+
+    def to_batches(self, schema: pa.Schema, series_keys: Sequence[int]) -> Iterator[pa.RecordBatch]:
+        """The rows of a series have the same hash. One without sums is left out: its clicks came after the as-of."""
         present = np.flatnonzero(np.diff(self.sums.indptr))
         for start in range(0, len(present), _BATCH_GROUPS):
             rows = present[start : start + _BATCH_GROUPS]
@@ -53,4 +62,5 @@ class GroupSums:
                 pa.ListArray.from_arrays(sums.indptr.astype(np.int32), entries)
                 for entries in (sums.indices.astype(np.int32), sums.data)
             )
-            yield pa.RecordBatch.from_arrays([*keys, pa.array(hash_rows(keys, len(rows))), *lists], schema=schema)
+            hashes = hash_rows([keys[j] for j in series_keys], len(rows))
+            yield pa.RecordBatch.from_arrays([*keys, pa.array(hashes), *lists], schema=schema)

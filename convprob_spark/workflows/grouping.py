@@ -55,6 +55,11 @@ class Grouping:
         return {alias: key.name for alias, key in self.keys.items() if not key.is_click_day}
 
     @property
+    def series_keys(self) -> list[int]:
+        """The positions of the keys other than the click day."""
+        return [j for j, key in enumerate(self.keys.values()) if not key.is_click_day]
+
+    @property
     def fields(self) -> list[pa.Field]:
         return [pa.field(alias, key.kind) for alias, key in self.keys.items()]
 

@@ -1,7 +1,7 @@
 """The final conversions of each group of clicks.
 
-Each partition adds up its own clicks by group. A shuffle brings each group's sums together, and one more function
-concludes. So nothing is collected, however many groups and terms there are.
+Each partition adds up its own clicks by group, and a shuffle brings the sums of each series together. That is done
+twice: to add up the past misses, and then to conclude. So no group is collected, however many there are.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from convprob_spark.design.input_stats import settle_as_of
 from convprob_spark.design.raw import block_rows, rebatch
-from convprob_spark.durations import describe_duration, format_moment
+from convprob_spark.design.values import numbers
+from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.click_log import ClickLog
@@ -21,10 +22,12 @@ from convprob_spark.ingest.fields import has
 from convprob_spark.ingest.hashing import HASH
 from convprob_spark.ingest.types import INSTANT
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.nowcast import COLUMNS, batch_sums, conclude, sums_width
+from convprob_spark.model.nowcast import COLUMNS, Groups, conclude
+from convprob_spark.model.nowcast_sums import batch_sums, sums_width
 from convprob_spark.sources import Inputs
 from convprob_spark.stats.delay.piecewise import Piecewise
-from convprob_spark.workflows.group_sums import SUMS_FIELDS, GroupSums
+from convprob_spark.stats.misses import Calibration, Misses, Rewinds, calibrate
+from convprob_spark.workflows.group_sums import PERIOD, SUMS_FIELDS, GroupSums
 from convprob_spark.workflows.grouping import Grouping, day_warnings, number_groups
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.score import check_key
@@ -46,18 +49,34 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
     grouping = Grouping.of(log.clicks.schema, by, log.spec, (*COLUMNS, AS_OF))
     as_of = _as_of(log, model.options.given_as_of())
 
+    assert log.span is not None
+    rewinds = Rewinds.of((as_of - log.span.first) / (fitted.metadata.window * MICROS))
+
     # The covariances are large, and only the last step needs them.
     slim = replace(fitted, covariance=None, delay_covariance=None, cross_covariance=None)
-    partial_sums = partial(_partition_sums, slim, as_of, grouping, fitted.delay_covariance is not None)
-    sums = log.events(grouping.carried).map(partial_sums, pa.schema([*grouping.fields, *SUMS_FIELDS]))
+    events = log.events(grouping.carried)
+
+    def series(with_gradient: bool) -> Table:
+        adding = partial(_partition_sums, slim, as_of, grouping, rewinds, with_gradient)
+        return events.map(adding, _sums_schema(grouping)).shuffle(HASH)
+
+    calibration = Calibration()
+    if _has_bounds(fitted) and (misses := series(False).sum(partial(_misses, slim, grouping, rewinds))) is not None:
+        calibration = calibrate(misses, rewinds, with_credibility=fitted.first_format > 2)
 
     counts = ("set_aside",) if log.spec.weight else ("clicks", "conversions", "set_aside")
     figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in COLUMNS]
     schema = pa.schema([*grouping.fields, *figures, pa.field(AS_OF, INSTANT)])
-    rows = sums.shuffle(HASH).map(partial(_conclusions, fitted, as_of, schema), schema).sort(list(grouping.keys))
+    concluding = partial(_conclusions, fitted, as_of, grouping, calibration, schema)
+    rows = series(fitted.delay_covariance is not None).map(concluding, schema).sort(list(grouping.keys))
     named = {key.name: alias for alias, key in grouping.keys.items()} | {name: name for name in (*COLUMNS, AS_OF)}
 
     warnings = [*inputs.warnings, *_model_warnings(fitted), *day_warnings(log.clicks.schema, by, log.spec)]
+    if calibration.is_vague:
+        warnings.append(
+            "These clicks have too little past to show how far the nowcast misses, so the bounds are wide. "
+            "Pass the older clicks too, or group by day."
+        )
     if model.options.where and not where:
         warnings.append(
             f"The model was fitted to the clicks where {quote(model.options.where, 200)}, and a nowcast does not "
@@ -102,48 +121,81 @@ def _as_of(log: ClickLog, given: int | None) -> int:
     )
 
 
+def _has_bounds(model: FittedModel) -> bool:
+    return model.covariance is None or model.delay_covariance is not None
+
+
 def _model_warnings(model: FittedModel) -> Iterator[str]:
-    if model.covariance is None:
-        yield "The bounds are null: the model has too many terms for a covariance. Fit with --select or --min-count."
-    elif model.delay_covariance is None:
+    if not _has_bounds(model):
         yield "The bounds are null: a model of format 1 does not hold its delay's covariance. Fit it again."
-    family = model.delay.family if model.delay else None
-    if isinstance(family, Piecewise) and family.horizon < family.window:
+    family, tail = model.delay.family if model.delay else None, model.metadata.tail
+    if tail is not None:
+        source = "taken from its --delay-prior" if tail.from_prior else "extrapolated"
+        yield (
+            f"The model's log was {describe_duration(tail.start)} old, and younger than its window. Conversions that "
+            f"take longer are {source}, and the bounds are wide to allow for that. Fit again when the log is older."
+        )
+    elif isinstance(family, Piecewise) and family.horizon < family.window:
         yield (
             f"The model's log was {describe_duration(family.horizon)} old, so the nowcast leaves out any conversion "
-            f"that takes from then to the window's {describe_duration(family.window)}. Fit to an older log."
+            f"that takes from then to the window's {describe_duration(family.window)}. Fit it again."
         )
-    elif model.profile is not None and not len(model.profile.calibration.clicks):  # No click's window had closed.
+    elif model.log_was_young:
         yield (
             "The model's log was younger than its window, so late conversions are extrapolated. They tend to come out "
-            "too few, and the bounds too narrow. Fit to an older log, or with a shorter --window."
+            "too few, and the bounds too narrow. Fit it again."
         )
+
+
+def _sums_schema(grouping: Grouping) -> pa.Schema:
+    return pa.schema([*grouping.fields, PERIOD, *SUMS_FIELDS])
 
 
 def _partition_sums(
-    model: FittedModel, as_of: int, grouping: Grouping, with_gradient: bool, batches: Iterator[pa.RecordBatch]
+    model: FittedModel,
+    as_of: int,
+    grouping: Grouping,
+    rewinds: Rewinds,
+    with_gradient: bool,
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
-    schema, held = pa.schema([*grouping.fields, *SUMS_FIELDS]), []
+    schema, held = _sums_schema(grouping), []
     for events in rebatch(batches, block_rows(model.covariates.columns)):
-        keys = grouping.read(events)
+        age = (as_of - numbers(events["click"].fill_null(as_of))) / (model.metadata.window * MICROS)
+        keys = [*grouping.read(events), pa.array(rewinds.period_of(age), PERIOD.type)]
         group, first = number_groups(keys, events.num_rows)
         sums = batch_sums(model, events, as_of, group, len(first), with_gradient)
         held.append(GroupSums([key.take(first) for key in keys], sums))
         if sum(part.sums.nnz for part in held) > _HELD_ENTRIES:
-            yield from GroupSums.merge(held).to_batches(schema)
+            yield from GroupSums.merge(held).to_batches(schema, grouping.series_keys)
             held = []
     if held:
-        yield from GroupSums.merge(held).to_batches(schema)
+        yield from GroupSums.merge(held).to_batches(schema, grouping.series_keys)
+
+
+def _groups(batch: pa.RecordBatch, width: int, grouping: Grouping) -> tuple[list[pa.Array], Groups]:
+    return GroupSums.merge([GroupSums.from_batch(batch, width)]).by_group(grouping.series_keys)
+
+
+def _misses(model: FittedModel, grouping: Grouping, rewinds: Rewinds, batch: pa.RecordBatch) -> Misses | None:
+    if not batch.num_rows:
+        return None
+    return Misses.of(_groups(batch, sums_width(model, with_gradient=False), grouping)[1].triangle, rewinds)
 
 
 def _conclusions(
-    model: FittedModel, as_of: int, schema: pa.Schema, batches: Iterator[pa.RecordBatch]
+    model: FittedModel,
+    as_of: int,
+    grouping: Grouping,
+    calibration: Calibration,
+    schema: pa.Schema,
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     for batch in filter(len, batches):
-        groups = GroupSums.merge([GroupSums.from_batch(batch, sums_width(model))])
+        keys, groups = _groups(batch, sums_width(model, with_gradient=True), grouping)
         figures = [
             pa.array(values, mask=np.isnan(values)).cast(schema.field(name).type)
-            for name, values in conclude(model, groups.sums).items()
+            for name, values in conclude(model, groups, calibration).items()
         ]
-        moment = pa.repeat(pa.scalar(as_of, INSTANT), groups.sums.shape[0])
-        yield pa.RecordBatch.from_arrays([*groups.keys, *figures, moment], schema=schema)
+        moment = pa.repeat(pa.scalar(as_of, INSTANT), len(groups.series))
+        yield pa.RecordBatch.from_arrays([*keys, *figures, moment], schema=schema)

@@ -83,7 +83,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 }
 """Each option's Param, under whose name it is saved, and the function that checks a value and gives its saved form."""
 
-RUN_PARAMS = ("conversions", "warmStart", "scratch")
+RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch")
 """The Params that belong to one run, and not to the model that it makes."""
 
 

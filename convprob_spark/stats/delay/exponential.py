@@ -12,6 +12,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.durations import DAY
+from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.objective import Rows
 
 
@@ -62,17 +63,33 @@ class Exponential:
     censored: bool = False
     """The paper's printed approximation: open clicks count as censored converters, and ``F`` is ``H(a)``."""
     shape: float = 1.0
+    step: float = 0.0
+
+    @property
+    def horizon(self) -> float:
+        return np.inf if self.censored else self.window
+
+    @property
+    def bands(self) -> tuple["Exponential"]:
+        return (self,)
 
     def log_days(self, seconds: Floats) -> Floats:
         return np.log(np.maximum(seconds, self.floor) / DAY)
 
+    def log_age(self, age: Floats) -> Floats:
+        return self.log_days(known_to(age, self.step))
+
+    def log_delay(self, block: Block) -> Floats:
+        """For a click that has not converted, its age."""
+        return self.log_days(np.fmin(block.delay + self.step / 2, known_to(block.age, self.step)))
+
     def parts(self, block: Block, eta: Floats) -> Parts:
         event = block.converted.astype(np.float64)
-        log_delay = self.log_days(np.fmin(block.delay, block.age))
+        log_delay = self.log_delay(block)
         s = eta + self.shape * log_delay
         hazard = np.exp(np.minimum(s, 200))
         value = event * (s + np.log(self.shape) - log_delay) - hazard
-        age = Cdf.at(self.log_days(block.age), eta, self.shape)
+        age = Cdf.at(self.log_age(block.age), eta, self.shape)
         if self.censored:
             slope = second_derivative = np.zeros(len(block))
         else:
@@ -97,7 +114,7 @@ class Exponential:
         return information, np.where(small, square * (1 / 6 - square * (1 / 60 - square / 1008)), change)
 
     def initial(self, sample: Block) -> Floats:
-        exposure = sample.weight @ np.exp(self.shape * self.log_days(np.fmin(sample.delay, sample.age)))
+        exposure = sample.weight @ np.exp(self.shape * self.log_delay(sample))
         theta = np.zeros(sample.width)
         theta[0] = np.log(max(sample.weight @ sample.converted, 1e-6 * sample.weight.sum()) / exposure)
         return theta
@@ -118,5 +135,5 @@ class Exponential:
     def cdfs(self, age: Floats, eta: Floats) -> tuple[Cdf, Cdf]:
         """Return the distribution function at the age, and at the window."""
         eta = np.maximum(eta, -300)  # Keeps the ratio of two vanishing cdfs right.
-        window = self.log_days(np.array([self.window]))
-        return Cdf.at(self.log_days(age), eta, self.shape), Cdf.at(window, eta, self.shape)
+        window = self.log_age(np.array([self.window]))
+        return Cdf.at(self.log_age(age), eta, self.shape), Cdf.at(window, eta, self.shape)

@@ -11,11 +11,11 @@ from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.firth import Firth
 from convprob_spark.stats.delay.model import Delay, Family
-from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.stats.delay.piecewise import Piecewise, parameters
 from convprob_spark.stats.delay.weibull import Weibull
-from convprob_spark.stats.newton import TOLERANCE, NoMaximum, newton
+from convprob_spark.stats.newton import TOLERANCE, NoMaximum, Solution, newton
 from convprob_spark.stats.objective import L2Objective, Layout, log_likelihood
-from convprob_spark.stats.passes import Search, run
+from convprob_spark.stats.passes import Search, run, together
 from convprob_spark.stats.solve import maximise
 
 _SAMPLE_TOLERANCE = 1e-6
@@ -25,7 +25,8 @@ _SAMPLE_TOLERANCE = 1e-6
 @dataclass(frozen=True)
 class DelayFit:
     model: Delay
-    covariance: Floats | None
+    covariance: tuple[Floats, ...] | None
+    """A matrix for each band. The bands' estimates are independent."""
     firth_correction: Floats | float = 0.0
     """For the Weibull, how far Firth's penalty moved the parameters from the first stage's."""
 
@@ -47,27 +48,55 @@ class DelayTask:
 
 
 def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayStart:
-    """The family with the lowest BIC on the sample. Its fit there is the start for rows that weigh ``total``."""
+    """The family with the lowest BIC on the sample. Its fit there is the start for rows that weigh ``total``.
+
+    The families are compared with one set of coefficients each, so it is the shape of the delay that decides.
+    """
     sample = layout.coarse_block(sample)
     # A sample may lack a level that the whole has, so it is never fitted without a ridge.
-    task = DelayTask(layout.coarse, l2 or 0.1, sample, _SAMPLE_TOLERANCE)
+    task, blocks = DelayTask(layout.coarse, l2 or 0.1, sample, _SAMPLE_TOLERANCE), SerialBlocks([sample])
     fits, failures = [], []
     for family in families:
+        plain = replace(family, splits=()) if isinstance(family, Piecewise) else family
         try:
-            fits.append(fit_delay(SerialBlocks([sample]), DelayStart(Delay(family, family.initial(sample))), task))
+            fits.append((fit_delay(blocks, DelayStart(Delay(plain, plain.initial(sample))), task), family))
         except NoMaximum as failure:
             failures.append(failure)
     if not fits:
         raise failures[0]
-    best = min(fits, key=lambda fit: bic(fit.model, sample))
-    start = Delay(best.model.family, layout.refine(best.model.theta - best.firth_correction))
+    best, family = min(fits, key=lambda pair: bic(pair[0].model, sample))
+    if len(family.bands) > 1:
+        best = DelayFit(in_bands_of(family, best.model), None)
+        if sample.weight.sum() < 0.99 * total:  # Otherwise the sample is no cheaper than the whole.
+            best = fit_delay(blocks, DelayStart(best.model), task)
+    start = Delay(family, best.model.theta - best.firth_correction).with_bands(lambda band: layout.refine(band.theta))
     # Firth's penalty removes a bias that falls as 1/n.
     return DelayStart(start, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)
 
 
+def in_bands_of(family: Family, other: Delay) -> Delay:
+    """A piecewise delay that is close to ``other``, which has other pieces or bands."""
+    parts = []
+    for band in family.bands:
+        assert isinstance(band, Piecewise)
+        middles = np.exp((band.edges[:-1] + band.edges[1:]) / 2)
+        sources = [next((old for old in other.bands if t < old.family.horizon), other.bands[-1]) for t in middles]
+        alpha = np.array([_log_hazard(old, middle) for old, middle in zip(sources, middles, strict=True)])
+        parts.append(parameters(np.append(0.0, sources[len(sources) // 2].coefficients[1:]), alpha))
+    return Delay(family, np.concatenate(parts))
+
+
+def _log_hazard(band: Delay, seconds: Floats) -> float:
+    assert isinstance(band.family, Piecewise)
+    return float(band.coefficients[0] + np.append(0.0, band.extra)[band.family.piece(seconds)])
+
+
 def bic(delay: Delay, sample: Block) -> float:
-    fit = log_likelihood(delay.family, sample, delay.theta)
-    return float(len(delay.theta) * np.log(max(sample.weight.sum(), 3)) - 2 * fit)
+    return float(len(delay.theta) * np.log(max(sample.weight.sum(), 3)) - 2 * delay_log_likelihood(delay, sample))
+
+
+def delay_log_likelihood(delay: Delay, sample: Block) -> float:
+    return sum(log_likelihood(band.family, sample, band.theta) for band in delay.bands)
 
 
 def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> DelayFit:
@@ -77,17 +106,27 @@ def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> Dela
     elif exact and isinstance(family, Weibull):
         search = _fit_weibull(family, start, task)
     else:
-        search = _fit_with_ridge(family, start.model.theta, task)
+        search = _fit_with_ridge(start.model, task)
     return run(blocks, search)[0]
 
 
-def _fit_with_ridge(family: Family, start: Floats, task: DelayTask) -> Search[DelayFit]:
-    if isinstance(family, Piecewise):  # A piece that the sample left empty has drifted towards -∞.
-        start = np.concatenate([start[: task.layout.width], np.maximum(start[task.layout.width :], -10)])
+def _fit_with_ridge(start: Delay, task: DelayTask) -> Search[DelayFit]:
+    """The bands share their passes."""
+    solutions = yield from together(*(_fit_band(band, task) for band in start.bands))
+    exact = task.layout.pools is None
+    covariance = tuple(solution.last.factor.inverse() for solution in solutions) if exact else None
+    return DelayFit(Delay(start.family, np.concatenate([solution.theta for solution in solutions])), covariance)
+
+
+def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
+    family, start = band.family, band.theta
+    objective = L2Objective(family, task.layout, task.l2)
+    if isinstance(family, Piecewise):
+        objective = replace(objective, centred=True, subset=family.informs)
+        alpha = start[0] + np.append(0.0, band.extra)  # A piece that the sample left empty has drifted towards -∞.
+        start = parameters(np.append(0.0, band.coefficients[1:]), np.maximum(alpha, max(alpha.max(), -2) - 10))
     # With an unpenalised rate the likelihood may be greatest as the rate goes to 0. F has a limit there.
-    solution = yield from maximise(L2Objective(family, task.layout, task.l2), start, may_drift=True)
-    covariance = solution.last.factor.inverse() if task.layout.pools is None else None
-    return DelayFit(Delay(family, solution.theta), covariance)
+    return maximise(objective, start, may_drift=True)
 
 
 def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
@@ -98,7 +137,7 @@ def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[
 
 def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Search[DelayFit]:
     theta, objective = yield from _firth(family, start, task)
-    return DelayFit(Delay(family, theta), objective.inverse)
+    return DelayFit(Delay(family, theta), (objective.inverse,))
 
 
 def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
@@ -106,7 +145,7 @@ def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[
     joint = yield from maximise(L2Objective(family, task.layout, task.l2), start.model.theta, may_drift=True)
     fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.firth_correction)[:-1]
     # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.
-    rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_days(task.pilot.age).max())
+    rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_age(task.pilot.age).max())
     rates, objective = yield from _firth(fixed, rates, task)
 
     # The rates vary by themselves, and also along with the shape.
@@ -114,7 +153,7 @@ def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[
     covariance = joint.last.factor.inverse()[-1, -1] * np.outer(along, along)
     covariance[:-1, :-1] += objective.inverse
     theta = np.append(rates, fixed.shape)
-    return DelayFit(Delay(family, theta), covariance, theta - joint.theta)
+    return DelayFit(Delay(family, theta), (covariance,), theta - joint.theta)
 
 
 def weighted_up(sample: Block, total: float) -> Block:

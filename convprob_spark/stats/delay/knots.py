@@ -1,4 +1,4 @@
-"""Where the piecewise model's pieces meet, from a histogram that adds up exactly across partitions."""
+"""Where the piecewise model's pieces and bands meet, from a histogram that adds up exactly across partitions."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def delay_histogram(delay: Floats, weight: Floats) -> Floats:
     return np.bincount(_bin(delay), weight, minlength=len(_EDGES) + 1)
 
 
-def choose_knots(histogram: Floats, floor: float, horizon: float) -> tuple[float, ...]:
+def choose_knots(histogram: Floats, floor: float, horizon: float, step: float) -> tuple[float, ...]:
     """Twelfths of the delays, and a half, a quarter and an eighth of the horizon. No piece is empty."""
     counts = histogram.copy()
     counts[_bin(floor)] += counts[0]
@@ -27,7 +27,7 @@ def choose_knots(histogram: Floats, floor: float, horizon: float) -> tuple[float
     shares = np.cumsum(counts[occupied]) / counts[occupied].sum()
 
     # A knot is known by how many occupied bins lie below it, so two in one gap merge. Twelfths go to the
-    # middle of their gap: in a log of whole days, that gives each day's conversions a fair exposure.
+    # middle of their gap.
     knots = {}
     for fraction in (8, 4, 2):
         knot = _EDGES[_bin(max(horizon / fraction, floor)) - 1]
@@ -35,4 +35,13 @@ def choose_knots(histogram: Floats, floor: float, horizon: float) -> tuple[float
     for below in np.searchsorted(shares, np.arange(1, 12) / 12 - 1e-9) + 1:
         if below < len(occupied):
             knots[int(below)] = np.sqrt(ends[below - 1] * starts[below])
-    return tuple(float(knots[below]) for below in sorted(knots) if 0 < below < len(occupied))
+    chosen = np.array([knot for below, knot in knots.items() if 0 < below < len(occupied)])
+    chosen = np.ceil(chosen / step) * step if step else chosen
+    return tuple(np.unique(chosen[chosen < horizon]).tolist())
+
+
+def choose_splits(knots: tuple[float, ...], horizon: float) -> tuple[float, ...]:
+    """The knots nearest to a 720th and a 30th of the horizon: an hour and a day, for a window of 30 days."""
+    if not knots:
+        return ()
+    return tuple(sorted({knots[np.abs(np.log(knots) - np.log(horizon / part)).argmin()] for part in (720, 30)}))

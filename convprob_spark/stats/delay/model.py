@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Protocol
 
 import numpy as np
 
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.objective import Rows
@@ -25,8 +26,20 @@ class Family(Protocol):
         """Half the log's time resolution. Shorter delays and ages are raised to it."""
 
     @property
+    def step(self) -> float:
+        """See ``resolution``."""
+
+    @property
+    def horizon(self) -> float:
+        """From this age on, ``F`` is 1."""
+
+    @property
     def extras(self) -> int:
-        """How many parameters follow the coefficients."""
+        """How many parameters there are beside the coefficients."""
+
+    @property
+    def bands(self) -> tuple["Family", ...]:
+        """The factors of ``F``, each with coefficients of its own. The methods below are for a family of one band."""
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         """The log-likelihood of each click's delay, given that it is no longer than the click's age."""
@@ -42,28 +55,80 @@ class Family(Protocol):
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """The derivatives of ``F`` in one band's parameters. They are 0 but in ``rows``."""
+
+    rows: Integers
+    by_eta: Floats
+    by_extra: Floats
+    """``(extras, rows)``."""
+
+
+@dataclass(frozen=True)
 class Delay:
     family: Family
     theta: Floats
+    """For each band in turn, its coefficients and then its extra parameters."""
+
+    @cached_property
+    def bands(self) -> tuple["Delay", ...]:
+        families = self.family.bands
+        width = (len(self.theta) - self.family.extras) // len(families)
+        ends = np.cumsum([width + family.extras for family in families])
+        return tuple(map(Delay, families, np.split(self.theta, ends[:-1])))
 
     @property
     def coefficients(self) -> Floats:
+        """Of a delay that has one band. So with ``extra``."""
+        assert len(self.family.bands) == 1
         return self.theta[: len(self.theta) - self.family.extras]
 
     @property
     def extra(self) -> Floats:
-        return self.theta[len(self.theta) - self.family.extras :]
+        return self.theta[len(self.coefficients) :]
+
+    def with_bands(self, change: Callable[["Delay"], Floats]) -> "Delay":
+        """The delay in which each band has the parameters that ``change`` makes of it."""
+        return Delay(self.family, np.concatenate([change(band) for band in self.bands]))
 
     def maturity(self, matrix: Matrix, age: Floats) -> Floats:
-        return self.family.maturity(age, matrix.times(self.coefficients), self.extra)
+        maturity = np.ones(len(age))
+        for band in self.bands:
+            rows = np.flatnonzero(age < band.family.horizon)
+            if 2 * len(rows) > len(age):
+                maturity *= band.family.maturity(age, matrix.times(band.coefficients), band.extra)
+            elif len(rows):
+                eta = matrix.take(rows).times(band.coefficients)
+                maturity[rows] *= band.family.maturity(age[rows], eta, band.extra)
+        return maturity
 
-    def maturity_slopes(self, matrix: Matrix, age: Floats) -> tuple[Floats, Floats]:
-        return self.family.maturity_slopes(age, matrix.times(self.coefficients), self.extra)
+    def maturity_slopes(self, matrix: Matrix, age: Floats) -> list[Slopes]:
+        """An entry for each band."""
+        whole, slopes = self.maturity(matrix, age), []
+        for band in self.bands:
+            rows = np.flatnonzero(age < band.family.horizon)
+            given = age[rows], matrix.times(band.coefficients)[rows], band.extra
+            others = whole[rows] / np.maximum(band.family.maturity(*given), 1e-300)
+            slopes.append(Slopes(rows, *(others * slope for slope in band.family.maturity_slopes(*given))))
+        return slopes
+
+    def curves(self, matrix: Matrix) -> Callable[[float], Floats]:
+        """Each row's maturity at any one age."""
+        bands = [(band, matrix.times(band.coefficients)) for band in self.bands]
+
+        def at(age: float) -> Floats:
+            maturity, ages = np.ones(matrix.dense.shape[1]), np.array([age])
+            for band, eta in bands:
+                if age < band.family.horizon:
+                    maturity *= band.family.maturity(ages, eta, band.extra)
+            return maturity
+
+        return at
 
     def arrivals(self, matrix: Matrix, conversions: Floats) -> Callable[[float], float]:
         """How many conversions have arrived by a given age, where each row expects ``conversions``."""
-        eta = matrix.times(self.coefficients)
-        return lambda age: float(conversions @ self.family.maturity(np.full(len(eta), age), eta, self.extra))
+        curves = self.curves(matrix)
+        return lambda age: float(conversions @ curves(age))
 
     def median(self, matrix: Matrix, conversions: Floats) -> float:
         """The median delay of conversions within the window, where each row expects ``conversions``."""

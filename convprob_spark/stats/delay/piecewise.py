@@ -1,20 +1,23 @@
-"""Proportional reverse-time hazards, constant on pieces of log time.
+"""Proportional reverse-time hazards, constant on pieces of log time, with covariate effects for each band of pieces.
 
-``F(a | x) = exp(-e^η Σ_j e^{α_j} L_j(a, horizon))``, where ``L_j(u, v)`` is the length of ``[log u, log v]``
-inside piece ``j``. The intercept of ``η`` plays the part of the first piece, so ``α_0 = 0`` and the extra
-parameters are the other ``α_j``.
+One band has ``F(a | x) = exp(-e^η Σ_j e^{α_j} L_j(a, horizon))``, where ``L_j(u, v)`` is the length of
+``[log u, log v]`` inside piece ``j``. The intercept of ``η`` plays the part of the first piece, so ``α_0 = 0`` and the
+extra parameters are the other ``α_j``. The maturity of several bands is the product of theirs, and their likelihoods
+add, so each band is fitted by itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.durations import DAY
+from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.objective import ExtraRows, Rows
 
 _MIN_EXPOSURE = 1e-10
@@ -23,63 +26,90 @@ _MIN_EXPOSURE = 1e-10
 
 @dataclass(frozen=True)
 class Piecewise:
+    """The methods that take parameters are those of one band. ``Delay`` puts the ``bands`` together."""
+
     name: ClassVar[str] = "piecewise"
 
     window: float
     floor: float
     horizon: float
-    """The window, or the oldest age if that is less. All conversions are taken to arrive by then."""
+    """Where the last piece ends. All conversions are taken to arrive by then."""
     knots: tuple[float, ...]
-    """Each is where a piece starts. The first piece starts at 0 and has none."""
+    """Each is where a piece starts. The first piece starts at ``start`` and has none."""
+    splits: tuple[float, ...] = ()
+    """The knots at which a new band starts."""
+    step: float = 0.0
+    start: float = 0.0
 
     @property
     def extras(self) -> int:
-        return len(self.knots)
+        return len(self.knots) - len(self.splits)
 
     @cached_property
-    def _edges(self) -> Floats:
-        return np.log([self.floor / 2, *self.knots, max(self.horizon, self.floor)])
+    def bands(self) -> tuple["Piecewise", ...]:
+        return tuple(
+            replace(self, start=start, horizon=end, knots=tuple(k for k in self.knots if start < k < end), splits=())
+            for start, end in pairwise([self.start, *self.splits, self.horizon])
+        )
+
+    @cached_property
+    def edges(self) -> Floats:
+        """The logarithms of the pieces' ends."""
+        return np.log([self.start or self.floor / 2, *self.knots, max(self.horizon, self.floor)])
 
     def _log_time(self, seconds: Floats) -> Floats:
         return np.log(np.maximum(seconds, self.floor))
 
     def _lengths(self, log_from: Floats, log_to: Floats) -> Floats:
-        lengths = np.minimum(log_to, self._edges[1:, None]) - np.maximum(log_from, self._edges[:-1, None])
+        lengths = np.minimum(log_to, self.edges[1:, None]) - np.maximum(log_from, self.edges[:-1, None])
         return np.maximum(lengths, 0, out=lengths)
 
-    def piece(self, seconds: Floats) -> Floats:
+    def piece(self, seconds: Floats) -> Integers:
         return np.searchsorted(self.knots, np.maximum(seconds, self.floor), side="right")
 
-    def _exposure(self, block: Block) -> Floats:
-        return self._lengths(self._log_time(block.delay), self._log_time(block.age)) + _MIN_EXPOSURE
+    def informs(self, block: Block) -> Mask:
+        """Which converters add to this band's likelihood."""
+        return (block.delay + self.step / 2 <= self.horizon) & (known_to(block.age, self.step) >= self.start)
+
+    def _events(self, block: Block) -> tuple[Floats, Floats, Floats]:
+        """Each row's delay, 1 if that is in this band, and the row's exposure to each piece."""
+        delay = block.delay + self.step / 2
+        exposure = self._lengths(self._log_time(delay), self._log_time(known_to(block.age, self.step)))
+        return delay, ((delay >= self.start) & (delay <= self.horizon)).astype(np.float64), exposure + _MIN_EXPOSURE
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         eta, alpha = matrix.times(theta[: matrix.width]), np.append(0.0, theta[matrix.width :])
-        piece = self.piece(block.delay)
-        hazards = self._exposure(block)
+        delay, event, hazards = self._events(block)
+        piece = self.piece(delay)
         hazards *= _exp(alpha)[:, None]
         hazards *= _exp(eta)
         hazard = hazards.sum(axis=0)
-        value = alpha[piece] + eta - (self._log_time(block.delay) - np.log(DAY)) - hazard
+        value = event * (alpha[piece] + eta - (self._log_time(delay) - np.log(DAY))) - hazard
         score = -hazards
-        score[piece, np.arange(len(block))] += 1
-        return Rows(value, 1 - hazard, hazard, ExtraRows(score[1:], hazards[1:], hazards[1:]))
+        score[piece, np.arange(len(block))] += event
+        return Rows(value, event - hazard, hazard, ExtraRows(score[1:], hazards[1:], hazards[1:]))
 
     def initial(self, sample: Block) -> Floats:
-        events = np.bincount(self.piece(sample.delay), sample.weight, minlength=self.extras + 1)
-        alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (self._exposure(sample) @ sample.weight))
-        return np.concatenate([alpha[:1], np.zeros(sample.width - 1), alpha[1:] - alpha[0]])
+        delay, event, exposure = self._events(sample)
+        events = np.bincount(self.piece(delay), sample.weight * event, minlength=self.extras + 1)
+        alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (exposure @ sample.weight))
+        return parameters(np.zeros(sample.width), alpha)
 
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
-        per_piece = _exp(np.append(0.0, extra)) * np.diff(self._edges)
+        per_piece = _exp(np.append(0.0, extra)) * np.diff(self.edges)
         still_ahead = np.append(np.cumsum(per_piece[::-1])[::-1], 0.0)
-        return np.exp(-_exp(eta) * np.interp(self._log_time(age), self._edges, still_ahead))
+        return np.exp(-_exp(eta) * np.interp(self._log_time(known_to(age, self.step)), self.edges, still_ahead))
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        slopes = self._lengths(self._log_time(age), self._edges[-1:])
+        slopes = self._lengths(self._log_time(known_to(age, self.step)), self.edges[-1:])
         slopes *= _exp(np.append(0.0, extra))[:, None]
         slopes *= -_exp(eta) * self.maturity(age, eta, extra)
         return slopes.sum(axis=0), slopes[1:]
+
+
+def parameters(coefficients: Floats, alpha: Floats) -> Floats:
+    """A band's parameters, where ``alpha`` is added to the linear predictor in each piece."""
+    return np.concatenate([coefficients[:1] + alpha[0], coefficients[1:], alpha[1:] - alpha[0]])
 
 
 def _exp(values: Floats) -> Floats:

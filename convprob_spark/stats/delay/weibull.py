@@ -20,9 +20,18 @@ class Weibull:
     window: float
     floor: float
     censored: bool = False
+    step: float = 0.0
+
+    @property
+    def horizon(self) -> float:
+        return self.with_shape(1).horizon
+
+    @property
+    def bands(self) -> tuple["Weibull"]:
+        return (self,)
 
     def with_shape(self, shape: float) -> Exponential:
-        return Exponential(self.window, self.floor, self.censored, float(shape))
+        return Exponential(self.window, self.floor, self.censored, float(shape), self.step)
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         shape = max(theta[-1], 1e-100)
@@ -38,7 +47,7 @@ class Weibull:
         seen = sample.converted
         shape = 1.0
         if seen.any():  # The logarithm of a Weibull time has standard deviation π / (k √6).
-            log_delay, weight = self.with_shape(1).log_days(sample.delay[seen]), sample.weight[seen]
+            log_delay, weight = self.with_shape(1).log_delay(sample)[seen], sample.weight[seen]
             variance = np.average((log_delay - np.average(log_delay, weights=weight)) ** 2, weights=weight)
             shape = np.pi / np.sqrt(6 * max(variance, 0.1))
         return np.append(self.with_shape(shape).initial(sample), shape)
