@@ -1,0 +1,118 @@
+"""The nowcast on a user's own past: fit and nowcast as of several moments, and grade that against what then came."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from convprob_spark.backends import Backend
+from convprob_spark.design.input_stats import Span
+from convprob_spark.durations import MICROS, format_moment
+from convprob_spark.errors import ConvergenceError, InputError, NeedsSparkError
+from convprob_spark.evaluate.nowcast_cells import grade_moment
+from convprob_spark.evaluate.nowcast_grades import sums_frame
+from convprob_spark.evaluate.nowcast_moments import Calendar, Moment, choose_moments, read_calendar
+from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.model.summary import describe_moment
+from convprob_spark.sources import Inputs
+from convprob_spark.workflows.fit import fit_model, open_clicks
+from convprob_spark.workflows.grouping import CLICK_DAY, Grouping
+from convprob_spark.workflows.nowcast import nowcast
+from convprob_spark.workflows.options import FitOptions
+
+DEFAULT_STEPS = 8
+
+
+@dataclass(frozen=True)
+class NowcastBacktest:
+    options: FitOptions
+    by: Sequence[str] = ()
+    steps: int = DEFAULT_STEPS
+    labels_final: bool = False
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.steps <= 1000:
+            raise InputError(f"--steps is {self.steps}. Give a number from 1 to 1,000.")
+        if self.options.estimator == "naive":
+            raise InputError(
+                "A naive model knows nothing of delays, so it has no nowcast to grade. "
+                "Use --estimator bias-adjusted or dfm, or leave out --nowcast."
+            )
+
+
+@dataclass(frozen=True)
+class NowcastResults:
+    backtest: NowcastBacktest
+    span: Span
+    groups: list[str]
+    """The columns that divide a click day into cells."""
+    moments: list[Moment]
+    """Those that were graded."""
+    failures: dict[Moment, str]
+    """The others, with the error of each one's fit."""
+    sums: pd.DataFrame
+    """The rows of ``sums_frame`` for each moment, with its ``stage``, ``as_of`` and ``log_days``."""
+    warnings: list[str]
+
+
+def run_nowcast_backtest(
+    backend: Backend, inputs: Inputs, backtest: NowcastBacktest, progress: Callable[[str], None]
+) -> NowcastResults:
+    """A moment whose fit fails is left out and reported. If every fit fails, the latest one's error is raised."""
+    options, log = backtest.options, open_clicks(inputs, backtest.options)
+    groups, grouping = _groups(log, backtest.by)
+    window, end = round(options.settings().window * MICROS), options.given_as_of()
+    progress("Choosing the moments")
+    calendar = read_calendar(log, window, end)
+    moments = choose_moments(calendar, grouping.zone, window, end, backtest.steps, backtest.labels_final)
+
+    graded: dict[Moment, pd.DataFrame] = {}
+    failures: dict[Moment, str] = {}
+    for done, moment in enumerate(moments):
+        progress(f"{done} of {len(moments)} moments done")
+        as_of = format_moment(moment.as_of)
+        try:
+            model = fit_model(backend, inputs, replace(options, as_of=as_of))
+        except NeedsSparkError:
+            raise
+        except (InputError, ConvergenceError) as error:
+            failures[moment] = str(error)
+            if len(failures) == len(moments):
+                cause = f"The fit failed at every moment. As of {describe_moment(moment.as_of)}: {error}"
+                raise type(error)(cause) from error
+            continue
+        table = nowcast(model.with_options(as_of=as_of), inputs, [CLICK_DAY, *groups], options.where).table
+        sums = sums_frame(grade_moment(log, grouping, window, moment, table))
+        graded[moment] = sums.assign(stage=moment.stage, as_of=as_of, log_days=moment.log_days)
+        fit_warnings = [f"In the latest fit: {warning}" for warning in model.fitted.metadata.warnings]
+
+    assert calendar.clicks is not None
+    warnings = [*_warnings(backtest, calendar, moments, failures), *fit_warnings]
+    sums = pd.concat(graded.values(), ignore_index=True)
+    return NowcastResults(backtest, calendar.clicks, groups, list(graded), failures, sums, warnings)
+
+
+def _groups(log: ClickLog, by: Sequence[str]) -> tuple[list[str], Grouping]:
+    """Check ``--by``, and return it without the click's day, which every cell has anyway."""
+    keys = Grouping.of(log.clicks.schema, by, log.spec, ()).keys.values()
+    names = [name for name, key in zip(by, keys, strict=True) if not key.is_click_day]
+    return names, Grouping.of(log.clicks.schema, names, log.spec, ())
+
+
+def _warnings(
+    backtest: NowcastBacktest, calendar: Calendar, moments: list[Moment], failures: dict[Moment, str]
+) -> Iterator[str]:
+    if len(moments) < backtest.steps:
+        yield f"Only {len(moments)} of the log's days can be graded, so there are fewer than {backtest.steps} moments."
+    if failures:
+        moment, error = list(failures.items())[-1]
+        yield (
+            f"The fit failed at {len(failures)} of {len(moments)} moments, which are not graded. "
+            f"As of {describe_moment(moment.as_of)}: {error}"
+        )
+    clicks, conversions = calendar.clicks, calendar.conversions
+    if backtest.labels_final and clicks and conversions and conversions.last <= clicks.last:
+        yield (
+            "No conversion comes after the last click, so the labels may not be final. If they are not, every "
+            "estimate looks too high. Leave out --labels-final."
+        )

@@ -1,0 +1,110 @@
+"""The moments to which a backtest of the nowcast rewinds a log. Each is the end of a day that has clicks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Integers
+from convprob_spark.design.columns import Columns
+from convprob_spark.design.input_stats import Span, settle_as_of
+from convprob_spark.design.raw import screen
+from convprob_spark.durations import DAY, MICROS, describe_duration
+from convprob_spark.errors import InputError
+from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.ingest.zones import to_utc, to_wall_clock
+
+WEEK = 7
+"""How many click days are graded at a moment, and how many days the log must have at the first moment."""
+MATURE, YOUNG = "mature", "young"
+_DAY = DAY * MICROS
+
+
+@dataclass(frozen=True)
+class Moment:
+    as_of: int
+    day: int
+    """The date that ends at the as-of, in days since 1970."""
+    log_days: int
+    """The days from the first click's to that one, both included."""
+    stage: str
+    """``YOUNG`` if the log is younger than its window, and otherwise ``MATURE``."""
+    click_days: tuple[int, ...]
+    """The days that are graded: those of the last week that have clicks, and whose windows may be open."""
+
+
+@dataclass(frozen=True)
+class Calendar(Additive):
+    """When a log's usable clicks were made, and when their conversions came."""
+
+    clicks: Span | None
+    conversions: Span | None
+    rows_by_day: dict[int, int]
+
+
+def day_of(times: Integers, zone: tzinfo) -> Integers:
+    """Return the date of each time in the zone, in days since 1970."""
+    return (to_wall_clock(times.astype(float), zone) // _DAY).astype(np.int64)
+
+
+def open_ages(window: int) -> int:
+    """Count the last click days that are graded. Under a short window, the older ones have nothing pending."""
+    return min(WEEK, -(-window // _DAY))
+
+
+def read_calendar(log: ClickLog, window: int, as_of: int | None) -> Calendar:
+    """Read the log once. The window is in microseconds."""
+    calendar = log.events().sum(partial(_calendar, log.columns, log.spec.times.zone(), window, as_of))
+    return calendar or Calendar(None, None, {})
+
+
+def _calendar(columns: Columns, zone: tzinfo, window: int, as_of: int | None, events: pa.RecordBatch) -> Calendar:
+    block, usable, _ = screen(events, columns, as_of)
+    click, delay = block.click[usable], block.delay[usable]
+    days, rows = np.unique(day_of(click, zone), return_counts=True)
+    conversions = Span.of((click + delay)[delay <= window])
+    return Calendar(Span.of(click), conversions, dict(zip(days.tolist(), rows.tolist(), strict=True)))
+
+
+def choose_moments(
+    calendar: Calendar, zone: tzinfo, window: int, as_of: int | None, steps: int, labels_final: bool
+) -> list[Moment]:
+    """Choose up to ``steps`` moments whose clicks all have final labels. A quarter are young, if the log allows."""
+    if calendar.clicks is None:
+        raise InputError("There is no click with readable times. Check the input, --where, --as-of and --time-format.")
+    first, end = calendar.clicks.first, settle_as_of(as_of, calendar.clicks)
+    days = sorted(calendar.rows_by_day)
+    day_ends = to_utc((np.array(days) + 1.0) * _DAY, zone).astype(np.int64) - 1
+
+    def moment(day: int, time: int) -> Moment:
+        graded = tuple(day - age for age in range(open_ages(window)) if day - age in calendar.rows_by_day)
+        return Moment(time, day, day - days[0] + 1, YOUNG if time - first < window else MATURE, graded)
+
+    latest = end if labels_final else end - window
+    possible = [m for m in map(moment, days, day_ends.tolist()) if m.log_days >= WEEK and m.as_of <= latest]
+    if not possible:
+        raise _too_short(calendar.clicks.last - first, window, labels_final)
+    young, mature = ([m for m in possible if m.stage == stage] for stage in (YOUNG, MATURE))
+    young = _spread(young, max(steps // 4, steps - len(mature)))
+    return young + _spread(mature, steps - len(young))
+
+
+def _spread(moments: Sequence[Moment], count: int) -> list[Moment]:
+    """Cut the moments into equal parts, and take the middle of each."""
+    count = min(count, len(moments))
+    return [moments[(2 * part + 1) * len(moments) // (2 * count)] for part in range(count)]
+
+
+def _too_short(span: int, window: int, labels_final: bool) -> InputError:
+    cause = f"The clicks span {describe_duration(span / MICROS)}, which is too short to grade a nowcast. That takes"
+    if labels_final:
+        return InputError(f"{cause} over {WEEK} days of clicks. Use a longer log.")
+    return InputError(
+        f"{cause} {WEEK} days of clicks, and then {describe_duration(window / MICROS)} for their windows to close. Use "
+        "a longer log or a shorter --window. If the log holds every conversion that will ever come, pass "
+        "--labels-final."
+    )
