@@ -100,7 +100,7 @@ class _Evidence:
         if own.bounded_cells < own.cells:
             yield f"{own.cells - own.bounded_cells:,.0f} cells had no interval"
         if self._covers_too_few(own.bounded_held, own.bounded_cells):
-            yield "its intervals missed too often"
+            yield "its coverage was too low"
         elif self._covers_too_few(own.large_held, own.large_cells):
             yield (
                 f"its intervals held in only {own.large_held / own.large_cells:.0%} of the {own.large_cells:,.0f} "
@@ -128,6 +128,8 @@ class _Evidence:
                 f" Its error was {errors[NOWCAST] / own.actual:.0%}, against {errors[best] / own.actual:.0%} for the "
                 f"best rival, {_RIVALS[best]}."
             )
+            if errors[best] < errors[NOWCAST] and own.squared_error < self.sums.squared_error[best]:
+                text += " By squared error, the nowcast did better."
         if own.bounded_cells:
             share = own.bounded_held / own.bounded_cells
             text += f" Its 95% intervals held in {share:.0%} of {own.bounded_cells:,.0f} cells."

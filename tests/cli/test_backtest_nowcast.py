@@ -1,0 +1,139 @@
+"""``convprob backtest --nowcast``, from the log to the page."""
+
+import html
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import START, make_log
+
+from convprob_spark.durations import DAY
+from convprob_spark.errors import NeedsSparkError
+from convprob_spark.evaluate import nowcast_backtest, nowcast_page
+
+TIMES = "--click-time", "click", "--conversion-time", "sale"
+MARKUP = "<b>$shop$</b>"
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing the figures takes longer than all the rest."""
+    monkeypatch.setattr(nowcast_page, "nowcast_page", lambda *_: b"")
+
+
+@pytest.fixture
+def command(tmp_path):
+    make_log(2000, days=50).to_parquet(tmp_path / "log.parquet")
+    return "backtest", "--input", tmp_path / "log.parquet", *TIMES, "--output", tmp_path / "out", "--overwrite"
+
+
+def test_it_grades_what_fit_and_nowcast_give_on_the_log_as_it_was(convprob, convprob_local, tmp_path, no_page):
+    log = make_log(3000, days=40).assign(id=range(3000), shop=lambda log: log.visits % 2)
+    log.drop(columns="sale").to_parquet(tmp_path / "clicks.parquet")
+    log[["id", "sale"]].dropna().to_parquet(tmp_path / "sales.parquet")
+    model, where = (*TIMES, "--categorical", "device", "--window", "10d"), ("--where", "campaign <> 'd'")
+    tables = "--input", tmp_path / "clicks.parquet", "--conversions", tmp_path / "sales.parquet", "--key", "id"
+    flags = "--nowcast", "--by", "shop,day", "--steps", 1, "--json", "--output", tmp_path / "out"
+    as_of = json.loads(convprob("backtest", *tables, *model, *where, *flags).stdout)["moments"][0]["as_of"]
+
+    now = pd.Timestamp(as_of).timestamp()
+    then = log[log.click <= now].assign(sale=log.sale.where(log.sale <= now))
+    then.to_parquet(tmp_path / "then.parquet")
+    past = "--input", tmp_path / "then.parquet", *where, "--as-of", as_of
+    convprob_local("fit", *past, *model, "--output", tmp_path / "model")
+    convprob_local("nowcast", *past, "--model", tmp_path / "model", "--by", "day,shop", "--output", tmp_path / "n.csv")
+    cells = pd.read_csv(tmp_path / "n.csv").tail(14).set_index(["day", "shop"])
+    won = log[(log.sale - log.click <= 10 * DAY) & (log.campaign != "d")]
+    final = won.groupby([pd.to_datetime(won.click, unit="s").dt.strftime("%Y-%m-%d"), "shop"]).size()
+    final = final.reindex(cells.index, fill_value=0)
+    expected = pd.DataFrame(
+        {
+            "actual": final - cells.conversions,
+            "predicted": cells.pending,
+            "error": (final - cells.expected_conversions).abs(),
+            "coverage": final.between(cells.expected_lower, cells.expected_upper) / 2,
+        }
+    )
+    expected = expected.groupby("day").sum()[::-1]
+    expected["error"] /= expected.actual
+    found = pd.read_csv(tmp_path / "out/results.csv").query("method == 'nowcast'")
+    assert list(found.age) == list(range(7))
+    np.testing.assert_allclose(found[expected.columns], expected, rtol=1e-4)
+
+
+def test_the_verdict_comes_first_and_users_text_stays_text(convprob_local, tmp_path):
+    path = tmp_path / "<i>.csv"
+    make_log(4000, days=100).rename(columns={"device": MARKUP}).to_csv(path, index=False)
+    flags = "--window", "20d", "--by", MARKUP, "--output", tmp_path / "out"
+    result = convprob_local("backtest", "--nowcast", "--input", path, *TIMES, *flags)
+    assert "7 of 8 moments done" in result.stderr
+    verdict = result.stdout.splitlines()[0]
+    assert re.match(r"On this log, (do not )?trust the nowcast.* At 6 mature moments", verdict)
+    assert "Young moments" in result.stdout
+
+    page = (tmp_path / "out/report.html").read_text()
+    assert html.unescape(re.search(r"<p.*?>(.*?)</p>", page)[1]) == verdict
+    assert page.count('src="data:image/svg+xml') == 7
+    assert html.escape(MARKUP) in page
+    assert not re.search(r'<b>|<i>|(src|href)="(?!data:)|https?:|<script', page)
+    table = pd.read_csv(tmp_path / "out/results.csv")
+    assert list(table.columns) == [
+        *("stage", "age", "method", "cells", "actual", "predicted", "error", "rmse", "bias"),
+        *("interval_score", "coverage", "large_cells", "large_coverage"),
+    ]
+    assert table.groupby("stage").cells.agg(list).to_dict() == {"mature": [12] * 28, "young": [4] * 28}
+
+
+def test_a_config_file_may_hold_the_flags_of_both_kinds_of_backtest(convprob_local, command, tmp_path, no_page):
+    (tmp_path / "job.toml").write_text('by = ["day", "device"]\nsplits = 1\ntrain-share = 0.5\nsteps = 1\n')
+    command = *command, "--config", tmp_path / "job.toml", "--json"
+    assert "recommended" in json.loads(convprob_local(*command).stdout)
+    found = json.loads(convprob_local(*command, "--nowcast").stdout)
+    assert list(found) == ["verdict", "trust", "stage", "methods", "ages", "moments", "warnings"]
+    assert [row["cells"] for row in found["moments"]] == [14] * 4
+    assert (found["trust"], found["stage"]) == ("unknown", None)
+
+
+def test_steps_are_honoured_at_the_other_backtests_default(convprob_local, command, no_page):
+    result = convprob_local(*command, "--nowcast", "--steps", 17, "--window", "42d")
+    assert "Only 2 of the log's days can be graded, so there are fewer than 17 moments." in result.stderr
+
+
+def test_failed_fits_and_labels_that_look_cut_off_are_reported(convprob_local, command, tmp_path, no_page):
+    log = make_log(2000, days=50)
+    log["sale"] = log.sale.where((log.click > START + 30 * DAY) & (log.sale < log.click.max()))
+    log.to_parquet(tmp_path / "log.parquet")
+    command = *command, "--nowcast", "--window", "5d", "--steps", 2
+    found = json.loads(convprob_local(*command, "--labels-final", "--json").stdout)
+    assert len(found["moments"]) == 4
+    assert found["warnings"][0].startswith("The fit failed at 1 of 2 moments")
+    assert "the labels may not be final" in found["warnings"][1]
+    assert "failed at every moment" in convprob_local(*command, "--as-of", START + 30 * DAY, exit_code=2).stderr
+
+
+def test_a_fit_that_needs_spark_is_not_taken_for_a_failed_moment(convprob_local, command, monkeypatch):
+    def refuse(*_):
+        raise NeedsSparkError("the log is too large")
+
+    monkeypatch.setattr(nowcast_backtest, "fit_model", refuse)
+    assert "Error: This needs Spark" in convprob_local(*command, "--nowcast", exit_code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--by", "device"), "Add --nowcast"),
+        (("--nowcast", "--estimator", "naive"), "no nowcast to grade"),
+        (("--nowcast", "--splits", 40), "--splits does not apply"),
+        (("--nowcast", "--train-share", 0.5), "--train-share does not apply"),
+        (("--nowcast", "--steps", 0), "from 1 to 1,000"),
+        (("--nowcast", "--by", "devise"), '"devise"'),
+        (("--nowcast", "--window", "45d"), "too short to grade"),
+        (("--nowcast", "--where", "price < -999"), "no click with readable times"),
+    ],
+)
+def test_bad_flags_and_logs(convprob_local, command, tmp_path, flags, message):
+    assert message in convprob_local(*command, *flags, exit_code=2).stderr
+    assert not (tmp_path / "out").exists()
