@@ -4,16 +4,17 @@ Prints the tables of docs/nowcast.md: python -m benchmarks.coverage [--criteo FI
 """
 
 import argparse
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.local import SIMULATED, events_of, fit_events, simulated_log
+from benchmarks.local import SIMULATED, simulated_log
+from convprob_spark import fit
 from convprob_spark.design.columns import Columns
-from convprob_spark.durations import DAY, MICROS
+from convprob_spark.durations import DAY
 from convprob_spark.evaluate.population import DELAYS, Population
-from convprob_spark.model.nowcast import Total, batch_sums, conclude, pending_bounds
 from convprob_spark.settings import Settings
 
 WEEK = 7
@@ -23,19 +24,15 @@ LOGS = ((60, 150), (60, 1500), (14, 1500))
 
 def last_week(log: pd.DataFrame, columns: Columns, today: int) -> pd.DataFrame:
     """A default fit and its nowcast as of the start of day ``today``. ``click`` and ``delay`` are seconds."""
-    as_of, settings = today * DAY * MICROS - 1, Settings()
-    log = log[log.click < today * DAY]
-    events = events_of(log, columns)
-    model = fit_events(events, columns, as_of, settings)
-
-    age = np.minimum(today - 1 - log.click.to_numpy() // DAY, WEEK)
-    sums = batch_sums(model, events, as_of, age, WEEK + 1, with_gradient=True)[:WEEK]
-    days, total = pd.DataFrame(conclude(model, sums)), sums.toarray().T
-    days["final"] = np.bincount(age, log.delay.between(0, settings.window), WEEK + 1)[:WEEK]
+    log = log.loc[log.click < today * DAY, ["click", "delay", *columns.numeric, *columns.categorical]]
+    covariates = {"numeric": columns.numeric, "categorical": columns.categorical}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        model = fit(log, click_time="click", conversion_delay="delay", as_of=today * DAY - 1, **covariates)
+        days = model.nowcast(log, as_of=today * DAY - 1)
+    days["final"] = log.delay.between(0, Settings().window).groupby(log.click // DAY).sum().to_numpy()
     days["covered"] = days.final.between(days.expected_lower, days.expected_upper)
-    by_chance = pending_bounds(total[Total.PENDING], total[Total.CHANCE], total[Total.WAITING])
-    days["by_chance"] = (days.final - days.conversions).between(*by_chance)
-    return days
+    return days[-WEEK:]
 
 
 def _row(name: str, weeks: list[pd.DataFrame]) -> str:
@@ -45,7 +42,7 @@ def _row(name: str, weeks: list[pd.DataFrame]) -> str:
         f"{days.pending.mean():.1f}",
         f"{days.covered.mean():.1%} ± {100 * error:.1f}",
         f"{(days.final < days.expected_lower).mean():.1%} / {(days.final > days.expected_upper).mean():.1%}",
-        f"{days.by_chance.mean():.1%}",
+        f"{(days.expected_upper - days.expected_lower).sum() / days.pending.sum():.2f}",
         *(f"{days[count].sum() / days.final.sum() - 1:+.1%}" for count in ("conversions", "expected_conversions")),
     ]
     return f"| {name} | {' | '.join(cells)} |"
@@ -75,7 +72,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--criteo", metavar="FILE", help="measure on this Criteo Sponsored Search log instead")
     flags = parser.parse_args()
-    print("| log | pending a day | coverage | under / over | chance alone | error: seen | error: expected |")
+    print("| log | pending a day | coverage | under / over | width | error: seen | error: expected |")
     print("|---|---|---|---|---|---|---|")
     for line in criteo(flags.criteo) if flags.criteo else simulated(flags.replicates, flags.seed):
         print(line, flush=True)

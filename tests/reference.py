@@ -75,22 +75,29 @@ class Dense:
         rate = np.exp(self.x @ gamma)
         return np.expm1(-rate * self.age**shape) / np.expm1(-rate * self.window**shape)
 
-    def piecewise_objective(self, theta, knots, l2=10):
-        """``theta`` is the coefficients without an intercept, then one parameter for each piece."""
+    def _by_piece(self, x, theta, knots, splits):
+        """Each row's log-hazard in each piece. ``theta`` is each band's slopes, and then each piece's level."""
+        band = np.searchsorted(splits, np.append(0, knots), side="right")
+        gamma = theta[: -len(band)].reshape(len(splits) + 1, -1)
+        return (x[:, 1:] @ gamma.T)[:, band] + theta[-len(band) :], gamma
+
+    def piecewise_objective(self, theta, knots, splits, l2=10):
         x, d, a = self.converters
-        gamma, alpha = theta[: x.shape[1] - 1], theta[x.shape[1] - 1 :]
-        eta = x[:, 1:] @ gamma
-        piece = (d[:, None] >= knots).sum(axis=1)
-        loglik = alpha[piece] + eta - np.log(d) - np.exp(eta) * (lengths(d, a, knots) @ np.exp(alpha))
-        return loglik.sum() - l2 * gamma @ gamma / 2
+        log_hazard, gamma = self._by_piece(x, theta, knots, splits)
+        own = log_hazard[np.arange(len(d)), (d[:, None] >= knots).sum(axis=1)]
+        loglik = own - np.log(d) - (np.exp(log_hazard) * lengths(d, a, knots)).sum(axis=1)
+        # With its reference level at 0, each column is penalised for the spread of its levels.
+        columns = [np.column_stack([np.zeros(len(gamma)), gamma[:, levels]]) for levels in (slice(2, 5), slice(5, 6))]
+        spread = sum((column.shape[1] * column.var(axis=1)).sum() for column in columns)
+        return loglik.sum() - l2 * ((gamma[:, :2] ** 2).sum() + spread) / 2
 
-    def piecewise(self, knots):
-        return maximise(lambda theta: self.piecewise_objective(theta, knots), np.zeros(self.x.shape[1] + len(knots)))
+    def piecewise(self, knots, splits):
+        start = np.zeros((len(splits) + 1) * (self.x.shape[1] - 1) + len(knots) + 1)
+        return maximise(lambda theta: self.piecewise_objective(theta, knots, splits), start)
 
-    def piecewise_maturity(self, theta, knots):
-        gamma, alpha = theta[: self.x.shape[1] - 1], theta[self.x.shape[1] - 1 :]
-        ahead = lengths(self.age, np.full(len(self.age), self.age.max()), knots) @ np.exp(alpha)
-        return np.exp(-np.exp(self.x[:, 1:] @ gamma) * ahead)
+    def piecewise_maturity(self, theta, knots, splits):
+        ahead = lengths(self.age, np.full(len(self.age), self.age.max()), knots)
+        return np.exp(-(np.exp(self._by_piece(self.x, theta, knots, splits)[0]) * ahead).sum(axis=1))
 
     def joint_objective(self, theta, l2=1, delay_l2=10):
         """``theta`` is the probability's coefficients, the rate's, and for the Weibull a shape."""

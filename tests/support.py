@@ -1,5 +1,6 @@
 """Small logs, and fits of them in one thread."""
 
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from convprob_spark import Model
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
@@ -19,6 +21,7 @@ from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.model.predict import score_batch
 from convprob_spark.model.summary import Summary
 from convprob_spark.settings import Settings
+from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.options import FitOptions
 
 START = 1_700_000_000
@@ -71,8 +74,8 @@ def local_log(log, columns=COLUMNS, as_of=None, parts=1):
     return Log(SerialBlocks(blocks), columns, as_of)
 
 
-def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, **settings):
-    return fit(local_log(log, columns, as_of, parts), Settings(**settings), previous=previous)
+def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, prior=None, **settings):
+    return fit(local_log(log, columns, as_of, parts), Settings(**settings), previous=previous, prior=prior)
 
 
 def one_block(log, columns=COLUMNS):
@@ -85,6 +88,15 @@ def one_block(log, columns=COLUMNS):
 def scores(model, log, as_of=None):
     found = score_batch(model, events(log, model.covariates.columns), None if as_of is None else int(as_of * MICROS))
     return pa.RecordBatch.from_struct_array(found).to_pandas().set_index(log.index)
+
+
+def nowcast_local(fitted, log, by, as_of=None, **options):
+    """The nowcast of a log of ``make_log`` on the local engine, and its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = Model(TrainedModel(fitted, OPTIONS.updated(**options)))
+        found = model.nowcast(log, by=by, as_of=None if as_of is None else int(as_of))
+    return found, " ".join(str(each.message) for each in caught)
 
 
 def table(summary):

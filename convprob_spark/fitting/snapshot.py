@@ -100,8 +100,8 @@ class Snapshot:
 
     @property
     def step(self) -> float:
-        """The log's time resolution if that is a minute or more. Finer times are taken as exact."""
-        return 2 * self.floor if self.floor >= 30 else 0.0
+        """The log's time resolution if that is an hour or more. Finer times are taken as exact."""
+        return 2 * self.floor if self.floor >= 1800 else 0.0
 
 
 def take_snapshot(

@@ -116,7 +116,7 @@ def group_sums(
 
         x = _sparse_rows(matrix)
         parts.append(summing(weight * q * (1 - q), np.arange(len(rows))) @ x)
-        for slopes in model.delay.maturity_slopes(matrix, age[rows]):
+        for slopes in model.delay.maturity_slopes(matrix, age[rows], maturity):
             some = slopes.rows
             parts.append(summing(by_maturity[some] * slopes.by_eta, some) @ x)
             parts.append(sparse.csr_matrix(summing(by_maturity[some], some)[:, some] @ slopes.by_extra.T))

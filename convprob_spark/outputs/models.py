@@ -8,8 +8,8 @@ from typing import Any
 
 from convprob_spark.backends import Backend
 from convprob_spark.errors import InputError, quote
-from convprob_spark.model.folder import PACKAGE, SPARE, current_copy
 from convprob_spark.model.fitted import FORMAT_VERSION
+from convprob_spark.model.folder import PACKAGE, SPARE, current_copy
 from convprob_spark.model.format import PART_FILES
 from convprob_spark.outputs.targets import check_overwrite
 from convprob_spark.storage.drafts import drafting

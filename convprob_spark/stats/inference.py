@@ -120,8 +120,8 @@ def _sandwich_sums(
     if excess is None:  # Without decay, mature clicks add nothing.
         excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
     parts = []
-    for slopes in likelihood.delay.maturity_slopes(matrix, block.age[young]):
-        some, weight = matrix if len(slopes.rows) == len(young) else matrix.take(slopes.rows), expected[slopes.rows]
+    for slopes in likelihood.delay.maturity_slopes(matrix, block.age[young], maturity[young]):
+        some, weight = slopes.matrix, expected[slopes.rows]
         parts += [some.gram(weight * slopes.by_eta), some.transpose_times(weight, slopes.by_extra)]
     return excess, np.hstack(parts)
 

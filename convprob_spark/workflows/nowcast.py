@@ -60,9 +60,12 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
         adding = partial(_partition_sums, slim, as_of, grouping, rewinds, with_gradient)
         return events.map(adding, _sums_schema(grouping)).shuffle(HASH)
 
-    calibration = Calibration()
-    if _has_bounds(fitted) and (misses := series(False).sum(partial(_misses, slim, grouping, rewinds))) is not None:
-        calibration = calibrate(misses, rewinds, with_credibility=fitted.first_format > 2)
+    calibration, doubts = Calibration(), []
+    is_open = as_of - log.span.last < fitted.metadata.window * MICROS
+    if is_open and _has_bounds(fitted):
+        misses = series(False).sum(partial(_misses, slim, grouping, rewinds))
+        assert misses is not None
+        calibration, doubts = _calibration(fitted, misses, rewinds)
 
     counts = ("set_aside",) if log.spec.weight else ("clicks", "conversions", "set_aside")
     figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in COLUMNS]
@@ -71,12 +74,7 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
     rows = series(fitted.delay_covariance is not None).map(concluding, schema).sort(list(grouping.keys))
     named = {key.name: alias for alias, key in grouping.keys.items()} | {name: name for name in (*COLUMNS, AS_OF)}
 
-    warnings = [*inputs.warnings, *_model_warnings(fitted), *day_warnings(log.clicks.schema, by, log.spec)]
-    if calibration.is_vague:
-        warnings.append(
-            "These clicks have too little past to show how far the nowcast misses, so the bounds are wide. "
-            "Pass the older clicks too, or group by day."
-        )
+    warnings = [*inputs.warnings, *_model_warnings(fitted), *doubts, *day_warnings(log.clicks.schema, by, log.spec)]
     if model.options.where and not where:
         warnings.append(
             f"The model was fitted to the clicks where {quote(model.options.where, 200)}, and a nowcast does not "
@@ -123,6 +121,19 @@ def _as_of(log: ClickLog, given: int | None) -> int:
 
 def _has_bounds(model: FittedModel) -> bool:
     return model.covariance is None or model.delay_covariance is not None
+
+
+def _calibration(model: FittedModel, misses: Misses, rewinds: Rewinds) -> tuple[Calibration, list[str]]:
+    """A model of format 2 keeps its pending counts, and its bounds too unless there are misses to widen them by."""
+    is_current = model.first_format > 2
+    calibration = calibrate(misses, rewinds, with_credibility=is_current)
+    if not calibration.is_vague:
+        return calibration, []
+    warning = (
+        "These clicks have too little past to show how far the nowcast misses, so the bounds "
+        f"{'are wide' if is_current else 'may be too narrow'}. Pass older clicks too, or group by day."
+    )
+    return calibration if is_current else Calibration(), [warning]
 
 
 def _model_warnings(model: FittedModel) -> Iterator[str]:

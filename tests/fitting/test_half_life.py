@@ -45,7 +45,7 @@ def test_the_adjusted_fit_follows_its_formulae_and_leaves_the_delay_alone():
     assert_allclose(x.T @ (DECAY * (DENSE.y - expit(x @ naive))), ridge @ naive, atol=1e-5)
     bread = np.linalg.inv((x.T * DECAY * maturity * p * (1 - p)) @ x + ridge)
     b = (x.T * DECAY**2 * p * maturity * (1 - p * maturity)) @ x
-    c, v = (x.T * DECAY * p) @ jacobian(DENSE.weibull_maturity, model.delay.theta), model.delay_covariance
+    c, v = (x.T * DECAY * p) @ jacobian(DENSE.weibull_maturity, model.delay.theta), model.delay_covariance[0]
     assert_allclose(model.covariance, bread @ (b + ridge + c @ v @ c.T) @ bread, rtol=1e-3, atol=1e-6)
     assert_allclose(model.cross_covariance, -bread @ c @ v, rtol=1e-3, atol=1e-6)
 
@@ -65,7 +65,7 @@ def test_the_joint_model_has_the_sandwich_of_its_weighted_scores():
     bread = np.linalg.inv(ridge - hessian(lambda theta: rows(theta).sum(), theta))
     expected = bread @ (score.T @ score + ridge) @ bread
     assert_allclose(model.covariance, expected[:7, :7], rtol=5e-3, atol=1e-5)
-    assert_allclose(model.delay_covariance, expected[7:, 7:], rtol=5e-3, atol=1e-5)
+    assert_allclose(model.delay_covariance[0], expected[7:, 7:], rtol=5e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["bias-adjusted", "naive", "dfm"])

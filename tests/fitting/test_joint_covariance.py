@@ -9,7 +9,7 @@ def test_the_two_fits_vary_together_as_their_covariances_say():
     logs = (make_log(1500, seed, days=12) for seed in range(80))
     models = [fit_local(log, Columns(), delay_model="exponential") for log in logs]
     found = np.cov([[model.coefficients[0], model.delay.theta[0]] for model in models], rowvar=False)
-    stated = [(m.covariance[0, 0], m.cross_covariance[0, 0], m.delay_covariance[0, 0]) for m in models]
+    stated = [(m.covariance[0, 0], m.cross_covariance[0, 0], m.delay_covariance[0][0, 0]) for m in models]
     np.testing.assert_allclose(np.mean(stated, axis=0), found[np.triu_indices(2)], rtol=0.3)
 
 

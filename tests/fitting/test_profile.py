@@ -48,7 +48,7 @@ def test_the_band_has_chance_and_both_fits(monkeypatch, sampled, tolerance):
         return ~dense.y * p * (1 - maturity) / (1 - p * maturity)
 
     theta = np.append(model.coefficients, model.delay.theta)
-    joint = np.block([[model.covariance, model.cross_covariance], [model.cross_covariance.T, model.delay_covariance]])
+    joint = np.block([[model.covariance, model.cross_covariance], [model.cross_covariance.T, *model.delay_covariance]])
     q, gradient = pending(theta), by_day @ jacobian(pending, theta)
     variance = by_day @ (q * (1 - q)) + np.diag(gradient @ joint @ gradient.T)
     line = model.profile.timeline

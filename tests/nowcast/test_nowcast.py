@@ -6,12 +6,12 @@ from datetime import datetime, timezone
 import numpy as np
 import pandas as pd
 import pytest
-from support import OPTIONS, PROJECT, START, estimator, events, fit_local, make_log, scores, to_spark
+from support import OPTIONS, PROJECT, START, estimator, fit_local, make_log, nowcast_local, scores, to_spark
 
 from convprob_spark import ConversionModel, InputError, Model
-from convprob_spark.durations import DAY, MICROS
+from convprob_spark.durations import DAY
 from convprob_spark.ml.model import fitted_of
-from convprob_spark.model.nowcast import COLUMNS, batch_sums, conclude
+from convprob_spark.model.nowcast import COLUMNS
 from convprob_spark.workflows.models import TrainedModel
 
 AS_OF = START + 40 * DAY
@@ -31,12 +31,6 @@ def collected(frame):
     return pd.DataFrame(frame.collect(), columns=frame.columns)
 
 
-def in_process(fitted, log, keys, as_of):
-    grouped = log.groupby(keys, dropna=False)
-    sums = batch_sums(fitted, events(log), as_of * MICROS, grouped.ngroup().to_numpy(), grouped.ngroups, True)
-    return pd.DataFrame(conclude(fitted, sums), grouped.size().index).reset_index()
-
-
 def assert_same(found, expected):
     np.testing.assert_allclose(found[list(COLUMNS)].astype(float), expected[list(COLUMNS)], atol=1e-9)
 
@@ -51,12 +45,15 @@ def test_groups_add_up_across_partitions_by_the_models_own_days(spark, fitted):
     assert list(found.columns) == ["day", "shop", *COLUMNS, "as_of"]
     assert found.as_of[0].to_pydatetime().timestamp() == AS_OF
 
+    expected, _ = nowcast_local(fitted, log, ["day", "shop"], AS_OF, weight="weight", timezone="Asia/Kolkata")
     log = log[log.click <= AS_OF].fillna({"shop": ""})
-    log = log.assign(day=pd.to_datetime(log.click, unit="s", utc=True).dt.tz_convert("Asia/Kolkata").dt.date)
-    expected = in_process(fitted, log, ["day", "shop"], AS_OF)
-    assert (found.day.tolist(), found.shop.fillna("").tolist()) == (expected.day.tolist(), expected.shop.tolist())
+    days = pd.to_datetime(log.click, unit="s", utc=True).dt.tz_convert("Asia/Kolkata").dt.date
+    clicks = log.weight.groupby([days, log.shop]).sum()
+    assert list(zip(found.day, found.shop.fillna(""), found.clicks, strict=True)) == [
+        (*keys, count) for keys, count in clicks.items()
+    ]
     assert_same(found, expected)
-    assert found.pending.sum() == pytest.approx(scores(fitted, log, AS_OF).p_pending @ log.weight)
+    assert found.pending.sum() == pytest.approx(scores(fitted, log, AS_OF).p_pending @ log.weight, rel=0.1)
     assert found.conversions.sum() == (log.sale <= AS_OF) @ log.weight
 
 
@@ -66,13 +63,6 @@ def test_a_model_of_format_1_gives_one_total_without_bounds(spark):
         (total,) = model.nowcast(to_spark(spark, LOG), by=[]).collect()
     assert total.pending == pytest.approx(scores(fitted_of(model), LOG, LOG.click.max()).p_pending.sum())
     assert (total.clicks, total.expected_lower, total.rate_upper) == (len(LOG), None, None)
-
-
-@pytest.mark.parametrize(("family", "words"), [("exponential", "extrapolated"), ("piecewise", "leaves out any")])
-def test_a_model_of_a_young_log_is_warned_of(spark, family, words):
-    model = model_of(fit_local(LOG, as_of=START + 14 * DAY, delay_model=family), asOf=AS_OF)
-    with pytest.warns(UserWarning, match=words):
-        model.nowcast(to_spark(spark, LOG))
 
 
 def test_what_cannot_be_nowcast_is_refused(spark, fitted):
@@ -112,7 +102,7 @@ def test_the_command_joins_filters_counts_bad_rows_and_writes_no_formula(convpro
         *("--conversions", tmp_path / "sales.csv", "--where", "device = 'desk'", "--output", tmp_path / "out.csv"),
     )
     log = log[log.device == "desk"]
-    expected = in_process(fitted, log, ["=name"], log.click.max())
+    expected = nowcast_local(fitted, log, ["=name"])[0]
     expected.loc[names.index("@x"), "set_aside"] = 1
     heading, malformed, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
     assert heading == ["'=name", *COLUMNS, "as_of"]

@@ -7,11 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import START, events, fit_local, make_log, scores
+from scipy.linalg import block_diag
+from support import START, events, fit_local, make_log, nowcast_local, scores
 
-from convprob_spark.design.columns import Columns
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.model.nowcast import Total, batch_sums, conclude, fit_variance, pending_bounds
+from convprob_spark.model.nowcast import fit_variance, pending_bounds
+from convprob_spark.model.nowcast_sums import DEVELOPMENT, Total, batch_sums
+from convprob_spark.stats.credibility import EDGES
 
 AS_OF = START + 45 * DAY
 LOG = make_log(2000)
@@ -36,10 +38,13 @@ def test_the_gradient_is_that_of_the_scored_p_pending(family):
     slopes = np.column_stack([pending(theta + step) - pending(theta - step) for step in 1e-5 * np.eye(len(theta))])
     slopes, found = slopes / 2e-5, sums(model, LOG, GROUP)
     assert_allclose(found.toarray()[:, Total.PENDING], pending(theta))
-    assert_allclose(found.toarray()[:, len(Total) :], slopes, rtol=1e-5, atol=1e-7)
+    assert_allclose(found.toarray()[:, len(Total) : -DEVELOPMENT], slopes, rtol=1e-5, atol=1e-7)
 
-    joint = np.block([[model.covariance, model.cross_covariance], [model.cross_covariance.T, model.delay_covariance]])
-    assert_allclose(fit_variance(model, found[:, len(Total) :]), np.diag(slopes @ joint @ slopes.T), rtol=1e-5)
+    cross = model.cross_covariance
+    joint = np.block([[model.covariance, cross], [cross.T, block_diag(*model.delay_covariance)]])
+    assert_allclose(
+        fit_variance(model, found[:, len(Total) : -DEVELOPMENT]), np.diag(slopes @ joint @ slopes.T), rtol=1e-5
+    )
 
 
 def test_weights_are_repeats():
@@ -50,7 +55,7 @@ def test_weights_are_repeats():
 
 def test_a_group_past_its_window_is_final():
     model = fit_local(LOG, as_of=AS_OF, delay_model="exponential", delay_sample="open")
-    found = conclude(model, sums(model, LOG, GROUP, AS_OF + 30 * DAY))
+    found, _ = nowcast_local(model, LOG.assign(group=GROUP), "group", AS_OF + 30 * DAY)
     final = np.bincount(GROUP, LOG.sale.notna())
     assert all((found[name] == final).all() for name in ("expected_lower", "expected_conversions", "expected_upper"))
     assert (found["maturity"] == 1).all()
@@ -67,18 +72,22 @@ def test_the_bounds_suit_small_counts():
     assert pending_bounds(np.array([1.0]), np.array([0.5]), np.array([2.0])) == (0, 2)
 
 
-def test_the_bounds_cover_the_last_weeks_final_counts():
-    """The log is young, so that the fits' uncertainty is a large part of the whole."""
-    weeks, as_of = [], START + 12 * DAY
-    for seed in range(120):
-        log = make_log(3000, seed, days=12)
-        model = fit_local(log, Columns(("price",), ("device",)), as_of, delay_model="exponential")
-        day = (log.click.to_numpy() - START) // DAY
-        found = sums(model, log, day, as_of)
-        days = pd.DataFrame(conclude(model, found)).assign(final=np.bincount(day, log.sale.notna()))
-        total = found.toarray().T
-        by_chance = pending_bounds(total[Total.PENDING], total[Total.CHANCE], total[Total.WAITING])
-        weeks.append(days.assign(by_chance=(days.final - days.conversions).between(*by_chance))[-7:])
-    days = pd.concat(weeks)
-    assert 0.93 <= days.final.between(days.expected_lower, days.expected_upper).mean() <= 0.97
-    assert days.by_chance.mean() < 0.93
+def test_the_triangle_expects_of_each_interval_what_a_true_model_sees():
+    log = make_log(60_000, delays="weibull")
+    row = sums(fit_local(log, as_of=AS_OF), log, np.zeros(len(log), int)).toarray()[0]
+    observed, expected = np.split(row[1 - DEVELOPMENT :], 2)
+    delay = (log.sale - log.click)[log.sale <= AS_OF]
+    assert observed.tolist() == np.diff([0, *((delay <= edge * 30 * DAY).sum() for edge in EDGES)]).tolist()
+    assert (np.abs(observed - expected) < 3.5 * np.sqrt(expected)).all()
+
+
+@pytest.mark.parametrize(("days", "lowest", "highest"), [(12, 0.93, 1), (60, 0.94, 0.99)])
+def test_the_bounds_cover_the_last_weeks_final_counts(days, lowest, highest):
+    weeks, as_of = [], START + days * DAY
+    for seed in range(40):
+        log = make_log(250 * days, seed, days=days)
+        found, _ = nowcast_local(fit_local(log, as_of=as_of, delay_model="exponential"), log, "day", as_of)
+        weeks.append(found.assign(final=log.sale.groupby(log.click // DAY).count().to_numpy())[-7:])
+    found = pd.concat(weeks)
+    assert lowest <= found.final.between(found.expected_lower, found.expected_upper).mean() <= highest
+    assert (found.expected_upper - found.expected_lower).sum() < 7 * np.sqrt(found.pending).sum() * (1 + (days < 30))

@@ -54,7 +54,7 @@ def test_a_model_and_an_estimator_are_saved_and_loaded(model, clicks, tmp_path):
     assert loaded.summary.to_dict() == model.copy().summary.to_dict()
     assert loaded.transform(clicks).collect() == model.transform(clicks).collect()
 
-    estimator(l2=3, warmStart=tmp_path / "model").save(str(tmp_path / "estimator"))
+    estimator(l2=3, warmStart=tmp_path / "model", delayPrior=tmp_path / "model").save(str(tmp_path / "estimator"))
     stage = ConversionEstimator.load(str(tmp_path / "estimator"))
     assert_same_fit(stage.fit(clicks).summary.to_dict(), fit_local(LOG, l2=3), 1e-6)
     with pytest.raises(InputError, match="not a ConversionModel"):

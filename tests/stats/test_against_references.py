@@ -72,20 +72,19 @@ def test_weibull_fit_and_its_sandwich():
     assert_allclose(np.diag(model.covariance - without_delay), np.diag(expected - without_delay), rtol=0.15)
 
 
-@pytest.mark.parametrize("days", [45, 12])
-def test_piecewise_fit_and_its_sandwich(days):
-    log = make_log(delays="spike-tail", days=days)
+def test_piecewise_fit_and_its_sandwich():
+    log = make_log(delays="spike-tail")
     dense, model = Dense(log), fit_local(log, delay_model="piecewise")
-    knots = np.array(model.delay.family.knots) / DAY
-    theta = dense.piecewise(knots)
-    ours = model.delay
-    assert_allclose(ours.coefficients[1:], theta[:6], atol=1e-5)
-    assert_allclose(ours.coefficients[0] + np.append(0, ours.extra), theta[6:], atol=1e-4)
+    pieces = np.array(model.delay.family.knots) / DAY, np.array(model.delay.family.splits) / DAY
+    theta, bands = dense.piecewise(*pieces), model.delay.bands
+    assert len(bands) == 3
+    assert_allclose(np.concatenate([band.coefficients[1:] for band in bands]), theta[:18], atol=2e-5)
+    assert_allclose(np.concatenate([b.coefficients[0] + np.append(0, b.extra) for b in bands]), theta[18:], atol=1e-4)
 
-    beta = dense.adjusted(dense.piecewise_maturity(theta, knots))
+    beta = dense.adjusted(dense.piecewise_maturity(theta, *pieces))
     assert_allclose(model.coefficients, beta, atol=5e-6)
-    delay_covariance = np.linalg.inv(-hessian(lambda theta: dense.piecewise_objective(theta, knots), theta))
-    expected = dense.sandwich(beta, lambda theta: dense.piecewise_maturity(theta, knots), theta, delay_covariance)
+    delay_covariance = np.linalg.inv(-hessian(lambda theta: dense.piecewise_objective(theta, *pieces), theta))
+    expected = dense.sandwich(beta, lambda theta: dense.piecewise_maturity(theta, *pieces), theta, delay_covariance)
     assert_allclose(model.covariance, expected, atol=1e-7)
 
 

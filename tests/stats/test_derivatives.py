@@ -27,7 +27,9 @@ FAMILIES = {
     "weibull": Weibull(WINDOW, 0.5),
     "open weibull": Weibull(WINDOW, 0.5, censored=True),
     "piecewise": Piecewise(WINDOW, 0.5, WINDOW, (3600.0, 1.0 * DAY, 5.0 * DAY)),
+    "weibull of dates": Weibull(WINDOW, DAY / 2, step=DAY),
 }
+BANDED = Piecewise(WINDOW, 0.5, WINDOW, (3600.0, 1.0 * DAY, 2.0 * DAY, 5.0 * DAY), splits=(1.0 * DAY, 2.0 * DAY))
 
 
 def rows_for(family):
@@ -78,14 +80,22 @@ def test_firth_gradient(name, shift):
     assert_allclose(at(theta).gradient, jacobian(lambda theta: at(theta).value, theta), rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_maturity_slopes(name):
-    family, matrix = FAMILIES[name], CLICKS.matrix()
-    theta = somewhere(family)
-    by_eta, by_extra = Delay(family, theta).maturity_slopes(matrix, CLICKS.age)
-    expected = jacobian(lambda theta: Delay(family, theta).maturity(matrix, CLICKS.age), theta)
-    assert_allclose(by_eta, expected[:, 0], atol=1e-8)
-    assert_allclose(by_extra.T, expected[:, CLICKS.width :], atol=1e-8)
+@pytest.mark.parametrize("family", [*FAMILIES.values(), BANDED], ids=[*FAMILIES, "banded"])
+def test_maturity_slopes(family):
+    delay, matrix = Delay(family, np.concatenate([somewhere(band) for band in family.bands])), CLICKS.matrix()
+    expected = jacobian(lambda theta: Delay(family, theta).maturity(matrix, CLICKS.age), delay.theta)
+    for slopes in delay.maturity_slopes(matrix, CLICKS.age, delay.maturity(matrix, CLICKS.age)):
+        own, expected = np.hsplit(expected, [CLICKS.width + len(slopes.by_extra)])
+        assert_allclose(slopes.by_eta, own[slopes.rows, 0], atol=1e-8)
+        assert_allclose(slopes.by_extra.T, own[slopes.rows, CLICKS.width :], atol=1e-8)
+        assert not np.delete(own, slopes.rows, axis=0).any()
+    assert expected.size == 0
+
+
+@pytest.mark.parametrize("band", BANDED.bands)
+def test_a_band_with_its_centred_ridge(band):
+    layout = Layout(CLICKS.width, None, (slice(3, 6), slice(6, 7)))
+    assert_derivatives(L2Objective(band, layout, 10, centred=True, subset=band.informs), CONVERTERS, somewhere(band))
 
 
 @pytest.mark.parametrize("u", [0.01, 0.049, 0.051, 1, 8])

@@ -26,7 +26,7 @@ def test_it_matches_a_dense_optimiser(delays, days, l2):
 
     theta = maximise(objective, np.append(np.full(14, -0.1), [1.0] * (delays == "weibull")))
     assert_allclose(np.append(model.coefficients, model.delay.theta), theta, atol=1e-5)
-    joint = np.block([[model.covariance, model.cross_covariance], [model.cross_covariance.T, model.delay_covariance]])
+    joint = np.block([[model.covariance, model.cross_covariance], [model.cross_covariance.T, *model.delay_covariance]])
     assert_allclose(joint, np.linalg.inv(-hessian(objective, theta)), rtol=2e-3, atol=2e-6)
     assert_allclose(model.naive_coefficients, dense.adjusted(1.0, l2), atol=1e-6)
 

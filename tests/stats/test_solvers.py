@@ -50,16 +50,16 @@ def test_dependent_terms_leaves_out_the_innocent():
     assert dependent_terms(x.T @ x).tolist() == [0, 2, 3, 4]
 
 
-@given(st.lists(st.integers(0, 2_592_000), min_size=1, max_size=200))
-def test_no_piece_is_empty(delays):
-    delays = np.array(delays, float)
-    knots = choose_knots(delay_histogram(delays, np.ones(len(delays))), 0.5, 2_592_000)
-    pieces = np.searchsorted(knots, np.maximum(delays, 0.5), side="right")
+@given(st.lists(st.integers(0, 2_592_000), min_size=1, max_size=200), st.sampled_from([0, 3600, 86_400]))
+def test_no_piece_is_empty(delays, step):
+    delays, floor = np.array(delays, float) // (step or 1) * (step or 1), (step or 1) / 2
+    knots = choose_knots(delay_histogram(delays, np.ones(len(delays))), floor, 2_592_000 + step, step)
+    pieces = np.searchsorted(knots, np.maximum(delays + step / 2, floor), side="right")
     assert np.bincount(pieces, minlength=len(knots) + 1).all()
 
 
 def test_knots_are_twelfths_and_fractions_of_the_horizon():
     delays = np.exp(np.random.default_rng(0).uniform(0, 10, 100_000))
     delays[:3] = 150_000, 300_000, 600_000
-    knots = choose_knots(delay_histogram(delays, np.ones(len(delays))), 0.5, 1e6)
+    knots = choose_knots(delay_histogram(delays, np.ones(len(delays))), 0.5, 1e6, 0)
     assert_allclose(knots, [*np.quantile(delays, np.arange(1, 12) / 12), 1e6 / 8, 1e6 / 4, 1e6 / 2], rtol=0.04)

@@ -66,9 +66,7 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
         raise failures[0]
     best, family = min(fits, key=lambda pair: bic(pair[0].model, sample))
     if len(family.bands) > 1:
-        best = DelayFit(in_bands_of(family, best.model), None)
-        if sample.weight.sum() < 0.99 * total:  # Otherwise the sample is no cheaper than the whole.
-            best = fit_delay(blocks, DelayStart(best.model), task)
+        best = fit_delay(blocks, DelayStart(in_bands_of(family, best.model)), task)
     start = Delay(family, best.model.theta - best.firth_correction).with_bands(lambda band: layout.refine(band.theta))
     # Firth's penalty removes a bias that falls as 1/n.
     return DelayStart(start, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)

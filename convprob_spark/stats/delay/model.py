@@ -1,6 +1,6 @@
 """A fitted delay model, and what it asks of a family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Protocol
@@ -10,6 +10,7 @@ import numpy as np
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
+from convprob_spark.stats.delay.piecewise import Piecewise, capped_exp
 from convprob_spark.stats.objective import Rows
 
 
@@ -59,6 +60,8 @@ class Slopes:
     """The derivatives of ``F`` in one band's parameters. They are 0 but in ``rows``."""
 
     rows: Integers
+    matrix: Matrix
+    """Of those rows."""
     by_eta: Floats
     by_extra: Floats
     """``(extras, rows)``."""
@@ -91,39 +94,44 @@ class Delay:
         """The delay in which each band has the parameters that ``change`` makes of it."""
         return Delay(self.family, np.concatenate([change(band) for band in self.bands]))
 
+    @cached_property
+    def _piecewise(self) -> list[tuple[Piecewise, "Delay"]]:
+        """The bands of a piecewise delay, whose hazards add. Empty for another family."""
+        return [(band.family, band) for band in self.bands if isinstance(band.family, Piecewise)]
+
     def maturity(self, matrix: Matrix, age: Floats) -> Floats:
-        maturity = np.ones(len(age))
-        for band in self.bands:
-            rows = np.flatnonzero(age < band.family.horizon)
+        if not self._piecewise:
+            return self.family.maturity(age, matrix.times(self.coefficients), self.extra)
+        hazard = np.zeros(len(age))
+        for family, band in self._piecewise:
+            rows = np.flatnonzero(age < family.horizon)
             if 2 * len(rows) > len(age):
-                maturity *= band.family.maturity(age, matrix.times(band.coefficients), band.extra)
+                hazard += capped_exp(matrix.times(band.coefficients)) * family.ahead(age, band.extra)
             elif len(rows):
                 eta = matrix.take(rows).times(band.coefficients)
-                maturity[rows] *= band.family.maturity(age[rows], eta, band.extra)
-        return maturity
+                hazard[rows] += capped_exp(eta) * family.ahead(age[rows], band.extra)
+        return np.exp(-hazard)
 
-    def maturity_slopes(self, matrix: Matrix, age: Floats) -> list[Slopes]:
-        """An entry for each band."""
-        whole, slopes = self.maturity(matrix, age), []
+    def maturity_slopes(self, matrix: Matrix, age: Floats, maturity: Floats) -> Iterator[Slopes]:
+        """An entry for each band. ``maturity`` is that of these rows."""
         for band in self.bands:
-            rows = np.flatnonzero(age < band.family.horizon)
-            given = age[rows], matrix.times(band.coefficients)[rows], band.extra
-            others = whole[rows] / np.maximum(band.family.maturity(*given), 1e-300)
-            slopes.append(Slopes(rows, *(others * slope for slope in band.family.maturity_slopes(*given))))
-        return slopes
+            family, rows = band.family, np.flatnonzero(age < band.family.horizon)
+            some = matrix if len(rows) == len(age) else matrix.take(rows)
+            given = age[rows], some.times(band.coefficients), band.extra
+            if isinstance(family, Piecewise):
+                yield Slopes(rows, some, *family.slopes_of(maturity[rows], *given))
+            else:
+                yield Slopes(rows, some, *family.maturity_slopes(*given))
 
     def curves(self, matrix: Matrix) -> Callable[[float], Floats]:
         """Each row's maturity at any one age."""
-        bands = [(band, matrix.times(band.coefficients)) for band in self.bands]
-
-        def at(age: float) -> Floats:
-            maturity, ages = np.ones(matrix.dense.shape[1]), np.array([age])
-            for band, eta in bands:
-                if age < band.family.horizon:
-                    maturity *= band.family.maturity(ages, eta, band.extra)
-            return maturity
-
-        return at
+        etas = np.array([matrix.times(band.coefficients) for band in self.bands])
+        if not self._piecewise:
+            return lambda age: self.family.maturity(np.array([age]), etas[0], self.extra)
+        risks = capped_exp(etas)
+        return lambda age: np.exp(
+            -np.concatenate([family.ahead(np.array([age]), band.extra) for family, band in self._piecewise]) @ risks
+        )
 
     def arrivals(self, matrix: Matrix, conversions: Floats) -> Callable[[float], float]:
         """How many conversions have arrived by a given age, where each row expects ``conversions``."""

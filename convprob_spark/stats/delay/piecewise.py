@@ -81,8 +81,8 @@ class Piecewise:
         eta, alpha = matrix.times(theta[: matrix.width]), np.append(0.0, theta[matrix.width :])
         delay, event, hazards = self._events(block)
         piece = self.piece(delay)
-        hazards *= _exp(alpha)[:, None]
-        hazards *= _exp(eta)
+        hazards *= capped_exp(alpha)[:, None]
+        hazards *= capped_exp(eta)
         hazard = hazards.sum(axis=0)
         value = event * (alpha[piece] + eta - (self._log_time(delay) - np.log(DAY))) - hazard
         score = -hazards
@@ -95,15 +95,25 @@ class Piecewise:
         alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (exposure @ sample.weight))
         return parameters(np.zeros(sample.width), alpha)
 
+    def ahead(self, age: Floats, extra: Floats) -> Floats:
+        """The hazard from each age to the horizon, where ``η`` is 0."""
+        per_piece = capped_exp(np.append(0.0, extra)) * np.diff(self.edges)
+        from_edge = np.append(np.cumsum(per_piece[::-1])[::-1], 0.0)
+        if age.max(initial=0) < self.start - self.step:
+            return np.full(len(age), from_edge[0])
+        return np.interp(self._log_time(known_to(age, self.step)), self.edges, from_edge)
+
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
-        per_piece = _exp(np.append(0.0, extra)) * np.diff(self.edges)
-        still_ahead = np.append(np.cumsum(per_piece[::-1])[::-1], 0.0)
-        return np.exp(-_exp(eta) * np.interp(self._log_time(known_to(age, self.step)), self.edges, still_ahead))
+        return np.exp(-capped_exp(eta) * self.ahead(age, extra))
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
+        return self.slopes_of(self.maturity(age, eta, extra), age, eta, extra)
+
+    def slopes_of(self, maturity: Floats, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
+        """``maturity_slopes`` for a ``maturity`` of which this band's is a factor."""
         slopes = self._lengths(self._log_time(known_to(age, self.step)), self.edges[-1:])
-        slopes *= _exp(np.append(0.0, extra))[:, None]
-        slopes *= -_exp(eta) * self.maturity(age, eta, extra)
+        slopes *= capped_exp(np.append(0.0, extra))[:, None]
+        slopes *= -capped_exp(eta) * maturity
         return slopes.sum(axis=0), slopes[1:]
 
 
@@ -112,5 +122,6 @@ def parameters(coefficients: Floats, alpha: Floats) -> Floats:
     return np.concatenate([coefficients[:1] + alpha[0], coefficients[1:], alpha[1:] - alpha[0]])
 
 
-def _exp(values: Floats) -> Floats:
+def capped_exp(values: Floats) -> Floats:
+    """The exponential, short of overflow."""
     return np.exp(np.minimum(values, 100))

@@ -19,8 +19,10 @@ from convprob_spark.stats.delay.piecewise import Piecewise, parameters
 from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.logistic import odds_parts
 
-_POWER_SPREAD = 0.7
+_POWER_SPREAD = 0.4
 """How far the power is taken to be from 0 before the log is seen."""
+_BEND = 0.5
+"""How far the third doubling from the end may be from the line through the last two, in powers of two."""
 _POWER_DECLINE = 0.1
 """With each doubling of the delay."""
 _MOST_GROWTH = 10.0
@@ -111,35 +113,36 @@ def power_law(log: YoungLog) -> Continuation:
     ages = edges[0] / np.array([8, 4, 2, 1])
     converted = np.array([log.converted_by(age) for age in ages])
     hazard = -np.log1p(-converted @ log.weight / log.weight.sum())
-    gains = np.maximum(np.diff(hazard), 1e-12 * hazard[-1])
     seen = log.converters
-    power = _power(gains, np.histogram(seen.delay + log.delay.family.step / 2, ages, weights=seen.weight)[0])
+    counts = np.histogram(seen.delay + log.delay.family.step / 2, ages, weights=seen.weight)[0]
+    # A doubling without conversions counts as if it had had half of one.
+    gain, power = _last_doubling(np.maximum(np.diff(hazard), hazard[-1] / (2 * seen.weight.sum() + 2)), counts)
 
     # The gain of the last doubling is the rate at its middle, half a doubling before the horizon.
     doublings = np.linspace(0, np.log2(edges[-1] / edges[0]), 201)
     rate = 2 ** (power * (doublings + 0.5) - _POWER_DECLINE * doublings**2 / 2)
     added = np.append(0.0, np.cumsum((rate[1:] + rate[:-1]) / 2 * np.diff(doublings)))
-    later = hazard[-1] + gains[-1] * np.interp(np.log2(edges / edges[0]), doublings, added)
+    later = hazard[-1] + gain * np.interp(np.log2(edges / edges[0]), doublings, added)
     growth = np.minimum(np.expm1(-later) / np.expm1(-hazard[-1]), _MOST_GROWTH)
     return Continuation(edges, growth, _effects(log, -np.log1p(-converted[2:]), added[-1]))
 
 
-def _power(gains: Floats, counts: Floats) -> float:
-    """The power of the delay at which the cumulative hazard goes on, from its gains over the last three doublings.
+def _last_doubling(gains: Floats, counts: Floats) -> tuple[float, float]:
+    """What the cumulative hazard gained in the last doubling of the delay, and the power at which it goes on.
 
-    It is that of the last two, shrunk as far as their ``counts`` of conversions leave it in doubt. A power above 1 is
-    a hazard that rises, which is the near side of a hump. A hump is taken to fall as it rose.
+    They come from a line through the logarithms of the last three ``gains``, each as sure as its ``counts`` of
+    conversions make it. A power above 1 is a hazard that rises, which is the near side of a hump. A hump is taken to
+    fall as it rose.
     """
-    earlier, last = np.diff(np.log2(gains))
-    noise = 1 / np.maximum(counts, 0.1) / np.log(2) ** 2
-    power = last * _credibility(noise[1] + noise[2])
+    heights, noise = np.log2(gains), 1 / np.maximum(counts, 0.5) / np.log(2) ** 2
+    line = np.array([[1, 1, 1], [-2, -1, 0]])
+    weighted = line / (noise + np.array([_BEND**2, 0, 0]))
+    level, power = np.linalg.solve(weighted @ line.T + np.diag([0, _POWER_SPREAD**-2]), weighted @ heights)
+    earlier, last = np.diff(heights)
+    rise = last / (1 + noise[1] + noise[2])
     if earlier > 1:
-        power -= max(earlier - last, 0) * _credibility(noise[0] + 4 * noise[1] + noise[2])
-    return float(min(power, max(2 - power, 0)))
-
-
-def _credibility(variance: float) -> float:
-    return _POWER_SPREAD**2 / (_POWER_SPREAD**2 + variance)
+        power -= max(earlier - last, 0) / (1 + noise[0] + 4 * noise[1] + noise[2])
+    return float(2**level), float(min(power, 1, max(2 - rise, 0)))
 
 
 def _effects(log: YoungLog, hazards: Floats, multiple: float) -> Floats:
@@ -167,7 +170,7 @@ def from_prior(log: YoungLog, prior: Delay) -> Continuation:
     hazard = max(float(weight @ -np.log(maturity)), 1e-100)
     effects = sum(
         band.coefficients * (weight[slopes.rows] @ (-slopes.by_eta / maturity[slopes.rows])) / hazard
-        for band, slopes in zip(prior.bands, prior.maturity_slopes(log.matrix, first), strict=True)
+        for band, slopes in zip(prior.bands, prior.maturity_slopes(log.matrix, first, maturity), strict=True)
     )
     growth = [np.average(np.clip(curves(age) / maturity, 1, 1e3), weights=weight) for age in ages]
     return Continuation(edges, np.array(growth), np.asarray(effects))
