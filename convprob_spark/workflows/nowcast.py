@@ -60,7 +60,8 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
         adding = partial(_partition_sums, slim, as_of, grouping, rewinds, with_gradient)
         return events.map(adding, _sums_schema(grouping)).shuffle(HASH)
 
-    calibration, doubts = Calibration(), []
+    calibration = Calibration()
+    doubts: list[str] = []
     is_open = as_of - log.span.last < fitted.metadata.window * MICROS
     if is_open and _has_bounds(fitted):
         misses = series(False).sum(partial(_misses, slim, grouping, rewinds))
