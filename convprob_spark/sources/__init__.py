@@ -44,9 +44,14 @@ class Inputs:
         return self.clicks.warnings + (self.conversions.warnings if self.conversions else ())
 
 
-def open_inputs(backend: Backend, clicks: str, conversions: str | None, options: ReadOptions) -> Inputs:
+def open_inputs(
+    backend: Backend, clicks: str, conversions: str | None, options: ReadOptions, own_options: ReadOptions | None = None
+) -> Inputs:
+    """``own_options`` are those of the conversions, which otherwise share what they can of ``options``."""
     opened = open_source(backend, clicks, options)
-    return Inputs(opened, None if conversions is None else open_source(backend, conversions, options.shared))
+    if conversions is None:
+        return Inputs(opened)
+    return Inputs(opened, open_source(backend, conversions, own_options or options.shared))
 
 
 def open_source(backend: Backend, path: str, options: ReadOptions) -> Source:
