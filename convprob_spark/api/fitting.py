@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 from typing import Any
 
-from convprob_spark.api.inputs import NAMING, Given, read_options
+from convprob_spark.api.inputs import NAMING, Given
 from convprob_spark.api.model import Model, load, trained_of
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.workflows.fit import fit_model
@@ -19,7 +19,9 @@ def fit(
     conversion_time: str | None = None,
     conversion_delay: str | None = None,
     conversions: Any = None,
-    key: str | None = None,
+    key: str | Sequence[str] | None = None,
+    conversion_key: str | Sequence[str] | None = None,
+    conversion_where: str | None = None,
     numeric: str | Sequence[str] = (),
     categorical: str | Sequence[str] = (),
     weight: str | None = None,
@@ -46,6 +48,14 @@ def fit(
     encoding: str | None = None,
     columns: Sequence[str] | None = None,
     decimal: str | None = None,
+    conversion_timezone: str | None = None,
+    conversion_time_format: str | None = None,
+    conversion_time_unit: str | None = None,
+    conversion_format: str | None = None,
+    conversion_sep: str | None = None,
+    conversion_encoding: str | None = None,
+    conversion_columns: Sequence[str] | None = None,
+    conversion_decimal: str | None = None,
     engine: str = "auto",
 ) -> Model:
     """Fit the probability that a click converts within the window, allowing for late conversions.
@@ -61,7 +71,9 @@ def fit(
     conversion_time, conversion_delay : str
         The column of conversion times, or else of delays from the click. It is empty or -1 where there is none.
     conversions, key
-        A second table that holds that column, and the column that joins it to the clicks.
+        A second table that holds that column, and the column or columns that join it to the clicks.
+    conversion_where : str
+        A Spark SQL condition on the rows that hold conversions, such as an event's name or a deal's stage.
     numeric, categorical : list of str
         The covariates. Pass categories unencoded.
     weight : str
@@ -91,7 +103,7 @@ def fit(
         options = FitOptions().updated(**{name: arguments[name] for name in OPTIONS if name in arguments})
         options.check(conversions is not None)
         start, prior = _fitted(warm_start), _fitted(delay_prior)
-        given = Given(data, conversions, read_options(format, sep, encoding, columns, decimal), engine)
+        given = Given.of(arguments)
         trained = given.run(lambda backend, inputs: fit_model(backend, inputs, options, None, start, prior), options)
     NAMING.warn(trained.fitted.metadata.warnings)
     return Model(trained)

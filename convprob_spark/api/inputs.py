@@ -1,6 +1,6 @@
 """Frames and paths as the inputs of a workflow, and its result as a frame."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,22 +15,23 @@ from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.ingest.fields import ROW
 from convprob_spark.ingest.frames import column_names, frame_column, library_of
+from convprob_spark.ingest.keys import split_names
 from convprob_spark.sources import Inputs, Source, open_source
 from convprob_spark.workflows.naming import Naming
-from convprob_spark.workflows.options import OPTIONS, FitOptions, to_names, to_path
+from convprob_spark.workflows.options import OPTIONS, FitOptions, conversion_reading, to_names, to_path
 
 T = TypeVar("T")
 
 _READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
-_OTHER_ARGUMENTS = ("conversions", "warm_start", "delay_prior", "engine", "by", *_READ_ARGUMENTS)
+_OTHER_ARGUMENTS: tuple[str, ...] = ("conversions", "warm_start", "delay_prior", "engine", "by", *_READ_ARGUMENTS)
+_OTHER_ARGUMENTS += tuple(f"conversion_{name}" for name in _READ_ARGUMENTS)
 NAMING = Naming(
     {name: name for name in (*OPTIONS, *_OTHER_ARGUMENTS)} | {"input": "data", "overwrite": "overwrite=True"}
 )
 
 
-def read_options(
-    format: str | None, sep: str | None, encoding: str | None, columns: Sequence[str] | None, decimal: str | None
-) -> ReadOptions:
+def _read_options(arguments: Mapping[str, Any], prefix: str) -> ReadOptions:
+    format, sep, encoding, columns, decimal = (arguments[prefix + name] for name in _READ_ARGUMENTS)
     return ReadOptions(format, sep, encoding, tuple(to_names(columns or ())), decimal)
 
 
@@ -41,7 +42,17 @@ class Given:
     data: Any
     conversions: Any
     reading: ReadOptions
+    conversion_reading: ReadOptions
     engine: str
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Given":
+        """Take the arguments of ``fit``, ``score`` or ``nowcast``."""
+        data, conversions = to_path(arguments["data"]), to_path(arguments["conversions"])
+        reading = _read_options(arguments, "")
+        is_same = isinstance(data, str) and isinstance(conversions, str) and data == conversions
+        own = conversion_reading(reading, _read_options(arguments, "conversion_"), is_same)
+        return cls(data, conversions, reading, own, arguments["engine"])
 
     def run(
         self,
@@ -50,7 +61,7 @@ class Given:
         also_read: Iterable[str] = (),
     ) -> T:
         """Open the tables on an engine, and do the work. Only the columns that it reads are converted to Arrow."""
-        tables = {"data": to_path(self.data), "conversions": to_path(self.conversions)}
+        tables = {"data": self.data, "conversions": self.conversions}
         for name, table in tables.items():
             if not (isinstance(table, str) or library_of(table) or (table is None and name == "conversions")):
                 raise _not_a_table(name, table)
@@ -68,13 +79,16 @@ class Given:
             clicks, conversions = opened(backend, tables["data"], self.reading), tables["conversions"]
             return work(
                 backend,
-                Inputs(clicks, None if conversions is None else opened(backend, conversions, self.reading.shared)),
+                Inputs(clicks, None if conversions is None else opened(backend, conversions, self.conversion_reading)),
             )
 
         paths = [table for table in tables.values() if isinstance(table, str)]
         try:
             return run_on_backend(
-                with_inputs, Launch("local" if has_frames else self.engine), paths, [self.reading.format]
+                with_inputs,
+                Launch("local" if has_frames else self.engine),
+                paths,
+                [self.reading.format, self.conversion_reading.format],
             )
         except NeedsSparkError as error:
             if not has_frames:
@@ -118,10 +132,24 @@ def _not_a_table(name: str, value: object) -> InputError:
 
 
 def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool]:
-    roles = options.click_time, options.conversion_time, options.conversion_delay, options.key, options.weight
-    named = [*filter(None, roles), *options.numeric, *options.categorical, options.features or "features", *others]
-    names, condition = set(map(folded, named)), folded(options.where or "").replace("``", "`")
-    return lambda name: folded(name) in names or folded(name) in condition
+    roles = options.click_time, options.conversion_time, options.conversion_delay, options.weight
+    keys = [name for key in (options.key, options.conversion_key) if key for name in (key, *split_names(key))]
+    named = [
+        *filter(None, roles),
+        *keys,
+        *options.numeric,
+        *options.categorical,
+        options.features or "features",
+        *others,
+    ]
+    # Reading too many does no harm, so a name counts whatever its punctuation, and so does each start of a.b.c.
+    names = {_letters(name.rsplit(".", cut)[0]) for name in named for cut in range(name.count(".") + 1)}
+    condition = folded(f"{options.where or ''} {options.conversion_where or ''}").replace("``", "`")
+    return lambda name: _letters(name) in names or folded(name) in condition
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, folded(name)))
 
 
 def _as_arrow(frame: Any, is_read: Callable[[str], bool]) -> pa.Table:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from convprob_spark.api.inputs import NAMING, Given, read_options
+from convprob_spark.api.inputs import NAMING, Given
 from convprob_spark.backends import Backend
 from convprob_spark.backends.choice import launch_for_files, run_on_backend
 from convprob_spark.ingest.fields import ROW
@@ -18,6 +18,7 @@ from convprob_spark.sources import Inputs
 from convprob_spark.workflows.grouping import CLICK_DAY, group_names
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
+from convprob_spark.workflows.options import OPTIONS
 from convprob_spark.workflows.score import gap_warnings, score
 
 
@@ -41,7 +42,9 @@ class Model:
         *,
         as_of: str | float | date | None = None,
         conversions: Any = None,
-        key: str | None = None,
+        key: str | Sequence[str] | None = None,
+        conversion_key: str | Sequence[str] | None = None,
+        conversion_where: str | None = None,
         time_format: str | None = None,
         time_unit: str | None = None,
         delay_unit: str | None = None,
@@ -51,36 +54,35 @@ class Model:
         encoding: str | None = None,
         columns: Sequence[str] | None = None,
         decimal: str | None = None,
+        conversion_timezone: str | None = None,
+        conversion_time_format: str | None = None,
+        conversion_time_unit: str | None = None,
+        conversion_format: str | None = None,
+        conversion_sep: str | None = None,
+        conversion_encoding: str | None = None,
+        conversion_columns: Sequence[str] | None = None,
+        conversion_decimal: str | None = None,
         engine: str = "auto",
     ) -> Any:
         """Every row and column, with ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``.
 
         ``p_pending`` is added too if the data has the click times, and the conversions are in it or are given.
         """
+        arguments = dict(locals())
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
             found = score(model, inputs)
             if is_frame:
                 rows = found.table.select({name: name for name in (ROW, *found.columns)}).collect()
-                rows = (rows if conversions is None else rows.sort_by(ROW)).select(found.columns)
+                rows = rows.sort_by(ROW).select(found.columns)
             else:
                 rows = found.table.collect()
             counts = {name: rows.num_rows - rows[name].null_count for name in found.columns}
             return rows, [*found.warnings, *gap_warnings(rows.num_rows, counts)]
 
         with NAMING.errors():
-            model, is_frame = (
-                self._trained.with_options(
-                    as_of=as_of,
-                    key=key,
-                    time_format=time_format,
-                    time_unit=time_unit,
-                    delay_unit=delay_unit,
-                    timezone=timezone,
-                ),
-                library_of(data) is not None,
-            )
-            given = Given(data, conversions, read_options(format, sep, encoding, columns, decimal), engine)
+            model, is_frame = self._reading_as(arguments), library_of(data) is not None
+            given = Given.of(arguments)
             rows, warnings = given.run(work, replace(model.options, where=None))
         NAMING.warn(warnings)
         return given.extended(rows) if is_frame else given.as_frame(rows)
@@ -93,7 +95,9 @@ class Model:
         as_of: str | float | date | None = None,
         where: str | None = None,
         conversions: Any = None,
-        key: str | None = None,
+        key: str | Sequence[str] | None = None,
+        conversion_key: str | Sequence[str] | None = None,
+        conversion_where: str | None = None,
         time_format: str | None = None,
         time_unit: str | None = None,
         delay_unit: str | None = None,
@@ -103,12 +107,21 @@ class Model:
         encoding: str | None = None,
         columns: Sequence[str] | None = None,
         decimal: str | None = None,
+        conversion_timezone: str | None = None,
+        conversion_time_format: str | None = None,
+        conversion_time_unit: str | None = None,
+        conversion_format: str | None = None,
+        conversion_sep: str | None = None,
+        conversion_encoding: str | None = None,
+        conversion_columns: Sequence[str] | None = None,
+        conversion_decimal: str | None = None,
         engine: str = "auto",
     ) -> Any:
         """A row for each group of clicks: its conversions so far, and its final count and rate with 95% bounds.
 
         ``by`` names columns, or ``day`` for the click's date.
         """
+        arguments = dict(locals())
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
             found = nowcast(model, inputs, names, where)
@@ -116,21 +129,15 @@ class Model:
             return rows, [*found.warnings, *set_aside_warnings(sum(rows["set_aside"].to_pylist()))]
 
         with NAMING.errors():
-            model, names = (
-                self._trained.with_options(
-                    as_of=as_of,
-                    key=key,
-                    time_format=time_format,
-                    time_unit=time_unit,
-                    delay_unit=delay_unit,
-                    timezone=timezone,
-                ),
-                group_names(by),
-            )
-            given = Given(data, conversions, read_options(format, sep, encoding, columns, decimal), engine)
+            model, names = self._reading_as(arguments), group_names(by)
+            given = Given.of(arguments)
             rows, warnings = given.run(work, replace(model.options, where=None).updated(where=where), names)
         NAMING.warn(warnings)
         return given.as_frame(rows)
+
+    def _reading_as(self, arguments: dict[str, Any]) -> TrainedModel:
+        """``where`` is left out, since it chooses the rows of one call and says nothing of the model."""
+        return self._trained.with_options(**{name: arguments.get(name) for name in OPTIONS if name != "where"})
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save the model as a folder that the commands, ``ConversionModel.load`` and ``Scorer.load`` also open."""

@@ -33,7 +33,7 @@ def backtest(
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
-    reading: o.ReadFlags,
+    reading: o.LogFlags,
     platform: Platform,
 ) -> None:
     """Replay a log's past, grade each estimator on the conversions that came, and say which to use."""
@@ -50,7 +50,6 @@ def backtest(
         from convprob_spark.evaluate.backtest_page import backtest_page, overall_table
         from convprob_spark.evaluate.verdict import by_moment, overall, verdict
         from convprob_spark.outputs.sinks import FolderSink
-        from convprob_spark.sources import open_inputs
         from convprob_spark.workflows.fit import open_log
 
         options, plan = flags.options(reading), Backtest(steps, splits, train_share, labels_final, seed)
@@ -58,7 +57,7 @@ def backtest(
         def work(backend: Backend) -> BacktestResults:
             sink = FolderSink(backend, output, overwrite)
             sink.check(flags.paths)
-            inputs = open_inputs(backend, flags.input, flags.conversions, reading.options())
+            inputs = reading.open(backend, flags.input, flags.conversions)
             warn(inputs.warnings)
             log = open_log(backend, inputs, options, identify=True)
             results = run_backtest(log, options.settings(), plan, backend.cores, PassTracker(progress))
@@ -66,7 +65,7 @@ def backtest(
             sink.write({"results.csv": table, "report.html": backtest_page(results, flags.input)})
             return results
 
-        results = platform.run(work, [*flags.paths, output], [reading.format], flags.scratch)
+        results = platform.run(work, [*flags.paths, output], reading.formats, flags.scratch)
     best, why = verdict(results)
     if as_json:
         rows = json.loads(overall(results).reset_index().to_json(orient="records"))
@@ -85,7 +84,7 @@ def _backtest_nowcast(
     labels_final: bool,
     overwrite: bool,
     as_json: bool,
-    reading: o.ReadFlags,
+    reading: o.LogFlags,
     platform: Platform,
 ) -> None:
     with reporting(platform.verbose, long=True) as progress:
@@ -105,7 +104,6 @@ def _backtest_nowcast(
         )
         from convprob_spark.evaluate.nowcast_page import nowcast_json, nowcast_page, nowcast_text, results_table
         from convprob_spark.outputs.sinks import FolderSink
-        from convprob_spark.sources import open_inputs
 
         steps = DEFAULT_STEPS if _source(context, "steps") == "DEFAULT" else steps
         plan = NowcastBacktest(flags.options(reading), o.names(by), steps, labels_final)
@@ -113,13 +111,13 @@ def _backtest_nowcast(
         def work(backend: Backend) -> NowcastResults:
             sink = FolderSink(backend, output, overwrite)
             sink.check(flags.paths)
-            inputs = open_inputs(backend, flags.input, flags.conversions, reading.options())
+            inputs = reading.open(backend, flags.input, flags.conversions)
             results = run_nowcast_backtest(backend, inputs, plan, progress)
             table = results_table(results).to_csv(index=False).encode()
             sink.write({"results.csv": table, "report.html": nowcast_page(results, flags.input)})
             return results
 
-        results = platform.run(work, [*flags.paths, output], [reading.format], flags.scratch)
+        results = platform.run(work, [*flags.paths, output], reading.formats, flags.scratch)
     if as_json:
         print(json.dumps(nowcast_json(results)))
     else:

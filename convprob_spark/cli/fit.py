@@ -27,7 +27,7 @@ def fit(
     rejects: o.Rejects = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
-    reading: o.ReadFlags,
+    reading: o.LogFlags,
     platform: Platform,
 ) -> None:
     """Fit a click log, and save the model."""
@@ -38,7 +38,6 @@ def fit(
         from convprob_spark.model.summary import Summary
         from convprob_spark.outputs.models import check_model_target
         from convprob_spark.outputs.sinks import Sink
-        from convprob_spark.sources import open_inputs
         from convprob_spark.workflows.fit import fit_model
         from convprob_spark.workflows.history import check_history, record_fit
         from convprob_spark.workflows.models import load_model, save_model
@@ -51,7 +50,7 @@ def fit(
             check_model_target(backend.locate(output), overwrite)
             if history is not None:
                 check_history(backend, history, others)
-            inputs = open_inputs(backend, flags.input, flags.conversions, reading.options())
+            inputs = reading.open(backend, flags.input, flags.conversions)
             if rejects_to_write is not None:  # First, so that they are there to look at if they stop the fit.
                 progress("Writing the rows set aside")
                 sink = Sink(backend, rejects_to_write, None, overwrite, signature=REASON, flag="--rejects")
@@ -65,7 +64,7 @@ def fit(
                 record_fit(backend, history, model.fitted, output)
             return model.fitted
 
-        formats = [reading.format, history and "delta"]
+        formats = [*reading.formats, history and "delta"]
         fitted = platform.run(work, [*others, warm_start, delay_prior, history, rejects], formats, flags.scratch)
     if as_json:
         print(json.dumps(Summary(fitted).to_dict(), allow_nan=False))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from convprob_spark.cli import options as o
-from convprob_spark.cli.options import ReadFlags, flag, names
+from convprob_spark.cli.options import LogFlags, flag, names
 from convprob_spark.settings import Settings
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class FitFlags:
     conversions: Annotated[str | None, flag("--conversions", "PATH", "A second table that holds the conversions.")] = (
         None
     )
-    key: Annotated[str | None, flag("--key", "COL", "The column that joins the two tables.")] = None
+    key: Annotated[str | None, flag("--key", "A,B", "The columns that join the two tables.")] = None
     numeric: Annotated[list[str] | None, flag("--numeric", "A,B", "The numeric covariates.")] = None
     categorical: Annotated[list[str] | None, flag("--categorical", "C,D", "The categorical covariates.")] = None
     weight: Annotated[str | None, flag("--weight", "COL", "How many clicks each row stands for.")] = None
@@ -57,11 +57,11 @@ class FitFlags:
     def paths(self) -> list[str]:
         return [self.input] if self.conversions is None else [self.input, self.conversions]
 
-    def options(self, reading: ReadFlags) -> "FitOptions":
+    def options(self, reading: LogFlags) -> "FitOptions":
         """Return the fit's options, checked as far as they can be without the data."""
         from convprob_spark.workflows.options import OPTIONS, FitOptions
 
-        given = {name: value for name, value in vars(self).items() if name in OPTIONS} | reading.time_options()
+        given = {name: value for name, value in vars(self).items() if name in OPTIONS} | reading.model_options()
         options = FitOptions().updated(
             **given | {"numeric": names(self.numeric), "categorical": names(self.categorical)}
         )

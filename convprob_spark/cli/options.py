@@ -2,12 +2,16 @@
 
 import csv
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from convprob_spark.errors import InputError
 from convprob_spark.formats.dialect import ReadOptions
+
+if TYPE_CHECKING:
+    from convprob_spark.backends import Backend
+    from convprob_spark.sources import Inputs
 
 
 def flag(name: str, metavar: str, help: str) -> Any:
@@ -39,7 +43,7 @@ OutputFormat = Annotated[
 Conversions = Annotated[
     str | None, flag("--conversions", "PATH", "The table of conversions, if they are not in the log.")
 ]
-Key = Annotated[str | None, flag("--key", "COL", "The column that joins the two. By default the fit's.")]
+Key = Annotated[str | None, flag("--key", "A,B", "The columns that join the two. By default the fit's.")]
 Rejects = Annotated[str | None, flag("--rejects", "PATH", "Write the rows that are set aside here, with reasons.")]
 Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same result.")]
 Rows = Annotated[int, flag("--rows", "N", "How many clicks.")]
@@ -78,3 +82,57 @@ class ReadFlags:
 
     def time_options(self) -> dict[str, str | None]:
         return {name: getattr(self, name) for name in ("time_format", "time_unit", "delay_unit", "timezone")}
+
+
+@dataclass(frozen=True)
+class LogFlags(ReadFlags):
+    """How to read a log, with the flags that are about its conversions alone."""
+
+    conversion_where: Annotated[
+        str | None, flag("--conversion-where", "SQL", "Only the rows that meet this condition hold conversions.")
+    ] = None
+    conversion_key: Annotated[
+        str | None, flag("--conversion-key", "A,B", "The key's columns in --conversions, if their names differ.")
+    ] = None
+    conversion_timezone: Annotated[
+        str | None, flag("--conversion-timezone", "ZONE", "As --timezone, for the conversions.")
+    ] = None
+    conversion_time_format: Annotated[
+        str | None, flag("--conversion-time-format", "PATTERN", "As --time-format, for the conversions.")
+    ] = None
+    conversion_time_unit: Annotated[
+        str | None, flag("--conversion-time-unit", "UNIT", "As --time-unit, for the conversions.")
+    ] = None
+    conversion_format: Annotated[str | None, flag("--conversion-format", "NAME", "As --format, for --conversions.")] = (
+        None
+    )
+    conversion_sep: Annotated[str | None, flag("--conversion-sep", "CHAR", "As --sep, for --conversions.")] = None
+    conversion_encoding: Annotated[
+        str | None, flag("--conversion-encoding", "NAME", "As --encoding, for --conversions.")
+    ] = None
+    conversion_decimal: Annotated[
+        str | None, flag("--conversion-decimal", "MARK", "As --decimal, for --conversions.")
+    ] = None
+    conversion_columns: Annotated[
+        list[str] | None, flag("--conversion-columns", "A,B", "As --columns, for --conversions.")
+    ] = None
+
+    @property
+    def formats(self) -> list[str | None]:
+        return [self.format, self.conversion_format]
+
+    def model_options(self) -> dict[str, str | None]:
+        """Return the flags that a model keeps."""
+        own = "where", "key", "timezone", "time_format", "time_unit"
+        return self.time_options() | {f"conversion_{name}": getattr(self, f"conversion_{name}") for name in own}
+
+    def open(self, backend: "Backend", clicks: str, conversions: str | None) -> "Inputs":
+        from convprob_spark.sources import open_inputs
+        from convprob_spark.workflows.options import conversion_reading
+
+        columns = tuple(names(self.conversion_columns))
+        own = ReadOptions(
+            self.conversion_format, self.conversion_sep, self.conversion_encoding, columns, self.conversion_decimal
+        )
+        reading = conversion_reading(self.options(), own, conversions == clicks)
+        return open_inputs(backend, clicks, conversions, self.options(), reading)

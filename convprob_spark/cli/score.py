@@ -4,7 +4,7 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.options import ReadFlags, flag
+from convprob_spark.cli.options import LogFlags, flag
 from convprob_spark.cli.platform_flags import Platform
 
 
@@ -22,7 +22,7 @@ def score(
     key: o.Key = None,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
-    reading: ReadFlags,
+    reading: LogFlags,
     platform: Platform,
 ) -> None:
     """Add conversion probabilities to every row of a log. Times are read as they were in the fit."""
@@ -30,7 +30,6 @@ def score(
         from convprob_spark.backends import Backend
         from convprob_spark.engine.table import ROWS, Totals
         from convprob_spark.outputs.sinks import Sink
-        from convprob_spark.sources import open_inputs
         from convprob_spark.workflows import score as workflow
         from convprob_spark.workflows.models import load_model
         from convprob_spark.workflows.ranges import parse_range
@@ -39,15 +38,15 @@ def score(
         paths = [path for path in (input, conversions, model) if path is not None]
 
         def work(backend: Backend) -> tuple[workflow.Scores, dict[str, float]]:
-            trained = load_model(backend, model).with_options(as_of=as_of, key=key, **reading.time_options())
+            trained = load_model(backend, model).with_options(as_of=as_of, key=key, **reading.model_options())
             times = parse_range(clicks_from, clicks_until, trained.options.times())
             sink = Sink(backend, output, output_format, overwrite, part=times)
             sink.check(paths)
             progress("Scoring")
-            found = workflow.score(trained, open_inputs(backend, input, conversions, reading.options()), times)
+            found = workflow.score(trained, reading.open(backend, input, conversions), times)
             counted = tuple(name for name in ("p_conversion", "p_pending") if name in found.columns)
             return found, sink.write(found.table, Totals(counted))
 
-        found, totals = platform.run(work, [*paths, output], [reading.format, output_format])
+        found, totals = platform.run(work, [*paths, output], [*reading.formats, output_format])
     print(f"Scored {totals['p_conversion']:,} of {totals[ROWS]:,} rows to {output}")
     warn([*found.warnings, *workflow.gap_warnings(totals[ROWS], totals)])

@@ -1,7 +1,7 @@
 """What the first read of the raw blocks finds: the span of time, the numbers' moments and the levels' counts."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,25 +15,59 @@ from convprob_spark.durations import DAY, MICROS
 
 MAX_COUNTED_LEVELS = 20_000
 """A column with more levels is counted by a shuffle, so that the driver never holds its rare ones."""
-_PLACEHOLDER_DELAY = 3650 * DAY * MICROS
+_DAY, _HOUR = DAY * MICROS, 3600 * MICROS
+_PLACEHOLDER_DELAY = 3650 * _DAY
 
 
 @dataclass(frozen=True)
 class Span:
     first: int
     last: int
+    clocks: frozenset[int] | None = None
+    """The clicks' times of day in UTC. None if there are more than dates have: one in summer and one in winter."""
+    has_finer_delays: bool = False
+    """Whether such clicks have a delay that is not a whole number of days."""
 
     @classmethod
-    def of(cls, clicks: Integers) -> "Span | None":
-        return cls(int(clicks.min()), int(clicks.max())) if len(clicks) else None
+    def of(cls, clicks: Integers, delays: Integers | None = None) -> "Span | None":
+        if not len(clicks):
+            return None
+        span = cls(int(clicks.min()), int(clicks.max()))
+        if delays is None or _clocks(clicks[:50]) is None:
+            return span
+        parts = delays[delays < _PLACEHOLDER_DELAY] % _DAY
+        is_finer = not np.isin(parts, (0, _HOUR, _DAY - _HOUR)).all()  # A change of the clocks moves midnight.
+        return cls(span.first, span.last, _clocks(clicks), is_finer)
 
     def __add__(self, other: "Span") -> "Span":
-        return Span(min(self.first, other.first), max(self.last, other.last))
+        first, last = min(self.first, other.first), max(self.last, other.last)
+        if self.clocks is None or other.clocks is None or len(clocks := self.clocks | other.clocks) > 2:
+            return Span(first, last)
+        return Span(first, last, clocks, self.has_finer_delays or other.has_finer_delays)
 
 
-def settle_as_of(given: int | None, usable_clicks: Span) -> int:
-    """The as-of of a fit, of scores and of a nowcast: the user's, or else the time of the latest usable click."""
-    return usable_clicks.last if given is None else given
+def _clocks(times: Integers) -> frozenset[int] | None:
+    clocks = np.unique(times % _DAY)
+    return frozenset(clocks.tolist()) if len(clocks) <= 2 else None
+
+
+def settle_as_of(given: int | None, usable_clicks: Span, end_of_date: Callable[[int], int] | None = None) -> int:
+    """The as-of of a fit, of scores and of a nowcast: the user's, or else the time of the latest usable click.
+
+    If the clicks have dates alone and their conversions have times, it is what ``end_of_date`` makes of that click.
+    """
+    if given is not None:
+        return given
+    is_dated = usable_clicks.clocks is not None and usable_clicks.has_finer_delays
+    return end_of_date(usable_clicks.last) if is_dated and end_of_date else usable_clicks.last
+
+
+@dataclass(frozen=True)
+class Longest:
+    micros: int
+
+    def __add__(self, other: "Longest") -> "Longest":
+        return Longest(max(self.micros, other.micros))
 
 
 @dataclass(frozen=True)
@@ -105,6 +139,10 @@ class InputStats(Additive):
     timely: int
     late: int
     """The rows with a conversion within the window, and beyond it. Without an as-of, any that the log holds."""
+    weight: float
+    timed_weight: float
+    """That of the rows with a conversion, however late."""
+    longest_delay: Longest
     span: Span | None
     moments: Moments
     levels: tuple[LevelCounts, ...]
@@ -112,7 +150,8 @@ class InputStats(Additive):
     @classmethod
     def of(cls, window: float, as_of: int | None, block: RawBlock) -> "InputStats":
         rows, converts = len(block.click), np.flatnonzero(block.delay < _PLACEHOLDER_DELAY)
-        delays = block.delay[converts]
+        weight, delays = np.ones(rows) if block.weight is None else block.weight, block.delay[converts]
+        longest = Longest(int(delays.max(initial=0)))
         delays = delays if as_of is None else delays[delays <= as_of - block.click[converts]]
         timely = int((delays <= round(window * MICROS)).sum())
         return cls(
@@ -123,8 +162,11 @@ class InputStats(Additive):
             block.fingerprint,
             timely,
             len(delays) - timely,
-            Span.of(block.click),
-            Moments.of(block.covariates.values, np.ones(rows) if block.weight is None else block.weight),
+            float(weight.sum()),
+            float(weight[converts].sum()),
+            longest,
+            Span.of(block.click, block.delay),
+            Moments.of(block.covariates.values, weight),
             tuple(LevelCounts.of(column, block.weight) for column in block.covariates.categories),
         )
 

@@ -82,7 +82,7 @@ def run_backtest(log: Log, settings: Settings, backtest: Backtest, cores: int, t
 def _plan(
     log: Log, input_stats: InputStats, span: Span, settings: Settings, backtest: Backtest, tracker: PassTracker
 ) -> tuple[Design, list[str]]:
-    end, window = settle_as_of(log.as_of, span), round(settings.window * MICROS)
+    end, window = settle_as_of(log.as_of, span, log.end_of_date), round(settings.window * MICROS)
     closed_by = span.last if backtest.labels_final else end - window
     if closed_by < span.first:
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from convprob_spark.backends import Backend
-from convprob_spark.design.input_stats import Span
+from convprob_spark.design.input_stats import Span, settle_as_of
 from convprob_spark.durations import MICROS, format_moment
 from convprob_spark.errors import ConvergenceError, InputError, NeedsSparkError
 from convprob_spark.evaluate.nowcast_cells import grade_moment
@@ -64,6 +64,7 @@ def run_nowcast_backtest(
     window, end = round(options.settings().window * MICROS), options.given_as_of()
     progress("Choosing the moments")
     calendar = read_calendar(log, window, end)
+    end = end if calendar.clicks is None else settle_as_of(end, calendar.clicks, log.end_of_date)
     moments = choose_moments(calendar, grouping.zone, window, end, backtest.steps, backtest.labels_final)
 
     graded: dict[Moment, pd.DataFrame] = {}

@@ -67,7 +67,7 @@ def _calendar(columns: Columns, zone: tzinfo, window: int, as_of: int | None, ev
     click, delay = block.click[usable], block.delay[usable]
     days, rows = np.unique(day_of(click, zone), return_counts=True)
     conversions = Span.of((click + delay)[delay <= window])
-    return Calendar(Span.of(click), conversions, dict(zip(days.tolist(), rows.tolist(), strict=True)))
+    return Calendar(Span.of(click, delay), conversions, dict(zip(days.tolist(), rows.tolist(), strict=True)))
 
 
 def choose_moments(

@@ -22,6 +22,7 @@ from convprob_spark.engine.checksum import ChecksummedBlocks
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.encoding import choose_covariates
+from convprob_spark.fitting.labels import check_delay_unit, check_share_with_times
 from convprob_spark.fitting.units import check_compact_dates, check_span
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
@@ -46,6 +47,12 @@ class Log:
     """Call this only once the log has been read."""
     unit_guessed: bool = False
     """Whether click times that are numbers had their unit told from their size."""
+    delay_unit_guessed: bool = False
+    """Whether delays were taken for seconds because nothing gave their unit."""
+    labels_guessed: bool = False
+    """Whether every conversion time was taken for a conversion because nothing said which are."""
+    end_of_date: Callable[[int], int] | None = None
+    """See ``settle_as_of``."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,7 @@ def take_snapshot(
 ) -> Snapshot:
     """``cleanup`` releases the snapshot's blocks. ``covariates`` is an encoding to use instead of the log's own."""
     input_stats, span = read_input_stats(log, settings, tracker)
-    as_of = settle_as_of(log.as_of, span)
+    as_of = settle_as_of(log.as_of, span, log.end_of_date)
     covariates = covariates or choose_covariates(log.blocks, input_stats, log.columns, settings.min_count, tracker)
     rows = block_rows(log.columns)
     # With few levels, encoding a block at each use is cheaper than storing the log a second time.
@@ -132,7 +139,7 @@ def take_snapshot(
         raise InputError(
             f"There are no conversions among the {stats.clicks:,.0f} clicks, as of {describe_moment(as_of)} and "
             f"within a window of {describe_duration(settings.window)}. Check the conversion column, --as-of and "
-            "--window, and with --conversions that the keys match.",
+            f"--window, and with --conversions that the keys match.{_hints(log)}",
             reason="There are no conversions",
         )
     if stats.unconverted_rows == 0:
@@ -157,6 +164,11 @@ def take_snapshot(
     return Snapshot(clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay)
 
 
+def _hints(log: Log) -> str:
+    """List the log's warnings under an error that they may explain."""
+    return "".join(f"\n  {warning}" for warning in log.warnings())
+
+
 def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tuple[InputStats, Span]:
     """Read the log, and refuse one that cannot be used."""
     input_stats: InputStats | None = tracker.read(
@@ -173,6 +185,10 @@ def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tupl
 
     if log.unit_guessed:
         check_compact_dates(input_stats.span)
+    if log.labels_guessed:
+        check_share_with_times(input_stats)
+    if log.delay_unit_guessed:
+        check_delay_unit(input_stats, input_stats.span, settings.window)
     return input_stats, input_stats.span
 
 

@@ -4,12 +4,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
 import pyarrow as pa
 
 from convprob_spark.design.columns import VECTOR, Columns, vector_sizes
 from convprob_spark.design.input_stats import Span
 from convprob_spark.design.raw import screen
-from convprob_spark.durations import DAY
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.table import BatchFunction, Selection, Table, columns_of, map_batches
 from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
@@ -18,13 +19,18 @@ from convprob_spark.ingest.date_forms import DateForm
 from convprob_spark.ingest.decimals import rounding_warnings
 from convprob_spark.ingest.event_reader import EventReader
 from convprob_spark.ingest.fields import find
-from convprob_spark.ingest.join import CONVERSIONS_TABLE, join_events, key_warnings
+from convprob_spark.ingest.join import KeyedTable, join_events
+from convprob_spark.ingest.key_checks import key_warnings
+from convprob_spark.ingest.keys import CONVERSIONS_TABLE, find_keys
 from convprob_spark.ingest.row_faults import line_inputs
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
-from convprob_spark.ingest.where import apply_where
+from convprob_spark.ingest.time_rules import NONE
+from convprob_spark.ingest.where import Condition, apply_where
+from convprob_spark.ingest.zones import to_utc, to_wall_clock
 
 MAX_NUMBERS = 2000
+_COUNTED = "_convprob_counted"
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,12 @@ class ClickLog:
     """The clicks that meet the spec's condition."""
     all_clicks: Table
     conversions: Table | None
+    """Those that meet the spec's condition on conversions."""
     spec: LogSpec
     reader: EventReader
     columns: Columns
+    counted: Condition | None = None
+    """In a log that holds its own conversions, the rows in which they count."""
 
     @classmethod
     def open(
@@ -46,17 +55,42 @@ class ClickLog:
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
         click = find(clicks.schema, spec.click_time, "--click-time")
         conversion = find(table.schema, spec.conversion, flag, "the log" if conversions is None else CONVERSIONS_TABLE)
-        # The forms are detected before the filter, which may leave few days.
-        forms = detect_forms([(clicks, click), (table, conversion)][: 1 if spec.is_delay else 2], spec.times)
+        # The forms are detected before the filters, which may leave few days.
+        times = spec.conversion_times or spec.times
+        if spec.is_delay or times.format != spec.times.format:
+            forms = detect_forms([(clicks, click)], spec.times)
+            forms += [DateForm()] if spec.is_delay else detect_forms([(table, conversion)], times)
+        else:
+            forms = detect_forms([(clicks, click), (table, conversion)], spec.times)
         reader = EventReader(
             TimeColumn(click, spec.times, "--click-time", forms[0]),
-            TimeColumn(conversion, spec.times, flag, DateForm() if spec.is_delay else forms[1], spec.is_delay),
+            TimeColumn(conversion, times, flag, forms[1], spec.is_delay),
             covariates,
             line_inputs(clicks.schema),
             {},
         )
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
-        return cls(chosen, clicks, conversions, spec, reader, columns)
+        if spec.conversion_where is None or spec.conversion_where.strip().lower() == "true":
+            return cls(chosen, clicks, conversions, spec, reader, columns)
+        counted = Condition.of(table, spec.conversion_where, "--conversion-where")
+        met = counted.met(table)
+        if conversions is not None:
+            return cls(chosen, clicks, met, spec, reader, columns)
+        return cls(chosen, clicks, None, spec, replace(reader, conversion_input=_COUNTED), columns, counted)
+
+    @property
+    def _rows(self) -> Table:
+        """The clicks, with the column that the reader takes their conversions from."""
+        if self.counted is None:
+            return self.clicks
+        copied = {name: name for name in self.clicks.schema.names} | {_COUNTED: self.reader.conversion.field.name}
+        return self.counted.met(self.clicks).select(copied).union(self.counted.unmet(self.clicks))
+
+    @property
+    def _keyed(self) -> tuple[KeyedTable, KeyedTable]:
+        assert self.conversions is not None
+        own, other = find_keys(self.clicks.schema, self.conversions.schema, self.spec)
+        return KeyedTable(self.clicks, own), KeyedTable(self.conversions, other)
 
     def events(self, carried: Selection | None = None, dictionaries: bool = True) -> Table:
         """The events that ``design.raw`` describes, with the ``carried`` columns beside them.
@@ -65,15 +99,17 @@ class ClickLog:
         """
         reader = replace(self.reader, carried=carried or {})
         if self.conversions is not None:
-            return join_events(self.clicks, self.conversions, self.spec.key or "", reader)
+            return join_events(*self._keyed, reader)
         return map_batches(
-            self.clicks.select(reader.inputs, reader.covariates.levels if dictionaries else ()), reader.read
+            self._rows.select(reader.inputs, reader.covariates.levels if dictionaries else ()), reader.read
         )
 
     def with_columns(self, function: BatchFunction, added: pa.Schema) -> Table:
         """Every column of the clicks, followed by those that ``function`` makes of each batch of their events."""
         if self.conversions is None:
-            return self.clicks.with_columns(self.reader.inputs, partial(_of_events, self.reader, function), added)
+            rows = self._rows.with_columns(self.reader.inputs, partial(_of_events, self.reader, function), added)
+            names = [*self.clicks.schema.names, *added.names]
+            return rows if self.counted is None else rows.select({name: name for name in names})
         carried = {f"column{j}": name for j, name in enumerate(self.clicks.schema.names)}
         extend = partial(map, partial(_beside_carried, carried, function))
         return self.events(carried).map(extend, pa.schema([*self.clicks.schema, *added]))
@@ -103,10 +139,17 @@ class ClickLog:
         events = replace(self, reader=replace(self.reader, covariates=covariates)).events()
         return events.sum(partial(_usable_span, columns))
 
+    def end_of_date(self, click: int) -> int:
+        """Return the last moment of a click's day if its time is a date alone, and otherwise that time."""
+        zone, day = self.spec.times.zone(), DAY * MICROS
+        wall_clock = to_wall_clock(np.array([float(click)]), zone)
+        is_date = self.reader.click.form.grain == DAY or wall_clock[0] % day == 0 or click % day == 0
+        return int(to_utc(wall_clock + day, zone)[0]) - 1 if is_date else click
+
     def warnings(self) -> tuple[str, ...]:
         """Return the warnings about how the columns are written, and about the keys. Checking the keys costs a pass."""
-        click, conversion, key = self.reader.click, self.reader.conversion, self.spec.key
-        keys = [find(self.clicks.schema, key, "--key")] if key and self.conversions is not None else []
+        click, conversion = self.reader.click, self.reader.conversion
+        keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
         if conversion.form.grain == DAY != click.form.grain:
             warnings += (
@@ -114,8 +157,26 @@ class ClickLog:
                 "its day, or from its click. Delays are up to a day too short. Export the time of day too.",
             )
         if self.conversions is None:
-            return warnings
-        return warnings + key_warnings(self.all_clicks, self.conversions, key or "", conversion)
+            return warnings + self.untimed_warnings()
+        clicks, conversions = self._keyed
+        unfiltered = None if self.spec.where is None else self.all_clicks
+        return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader))
+
+    def untimed_warnings(self) -> tuple[str, ...]:
+        """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""
+        if self.counted is None or self.clicks.is_stream:
+            return ()
+        column = self.reader.conversion
+        untimed = self.counted.met(self.clicks).select({"time": column.field.name}).sum(partial(_count_none, column))
+        warning = (
+            f"{untimed or 0:,} rows meet --conversion-where and have nothing in column {quote(column.field.name)}, so "
+            "they count as not converted. If they did convert, fill it in."
+        )
+        return (warning,) if untimed else ()
+
+
+def _count_none(column: TimeColumn, batch: pa.RecordBatch) -> int:
+    return int(np.count_nonzero(column.read(batch["time"])[0] == NONE))
 
 
 def _of_events(reader: EventReader, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -138,7 +199,7 @@ def _may_be_unusable(field: pa.Field | None) -> bool:
 
 def _usable_span(columns: Columns, events: pa.RecordBatch) -> Span | None:
     block, usable, _ = screen(events, columns, None)
-    return Span.of(block.click[usable])
+    return Span.of(block.click[usable], block.delay[usable])
 
 
 def name_columns(clicks: Table, spec: LogSpec) -> Columns:

@@ -26,6 +26,8 @@ class EventReader:
     line_inputs: Selection
     carried: Selection
     """Columns of the log that go along with the events, unchanged."""
+    conversion_input: str | None = None
+    """The column to read the conversions from, if it is a copy of ``conversion``'s own."""
 
     @property
     def click_inputs(self) -> Selection:
@@ -35,7 +37,12 @@ class EventReader:
     @property
     def inputs(self) -> Selection:
         """The columns that ``read`` needs."""
-        return {**self.click_inputs, CONVERSION: self.conversion.field.name}
+        return {**self.click_inputs, CONVERSION: self.conversion_input or self.conversion.field.name}
+
+    @property
+    def guesses_delay_unit(self) -> bool:
+        spec = self.conversion.spec
+        return self.conversion.is_delay and not (spec.unit or spec.delay_unit or self.conversion.has_own_unit)
 
     def read(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The events of a log that has each click's conversion in its own row."""
@@ -53,8 +60,7 @@ class EventReader:
             (Fault.NO_CLICK, click == NONE, None),
         ]
         arrays = {CLICK: pa.array(click), "fault": mark_faults(faults, len(click)), **self.covariates.read(batch)}
-        spec = self.click.spec
-        if self.conversion.is_delay and not (spec.unit or spec.delay_unit or self.conversion.has_own_unit):
+        if self.guesses_delay_unit:
             arrays[_UNIT_UNKNOWN] = pa.array(number >= MIN_MILLISECONDS)
         return arrays | {alias: batch[alias] for alias in self.carried}
 

@@ -73,6 +73,10 @@ class LogSpec:
     where: str | None = None
     key: str | None = None
     times: TimeSpec = field(default_factory=TimeSpec)
+    conversion_where: str | None = None
+    conversion_key: str | None = None
+    conversion_times: TimeSpec | None = None
+    """How the conversion column is written, if not as the click times are."""
 
     def __post_init__(self) -> None:
         covariates = [name.lower() for name in self.numeric + self.categorical]

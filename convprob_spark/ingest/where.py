@@ -1,6 +1,7 @@
-"""The user's ``--where`` filter."""
+"""The user's SQL conditions: ``--where`` and ``--conversion-where``."""
 
 import re
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,52 +11,107 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Integers
 from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.engine.table import Table, empty_batch
+from convprob_spark.errors import InputError, NeedsSparkError
 from convprob_spark.ingest.decimals import check_notation, plain_numbers
 from convprob_spark.ingest.fields import BAD_LINE, UNTYPED, note
 from convprob_spark.ingest.text import as_text, is_one_of, matching, only_where, trimmed
 from convprob_spark.ingest.time_rules import NUMBER
+from convprob_spark.ingest.types import is_number
 
 _INTEGER, _NUMBER = "^[+-]?[0-9]{1,18}$", f"^{NUMBER}$"
 _CODE = "^(0[0-9]+|[0-9]{19,})$"
+_TRUE, _FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
+_MALFORMED = "_convprob_malformed"
+
+Types = dict[str, tuple[pa.Field, pa.DataType]]
+"""Under an alias for each, the columns that a condition sees in another type than their own, and that type."""
 
 
-def apply_where(table: Table, condition: str) -> Table:
-    """The rows that meet the condition, and malformed lines, which must be counted and cannot be judged."""
-    malformed = BAD_LINE if BAD_LINE in table.schema.names else None
-    typed = _numeric_columns(table, condition)
-    if not typed:
-        return table.where(condition, malformed)
-    # The condition sees those columns as numbers, under their own names. Afterwards they are text again.
-    names, numeric = table.schema.names, {field.name: alias for alias, (field, _) in typed.items()}
-    inputs, to_numbers = {alias: name for name, alias in numeric.items()}, partial(_to_numbers, typed)
-    added = to_numbers(empty_batch(table.select(inputs).schema)).schema
-    swapped = {name: numeric.get(name, name) for name in names} | inputs
-    table = table.with_columns(inputs, to_numbers, added).select(swapped).where(condition, malformed)
-    return table.select({name: numeric.get(name, name) for name in names})
+@dataclass(frozen=True)
+class Condition:
+    text: str
+    flag: str
+    """The flag that gave it, for messages."""
+    types: Types
+
+    @classmethod
+    def of(cls, table: Table, text: str, flag: str = "--where") -> "Condition":
+        """This costs a scan of the condition's columns if they came from a CSV file."""
+        return cls(text, flag, _column_types(table, text))
+
+    def met(self, table: Table) -> Table:
+        """The rows that meet the condition, and malformed lines, which must be counted and cannot be judged."""
+        return self._filter(table, self.text, BAD_LINE if BAD_LINE in table.schema.names else None)
+
+    def unmet(self, table: Table) -> Table:
+        """All the other rows. They have no column for malformed lines."""
+        rows = self._filter(table, f"NOT coalesce(({self.text}\n), false)", None)
+        if BAD_LINE not in table.schema.names:
+            return rows
+        own = {name: name for name in table.schema.names if name != BAD_LINE}
+        return rows.select(own | {_MALFORMED: BAD_LINE}).where(f"{_MALFORMED} IS NULL").select(own)
+
+    def _filter(self, table: Table, text: str, or_not_null: str | None) -> Table:
+        try:
+            return _filter_as(self.types, table, text, or_not_null)
+        except NeedsSparkError as error:
+            raise NeedsSparkError(error.cause.replace("--where", self.flag, 1)) from error
+        except InputError as error:
+            error.args = (re.sub("^--where", self.flag, str(error)),)
+            raise
 
 
-def _numeric_columns(table: Table, condition: str) -> dict[str, tuple[pa.Field, pa.DataType]]:
-    """The CSV columns in the condition that hold only numbers, with their types. This costs a scan of those columns.
+def apply_where(table: Table, condition: str, flag: str = "--where") -> Table:
+    return Condition.of(table, condition, flag).met(table)
+
+
+def _filter_as(types: Types, table: Table, condition: str, or_not_null: str | None) -> Table:
+    if not types:
+        return table.where(condition, or_not_null)
+    # The condition sees those columns in their new types, under their own names. Afterwards they are as they were.
+    names, aliases = table.schema.names, {field.name: alias for alias, (field, _) in types.items()}
+    inputs, convert = {alias: name for name, alias in aliases.items()}, partial(_convert, types)
+    added = convert(empty_batch(table.select(inputs).schema)).schema
+    swapped = {name: aliases.get(name, name) for name in names} | inputs
+    table = table.with_columns(inputs, convert, added).select(swapped).where(condition, or_not_null)
+    return table.select({name: aliases.get(name, name) for name in names})
+
+
+def _column_types(table: Table, condition: str) -> Types:
+    """Find the CSV columns in the condition that hold only numbers, and the flags that it takes for true or false.
 
     Left as text, ``price > 10`` would fail on 10.5, or without ANSI mode would take it for 10.
     """
-    fields = {
+    named = {
         f"_convprob_number_{j}": field
         for j, field in enumerate(table.schema)
-        if note(field, UNTYPED) and re.search(rf"(?<!\w){re.escape(field.name)}(?!\w)", condition, re.IGNORECASE)
+        if re.search(rf"(?<!\w){re.escape(field.name)}(?!\w)", condition, re.IGNORECASE)
     }
+    flags = {alias for alias, field in named.items() if not table.is_stream and _is_used_as_flag(field, condition)}
+    fields = {alias: field for alias, field in named.items() if note(field, UNTYPED) or alias in flags}
     if not fields:
         return {}
     for field in fields.values():
         check_notation(field)
     inputs = {alias: field.name for alias, field in fields.items()}
     inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in table.schema.names else {}
-    counts = table.select(inputs).sum(partial(_count_kinds, fields)) or {}
-    return {
-        alias: (fields[alias], pa.int64() if integers == present else pa.float64())
-        for alias, (present, numbers, integers) in counts.items()
-        if numbers == present > 0
-    }
+    counts, types = table.select(inputs).sum(partial(_count_kinds, fields)) or {}, {}
+    for alias, field in fields.items():
+        present, numbers, integers, truths = counts.get(alias, (0, 0, 0, 0))
+        if alias in flags and truths == present:
+            types[alias] = field, pa.bool_()
+        elif note(field, UNTYPED) and numbers == present > 0:
+            types[alias] = field, pa.int64() if integers == present else pa.float64()
+    return types
+
+
+def _is_used_as_flag(field: pa.Field, condition: str) -> bool:
+    """Tell whether a column of text or numbers stands where only true or false can, as in ``paid AND NOT test``."""
+    before = r"(?:^|\b(?:and|or|not)\b)[\s(]*"
+    after = r"[\s)]*(?:$|(?:and|or)\b)|\s*(?:[=!<>]+|is\s+not|is)\s*(?:true|false)\b"
+    unquoted = re.sub(r"\bbetween\b.*?\band\b", "=", re.sub(r"'[^']*'", "''", condition), flags=re.IGNORECASE)
+    is_used = re.search(rf"{before}`?(?<!\w){re.escape(field.name)}(?!\w)`?(?:{after})", unquoted, re.IGNORECASE)
+    return bool(is_used) and (field.type == pa.string() or is_number(field.type))
 
 
 def _plain(values: pa.Array, field: pa.Field) -> pa.Array:
@@ -63,21 +119,24 @@ def _plain(values: pa.Array, field: pa.Field) -> pa.Array:
 
 
 def _count_kinds(fields: dict[str, pa.Field], batch: pa.RecordBatch) -> dict[str, Integers]:
-    """Count each column's distinct values, those that are numbers, and those that are integers."""
+    """Count each column's distinct values, and those that are numbers, integers, and true or false."""
     whole = batch.filter(batch[BAD_LINE].is_null()) if BAD_LINE in batch.schema.names else batch
     counts = {}
     for alias, field in fields.items():
         text = _plain(pc.unique(whole[alias]).drop_null(), field)
         text = pc.filter(text, ~is_one_of(text, MISSING_NUMBERS))
-        is_number = matching(text, _NUMBER) & ~matching(text, _CODE)
-        counts[alias] = np.array([len(text), is_number.sum(), matching(text, _INTEGER).sum()])
+        numbers, truths = matching(text, _NUMBER) & ~matching(text, _CODE), is_one_of(text, _TRUE + _FALSE)
+        counts[alias] = np.array([len(text), numbers.sum(), matching(text, _INTEGER).sum(), truths.sum()])
     return counts
 
 
-def _to_numbers(typed: dict[str, tuple[pa.Field, pa.DataType]], batch: pa.RecordBatch) -> pa.RecordBatch:
+def _convert(types: Types, batch: pa.RecordBatch) -> pa.RecordBatch:
     arrays = {}
-    for alias, (field, kind) in typed.items():
+    for alias, (field, kind) in types.items():
         text = _plain(batch[alias], field)
-        readable = matching(text, _INTEGER if kind == pa.int64() else _NUMBER)
-        arrays[alias] = pc.ascii_ltrim(only_where(readable, text), "+").cast(kind)
+        if kind == pa.bool_():
+            arrays[alias] = pa.array(is_one_of(text, _TRUE), mask=~is_one_of(text, _TRUE + _FALSE))
+        else:
+            readable = matching(text, _INTEGER if kind == pa.int64() else _NUMBER)
+            arrays[alias] = pc.ascii_ltrim(only_where(readable, text), "+").cast(kind)
     return pa.RecordBatch.from_pydict(arrays)

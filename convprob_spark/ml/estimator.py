@@ -36,7 +36,9 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         conversionTimeCol: str | None = None,
         conversionDelayCol: str | None = None,
         conversions: DataFrame | str | None = None,
-        keyCol: str | None = None,
+        keyCol: str | Sequence[str] | None = None,
+        conversionKeyCol: str | Sequence[str] | None = None,
+        conversionWhere: str | None = None,
         numericCols: Sequence[str] | None = None,
         categoricalCols: Sequence[str] | None = None,
         featuresCol: str | None = None,
@@ -60,6 +62,9 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         timeUnit: str | None = None,
         delayUnit: str | None = None,
         timezone: str | None = None,
+        conversionTimeFormat: str | None = None,
+        conversionTimeUnit: str | None = None,
+        conversionTimezone: str | None = None,
     ) -> None:
         super().__init__()
         self.setParams(**{name: value for name, value in self._input_kwargs.items() if value is not None})

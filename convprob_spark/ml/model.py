@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLWritable
@@ -30,6 +31,19 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
     def __init__(self, _fitted: FittedModel | None = None) -> None:
         super().__init__()
         self._held = _fitted
+        self._saved_condition: str | None = None
+        """The ``conversionWhere`` that the model was loaded with, until the user sets one."""
+
+    def setConversionWhere(self, value: Any) -> "ConversionModel":
+        self._saved_condition = None
+        return self._set(conversionWhere=value)
+
+    def _after_loading(self) -> None:
+        self._saved_condition = self.getConversionWhere()
+
+    def _trained(self) -> TrainedModel:
+        is_saved = self.getConversionWhere() == self._saved_condition
+        return TrainedModel(fitted_of(self), self._options(), has_saved_condition=is_saved)
 
     @property
     def summary(self) -> ModelSummary:
@@ -37,7 +51,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         with stage_backend(dataset.sparkSession) as backend:
-            model = TrainedModel(fitted_of(self), self._options())
+            model = self._trained()
             found = score(model, stage_inputs(backend, dataset, self.getConversions()))
             NAMING.warn(found.warnings)
             return backend.lasting_frame(found.table)
@@ -57,7 +71,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         ``where`` chooses the clicks. That of the fit is not inherited.
         """
         with stage_backend(dataset.sparkSession) as backend:
-            model = TrainedModel(fitted_of(self), self._options())
+            model = self._trained()
             found = nowcast(model, stage_inputs(backend, dataset, conversions), group_names(by), where)
             NAMING.warn(found.warnings)
             return backend.lasting_frame(found.table)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from convprob_spark.workflows.naming import Naming
-from convprob_spark.workflows.options import OPTIONS, FitOptions, to_duration, to_moment, to_path
+from convprob_spark.workflows.options import OPTIONS, FitOptions, to_duration, to_key, to_moment, to_path
 
 NAMING = Naming(
     {name: param for name, (param, _) in OPTIONS.items()}
@@ -48,7 +48,11 @@ class ConversionParams(Params):
         TypeConverters.toString,
     )
     conversions = _param("conversions", "a second table of conversions: a DataFrame, a path or table:NAME", to_path)
-    keyCol = _param("keyCol", "the column that joins the conversions to the clicks", TypeConverters.toString)
+    keyCol = _param("keyCol", "the column, or the list of columns, that joins the conversions to the clicks", to_key)
+    conversionKeyCol = _param("conversionKeyCol", "the key's columns in the conversions, if their names differ", to_key)
+    conversionWhere = _param(
+        "conversionWhere", "a Spark SQL condition on the rows that hold conversions", TypeConverters.toString
+    )
     numericCols = _param("numericCols", "the numeric covariates", _names)
     categoricalCols = _param("categoricalCols", "the categorical covariates", _names)
     featuresCol = _param("featuresCol", "a Vector of further numeric covariates", TypeConverters.toString)
@@ -88,6 +92,9 @@ class ConversionParams(Params):
     )
     delayUnit = _param("delayUnit", "the unit of delays; by default timeUnit, or else seconds", TypeConverters.toString)
     timezone = _param("timezone", "the zone of times that name none", TypeConverters.toString)
+    conversionTimeFormat = _param("conversionTimeFormat", "as timeFormat, for the conversions", TypeConverters.toString)
+    conversionTimeUnit = _param("conversionTimeUnit", "as timeUnit, for the conversions", TypeConverters.toString)
+    conversionTimezone = _param("conversionTimezone", "as timezone, for the conversions", TypeConverters.toString)
 
     getClickTimeCol, setClickTimeCol = _accessors("clickTimeCol")
     getConversionTimeCol, setConversionTimeCol = _accessors("conversionTimeCol")
@@ -117,10 +124,18 @@ class ConversionParams(Params):
     getTimeUnit, setTimeUnit = _accessors("timeUnit")
     getDelayUnit, setDelayUnit = _accessors("delayUnit")
     getTimezone, setTimezone = _accessors("timezone")
+    getConversionKeyCol, setConversionKeyCol = _accessors("conversionKeyCol")
+    getConversionWhere, setConversionWhere = _accessors("conversionWhere")
+    getConversionTimeFormat, setConversionTimeFormat = _accessors("conversionTimeFormat")
+    getConversionTimeUnit, setConversionTimeUnit = _accessors("conversionTimeUnit")
+    getConversionTimezone, setConversionTimezone = _accessors("conversionTimezone")
 
     def __init__(self) -> None:
         super().__init__()
         self._setDefault(**FitOptions().to_params())
+
+    def _after_loading(self) -> None:
+        """Take note of the Params that came from a saved stage."""
 
     def _value(self, name: str) -> Any:
         """None stands for "not set", as it does in the constructor."""

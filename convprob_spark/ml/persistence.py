@@ -55,6 +55,7 @@ class StageReader(MLReader[P]):
             params: dict[str, Any] = metadata["paramMap"]
             if unknown := [name for name in (*defaults, *params) if not stage.hasParam(name)]:
                 raise ValueError(f"there is no Param {listing(unknown)}")
-            return stage._resetUid(metadata["uid"])._setDefault(**defaults)._set(**params)
+            stage._resetUid(metadata["uid"])._setDefault(**defaults)._set(**params)._after_loading()
+            return stage
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, f"its metadata: {error}") from error

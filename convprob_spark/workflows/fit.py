@@ -57,6 +57,9 @@ def open_log(backend: Backend, inputs: Inputs, options: FitOptions, identify: bo
         sources,
         lambda: (*clicks.warnings(), *backend.warnings()),
         unit_guessed=spec.times.unit is None,
+        delay_unit_guessed=clicks.reader.guesses_delay_unit,
+        labels_guessed=spec.conversion_where is None,
+        end_of_date=clicks.end_of_date,
     )
 
 

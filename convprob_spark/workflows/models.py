@@ -5,11 +5,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from convprob_spark.backends import Backend
-from convprob_spark.errors import InputError
+from convprob_spark.errors import InputError, NeedsSparkError, quote
+from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.ingest.plain_sql import is_plain
+from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.folder import read_model
 from convprob_spark.model.format import damaged, encode
 from convprob_spark.outputs.models import SavedStage, save_stage
+from convprob_spark.sources import Inputs
 from convprob_spark.workflows.options import FitOptions
 
 
@@ -19,9 +23,27 @@ class TrainedModel:
     options: FitOptions
     """These say how new data is read."""
     uid: str = field(default_factory=lambda: f"ConversionEstimator_{uuid.uuid4().hex[-12:]}")
+    has_saved_condition: bool = False
+    """Whether the condition on conversions came out of a saved model, which anyone may have written."""
 
     def with_options(self, **values: Any) -> "TrainedModel":
-        return replace(self, options=self.options.updated(**values))
+        is_saved = self.has_saved_condition and values.get("conversion_where") is None
+        return replace(self, options=self.options.updated(**values), has_saved_condition=is_saved)
+
+    def open_log(self, inputs: Inputs, spec: LogSpec) -> ClickLog:
+        """Open new data with the model's covariates. Saved SQL is run only if it is plain."""
+        condition = spec.conversion_where
+        if condition is not None and self.has_saved_condition and not is_plain(condition):
+            raise InputError(
+                f"The model counts the conversions where {quote(condition, 2000)}. SQL from a saved model is run only "
+                "if it is a plain comparison of columns. If you trust this condition, pass it in --conversion-where."
+            )
+        try:
+            return ClickLog.open(*inputs.tables, spec, self.fitted.covariates.columns, self.comma_codes())
+        except InputError as error:
+            if not isinstance(error, NeedsSparkError) and str(error).startswith("--conversion-where"):
+                error.args = (f"{error} By default it is the fit's. To count every conversion, set it to true.",)
+            raise
 
     def comma_codes(self) -> list[str]:
         """The columns in which the model knows a level like 3,0 under that name."""
@@ -36,7 +58,8 @@ def load_model(backend: Backend, path: str) -> TrainedModel:
     """Its as-of is the latest click of whatever it is next given, even if a stage was saved with another."""
     saved = read_model(backend.locate(path))
     try:
-        return TrainedModel(saved.fitted, replace(FitOptions.from_params(saved.params), as_of=None))
+        options = replace(FitOptions.from_params(saved.params), as_of=None)
+        return TrainedModel(saved.fitted, options, has_saved_condition=True)
     except InputError as error:
         raise damaged(path, f"its metadata: {error}") from error
 

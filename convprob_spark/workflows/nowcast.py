@@ -90,7 +90,7 @@ def set_aside_warnings(rows: float) -> list[str]:
 
 
 def _open(model: TrainedModel, inputs: Inputs, where: str | None) -> ClickLog:
-    """The fit's condition is never run: it is SQL, and it came with the model."""
+    """The fit's --where is never run: it is SQL, and it came with the model."""
     (clicks, conversions), spec = inputs.tables, replace(model.options.log_spec(), where=where or None)
     if model.fitted.delay is None:
         raise InputError(
@@ -102,7 +102,7 @@ def _open(model: TrainedModel, inputs: Inputs, where: str | None) -> ClickLog:
     check_key(model, inputs)
     lacks_table = conversions is None and spec.key is not None
     if not lacks_table or has(clicks.schema, spec.conversion):
-        log = ClickLog.open(clicks, conversions, spec, model.fitted.covariates.columns, model.comma_codes())
+        log = model.open_log(inputs, spec)
         if not lacks_table or replace(log, clicks=log.all_clicks).has_own_conversions():
             return log
     raise InputError(
@@ -112,7 +112,7 @@ def _open(model: TrainedModel, inputs: Inputs, where: str | None) -> ClickLog:
 
 
 def _as_of(log: ClickLog, given: int | None) -> int:
-    if log.span is not None and log.span.first <= (as_of := settle_as_of(given, log.span)):
+    if log.span is not None and log.span.first <= (as_of := settle_as_of(given, log.span, log.end_of_date)):
         return as_of
     by_then = "" if given is None else f" by {format_moment(given)}"
     raise InputError(

@@ -9,6 +9,8 @@ from typing import Any
 
 from convprob_spark.durations import parse_duration
 from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.ingest.keys import join_names
 from convprob_spark.ingest.spec import LogSpec, TimeSpec
 from convprob_spark.settings import Settings
 
@@ -24,6 +26,15 @@ def to_names(value: Any) -> list[str]:
     if not all(isinstance(name, str) for name in names):
         raise TypeError("Give a column's name, or a list of names")
     return list(map(str, names))
+
+
+def to_key(value: Any) -> str:
+    """Several names are saved as one line of CSV, which is how the flag takes them."""
+    if isinstance(value, str):
+        return str(value)
+    if not (names := to_names(value)):
+        raise TypeError("Name a column")
+    return join_names(names)
 
 
 def to_number(value: Any) -> float:
@@ -59,7 +70,9 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "click_time": ("clickTimeCol", to_text),
     "conversion_time": ("conversionTimeCol", to_text),
     "conversion_delay": ("conversionDelayCol", to_text),
-    "key": ("keyCol", to_text),
+    "key": ("keyCol", to_key),
+    "conversion_key": ("conversionKeyCol", to_key),
+    "conversion_where": ("conversionWhere", to_text),
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
@@ -80,6 +93,9 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "time_unit": ("timeUnit", to_text),
     "delay_unit": ("delayUnit", to_text),
     "timezone": ("timezone", to_text),
+    "conversion_time_format": ("conversionTimeFormat", to_text),
+    "conversion_time_unit": ("conversionTimeUnit", to_text),
+    "conversion_timezone": ("conversionTimezone", to_text),
 }
 """Each option's Param, under whose name it is saved, and the function that checks a value and gives its saved form."""
 
@@ -113,6 +129,11 @@ class FitOptions:
     time_unit: str | None = None
     delay_unit: str | None = None
     timezone: str = "UTC"
+    conversion_key: str | None = None
+    conversion_where: str | None = None
+    conversion_time_format: str | None = None
+    conversion_time_unit: str | None = None
+    conversion_timezone: str | None = None
 
     def updated(self, **values: Any) -> "FitOptions":
         """Return a copy with these values, once their types are checked. None changes nothing."""
@@ -143,6 +164,8 @@ class FitOptions:
         self.given_as_of()
         if has_conversions != (self.key is not None):
             raise InputError("--conversions and --key go together. Give both, or neither.")
+        if self.conversion_key is not None and not has_conversions:
+            raise InputError("--conversion-key names columns of --conversions. Give that too, and --key.")
 
     def settings(self) -> Settings:
         return Settings(
@@ -174,10 +197,26 @@ class FitOptions:
             where=self.where or None,
             key=self.key,
             times=self.times(),
+            conversion_where=self.conversion_where or None,
+            conversion_key=self.conversion_key,
+            conversion_times=self._conversion_times(),
         )
 
     def times(self) -> TimeSpec:
         return TimeSpec(self.time_format, self.time_unit, self.delay_unit, self.timezone)
 
+    def _conversion_times(self) -> TimeSpec:
+        pattern, unit = self.conversion_time_format or self.time_format, self.conversion_time_unit or self.time_unit
+        try:
+            return TimeSpec(pattern, unit, self.delay_unit, self.conversion_timezone or self.timezone)
+        except InputError as error:  # The clicks' flags were checked first, so the fault is in one of these.
+            raise InputError(str(error).replace("--time", "--conversion-time", 1)) from error
+
     def given_as_of(self) -> int | None:
         return self.times().parse_as_of(self.as_of)
+
+
+def conversion_reading(clicks: ReadOptions, own: ReadOptions, is_same_source: bool) -> ReadOptions:
+    """How to read the conversions table: by its own flags, and otherwise by those of the clicks that can apply."""
+    given = {name: value for name, value in vars(own).items() if value}
+    return replace(clicks if is_same_source else clicks.shared, **given)

@@ -78,13 +78,13 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
     (clicks, conversions), spec = inputs.tables, model.options.log_spec()
     if conversions is None and not (has(clicks.schema, spec.click_time) and has(clicks.schema, spec.conversion)):
         return None, ()
-    # The fit's condition is never run: it is SQL, and it came with the model.
+    # The fit's --where is never run: it is SQL, and it came with the model.
     spec = replace(spec, where=None, weight=spec.weight if spec.weight and has(clicks.schema, spec.weight) else None)
-    log = ClickLog.open(clicks, conversions, spec, model.fitted.covariates.columns, model.comma_codes())
+    log = model.open_log(inputs, spec)
     if conversions is not None:
         return log, log.warnings()
     if spec.key is None or log.has_own_conversions():
-        return log, ()
+        return log, log.untimed_warnings()
     warning = (
         f"There is no {PENDING}: the model was fitted to conversions in a table of their own, and column "
         f"{quote(spec.conversion)} of the clicks does not hold them. Pass that table in --conversions."
@@ -97,7 +97,7 @@ def _as_of(log: ClickLog, given: int | None) -> int:
         return given
     if log.clicks.is_stream:
         raise InputError(f"A stream has no latest click for {PENDING}. Set --as-of, or drop the conversion column.")
-    return 0 if log.span is None else settle_as_of(None, log.span)
+    return 0 if log.span is None else settle_as_of(None, log.span, log.end_of_date)
 
 
 def _score_events(model: FittedModel, as_of: int | None, events: pa.RecordBatch) -> pa.RecordBatch:

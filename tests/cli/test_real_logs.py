@@ -58,7 +58,7 @@ def test_olist_fits_from_its_two_tables(convprob_local, real_logs, tmp_path):
     log = pd.read_csv(leads, parse_dates=["first_contact_date"]).query("first_contact_date >= '2018-01-01'")
     log = log.merge(pd.read_csv(deals, parse_dates=["won_date"]), how="left")
     converts = (log.won_date - log.first_contact_date).between(pd.Timedelta(0), pd.Timedelta(days=30))
-    seen = (converts & (log.won_date <= log.first_contact_date.max())).sum()
+    seen = (converts & (log.won_date.dt.normalize() <= log.first_contact_date.max())).sum()
     assert (found["clicks"], found["conversions"]) == (len(log), seen)
     assert abs(found["expected_conversions"] - converts.sum()) < converts.sum() - seen
     assert "origin=(missing)" in [coefficient["term"] for coefficient in found["coefficients"]]

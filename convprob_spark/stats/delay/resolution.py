@@ -7,7 +7,10 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 
+_ROUNDING = 1e-12
+"""Less than a microsecond of a day, so that an as-of at the very end of a day stays within it."""
+
 
 def known_to(age: Floats, step: float) -> Floats:
     """The exact delay up to which a click of this age has shown its conversions."""
-    return (np.floor(age / step + 1e-6) + 1) * step if step else age
+    return (np.floor(age / step + _ROUNDING) + 1) * step if step else age

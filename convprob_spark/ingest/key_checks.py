@@ -1,0 +1,131 @@
+"""Warnings about what a join hides: conversions that count for no click, and keys that repeat."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Integers, Mask
+from convprob_spark.engine.table import Table, map_batches
+from convprob_spark.ingest.event_reader import CONVERSION, EventReader
+from convprob_spark.ingest.hashing import HASH
+from convprob_spark.ingest.join import MALFORMED, KeyedTable, conversion_rows
+from convprob_spark.ingest.keys import KEY, Key, number_keys, show_key
+
+_CHOSEN = "chosen"
+_HEAVY_SHARE, _HEAVY_ROWS, _HEAVY_RATIO = 0.01, 20, 10
+"""A key is heavy if it has this share of a table's rows, this many rows, and this many times the mean of the others."""
+
+
+@dataclass(frozen=True, order=True)
+class _Greatest:
+    rows: int
+    key: str
+
+    def __add__(self, other: "_Greatest") -> "_Greatest":
+        return max(self, other)
+
+
+@dataclass(frozen=True)
+class _TableCounts(Additive):
+    without_key: int
+    rows: int
+    keys: int
+    duplicates: int
+    commonest: _Greatest | None
+
+    @classmethod
+    def of(cls, text: pa.Array, codes: Integers, rows: Mask) -> "_TableCounts":
+        keyed = np.flatnonzero(rows & (codes >= 0))
+        sizes, commonest = np.bincount(codes[keyed]), None
+        if len(keyed):
+            largest = keyed[sizes[codes[keyed]] == sizes.max()]
+            commonest = _Greatest(int(sizes.max()), pc.max(text.take(largest)).as_py())
+        duplicates = int(sizes[sizes > 1].sum())
+        return cls(int(rows.sum()) - len(keyed), len(keyed), int(np.count_nonzero(sizes)), duplicates, commonest)
+
+    def heavy_key(self, what: str) -> Iterator[str]:
+        if (top := self.commonest) is None:
+            return
+        usual = (self.rows - top.rows) / max(self.keys - 1, 1)
+        if top.rows >= max(_HEAVY_SHARE * self.rows, _HEAVY_ROWS, _HEAVY_RATIO * usual):
+            yield (
+                f"The key {show_key(top.key)} holds {top.rows:,} of the {self.rows:,} {what}, which all count as one "
+                "visitor's. If it stands for an unknown visitor, leave it out with --where, or make it empty."
+            )
+
+
+@dataclass(frozen=True)
+class _KeyCounts(Additive):
+    clicks: _TableCounts
+    conversions: _TableCounts
+    malformed: int
+    unmatched: int
+    other_case: int
+    """The unmatched conversions whose key a click has in another case."""
+    other_case_example: _Greatest | None
+
+
+def key_warnings(
+    clicks: KeyedTable, unfiltered: Table | None, conversions: KeyedTable, reader: EventReader
+) -> list[str]:
+    """``unfiltered`` is the log before ``--where``, if there is one. This costs a pass."""
+    rows = _key_rows(clicks.table, clicks.key, True).union(conversion_rows(conversions, reader.conversion, True))
+    if unfiltered is not None:
+        rows = rows.union(_key_rows(unfiltered, clicks.key, False))
+    counts = rows.shuffle(HASH).sum(_count_keys)
+    if counts is None:
+        return []
+    example = show_key(counts.other_case_example.key) if counts.other_case_example else ""
+    totals = {
+        "of the conversions have no key, and so count for no click. Fill in their keys.": (
+            counts.conversions.without_key
+        ),
+        "of the clicks have no key, and so count as not converted. Fill in their keys.": counts.clicks.without_key,
+        "of the lines of the conversions table are malformed, and their conversions are lost. Mend them.": (
+            counts.malformed
+        ),
+        f"of the conversions have a key that differs only in case from a click's, such as {example}, and do not count. "
+        "If they are the same, write the key alike in both tables.": counts.other_case,
+        "of the conversions have a key that no click has, and do not count. That is to be expected if their clicks are "
+        "older than the log; if not, check that both tables write the key alike.": counts.unmatched - counts.other_case,
+        "of the clicks have a duplicate key, and a conversion counts for every click before it that has its key. If "
+        "they are copies, remove them; if the key is a user's, use one that names the click.": counts.clicks.duplicates,
+        "of the conversions have a duplicate key. Each click counts only the first after it. If that is unexpected, "
+        "check --key, or choose one kind of conversion with --conversion-where.": counts.conversions.duplicates,
+    }
+    warnings = [f"{total:,} {what}" for what, total in totals.items() if total]
+    return [*warnings, *counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
+
+
+def _key_rows(table: Table, key: Key, is_chosen: bool) -> Table:
+    return map_batches(table.select(key.inputs), partial(_read_keys, key, is_chosen))
+
+
+def _read_keys(key: Key, is_chosen: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
+    chosen = pa.array(np.full(batch.num_rows, is_chosen))
+    return pa.RecordBatch.from_pydict(key.read(batch, any_case=True) | {_CHOSEN: chosen})
+
+
+def _count_keys(batch: pa.RecordBatch) -> _KeyCounts:
+    text, codes = batch[KEY], number_keys(batch[KEY])
+    is_click, malformed = np.asarray(batch[CONVERSION].is_null()), np.asarray(batch[MALFORMED].fill_null(False))
+    is_conversion = ~is_click & ~malformed
+    has_click = np.bincount(codes[is_click] + 1, minlength=len(codes) + 1) > 0
+    unmatched = is_conversion & (codes >= 0) & ~has_click[codes + 1]
+    other_case = text.filter(pa.array(unmatched))
+    if len(other_case):
+        lowered = pc.utf8_lower(text.filter(pa.array(is_click)))
+        other_case = other_case.filter(pc.is_in(pc.utf8_lower(other_case), lowered))
+    return _KeyCounts(
+        _TableCounts.of(text, codes, np.asarray(batch[_CHOSEN].fill_null(False))),
+        _TableCounts.of(text, codes, is_conversion),
+        int(malformed.sum()),
+        int(unmatched.sum()),
+        len(other_case),
+        _Greatest(0, pc.max(other_case).as_py()) if len(other_case) else None,
+    )
