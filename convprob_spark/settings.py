@@ -9,6 +9,7 @@ from convprob_spark.errors import InputError, check_choice
 ESTIMATORS = ("bias-adjusted", "naive", "dfm")
 DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
 DELAY_SAMPLES = ("converted", "open")
+EVERY, LAST_CLICK, FIRST_CLICK = ATTRIBUTIONS = ("every", "last-click", "first-click")
 MAX_SELECTED = 2000
 JARS_VARIABLE = "CONVPROB_DELTA_JARS"
 

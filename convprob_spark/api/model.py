@@ -19,7 +19,7 @@ from convprob_spark.workflows.grouping import CLICK_DAY, group_names
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
 from convprob_spark.workflows.options import OPTIONS
-from convprob_spark.workflows.score import gap_warnings, score
+from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
 
 
 class Model:
@@ -83,7 +83,7 @@ class Model:
         with NAMING.errors():
             model, is_frame = self._reading_as(arguments), library_of(data) is not None
             given = Given.of(arguments)
-            rows, warnings = given.run(work, replace(model.options, where=None))
+            rows, warnings = given.run(work, replace(model.options, where=competing_clicks(model)))
         NAMING.warn(warnings)
         return given.extended(rows) if is_frame else given.as_frame(rows)
 

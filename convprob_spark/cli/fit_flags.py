@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.options import LogFlags, flag, names
-from convprob_spark.settings import Settings
+from convprob_spark.settings import EVERY, Settings
 
 if TYPE_CHECKING:
     from convprob_spark.workflows.options import FitOptions
@@ -25,6 +25,10 @@ class FitFlags:
         None
     )
     key: Annotated[str | None, flag("--key", "A,B", "The columns that join the two tables.")] = None
+    attribution: Annotated[
+        str,
+        flag("--attribution", "RULE", "Which of a key's clicks get a conversion: every, last-click or first-click."),
+    ] = EVERY
     numeric: Annotated[list[str] | None, flag("--numeric", "A,B", "The numeric covariates.")] = None
     categorical: Annotated[list[str] | None, flag("--categorical", "C,D", "The categorical covariates.")] = None
     weight: Annotated[str | None, flag("--weight", "COL", "How many clicks each row stands for.")] = None

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Block:
     """Microseconds from the click to the as-of: the age, without the window's cap."""
     fingerprint: int = 0
     """See ``engine.checksum``. A block that is cut from another has none."""
+    followed: Mask | None = None
+    """Under last-click attribution, whether another click has followed."""
 
     def __len__(self) -> int:
         return len(self.age)
@@ -68,10 +71,11 @@ class Block:
         chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
         return self._select(lambda array: array.take(chosen, axis=-1))
 
-    def _select(self, pick: Callable[[Floats], Floats]) -> "Block":
+    def _select(self, pick: Callable[[Any], Any]) -> "Block":
         weights = None if self.weights is None else pick(self.weights)
         rows = pick(self.values), pick(self.codes), pick(self.age), pick(self.delay), weights
-        return Block(*rows, self.scaling, self.width, pick(self.elapsed))
+        followed = None if self.followed is None else pick(self.followed)
+        return Block(*rows, self.scaling, self.width, pick(self.elapsed), followed=followed)
 
     def tiles(self) -> Iterator["Block"]:
         """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
@@ -85,8 +89,10 @@ class Block:
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
         unweighted = all(block.weights is None for block in blocks)
+        followed = [block.followed for block in blocks if block.followed is not None]
         return replace(
             blocks[0],
+            followed=np.concatenate(followed) if followed else None,
             values=np.concatenate([block.values for block in blocks], axis=1),
             codes=np.concatenate([block.codes for block in blocks], axis=1),
             age=np.concatenate([block.age for block in blocks]),

@@ -6,6 +6,7 @@ They are made from *event* batches, whose Arrow columns are:
 - ``delay``: microseconds from the click to its conversion, null where there is none;
 - ``fault``, optional: null, or the mark of a ``Fault`` followed by the text at fault;
 - ``preceded``, optional: whether the click's key has a conversion from before the click;
+- ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;
 - ``identity``, optional: a 64-bit hash that tells each row from the others;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
@@ -38,11 +39,14 @@ class RawBlock:
     set_aside: SetAside = field(default_factory=SetAside)
     preceded: int = 0
     fingerprint: int = 0
+    followed: Integers | None = None
 
     def take(self, rows: Mask) -> "RawBlock":
         """These rows, without the counts of what was read."""
-        weight, identity = (None if values is None else values[rows] for values in (self.weight, self.identity))
-        return RawBlock(self.click[rows], self.delay[rows], weight, self.covariates.take(rows), identity)
+        optional = self.weight, self.identity, self.followed
+        weight, identity, followed = (None if values is None else values[rows] for values in optional)
+        covariates = self.covariates.take(rows)
+        return RawBlock(self.click[rows], self.delay[rows], weight, covariates, identity, followed=followed)
 
     def subset(self, rows: Mask) -> "RawBlock":
         """These rows as the block of a smaller log. They keep the fingerprint, which shows where they came from."""
@@ -79,6 +83,15 @@ def event_times(batch: pa.RecordBatch) -> tuple[Integers, Integers]:
     return np.array(batch["click"].fill_null(0)), np.array(batch["delay"].fill_null(NEVER))
 
 
+def event_followed(batch: pa.RecordBatch) -> Integers | None:
+    return np.array(batch["followed"].fill_null(NEVER)) if "followed" in batch.schema.names else None
+
+
+def followed_by(as_of: int, click: Integers, followed: Integers | None) -> Mask | None:
+    """Which clicks another had followed by the as-of. None if the attribution does not ask."""
+    return None if followed is None else followed <= as_of - click
+
+
 def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[RawBlock, Mask, dict[Fault, Mask]]:
     """Every row as a block; the rows that can be used; and those set aside, by fault. Later clicks are neither."""
     as_of = NEVER - 1 if as_of is None else as_of
@@ -100,7 +113,7 @@ def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[
             faulty[fault] = rows | faulty.get(fault, False)
             keep &= ~rows
     identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
-    return RawBlock(click, delay, weight, covariates, identity, set_aside), keep, faulty
+    return RawBlock(click, delay, weight, covariates, identity, set_aside, followed=event_followed(batch)), keep, faulty
 
 
 def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> RawBlock:

@@ -14,7 +14,8 @@ from convprob_spark.design.block import Block
 
 def row_hashes(block: Block) -> Integers:
     keys = np.zeros(len(block), np.uint64)
-    for numbers in (*block.values, block.elapsed, block.delay, *block.codes):
+    followed = () if block.followed is None else (block.followed,)
+    for numbers in (*block.values, block.elapsed, block.delay, *block.codes, *followed):
         kernels.mix_column(kernels.plain(numbers.astype(np.float64, copy=False)), keys)
     return keys
 

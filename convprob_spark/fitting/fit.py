@@ -39,6 +39,7 @@ def fit(
         periods = choose_periods(snapshot, settings.window)
         steps = Steps(snapshot, settings, tracker, previous, periods=periods, prior=prior)
         estimates = run_estimator(steps)
+        in_play = steps.fit_in_play(estimates.probability.beta, estimates.delay)
 
     probability, counts = estimates.probability, estimates.probability.final_sums.tally
     assert estimates.naive_coefficients is not None and counts is not None
@@ -51,6 +52,7 @@ def fit(
         metadata=_metadata(log, steps, estimates),
         delay_covariance=probability.delay_covariance,
         cross_covariance=probability.cross_covariance,
+        in_play=in_play,
     )
     profile = profile_of(model, snapshot, periods, counts, settings, tracker.stages)
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)

@@ -14,7 +14,7 @@ from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.faults import Fault
 from convprob_spark.design.input_stats import InputStats, Span, settle_as_of
-from convprob_spark.design.raw import RawBlock, block_rows
+from convprob_spark.design.raw import RawBlock, block_rows, followed_by
 from convprob_spark.design.sample import Sample, row_hashes, weighted_fingerprint
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.engine import Blocks
@@ -198,7 +198,8 @@ def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[
             age, delay = observe(raw.click, raw.delay, as_of, window)
             values, codes = raw.covariates.values, covariates.codes(raw.covariates)
             terms = covariates.scaling, covariates.width
-            yield Block(values, codes, age, delay, raw.weight, *terms, as_of - raw.click, raw.fingerprint)
+            followed = followed_by(as_of, raw.click, raw.followed)
+            yield Block(values, codes, age, delay, raw.weight, *terms, as_of - raw.click, raw.fingerprint, followed)
 
 
 def _in_delay_sample(block: Block, settings: Settings) -> Floats:

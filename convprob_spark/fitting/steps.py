@@ -34,6 +34,7 @@ from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.dfm import Joint, fit_dfm
+from convprob_spark.stats.in_play import InPlay, fit_in_play
 from convprob_spark.stats.inference import Estimate, estimate
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum
@@ -188,6 +189,18 @@ class Steps:
             return layout.refine(run(SerialBlocks([layout.coarse_block(sample)]), search)[0].theta)
         except NoMaximum:
             return layout.refine(flat)
+
+    def fit_in_play(self, beta: Floats, delay: Delay | None) -> InPlay | None:
+        """Only last-click attribution takes clicks out of play."""
+        sample = self.snapshot.click_sample
+        if delay is None or sample.followed is None:
+            return None
+        clicks = self.tracker.track(self.snapshot.clicks, "Finding the clicks in play")
+        try:
+            return fit_in_play(clicks, sample, beta, delay, self.layout)
+        except NoMaximum as failure:
+            remedy = "Leave out a column that gives away whether the visitor returns, or raise --min-count."
+            raise failures.unconverged(failure, self.snapshot.covariates, "fit of return visits", remedy) from failure
 
     def median_delay(self, beta: Floats, delay: Delay) -> float:
         sample = self.snapshot.click_sample

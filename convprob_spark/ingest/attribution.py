@@ -3,13 +3,19 @@
 Every rule is a sort and some binary searches, so a key with a million rows costs no more than a million keys.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.ingest.spec import Attribution
 from convprob_spark.ingest.time_columns import TimeColumn
-from convprob_spark.ingest.time_rules import HOUR, NONE, UNREADABLE
+from convprob_spark.ingest.time_rules import EARLIEST, HOUR, NONE, UNREADABLE
+from convprob_spark.settings import FIRST_CLICK, LAST_CLICK
+
+TieBreakers = Callable[[Integers], list[Integers]]
+"""Gives hashes of the values of some clicks. A later hash decides only where the earlier ones are equal."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,8 @@ class Credit:
     """The position of its conversion, or -1."""
     preceded: Mask
     """Whether its key has a conversion from before it, which may be a sign of a wrong time zone."""
+    followed: Floats | None = None
+    """Under last-click, the time until its key's next click."""
 
 
 class _Timeline:
@@ -74,3 +82,66 @@ def _candidates(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> list[t
     at_click, in_grain = line.first_from(key, pivot), line.first_from(key, pivot - column.form.grain * 1e6 + 1)
     positions = start, in_grain - 1, line.first_from(key, pivot - HOUR), at_click - 1, at_click
     return [(which, line.order[np.clip(position, start, end - 1)]) for position in positions]
+
+
+def credit_one(
+    clicks: Keyed, conversions: Keyed, column: TimeColumn, rule: Attribution, tie_breakers: TieBreakers
+) -> Credit:
+    """Give each conversion to the last or the first click in the window before it. A click keeps its first.
+
+    A click whose key is -1, or whose time is not finite, takes no part.
+    """
+    count = len(clicks.time)
+    delay, source, preceded = np.full(count, NONE), np.full(count, -1), np.zeros(count, bool)
+    rows = np.flatnonzero((clicks.key >= 0) & np.isfinite(clicks.time))
+    line = _Timeline(Keyed(clicks.key[rows], clicks.time[rows]))
+    order, is_winner = _break_ties(rows[line.order], line.places, tie_breakers)
+    line.places, winners = line.places[is_winner], order[is_winner]
+
+    which, position = _owners(line, conversions, column, rule)
+    owner = winners[position]
+    found = column.delays(clicks.time[owner], conversions.time[which])
+    preceded[owner[(found < 0) & (found > UNREADABLE)]] = True
+    timely = np.flatnonzero((found >= 0) & (found < NONE))
+    timely = timely[np.argsort(found[timely], kind="stable")]
+    first = timely[np.unique(owner[timely], return_index=True)[1]]
+    delay[owner[first]], source[owner[first]] = found[first], which[first]
+
+    if len(lost := np.flatnonzero(conversions.time < EARLIEST)):  # An unreadable one may be any click's.
+        doubt = credit_every(clicks, Keyed(conversions.key[lost], conversions.time[lost]), column)
+        unreadable = doubt.delay == UNREADABLE
+        delay[unreadable], source[unreadable] = UNREADABLE, lost[doubt.source[unreadable]]
+    if rule.name != LAST_CLICK:
+        return Credit(delay, source, preceded)
+    followed, has_next = np.full(count, NONE), np.diff(clicks.key[winners]) == 0
+    followed[winners[:-1][has_next]] = np.diff(clicks.time[winners])[has_next]
+    followed[order[~is_winner]] = 0
+    return Credit(delay, source, preceded, followed)
+
+
+def _break_ties(order: Integers, places: Integers, tie_breakers: TieBreakers) -> tuple[Integers, Mask]:
+    """Put the clicks of one key and moment in an order that depends only on their values. The last of them wins."""
+    is_last = np.diff(places, append=places[-1:] + 1) != 0
+    tied = np.flatnonzero(~is_last | np.roll(~is_last, 1))
+    if len(tied):
+        order[tied] = order[tied][np.lexsort([*reversed(tie_breakers(order[tied])), places[tied]])]
+    return order, is_last
+
+
+def _owners(line: _Timeline, conversions: Keyed, column: TimeColumn, rule: Attribution) -> tuple[Integers, Integers]:
+    """The conversions whose key has a click, and for each the position in ``line`` of the click that it goes to.
+
+    One that precedes all its key's clicks goes to the first, for ``TimeColumn.delays`` to judge. One that follows them
+    all by more than the window goes to the last, for which it is late.
+    """
+    start = line.start(conversions.key)
+    which = np.flatnonzero((line.start(conversions.key + 1) > start) & (conversions.time >= EARLIEST))
+    key, time = conversions.key[which], conversions.time[which]
+    # A time that is written to the day or the minute stands for all of it, but never reaches past the as-of.
+    until = time + max(column.form.grain * 1e6, 1)
+    if rule.as_of is not None:
+        until = np.where(time <= rule.as_of, np.minimum(until, rule.as_of + 1), until)
+    position = np.maximum(line.first_from(key, until) - 1, start[which])
+    if rule.name == FIRST_CLICK:
+        position = np.minimum(position, line.first_from(key, time - rule.window))
+    return which, position

@@ -99,7 +99,7 @@ class ClickLog:
         """
         reader = replace(self.reader, carried=carried or {})
         if self.conversions is not None:
-            return join_events(*self._keyed, reader)
+            return join_events(*self._keyed, reader, self.spec.attribution)
         return map_batches(
             self._rows.select(reader.inputs, reader.covariates.levels if dictionaries else ()), reader.read
         )
@@ -160,7 +160,7 @@ class ClickLog:
             return warnings + self.untimed_warnings()
         clicks, conversions = self._keyed
         unfiltered = None if self.spec.where is None else self.all_clicks
-        return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader))
+        return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec.attribution))
 
     def untimed_warnings(self) -> tuple[str, ...]:
         """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""

@@ -3,6 +3,7 @@
 The join is a shuffle of both tables by the key's hash, and then one function on each batch. It adds and loses no click.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,12 +11,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from convprob_spark.arrays import Integers, Mask
+from convprob_spark.design.values import numbers
 from convprob_spark.engine.table import Table, columns_of, map_batches
-from convprob_spark.ingest.attribution import Keyed, credit_every
-from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader
+from convprob_spark.ingest.attribution import Keyed, credit_every, credit_one
+from convprob_spark.ingest.covariates import WEIGHT
+from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader, whole_micros
 from convprob_spark.ingest.fields import BAD_LINE
-from convprob_spark.ingest.hashing import HASH
+from convprob_spark.ingest.hashing import HASH, hash_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys
+from convprob_spark.ingest.row_faults import is_whole_row
+from convprob_spark.ingest.spec import Attribution
 from convprob_spark.ingest.text import as_text, only_where
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import EARLIEST, LATEST, NONE, UNREADABLE, delay_of_moment
@@ -29,12 +35,12 @@ class KeyedTable:
     key: Key
 
 
-def join_events(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
-    """The events of the clicks. Each has the first conversion with its key at or after it."""
+def join_events(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, rule: Attribution) -> Table:
+    """The events of the clicks. Each has the first conversion that the rule gives to it."""
     selected = clicks.table.select({**reader.click_inputs, **clicks.key.inputs})
     rows = map_batches(selected, partial(_read_clicks, reader, clicks.key))
     both = rows.union(conversion_rows(conversions, reader.conversion))
-    return map_batches(both.shuffle(HASH), partial(_join, reader))
+    return map_batches(both.shuffle(HASH), partial(_join, reader, rule))
 
 
 def conversion_rows(conversions: KeyedTable, column: TimeColumn, any_case: bool = False) -> Table:
@@ -59,13 +65,37 @@ def _read_conversions(column: TimeColumn, key: Key, any_case: bool, batch: pa.Re
     return pa.RecordBatch.from_pydict(arrays | key.read(batch, any_case)).filter(pa.array(value != NONE))
 
 
-def _join(reader: EventReader, batch: pa.RecordBatch) -> pa.RecordBatch:
+def _join(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> pa.RecordBatch:
     codes, is_conversion = number_keys(batch[KEY]), np.asarray(batch[CONVERSION].is_valid())
     own = [name for name in batch.schema.names if name not in (KEY, HASH, CONVERSION, _WRITTEN, MALFORMED)]
     arrays = columns_of(batch.select(own).filter(pa.array(~is_conversion)))
     rows = np.flatnonzero(is_conversion & (codes >= 0))
     clicks = Keyed(codes[~is_conversion], np.asarray(arrays[CLICK]))
     conversions = Keyed(codes[rows], np.asarray(batch[CONVERSION].take(rows)))
-    credit = credit_every(clicks, conversions, reader.conversion)
-    written = batch[_WRITTEN].take(np.append(rows, 0)[credit.source])
-    return reader.with_delays(arrays | {"preceded": pa.array(credit.preceded)}, credit.delay, written)
+    if rule.is_exclusive:
+        clicks = Keyed(np.where(_is_click(arrays), clicks.key, -1), clicks.time)
+        credit = credit_one(clicks, conversions, reader.conversion, rule, partial(_tie_breakers, reader, arrays))
+    else:
+        credit = credit_every(clicks, conversions, reader.conversion)
+    arrays["preceded"] = pa.array(credit.preceded)
+    if credit.followed is not None:
+        arrays["followed"] = whole_micros(credit.followed)
+    return reader.with_delays(arrays, credit.delay, batch[_WRITTEN].take(np.append(rows, 0)[credit.source]))
+
+
+def _is_click(arrays: dict[str, pa.Array]) -> Mask:
+    """A malformed line, a total and a row of weight 0 are no clicks, and take the credit from none."""
+    is_whole = is_whole_row(arrays["fault"])
+    return is_whole & (numbers(arrays[WEIGHT]) != 0) if WEIGHT in arrays else is_whole
+
+
+def _tie_breakers(reader: EventReader, arrays: dict[str, pa.Array], rows: Integers) -> list[Integers]:
+    """The covariates decide first, so that a fit, its scores and its nowcast choose alike."""
+
+    def hashed(aliases: Iterable[str]) -> Integers:
+        columns = [arrays[alias].take(rows) for alias in aliases if alias in arrays]
+        flat = [pa.array(map(repr, c.to_pylist())) if pa.types.is_nested(c.type) else c for c in columns]
+        return hash_rows(flat, len(rows))
+
+    covariates = [alias for alias in reader.covariates.inputs if alias != WEIGHT]
+    return [hashed([CLICK, *covariates]), hashed([WEIGHT]), hashed(reader.carried)]

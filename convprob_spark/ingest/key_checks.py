@@ -10,11 +10,16 @@ import pyarrow.compute as pc
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Integers, Mask
+from convprob_spark.design.values import numbers
 from convprob_spark.engine.table import Table, map_batches
-from convprob_spark.ingest.event_reader import CONVERSION, EventReader
+from convprob_spark.ingest.attribution import Keyed, credit_every
+from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader
 from convprob_spark.ingest.hashing import HASH
 from convprob_spark.ingest.join import MALFORMED, KeyedTable, conversion_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys, show_key
+from convprob_spark.ingest.spec import Attribution
+from convprob_spark.ingest.time_columns import TimeColumn
+from convprob_spark.ingest.time_rules import click_of_moment
 
 _CHOSEN = "chosen"
 _HEAVY_SHARE, _HEAVY_ROWS, _HEAVY_RATIO = 0.01, 20, 10
@@ -71,9 +76,9 @@ class _KeyCounts(Additive):
 
 
 def key_warnings(
-    clicks: KeyedTable, unfiltered: Table | None, conversions: KeyedTable, reader: EventReader
+    clicks: KeyedTable, unfiltered: Table | None, conversions: KeyedTable, reader: EventReader, rule: Attribution
 ) -> list[str]:
-    """``unfiltered`` is the log before ``--where``, if there is one. This costs a pass."""
+    """``unfiltered`` is the log before ``--where``, if there is one. This costs a pass, or two if credit is shared."""
     rows = _key_rows(clicks.table, clicks.key, True).union(conversion_rows(conversions, reader.conversion, True))
     if unfiltered is not None:
         rows = rows.union(_key_rows(unfiltered, clicks.key, False))
@@ -81,6 +86,8 @@ def key_warnings(
     if counts is None:
         return []
     example = show_key(counts.other_case_example.key) if counts.other_case_example else ""
+    sharing = 0 if rule.is_exclusive else counts.clicks.duplicates
+    credited, counted = _credit_totals(clicks, conversions, reader, rule.window) if sharing else (0, 0)
     totals = {
         "of the conversions have no key, and so count for no click. Fill in their keys.": (
             counts.conversions.without_key
@@ -93,13 +100,37 @@ def key_warnings(
         "If they are the same, write the key alike in both tables.": counts.other_case,
         "of the conversions have a key that no click has, and do not count. That is to be expected if their clicks are "
         "older than the log; if not, check that both tables write the key alike.": counts.unmatched - counts.other_case,
-        "of the clicks have a duplicate key, and a conversion counts for every click before it that has its key. If "
-        "they are copies, remove them; if the key is a user's, use one that names the click.": counts.clicks.duplicates,
+        "of the clicks have a duplicate key, and a conversion counts for every click before it that has its key: "
+        f"{credited:,} conversions count as {counted:,}. If the clicks are copies, remove them; if the key is a "
+        "visitor's, pass --attribution last-click or first-click.": sharing,
         "of the conversions have a duplicate key. Each click counts only the first after it. If that is unexpected, "
         "check --key, or choose one kind of conversion with --conversion-where.": counts.conversions.duplicates,
     }
     warnings = [f"{total:,} {what}" for what, total in totals.items() if total]
     return [*warnings, *counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
+
+
+def _credit_totals(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, window: int) -> tuple[int, int]:
+    """Count the conversions that count for some click, and the clicks that they count for."""
+    selected = clicks.table.select({CLICK: reader.click.field.name, **clicks.key.inputs})
+    rows = map_batches(selected, partial(_read_times, reader.click, clicks.key))
+    both = rows.union(conversion_rows(conversions, reader.conversion)).shuffle(HASH)
+    return both.sum(partial(_count_credit, reader.conversion, window)) or (0, 0)
+
+
+def _read_times(column: TimeColumn, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pydict(
+        {CLICK: pa.array(click_of_moment(column.read(batch[CLICK])[0]))} | key.read(batch)
+    )
+
+
+def _count_credit(column: TimeColumn, window: int, batch: pa.RecordBatch) -> tuple[int, int]:
+    codes, clicks, conversions = number_keys(batch[KEY]), numbers(batch[CLICK]), numbers(batch[CONVERSION])
+    usable = ((times, np.isfinite(times) & (codes >= 0)) for times in (clicks, conversions))
+    one, other = (Keyed(codes[rows], times[rows]) for times, rows in usable)
+    credit = credit_every(one, other, column)
+    sources = credit.source[(credit.delay >= 0) & (credit.delay <= window)]
+    return len(np.unique(sources)), len(sources)
 
 
 def _key_rows(table: Table, key: Key, is_chosen: bool) -> Table:

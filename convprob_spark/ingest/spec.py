@@ -7,11 +7,12 @@ from datetime import timedelta, tzinfo
 import numpy as np
 from dateutil import parser
 
-from convprob_spark.durations import EPOCH
+from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.errors import InputError, check_choice, listing, quote
 from convprob_spark.ingest import time_rules
 from convprob_spark.ingest.time_patterns import pattern_regex
 from convprob_spark.ingest.zones import find_zone
+from convprob_spark.settings import ATTRIBUTIONS, EVERY
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,23 @@ class TimeSpec:
 
 
 @dataclass(frozen=True)
+class Attribution:
+    """Which of the clicks that share a key get the credit for its conversions. Times are in microseconds."""
+
+    name: str = EVERY
+    window: int = 30 * DAY * MICROS
+    as_of: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--attribution", self.name, ATTRIBUTIONS)
+
+    @property
+    def is_exclusive(self) -> bool:
+        """Whether a conversion counts for one click only."""
+        return self.name != EVERY
+
+
+@dataclass(frozen=True)
 class LogSpec:
     click_time: str
     conversion: str
@@ -77,6 +95,7 @@ class LogSpec:
     conversion_key: str | None = None
     conversion_times: TimeSpec | None = None
     """How the conversion column is written, if not as the click times are."""
+    attribution: Attribution = field(default_factory=Attribution)
 
     def __post_init__(self) -> None:
         covariates = [name.lower() for name in self.numeric + self.categorical]
@@ -86,6 +105,11 @@ class LogSpec:
             raise InputError(
                 f"Column {quote(self.conversion)} is the conversion, so it cannot also be a covariate or the "
                 "click time. Name it once."
+            )
+        if self.attribution.is_exclusive and (self.key is None or self.is_delay):
+            raise InputError(
+                f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "
+                "--conversions, which may be the log itself, with --key and --conversion-time."
             )
 
     def _twice(self, name: str) -> bool:

@@ -53,6 +53,7 @@ class ConversionParams(Params):
     conversionWhere = _param(
         "conversionWhere", "a Spark SQL condition on the rows that hold conversions", TypeConverters.toString
     )
+    attribution = _param("attribution", "every, last-click or first-click", TypeConverters.toString)
     numericCols = _param("numericCols", "the numeric covariates", _names)
     categoricalCols = _param("categoricalCols", "the categorical covariates", _names)
     featuresCol = _param("featuresCol", "a Vector of further numeric covariates", TypeConverters.toString)
@@ -101,6 +102,7 @@ class ConversionParams(Params):
     getConversionDelayCol, setConversionDelayCol = _accessors("conversionDelayCol")
     getConversions, setConversions = _accessors("conversions")
     getKeyCol, setKeyCol = _accessors("keyCol")
+    getAttribution, setAttribution = _accessors("attribution")
     getNumericCols, setNumericCols = _accessors("numericCols")
     getCategoricalCols, setCategoricalCols = _accessors("categoricalCols")
     getFeaturesCol, setFeaturesCol = _accessors("featuresCol")

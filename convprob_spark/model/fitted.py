@@ -7,6 +7,7 @@ from convprob_spark.design.covariates import Covariates
 from convprob_spark.model.profile import Profile
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.tail import Tail
+from convprob_spark.stats.in_play import InPlay
 
 FORMAT_VERSION = 3
 
@@ -54,6 +55,8 @@ class FittedModel:
     """None in a model of format 1."""
     first_format: int = FORMAT_VERSION
     """The format of the release that fitted the model. A copy keeps it, and so gives the same nowcasts."""
+    in_play: InPlay | None = None
+    """Only under last-click attribution, and with a delay."""
 
     @property
     def log_was_young(self) -> bool:

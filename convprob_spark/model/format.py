@@ -22,6 +22,7 @@ from convprob_spark.model.fit_json import (
 )
 from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
 from convprob_spark.stats.delay.model import Delay
+from convprob_spark.stats.in_play import InPlay
 
 PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "part-00000.parquet"}
 
@@ -37,6 +38,8 @@ def encode(model: FittedModel) -> dict[str, bytes]:
         "delay_covariance": None if blocks is None else np.concatenate([block.ravel() for block in blocks]),
         "cross_covariance": model.cross_covariance,
     }
+    if (in_play := model.in_play) is not None:
+        arrays |= {"followed_ages": in_play.edges, "followed_odds": in_play.odds, "followed": in_play.coefficients}
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
     offsets = np.cumsum([0, *map(len, present.values())], dtype=np.int32)
     lists = pa.ListArray.from_arrays(offsets, pa.concat_arrays(list(present.values())))
@@ -113,4 +116,10 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         cross_covariance=cross_covariance,
         profile=profile,
         first_format=int(fit.get("first_format", fit["format_version"])),
+        in_play=_in_play(arrays, width) if "followed" in arrays else None,
     )
+
+
+def _in_play(arrays: dict[str, Floats], width: int) -> InPlay:
+    edges = arrays["followed_ages"]
+    return InPlay(edges, arrays["followed_odds"].reshape(len(edges) + 1), arrays["followed"].reshape(width))

@@ -14,10 +14,11 @@ from scipy import sparse
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import observe
 from convprob_spark.design.matrix import Matrix
-from convprob_spark.design.raw import screen
+from convprob_spark.design.raw import followed_by, screen
 from convprob_spark.durations import MICROS
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.stats.credibility import EDGES
+from convprob_spark.stats.in_play import pending_in_play
 from convprob_spark.stats.logistic import odds_parts, pending
 from convprob_spark.stats.misses import HISTORY
 
@@ -60,7 +61,8 @@ def batch_sums(
     age, delay = observe(block.click, block.delay, as_of, model.metadata.window)
     weight = np.ones(len(age)) if block.weight is None else block.weight
     matrix = model.covariates.matrix(block.covariates)
-    sums = group_sums(model, matrix, age, ~np.isnan(delay), weight, group[keep], groups, with_gradient)
+    followed = followed_by(as_of, block.click, block.followed)
+    sums = group_sums(model, matrix, age, ~np.isnan(delay), weight, group[keep], groups, with_gradient, followed)
     windows = (as_of - block.click) / (model.metadata.window * MICROS)
     columns = (weight * values for values in (windows, *_development(model, matrix, age, delay, windows < HISTORY)))
     development = np.column_stack([np.bincount(group[keep], column, groups) for column in columns])
@@ -93,6 +95,7 @@ def group_sums(
     group: Integers,
     groups: int,
     with_gradient: bool,
+    followed: Mask | None = None,
 ) -> sparse.csr_matrix:
     """The totals and the gradient of each group. ``group`` numbers each click's, from 0."""
     assert model.delay is not None
@@ -100,15 +103,18 @@ def group_sums(
     young = age < model.metadata.window
     maturity = np.where(young, model.delay.maturity(matrix, age), 1.0)
     waiting = young & ~converted
-    q = pending(p, maturity) * waiting
+    marginal = pending(p, maturity) * waiting
+    q = pending_in_play(marginal, followed, model.in_play, matrix, age)
     none = np.zeros(len(p))
     unseen = none if (tail := model.metadata.tail) is None else waiting * p * tail.ahead(age, model.metadata.window)
+    waiting = waiting if followed is None else waiting & ~followed
     by_click = np.ones(len(p)), converted, p, p * maturity, waiting, q, q * (1 - q), none, unseen
     parts = [sparse.csr_matrix(np.column_stack([np.bincount(group, weight * term, groups) for term in by_click]))]
     if with_gradient:
         rows = np.flatnonzero(q > 0)
-        matrix, group, weight = matrix.take(rows), group[rows], weight[rows]
-        p, complement, maturity, q = p[rows], complement[rows], maturity[rows], q[rows]
+        # A click in play stands for the followed ones too, and so has their share of the gradient.
+        matrix, group, weight = matrix.take(rows), group[rows], weight[rows] * (q[rows] / marginal[rows])
+        p, complement, maturity, q = p[rows], complement[rows], maturity[rows], marginal[rows]
         by_maturity = -weight * (1 - q) * p / (complement + p * (1 - maturity))  # ∂q/∂F = -p (1 - p) / (1 - pF)².
 
         def summing(factor: Floats, some: Integers) -> sparse.csr_matrix:

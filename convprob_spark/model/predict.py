@@ -7,8 +7,9 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import observe
 from convprob_spark.design.columns import RawCovariates
 from convprob_spark.design.matrix import Matrix
-from convprob_spark.design.raw import event_times
+from convprob_spark.design.raw import event_followed, event_times, followed_by
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.stats.in_play import pending_in_play
 from convprob_spark.stats.logistic import odds_parts, pending
 
 Z95 = 1.959963984540054
@@ -46,5 +47,6 @@ def _pending(model: FittedModel, matrix: Matrix, p: Floats, batch: pa.RecordBatc
     age, delay = observe(click, raw_delay, as_of, model.metadata.window)
     maturity = np.ones(len(p)) if model.delay is None else model.delay.maturity(matrix, age)
     chance = np.where(np.isnan(delay) & (age < model.metadata.window), pending(p, maturity), 0.0)
+    chance = pending_in_play(chance, followed_by(as_of, click, event_followed(batch)), model.in_play, matrix, age)
     chance[np.asarray(batch["click"].is_null()) | np.asarray(batch["fault"].is_valid()) | (raw_delay < 0)] = np.nan
     return chance

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from convprob_spark.errors import ConvprobError
-from convprob_spark.settings import DELAY_MODELS, DELAY_SAMPLES, ESTIMATORS
+from convprob_spark.settings import ATTRIBUTIONS, DELAY_MODELS, DELAY_SAMPLES, ESTIMATORS
 
 _CHOICES = "|".join(
-    (*ESTIMATORS, *DELAY_MODELS, *DELAY_SAMPLES, "point", "comma", "parquet", "delta", "spark", "local")
+    (*ATTRIBUTIONS, *ESTIMATORS, *DELAY_MODELS, *DELAY_SAMPLES, "point", "comma", "parquet", "delta", "spark", "local")
 )
 _FLAG_OR_QUOTED = re.compile(rf'"[^"\n]*"|(?<![\w-])--([a-z][a-z0-9]*(?:-[a-z0-9]+)*)(?: ({_CHOICES})\b)?')
 _LIBRARIES = ("convprob_spark", "pyspark", "contextlib")

@@ -81,6 +81,11 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
             f"The model was fitted to the clicks where {quote(model.options.where, 200)}, and a nowcast does not "
             "inherit that. Unless the clicks are filtered already, pass --where."
         )
+    if where and where != model.options.where and log.spec.attribution.is_exclusive:
+        warnings.append(
+            "--where differs from the fit's, and the credit goes only to the clicks that it keeps. If it leaves out "
+            "some of a visitor's clicks, the counts are too high. To see a part of the clicks, use --by."
+        )
     return Nowcast(rows.select(named), as_of, [*warnings, *log.warnings()])
 
 

@@ -7,12 +7,12 @@ from datetime import date, timedelta
 from numbers import Real
 from typing import Any
 
-from convprob_spark.durations import parse_duration
+from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.ingest.keys import join_names
-from convprob_spark.ingest.spec import LogSpec, TimeSpec
-from convprob_spark.settings import Settings
+from convprob_spark.ingest.spec import Attribution, LogSpec, TimeSpec
+from convprob_spark.settings import EVERY, Settings
 
 
 def to_text(value: Any) -> str:
@@ -73,6 +73,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "key": ("keyCol", to_key),
     "conversion_key": ("conversionKeyCol", to_key),
     "conversion_where": ("conversionWhere", to_text),
+    "attribution": ("attribution", to_text),
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
@@ -129,6 +130,7 @@ class FitOptions:
     time_unit: str | None = None
     delay_unit: str | None = None
     timezone: str = "UTC"
+    attribution: str = EVERY
     conversion_key: str | None = None
     conversion_where: str | None = None
     conversion_time_format: str | None = None
@@ -200,6 +202,9 @@ class FitOptions:
             conversion_where=self.conversion_where or None,
             conversion_key=self.conversion_key,
             conversion_times=self._conversion_times(),
+            attribution=Attribution(
+                self.attribution, round(parse_duration(self.window, "--window") * MICROS), self.given_as_of()
+            ),
         )
 
     def times(self) -> TimeSpec:

@@ -28,10 +28,8 @@ def parse_range(first: str | None, until: str | None, spec: TimeSpec) -> TimeRan
     return found
 
 
-def clicks_in_range(
-    clicks: Table, times: TimeRange, spec: LogSpec, column: TimeColumn | None
-) -> tuple[Table, tuple[str, ...]]:
-    """The rows in the range, with ``CLICKED_AT``, and a warning if some rows are in no range.
+def with_click_times(clicks: Table, spec: LogSpec, column: TimeColumn | None) -> tuple[Table, tuple[str, ...]]:
+    """The rows with ``CLICKED_AT``, and a warning if some rows are in no range.
 
     ``column`` is that of the click times, if it has been opened already.
     """
@@ -50,7 +48,7 @@ def clicks_in_range(
     warning = (
         f"{untimed:,} rows of the input are in no range, and were left out: the click time is missing or unreadable."
     )
-    return timed.between(times), (warning,) if untimed else ()
+    return timed, (warning,) if untimed else ()
 
 
 def _click_times(column: TimeColumn, batch: pa.RecordBatch) -> pa.RecordBatch:

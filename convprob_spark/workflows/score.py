@@ -9,17 +9,20 @@ import pyarrow as pa
 
 from convprob_spark.design.input_stats import settle_as_of
 from convprob_spark.engine.table import Table, TimeRange
-from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.errors import InputError, NeedsSparkError, listing, quote
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.covariates import CovariateReader
 from convprob_spark.ingest.fields import BAD_LINE, has, user_columns
+from convprob_spark.ingest.plain_sql import is_plain
 from convprob_spark.ingest.row_faults import is_whole_row, line_faults, line_inputs, mark_faults
 from convprob_spark.ingest.text import only_where
+from convprob_spark.ingest.where import Condition
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.predict import PENDING, SCORES, score_batch
+from convprob_spark.settings import EVERY
 from convprob_spark.sources import Inputs
 from convprob_spark.workflows.models import TrainedModel
-from convprob_spark.workflows.ranges import clicks_in_range
+from convprob_spark.workflows.ranges import with_click_times
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,70 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -
     if taken := [name for name in names if has(clicks.schema, name)]:
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
     if times is not None:
-        clicks, left_out = clicks_in_range(clicks, times, spec, None if log is None else log.reader.click)
+        clicks, left_out = with_click_times(clicks, spec, None if log is None else log.reader.click)
         warnings += left_out
+    # A click outside the range may take the credit from one inside it.
+    has_rivals = log is not None and log.conversions is not None and spec.attribution.is_exclusive
+    if times is not None and not has_rivals:
+        clicks = clicks.between(times)
 
-    added = pa.schema([(name, pa.float64()) for name in names])
     if log is None:
-        columns = model.fitted.covariates.columns
-        reader = CovariateReader.of(clicks.schema, columns, spec.features, verbatim=model.comma_codes())
-        needed = {**reader.inputs, **line_inputs(clicks.schema, with_totals=False)}
-        scored = clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), added)
+        scored = _without_pending(model, clicks)
     else:
-        as_of = _as_of(log, model.options.given_as_of())
-        scored = replace(log, clicks=clicks).with_columns(partial(_score_events, model.fitted, as_of), added)
+        scored, doubts = _with_pending(model, log, clicks, competing_clicks(model) if has_rivals else None)
+        warnings += doubts
+    if times is not None and has_rivals:
+        scored = scored.between(times)
     if BAD_LINE in scored.schema.names:
         scored = scored.select({name: name for name in user_columns(scored.schema)})
     return Scores(scored, names, (*inputs.warnings, *warnings))
+
+
+def competing_clicks(model: TrainedModel) -> str | None:
+    """Return the fit's ``--where`` if it said which rows compete for a conversion."""
+    return model.options.where or None if model.options.attribution != EVERY else None
+
+
+def _added(names: tuple[str, ...]) -> pa.Schema:
+    return pa.schema([(name, pa.float64()) for name in names])
+
+
+def _without_pending(model: TrainedModel, clicks: Table) -> Table:
+    columns = model.fitted.covariates.columns
+    reader = CovariateReader.of(clicks.schema, columns, model.options.features, verbatim=model.comma_codes())
+    needed = {**reader.inputs, **line_inputs(clicks.schema, with_totals=False)}
+    return clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), _added(SCORES))
+
+
+def _with_pending(model: TrainedModel, log: ClickLog, rows: Table, where: str | None) -> tuple[Table, tuple[str, ...]]:
+    """Score the rows, and return warnings. Those that fail ``where`` are no clicks, and have no ``p_pending``."""
+
+    def scored(whole: ClickLog, clicks: Table) -> Table:
+        scoring = partial(_score_events, model.fitted, _as_of(whole, model.options.given_as_of()))
+        return replace(whole, clicks=clicks).with_columns(scoring, _added((*SCORES, PENDING)))
+
+    if where is None:
+        return scored(log, rows), ()
+    fitted_to = f"The model shares the credit among the rows where {quote(where, 200)}"
+    if (condition := _plain_condition(rows, where)) is None:
+        advice = "That cannot be applied here, so every row competes. Unless all are such rows, filter them first."
+        return scored(log, rows), (f"{fitted_to}. {advice}",)
+    clicks = scored(replace(log, clicks=condition.met(log.clicks)), condition.met(rows))
+    return clicks.union(_without_pending(model, condition.unmet(rows))), (f"{fitted_to}. Others have no {PENDING}.",)
+
+
+def _plain_condition(rows: Table, where: str) -> Condition | None:
+    """Return None if the condition is not safe to run, or if the rows lack its columns."""
+    if not is_plain(where):
+        return None
+    condition = Condition.of(rows, where)
+    try:
+        condition.met(rows)
+    except NeedsSparkError:
+        raise
+    except InputError:
+        return None
+    return condition
 
 
 def gap_warnings(rows: float, present: Mapping[str, float]) -> list[str]:
@@ -60,9 +112,8 @@ def gap_warnings(rows: float, present: Mapping[str, float]) -> list[str]:
     scored = present[SCORES[0]]
     gaps = {
         "have null scores: a number is unreadable or infinite, or the line is malformed or a total": rows - scored,
-        f"have a null {PENDING}: a time is missing, out of order or unreadable (see --time-format)": (
-            scored - present.get(PENDING, scored)
-        ),
+        f"have a null {PENDING}: a time is missing, out of order or unreadable (see --time-format), "
+        "or the row is no click": (scored - present.get(PENDING, scored)),
     }
     return [f"{count:,} rows {what}." for what, count in gaps.items() if count]
 
@@ -78,7 +129,7 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
     (clicks, conversions), spec = inputs.tables, model.options.log_spec()
     if conversions is None and not (has(clicks.schema, spec.click_time) and has(clicks.schema, spec.conversion)):
         return None, ()
-    # The fit's --where is never run: it is SQL, and it came with the model.
+    # Every row is scored, so the fit's --where chooses none.
     spec = replace(spec, where=None, weight=spec.weight if spec.weight and has(clicks.schema, spec.weight) else None)
     log = model.open_log(inputs, spec)
     if conversions is not None:

@@ -37,6 +37,15 @@ def event_table():
     return LOG
 
 
+def visitors():
+    """A third of the visitors came a day earlier too."""
+    earlier = LOG[::3].assign(click=LOG.click - DAY, sale=np.nan, campaign="a")
+    plain = pd.concat([LOG, earlier])
+    plain.assign(anonymous_id=plain.id, timestamp=text(plain.click)).drop(columns="sale").to_csv("pages.csv")
+    pd.DataFrame({"anonymous_id": SOLD.id, "timestamp": text(SOLD.sale)}).to_csv("orders.csv")
+    return plain
+
+
 def deals():
     stage = np.where(LOG.sale.notna(), "Closed won", np.resize(["Closed lost", "Qualified", ""], len(LOG)))
     times = {"Create Date": text(LOG.click), "Close Date": text(LOG.sale.fillna(LOG.click + 9 * DAY))}
@@ -54,6 +63,7 @@ def survival():
 SHAPES = {
     "Conversions in a file of their own": upload,
     "One table of events": event_table,
+    "Visitors who come back": visitors,
     "Deals in a CRM": deals,
     "A duration and an event flag": survival,
 }
@@ -77,6 +87,7 @@ def test_the_fit_and_the_saved_models_nowcast_are_those_of_the_plain_log(title, 
     tables = only(flags, "--input", "--conversions", "--where")
     convprob_local("nowcast", "--model", "model", *tables, "--by", "campaign", "--output", "nowcast.csv")
     totals, figures = nowcast_local(expected, plain, "campaign")[0], ["clicks", "conversions", "pending"]
+    figures = figures[:2] if "--attribution" in flags else figures  # The clicks in play carry the pending ones.
     np.testing.assert_allclose(pd.read_csv("nowcast.csv")[figures], totals[figures], rtol=1e-6)
 
 
