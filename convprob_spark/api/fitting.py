@@ -22,6 +22,7 @@ def fit(
     key: str | Sequence[str] | None = None,
     conversion_key: str | Sequence[str] | None = None,
     conversion_where: str | None = None,
+    conversion_count: str | None = None,
     attribution: str = FitOptions.attribution,
     numeric: str | Sequence[str] = (),
     categorical: str | Sequence[str] = (),
@@ -75,6 +76,8 @@ def fit(
         A second table that holds that column, and the column or columns that join it to the clicks.
     conversion_where : str
         A Spark SQL condition on the rows that hold conversions, such as an event's name or a deal's stage.
+    conversion_count : str
+        For a table of cohorts, the column that counts a row's conversions. ``key`` names the cohort.
     attribution : str
         Which of the clicks that share a key get its conversion: ``every``, ``last-click`` or ``first-click``.
     numeric, categorical : list of str

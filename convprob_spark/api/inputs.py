@@ -132,7 +132,13 @@ def _not_a_table(name: str, value: object) -> InputError:
 
 
 def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool]:
-    roles = options.click_time, options.conversion_time, options.conversion_delay, options.weight
+    roles = (
+        options.click_time,
+        options.conversion_time,
+        options.conversion_delay,
+        options.conversion_count,
+        options.weight,
+    )
     keys = [name for key in (options.key, options.conversion_key) if key for name in (key, *split_names(key))]
     named = [
         *filter(None, roles),

@@ -25,6 +25,9 @@ class FitFlags:
         None
     )
     key: Annotated[str | None, flag("--key", "A,B", "The columns that join the two tables.")] = None
+    conversion_count: Annotated[
+        str | None, flag("--conversion-count", "COL", "For cohorts: how many conversions each row stands for.")
+    ] = None
     attribution: Annotated[
         str,
         flag("--attribution", "RULE", "Which of a key's clicks get a conversion: every, last-click or first-click."),

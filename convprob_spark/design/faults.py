@@ -18,6 +18,8 @@ class Fault(Enum):
     UNIT = 8
     DAY_MONTH = 9
     TOTALS = 10
+    COHORT = 11
+    COUNT = 12
 
     @property
     def mark(self) -> str:
@@ -31,7 +33,7 @@ class Fault(Enum):
     @property
     def is_conversion(self) -> bool:
         """Whether every row with this fault may be a conversion."""
-        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH)
+        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH, Fault.COUNT)
 
 
 _WORDING = {
@@ -51,6 +53,14 @@ _WORDING = {
         "Pass --time-format, like 'd/M/yyyy H:mm' or 'M/d/yyyy H:mm'.",
     ),
     Fault.TOTALS: ("totals row", "It is not a click."),
+    Fault.COHORT: (
+        "cohort whose rows disagree or repeat",
+        "Name in --key every column that tells one cohort from another, such as the date and each covariate.",
+    ),
+    Fault.COUNT: (
+        "cohort with an unusable count, or more conversions than clicks",
+        "Check --conversion-count and --weight. If a click has several kinds of conversion, pass --conversion-where.",
+    ),
 }
 
 

@@ -13,6 +13,7 @@ from convprob_spark.design.raw import screen
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.table import BatchFunction, Selection, Table, columns_of, map_batches
 from convprob_spark.errors import InputError, quote
+from convprob_spark.ingest.cohorts import Cohorts
 from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
 from convprob_spark.ingest.date_detection import detect_forms
 from convprob_spark.ingest.date_forms import DateForm
@@ -45,6 +46,8 @@ class ClickLog:
     columns: Columns
     counted: Condition | None = None
     """In a log that holds its own conversions, the rows in which they count."""
+    cohorts: Cohorts | None = None
+    """For a cohort table. If there is one table, ``conversions`` is that table too."""
 
     @classmethod
     def open(
@@ -70,13 +73,23 @@ class ClickLog:
             {},
         )
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
-        if spec.conversion_where is None or spec.conversion_where.strip().lower() == "true":
-            return cls(chosen, clicks, conversions, spec, reader, columns)
-        counted = Condition.of(table, spec.conversion_where, "--conversion-where")
-        met = counted.met(table)
-        if conversions is not None:
-            return cls(chosen, clicks, met, spec, reader, columns)
-        return cls(chosen, clicks, None, spec, replace(reader, conversion_input=_COUNTED), columns, counted)
+        log = cls(chosen, clicks, conversions, spec, reader, columns)
+        if spec.conversion_count is not None:
+            log = replace(
+                log, conversions=table, cohorts=Cohorts.of(clicks, conversions, spec.conversion_count, reader)
+            )
+            log = replace(log, spec=replace(spec, conversion_key=None)) if conversions is None else log
+        return log._with_conversion_where()
+
+    def _with_conversion_where(self) -> "ClickLog":
+        text, table = self.spec.conversion_where, self.conversions or self.all_clicks
+        if text is None or text.strip().lower() == "true":
+            return self
+        counted = Condition.of(table, text, "--conversion-where")
+        met = counted.met(table)  # This also checks the condition.
+        if self.conversions is not None:
+            return replace(self, conversions=met)
+        return replace(self, reader=replace(self.reader, conversion_input=_COUNTED), counted=counted)
 
     @property
     def _rows(self) -> Table:
@@ -98,6 +111,8 @@ class ClickLog:
         With ``dictionaries``, the levels may arrive dictionary-encoded. That is faster, but rules out a shuffle.
         """
         reader = replace(self.reader, carried=carried or {})
+        if self.cohorts is not None:
+            return self.cohorts.events(*self._keyed, reader)
         if self.conversions is not None:
             return join_events(*self._keyed, reader, self.spec.attribution)
         return map_batches(
@@ -158,9 +173,11 @@ class ClickLog:
             )
         if self.conversions is None:
             return warnings + self.untimed_warnings()
+        if self.cohorts is not None and self.cohorts.is_one_table:
+            return warnings
         clicks, conversions = self._keyed
         unfiltered = None if self.spec.where is None else self.all_clicks
-        return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec.attribution))
+        return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec))
 
     def untimed_warnings(self) -> tuple[str, ...]:
         """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""

@@ -20,3 +20,9 @@ def hash_rows(columns: Sequence[pa.Array], rows: int) -> Integers:
         offsets, content = text_bytes(as_text(column).fill_null(""))
         kernels.mix_text(kernels.plain(offsets), kernels.plain(content), keys)
     return keys.view(np.int64)
+
+
+def hash_values(columns: Sequence[pa.Array], rows: int) -> Integers:
+    """As ``hash_rows``, for columns that may be nested. Those are slow."""
+    flat = (pa.array(map(repr, c.to_pylist()), pa.string()) if pa.types.is_nested(c.type) else c for c in columns)
+    return hash_rows(list(flat), rows)

@@ -18,7 +18,7 @@ from convprob_spark.ingest.attribution import Keyed, credit_every, credit_one
 from convprob_spark.ingest.covariates import WEIGHT
 from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader, whole_micros
 from convprob_spark.ingest.fields import BAD_LINE
-from convprob_spark.ingest.hashing import HASH, hash_rows
+from convprob_spark.ingest.hashing import HASH, hash_values
 from convprob_spark.ingest.keys import KEY, Key, number_keys
 from convprob_spark.ingest.row_faults import is_whole_row
 from convprob_spark.ingest.spec import Attribution
@@ -37,10 +37,14 @@ class KeyedTable:
 
 def join_events(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, rule: Attribution) -> Table:
     """The events of the clicks. Each has the first conversion that the rule gives to it."""
-    selected = clicks.table.select({**reader.click_inputs, **clicks.key.inputs})
-    rows = map_batches(selected, partial(_read_clicks, reader, clicks.key))
-    both = rows.union(conversion_rows(conversions, reader.conversion))
+    both = click_rows(clicks, reader).union(conversion_rows(conversions, reader.conversion))
     return map_batches(both.shuffle(HASH), partial(_join, reader, rule))
+
+
+def click_rows(clicks: KeyedTable, reader: EventReader) -> Table:
+    """All that can be read of the clicks without their conversions, with their keys."""
+    selected = clicks.table.select({**reader.click_inputs, **clicks.key.inputs})
+    return map_batches(selected, partial(_read_clicks, reader, clicks.key))
 
 
 def conversion_rows(conversions: KeyedTable, column: TimeColumn, any_case: bool = False) -> Table:
@@ -93,9 +97,7 @@ def _tie_breakers(reader: EventReader, arrays: dict[str, pa.Array], rows: Intege
     """The covariates decide first, so that a fit, its scores and its nowcast choose alike."""
 
     def hashed(aliases: Iterable[str]) -> Integers:
-        columns = [arrays[alias].take(rows) for alias in aliases if alias in arrays]
-        flat = [pa.array(map(repr, c.to_pylist())) if pa.types.is_nested(c.type) else c for c in columns]
-        return hash_rows(flat, len(rows))
+        return hash_values([arrays[alias].take(rows) for alias in aliases if alias in arrays], len(rows))
 
     covariates = [alias for alias in reader.covariates.inputs if alias != WEIGHT]
     return [hashed([CLICK, *covariates]), hashed([WEIGHT]), hashed(reader.carried)]

@@ -17,7 +17,7 @@ from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader
 from convprob_spark.ingest.hashing import HASH
 from convprob_spark.ingest.join import MALFORMED, KeyedTable, conversion_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys, show_key
-from convprob_spark.ingest.spec import Attribution
+from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import click_of_moment
 
@@ -76,7 +76,7 @@ class _KeyCounts(Additive):
 
 
 def key_warnings(
-    clicks: KeyedTable, unfiltered: Table | None, conversions: KeyedTable, reader: EventReader, rule: Attribution
+    clicks: KeyedTable, unfiltered: Table | None, conversions: KeyedTable, reader: EventReader, spec: LogSpec
 ) -> list[str]:
     """``unfiltered`` is the log before ``--where``, if there is one. This costs a pass, or two if credit is shared."""
     rows = _key_rows(clicks.table, clicks.key, True).union(conversion_rows(conversions, reader.conversion, True))
@@ -85,9 +85,10 @@ def key_warnings(
     counts = rows.shuffle(HASH).sum(_count_keys)
     if counts is None:
         return []
+    is_cohort = spec.conversion_count is not None  # A cohort's key repeats with each lag.
     example = show_key(counts.other_case_example.key) if counts.other_case_example else ""
-    sharing = 0 if rule.is_exclusive else counts.clicks.duplicates
-    credited, counted = _credit_totals(clicks, conversions, reader, rule.window) if sharing else (0, 0)
+    sharing = 0 if spec.attribution.is_exclusive or is_cohort else counts.clicks.duplicates
+    credited, counted = _credit_totals(clicks, conversions, reader, spec.attribution.window) if sharing else (0, 0)
     totals = {
         "of the conversions have no key, and so count for no click. Fill in their keys.": (
             counts.conversions.without_key
@@ -104,10 +105,13 @@ def key_warnings(
         f"{credited:,} conversions count as {counted:,}. If the clicks are copies, remove them; if the key is a "
         "visitor's, pass --attribution last-click or first-click.": sharing,
         "of the conversions have a duplicate key. Each click counts only the first after it. If that is unexpected, "
-        "check --key, or choose one kind of conversion with --conversion-where.": counts.conversions.duplicates,
+        "check --key, or choose one kind of conversion with --conversion-where.": 0
+        if is_cohort
+        else counts.conversions.duplicates,
     }
     warnings = [f"{total:,} {what}" for what, total in totals.items() if total]
-    return [*warnings, *counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
+    heavy = [*counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
+    return warnings if is_cohort else warnings + heavy
 
 
 def _credit_totals(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, window: int) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +25,8 @@ _BETWEEN, _ESCAPE = "\x1f", "\x1e"
 @dataclass(frozen=True)
 class Key:
     fields: tuple[pa.Field, ...]
+    missing_matches: bool = False
+    """Whether a missing value is one like any other, as it is for a cohort without a campaign."""
 
     @classmethod
     def of(cls, schema: pa.Schema, text: str, flag: str, table: str) -> "Key":
@@ -41,11 +43,12 @@ class Key:
         return {f"{KEY}{j}": field.name for j, field in enumerate(self.fields)}
 
     def read(self, batch: pa.RecordBatch, any_case: bool = False) -> dict[str, pa.Array]:
-        """The key as text, and its hash. It is null if any part is missing, and then matches nothing.
+        """The key as text, and its hash. It is null if a missing part means that it matches nothing.
 
         With ``any_case``, keys that differ only in case have the same hash.
         """
         parts = [_as_key(batch[alias], field) for alias, field in zip(self.inputs, self.fields, strict=True)]
+        parts = [part.fill_null("") for part in parts] if self.missing_matches else parts
         text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(_escaped, parts), _BETWEEN)
         hashes = hash_rows([pc.utf8_lower(text) if any_case else text], len(text))
         # Rows without a key need not meet, so they are spread over the partitions.
@@ -67,7 +70,8 @@ def find_keys(clicks: pa.Schema, conversions: pa.Schema, spec: LogSpec) -> tuple
             f"--key names {listing(list(own.inputs.values()))}, and --conversion-key names "
             f"{listing(list(other.inputs.values()))}. Name as many columns in each, in the same order."
         )
-    return own, other
+    is_cohort = spec.conversion_count is not None
+    return replace(own, missing_matches=is_cohort), replace(other, missing_matches=is_cohort)
 
 
 def split_names(line: str) -> list[str]:
@@ -82,6 +86,10 @@ def join_names(names: Sequence[str]) -> str:
 
 def show_key(text: str) -> str:
     return ", ".join(map(quote, text.split(_BETWEEN)))
+
+
+def readable_keys(text: pa.Array) -> pa.Array:
+    return pc.replace_substring(text, _BETWEEN, ", ")
 
 
 def number_keys(text: pa.Array) -> Integers:

@@ -95,6 +95,8 @@ class LogSpec:
     conversion_key: str | None = None
     conversion_times: TimeSpec | None = None
     """How the conversion column is written, if not as the click times are."""
+    conversion_count: str | None = None
+    """Only a cohort table has this column."""
     attribution: Attribution = field(default_factory=Attribution)
 
     def __post_init__(self) -> None:
@@ -106,6 +108,10 @@ class LogSpec:
                 f"Column {quote(self.conversion)} is the conversion, so it cannot also be a covariate or the "
                 "click time. Name it once."
             )
+        if self.conversion_count is not None and self.key is None:
+            raise InputError("--conversion-count needs --key, for the columns that name a cohort, like date,campaign.")
+        if self.conversion_count is not None and self.attribution.is_exclusive:
+            raise InputError("A cohort's conversions are attributed already. Leave out --attribution.")
         if self.attribution.is_exclusive and (self.key is None or self.is_delay):
             raise InputError(
                 f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "

@@ -39,6 +39,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         keyCol: str | Sequence[str] | None = None,
         conversionKeyCol: str | Sequence[str] | None = None,
         conversionWhere: str | None = None,
+        conversionCountCol: str | None = None,
         attribution: str | None = None,
         numericCols: Sequence[str] | None = None,
         categoricalCols: Sequence[str] | None = None,

@@ -53,6 +53,9 @@ class ConversionParams(Params):
     conversionWhere = _param(
         "conversionWhere", "a Spark SQL condition on the rows that hold conversions", TypeConverters.toString
     )
+    conversionCountCol = _param(
+        "conversionCountCol", "for cohorts, the column that counts each row's conversions", TypeConverters.toString
+    )
     attribution = _param("attribution", "every, last-click or first-click", TypeConverters.toString)
     numericCols = _param("numericCols", "the numeric covariates", _names)
     categoricalCols = _param("categoricalCols", "the categorical covariates", _names)
@@ -102,6 +105,7 @@ class ConversionParams(Params):
     getConversionDelayCol, setConversionDelayCol = _accessors("conversionDelayCol")
     getConversions, setConversions = _accessors("conversions")
     getKeyCol, setKeyCol = _accessors("keyCol")
+    getConversionCountCol, setConversionCountCol = _accessors("conversionCountCol")
     getAttribution, setAttribution = _accessors("attribution")
     getNumericCols, setNumericCols = _accessors("numericCols")
     getCategoricalCols, setCategoricalCols = _accessors("categoricalCols")

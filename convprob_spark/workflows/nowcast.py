@@ -68,7 +68,7 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
         assert misses is not None
         calibration, doubts = _calibration(fitted, misses, rewinds)
 
-    counts = ("set_aside",) if log.spec.weight else ("clicks", "conversions", "set_aside")
+    counts = ("set_aside",) if log.spec.weight or log.cohorts else ("clicks", "conversions", "set_aside")
     figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in COLUMNS]
     schema = pa.schema([*grouping.fields, *figures, pa.field(AS_OF, INSTANT)])
     concluding = partial(_conclusions, fitted, as_of, grouping, calibration, schema)
@@ -106,7 +106,9 @@ def _open(model: TrainedModel, inputs: Inputs, where: str | None) -> ClickLog:
         raise InputError("A nowcast adds up a whole log, and this is a stream. Read its table with spark.read.")
     check_key(model, inputs)
     lacks_table = conversions is None and spec.key is not None
-    if not lacks_table or has(clicks.schema, spec.conversion):
+    if spec.conversion_count is not None and has(clicks.schema, spec.conversion_count):
+        lacks_table = False
+    if not lacks_table or (has(clicks.schema, spec.conversion) and spec.conversion_count is None):
         log = model.open_log(inputs, spec)
         if not lacks_table or replace(log, clicks=log.all_clicks).has_own_conversions():
             return log

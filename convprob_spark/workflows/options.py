@@ -73,6 +73,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "key": ("keyCol", to_key),
     "conversion_key": ("conversionKeyCol", to_key),
     "conversion_where": ("conversionWhere", to_text),
+    "conversion_count": ("conversionCountCol", to_text),
     "attribution": ("attribution", to_text),
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
@@ -131,6 +132,7 @@ class FitOptions:
     delay_unit: str | None = None
     timezone: str = "UTC"
     attribution: str = EVERY
+    conversion_count: str | None = None
     conversion_key: str | None = None
     conversion_where: str | None = None
     conversion_time_format: str | None = None
@@ -164,8 +166,10 @@ class FitOptions:
         self.settings()
         self.log_spec()
         self.given_as_of()
-        if has_conversions != (self.key is not None):
-            raise InputError("--conversions and --key go together. Give both, or neither.")
+        if has_conversions != (self.key is not None) and self.conversion_count is None:
+            raise InputError(
+                "--conversions and --key go together. Give both, or neither. For cohorts, give --conversion-count."
+            )
         if self.conversion_key is not None and not has_conversions:
             raise InputError("--conversion-key names columns of --conversions. Give that too, and --key.")
 
@@ -200,6 +204,7 @@ class FitOptions:
             key=self.key,
             times=self.times(),
             conversion_where=self.conversion_where or None,
+            conversion_count=self.conversion_count,
             conversion_key=self.conversion_key,
             conversion_times=self._conversion_times(),
             attribution=Attribution(

@@ -22,6 +22,8 @@ def rejected_rows(inputs: Inputs, options: FitOptions) -> Table:
     schema = inputs.clicks.table.schema
     if taken := [name for name in (REASON, LINE) if has(schema, name)]:
         raise InputError(f"The log already has {listing(taken)}, which --rejects would add. Rename or drop them.")
+    if options.conversion_count is not None:
+        raise InputError("--rejects writes single rows, and cohorts are set aside whole. Leave it out.")
     log, reason = open_clicks(inputs, options), pa.field(REASON, pa.string())
     judged = log.with_columns(partial(_reasons, log.columns, options.given_as_of()), pa.schema([reason]))
     fields = [*(field for field in schema if field.name != BAD_LINE), reason, pa.field(LINE, pa.string())]

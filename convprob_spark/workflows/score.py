@@ -127,6 +127,9 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
     """The log if it has the times that ``p_pending`` needs, and warnings."""
     check_key(model, inputs)
     (clicks, conversions), spec = inputs.tables, model.options.log_spec()
+    if spec.conversion_count is not None:
+        warning = f"There is no {PENDING}: the model was fitted to cohorts. A nowcast gives their pending conversions."
+        return None, (warning,) if conversions is not None or has(clicks.schema, spec.conversion_count) else ()
     if conversions is None and not (has(clicks.schema, spec.click_time) and has(clicks.schema, spec.conversion)):
         return None, ()
     # Every row is scored, so the fit's --where chooses none.

@@ -60,12 +60,37 @@ def survival():
     return LOG
 
 
+def cohort_tables(longest=30):
+    """The clicks of each cohort, its conversions by lag, and the plain log."""
+    plain = LOG.assign(click=LOG.click // DAY * DAY, sale=LOG.sale // DAY * DAY)
+    plain = plain.assign(lag=(plain.sale - plain.click) / DAY, date=text(plain.click).str[:10])
+    plain.loc[plain.lag > longest, ["sale", "lag"]] = np.nan
+    days = plain.groupby(["date", "campaign"]).size().reset_index(name="clicks")
+    return days, plain.groupby(["date", "campaign", "lag"]).size().reset_index(name="conversions"), plain
+
+
+def cohorts():
+    days, lags, plain = cohort_tables()
+    days.merge(lags, how="left").to_csv("cohorts.csv", index=False)
+    return plain
+
+
+def cohorts_with_buckets():
+    days, lags, plain = cohort_tables(longest=4)
+    names = ["LESS_THAN_ONE_DAY", "ONE_TO_TWO_DAYS", "TWO_TO_THREE_DAYS", "3-4 days", "4 – 5 days"]
+    days.to_csv("days.csv")
+    lags.assign(lag=np.take(names, lags.lag.astype(int))).to_csv("lags.csv", encoding="utf-8")
+    return plain
+
+
 SHAPES = {
     "Conversions in a file of their own": upload,
     "One table of events": event_table,
     "Visitors who come back": visitors,
     "Deals in a CRM": deals,
     "A duration and an event flag": survival,
+    "Cohorts in one table": cohorts,
+    "Cohorts in two tables": cohorts_with_buckets,
 }
 
 
