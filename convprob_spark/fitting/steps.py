@@ -1,7 +1,7 @@
 """The paper's steps on a snapshot: where each starts, and what it says when it fails."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.dfm import Joint, fit_dfm
-from convprob_spark.stats.in_play import InPlay, fit_in_play
+from convprob_spark.stats.in_play import InPlay, fit_in_play, waiting_clicks
 from convprob_spark.stats.inference import Estimate, estimate
 from convprob_spark.stats.logistic import Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum
@@ -195,12 +195,16 @@ class Steps:
         sample = self.snapshot.click_sample
         if delay is None or sample.followed is None:
             return None
-        clicks = self.tracker.track(self.snapshot.clicks, "Finding the clicks in play")
+        waiting = self.snapshot.clicks.derive(partial(map, partial(waiting_clicks, beta, delay)))
         try:
-            return fit_in_play(clicks, sample, beta, delay, self.layout)
+            return fit_in_play(
+                self.tracker.track(waiting, "Finding the clicks in play"), sample, beta, delay, self.layout
+            )
         except NoMaximum as failure:
             remedy = "Leave out a column that gives away whether the visitor returns, or raise --min-count."
             raise failures.unconverged(failure, self.snapshot.covariates, "fit of return visits", remedy) from failure
+        finally:
+            waiting.release()
 
     def median_delay(self, beta: Floats, delay: Delay) -> float:
         sample = self.snapshot.click_sample

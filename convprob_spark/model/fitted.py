@@ -56,7 +56,7 @@ class FittedModel:
     first_format: int = FORMAT_VERSION
     """The format of the release that fitted the model. A copy keeps it, and so gives the same nowcasts."""
     in_play: InPlay | None = None
-    """Only under last-click attribution, and with a delay."""
+    """Only under last-click attribution, and if the log had clicks that could still convert."""
 
     @property
     def log_was_young(self) -> bool:

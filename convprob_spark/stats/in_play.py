@@ -5,7 +5,6 @@ another has followed cannot. So one in play has the chance ``q (1 + o)``, where 
 been followed. ``o`` is a factor for the age times ``exp(x'δ)``, and is chosen so that both ways give the same totals.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -53,58 +52,56 @@ def pending_in_play(q: Floats, followed: Mask | None, in_play: InPlay | None, ma
     return np.where(followed, 0.0, np.minimum(q * (1 + odds), 1))
 
 
-def fit_in_play(clicks: Blocks[Block], sample: Block, beta: Floats, delay: Delay, layout: Layout) -> InPlay:
-    """Fit the ages' factors to the sample; then the covariates' effects, and the factors again, to all the clicks."""
-    chance = partial(_chance, beta, delay)
-    q = chance(sample, sample.matrix())
-    mass = sample.weight * q
-    typical = float(mass @ q / mass.sum()) if mass.any() else 1.0
-    edges = _quantiles(sample.age, mass, int(np.clip(mass.sum() / typical / _BIN_CLICKS, 1, _MAX_BINS)))
+def waiting_clicks(beta: Floats, delay: Delay, block: Block) -> Block:
+    """The clicks that may still convert but for being followed, each weighted by ``q``."""
+    block = block.take(~block.converted & (block.age < delay.family.window))
+    matrix = block.matrix()
+    q = pending(odds_parts(matrix.times(beta))[0], delay.maturity(matrix, block.age))
+    return replace(block, weights=block.weight * q)
+
+
+def fit_in_play(waiting: Blocks[Block], sample: Block, beta: Floats, delay: Delay, layout: Layout) -> InPlay | None:
+    """Fit the ages' factors to a sample of the clicks; then ``δ``, and the factors again, to the ``waiting_clicks``."""
+    some = waiting_clicks(beta, delay, sample)
+    if not (mass := some.weight.sum()):
+        return None
+    typical = float(some.weight @ waiting_clicks(beta, delay, replace(sample, weights=None)).weight / mass)
+    edges = _quantiles(some.age, some.weight, int(np.clip(mass / typical / _BIN_CLICKS, 1, _MAX_BINS)))
 
     def with_odds(blocks: Blocks[Block], coefficients: Floats) -> InPlay:
         flat = InPlay(edges, np.ones(len(edges) + 1), coefficients)
-        followed, in_play = ask(blocks, partial(_bin_sums, chance, flat), 16 * len(flat.odds))
+        followed, in_play = ask(blocks, partial(_bin_sums, flat), 16 * len(flat.odds))
         return replace(flat, odds=followed / np.where(in_play > 0, in_play, typical))
 
-    rough = SerialBlocks([sample])
-    by_age = with_odds(rough, np.zeros(layout.width))
+    by_age = with_odds(SerialBlocks([some]), np.zeros(layout.width))
     coefficients = by_age.coefficients
     if layout.width > 1 and by_age.odds.any():
-        waiting = partial(_is_waiting, delay.family.window)
-        objective = L2Objective(_Balance(chance, by_age), layout, _RIDGE_CLICKS * typical, subset=waiting)
-        for blocks in rough, clicks:
+        objective = L2Objective(_Balance(by_age), layout, _RIDGE_CLICKS * typical)
+        for blocks in SerialBlocks([some]), waiting:
             coefficients = run(blocks, maximise(objective, coefficients, reuse_hessian=True))[0].theta
-    return with_odds(clicks, coefficients)
+    return with_odds(waiting, coefficients)
 
 
 @dataclass(frozen=True)
 class _Balance:
     """A concave row objective. At its maximum, ``Σ q x`` of the followed clicks is ``Σ q o x`` of the others."""
 
-    chance: Callable[[Block, Matrix], Floats]
     by_age: InPlay
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
-        q = self.chance(block, matrix)
-        followed = q * block.followed
-        carried = (q - followed) * replace(self.by_age, coefficients=theta).odds_followed(matrix, block.age)
+        followed, carried = _parts(replace(self.by_age, coefficients=theta), block, matrix)
         return Rows(followed * matrix.times(theta) - carried, followed - carried, carried)
 
 
-def _is_waiting(window: float, block: Block) -> Mask:
-    return ~block.converted & (block.age < window)
+def _parts(model: InPlay, block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
+    """1 for each followed click; and ``o`` for each that is in play."""
+    assert block.followed is not None
+    return block.followed.astype(float), np.where(block.followed, 0, model.odds_followed(matrix, block.age))
 
 
-def _chance(beta: Floats, delay: Delay, block: Block, matrix: Matrix) -> Floats:
-    q = pending(odds_parts(matrix.times(beta))[0], delay.maturity(matrix, block.age))
-    return q * _is_waiting(delay.family.window, block)
-
-
-def _bin_sums(chance: Callable[[Block, Matrix], Floats], model: InPlay, block: Block, matrix: Matrix) -> Floats:
-    mass, bins = block.weight * chance(block, matrix), model.bins(block.age)
-    followed = mass * block.followed
-    parts = followed, (mass - followed) * model.odds_followed(matrix, block.age)
-    return np.array([np.bincount(bins, part, len(model.odds)) for part in parts])
+def _bin_sums(model: InPlay, block: Block, matrix: Matrix) -> Floats:
+    bins = model.bins(block.age)
+    return np.array([np.bincount(bins, block.weight * part, len(model.odds)) for part in _parts(model, block, matrix)])
 
 
 def _quantiles(age: Floats, mass: Floats, bins: int) -> Floats:

@@ -13,6 +13,7 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.folder import read_model
 from convprob_spark.model.format import damaged, encode
 from convprob_spark.outputs.models import SavedStage, save_stage
+from convprob_spark.settings import LAST_CLICK
 from convprob_spark.sources import Inputs
 from convprob_spark.workflows.options import FitOptions
 
@@ -44,6 +45,14 @@ class TrainedModel:
             if not isinstance(error, NeedsSparkError) and str(error).startswith("--conversion-where"):
                 error.args = (f"{error} By default it is the fit's. To count every conversion, set it to true.",)
             raise
+
+    def attribution_warnings(self) -> tuple[str, ...]:
+        if self.options.attribution != LAST_CLICK or self.fitted.in_play is not None or self.fitted.delay is None:
+            return ()
+        return (
+            "Every window in the model's log had closed, so it does not know how many clicks stay in play, and the "
+            "pending conversions are too few. Fit it again without --as-of.",
+        )
 
     def comma_codes(self) -> list[str]:
         """The columns in which the model knows a level like 3,0 under that name."""

@@ -86,7 +86,7 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
             "--where differs from the fit's, and the credit goes only to the clicks that it keeps. If it leaves out "
             "some of a visitor's clicks, the counts are too high. To see a part of the clicks, use --by."
         )
-    return Nowcast(rows.select(named), as_of, [*warnings, *log.warnings()])
+    return Nowcast(rows.select(named), as_of, [*warnings, *log.warnings(), *model.attribution_warnings()])
 
 
 def set_aside_warnings(rows: float) -> list[str]:

@@ -136,7 +136,7 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
     spec = replace(spec, where=None, weight=spec.weight if spec.weight and has(clicks.schema, spec.weight) else None)
     log = model.open_log(inputs, spec)
     if conversions is not None:
-        return log, log.warnings()
+        return log, log.warnings() + model.attribution_warnings()
     if spec.key is None or log.has_own_conversions():
         return log, log.untimed_warnings()
     warning = (

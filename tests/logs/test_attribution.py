@@ -192,3 +192,11 @@ def test_a_wide_model_carries_the_pending_conversions_too(local):
     )
     assert wide.covariance is None
     np.testing.assert_allclose(wide.in_play.coefficients, exact.in_play.coefficients, atol=0.03)
+
+
+def test_a_log_whose_windows_have_all_closed_has_no_clicks_in_play():
+    model = fit(CLICKS, SALES, as_of=END + 20 * DAY)
+    with pytest.warns(UserWarning, match="pending conversions are too few"):
+        scored = model.score(CLICKS, conversions=SALES)
+    assert set(scored.p_pending[scored.time < scored.groupby("id").time.transform("max")]) == {0}
+    assert 0 < scored.p_pending.sum() < fit(CLICKS, SALES).score(CLICKS, conversions=SALES).p_pending.sum()
