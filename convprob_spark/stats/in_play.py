@@ -21,7 +21,7 @@ from convprob_spark.stats.objective import L2Objective, Layout, Rows
 from convprob_spark.stats.passes import ask, run
 from convprob_spark.stats.solve import maximise
 
-_MAX_BINS, _BIN_CLICKS = 16, 50
+_MAX_BINS, _BIN_CLICKS = 16, 25
 _RIDGE_CLICKS = 5.0
 """The ridge on ``δ`` weighs as much as this many typical clicks."""
 _MAX_LOG_ODDS = 50

@@ -116,12 +116,12 @@ def test_the_fit_and_the_saved_models_nowcast_are_those_of_the_plain_log(title, 
     np.testing.assert_allclose(pd.read_csv("nowcast.csv")[figures], totals[figures], rtol=1e-6)
 
 
-def test_a_saved_condition_keeps_every_row_and_gives_the_lost_deals_their_pending(fit_json, convprob, tmp_path):
+def test_a_saved_condition_keeps_every_row_and_gives_the_lost_deals_their_pending(fit_json, convprob_local):
     deals()
     fit_json(*flags_of("Deals in a CRM"))
     with open("deals.csv", "a") as file:
         file.write("cut,short\n")
-    convprob("score", "--model", tmp_path / "model", "--input", tmp_path / "deals.csv", "--output", tmp_path / "p.csv")
+    convprob_local("score", "--model", "model", "--input", "deals.csv", "--output", "p.csv")
     scored = pd.read_csv("p.csv")
     assert list(scored.columns[:5]) == ["Create Date", "Close Date", "Deal Stage", "campaign", "p_conversion"]
     assert len(scored) == len(LOG) + 1
