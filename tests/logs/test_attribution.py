@@ -157,7 +157,7 @@ def test_a_followed_click_has_nothing_pending_and_the_others_carry_its_share(con
     # Other events follow no click, and a range of clicks still sees those after it.
     events = pd.concat([CLICKS.assign(kind="click"), SALES.assign(kind="sale", campaign="brand")])
     events.to_csv(path := tmp_path / "events.csv")
-    fit(path, path, where="kind = 'click'", conversion_where="kind = 'sale'").save(tmp_path / "model")
+    fit(path, path, where="kind = 'click'", conversion_where="kind = 'sale'", engine="local").save(tmp_path / "model")
     first, until = CLICKS.time.max() - 8 * DAY, CLICKS.time.max() - DAY
     flags = "--input", path, "--conversions", path, "--clicks-from", first, "--clicks-until", until
     convprob_local("score", "--model", tmp_path / "model", *flags, "--output", tmp_path / "scores.csv")
@@ -195,7 +195,7 @@ def test_a_wide_model_carries_the_pending_conversions_too(local):
 
 
 def test_a_log_whose_windows_have_all_closed_has_no_clicks_in_play():
-    model = fit(CLICKS, SALES, as_of=END + 20 * DAY)
+    model = fit(CLICKS, SALES, as_of=int(CLICKS.time.max()) + 11 * DAY)
     with pytest.warns(UserWarning, match="pending conversions are too few"):
         scored = model.score(CLICKS, conversions=SALES)
     assert set(scored.p_pending[scored.time < scored.groupby("id").time.transform("max")]) == {0}

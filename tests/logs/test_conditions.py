@@ -16,7 +16,9 @@ NOT_PLAIN = "substring(stage, 1, 1) = 'w'"
 
 
 def fit(data, condition):
-    return convprob_spark.fit(data, click_time="click", conversion_time="sale", conversion_where=condition)
+    return convprob_spark.fit(
+        data, click_time="click", conversion_time="sale", conversion_where=condition, engine="local"
+    )
 
 
 @pytest.mark.parametrize(
