@@ -24,9 +24,13 @@ def position(names: Sequence[str], name: str, flag: str, table: str) -> int:
         return found[0]
     if found:
         raise InputError(f"{flag}: {table} has {len(found)} columns named {quote(name)}. Rename all but one.")
+    raise no_column(names, name, flag, table)
+
+
+def no_column(names: Sequence[str], name: str, flag: str, table: str) -> InputError:
     by_lower = {other.lower(): other for other in names}
     nearest = [by_lower[near] for near in difflib.get_close_matches(name.lower(), by_lower, n=3, cutoff=0.5)]
     hint = f"The nearest: {listing(nearest)}." if nearest else f"It has: {listing(list(by_lower.values()), 25)}."
     if any(re.fullmatch(r"[0-9][0-9.:/ TZ-]{4,}", other) for other in names):
         hint += " If the file has no header, pass --columns."
-    raise InputError(f"{flag}: {table} has no column {quote(name)}. {hint}")
+    return InputError(f"{flag}: {table} has no column {quote(name)}. {hint}")

@@ -19,7 +19,10 @@ S = TypeVar("S")
 BatchFunction = Callable[[pa.RecordBatch], pa.RecordBatch]
 PartitionFunction = Callable[[Iterator[pa.RecordBatch]], Iterable[pa.RecordBatch]]
 Selection = Mapping[str, str | tuple[str, ...]]
-"""The column for each alias. A tuple of text columns stands for the first of them that is not null."""
+"""The column for each alias, by the name that ``ingest.fields.find`` gives it, which may reach into a nested column.
+
+A tuple of the table's own text columns stands for the first of them that is not null.
+"""
 
 ROWS = "rows"
 

@@ -20,18 +20,32 @@ _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 
 def file_schema(footer: pq.FileMetaData) -> pa.Schema:
     """The columns, with the notes that Arrow or Spark stored with them."""
-    int96 = {column.path for column in footer.schema if column.physical_type == "INT96"}
+    int96 = (column.physical_type == "INT96" for column in footer.schema)
     spark_fields = json.loads((footer.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
     by_name = {field["name"]: field for field in spark_fields}
-    stored = footer.schema.to_arrow_schema()
-    return pa.schema([_field(field, field.name in int96, by_name.get(field.name, {})) for field in stored])
+    stored = [field.with_type(_with_instants(field.type, int96)) for field in footer.schema.to_arrow_schema()]
+    return pa.schema([_field(field, by_name.get(field.name, {})) for field in stored])
 
 
-def _field(stored: pa.Field, is_int96: bool, spark_field: dict[str, Any]) -> pa.Field:
+def _with_instants(kind: pa.DataType, int96: Iterator[bool]) -> pa.DataType:
+    """Spark stores instants as INT96, which Arrow reads without a zone. ``int96`` tells of each leaf column in turn."""
+    if isinstance(kind, pa.BaseExtensionType):
+        _with_instants(kind.storage_type, int96)
+        return kind
+    if not pa.types.is_nested(kind):
+        return INSTANT if next(int96) else kind
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_with_instants(field.type, int96)) for field in kind])
+    if pa.types.is_map(kind):
+        key, item = _with_instants(kind.key_type, int96), _with_instants(kind.item_type, int96)
+        return kind if (key, item) == (kind.key_type, kind.item_type) else pa.map_(key, item)
+    element = _with_instants(kind.value_type, int96)
+    return kind if element == kind.value_type else pa.list_(element)
+
+
+def _field(stored: pa.Field, spark_field: dict[str, Any]) -> pa.Field:
     kind, notes = stored.type, dict(spark_field.get("metadata", {}))
-    if is_int96:
-        kind = INSTANT
-    elif pa.types.is_timestamp(kind) and kind.unit == "ns":  # Spark can read these only as integers.
+    if pa.types.is_timestamp(kind) and kind.unit == "ns":  # Spark can read these only as integers.
         kind, notes[NANOS] = pa.int64(), "timestamp" if kind.tz else "timestamp_ntz"
     elif pa.types.is_duration(kind):
         kind, notes[DURATION_UNIT] = pa.int64(), kind.unit

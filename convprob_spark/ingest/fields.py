@@ -9,8 +9,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from convprob_spark.design.names import matches, position
-from convprob_spark.errors import InputError, quote
+from convprob_spark.design.names import matches, no_column, position
+from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.ingest.nested import find_nested, inner_names
 from convprob_spark.ingest.types import type_name
 
 BAD_LINE = "_convprob_bad_line"
@@ -46,14 +47,25 @@ def user_columns(schema: pa.Schema) -> list[str]:
 
 
 def has(schema: pa.Schema, name: str) -> bool:
-    return bool(matches(schema.names, name))
+    """Whether ``name`` means a column, or a value inside a nested one."""
+    return bool(matches(schema.names, name) or find_nested(list(schema), name, quote(name)))
 
 
 def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.Field:
-    """The column that the user means by ``name``. ``flag`` and ``table`` are for the error if there is none."""
+    """The column that the user means by ``name``. ``flag`` and ``table`` are for the error if there is none.
+
+    The field may be one inside a nested column. It is then not in the schema, but ``Table.select`` takes its name.
+    """
     fields = [field for field in schema if field.name not in (BAD_LINE, ROW)]
-    return fields[position([field.name for field in fields], name, flag, table)]
+    names = [field.name for field in fields]
+    if matches(names, name):
+        return fields[position(names, name, flag, table)]
+    if nested := find_nested(fields, name, flag, table):
+        return nested.field
+    raise no_column([*names, *(inner for field in fields for inner in inner_names(field))], name, flag, table)
 
 
 def wrong_type(field: pa.Field, flag: str, remedy: str) -> InputError:
+    if inner := inner_names(field):
+        remedy += f" To reach inside this one, write {listing(inner, 3)}."
     return InputError(f"{flag}: column {quote(field.name)} is of type {type_name(field.type)[:60]}. {remedy}")

@@ -12,6 +12,7 @@ from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.objects import as_entries, as_level, as_number
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
+from convprob_spark.serving.nested import ABSENT, nested_value
 
 Number = tuple[Any, float, float, float]
 """A number's key, its centre, its slope, and the effect of its being missing."""
@@ -25,6 +26,7 @@ class ClickScorer:
         columns = covariates.columns
         self.names = (*columns.numeric, *columns.categorical, *([features] if features else []))
         self._wanted, self._keys = frozenset(self.names), Keys(self.names)
+        self._dotted = [name for name in self.names if "." in name]
         self._intercept, self._features = float(beta[0]), features
 
         centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
@@ -51,7 +53,7 @@ class ClickScorer:
                 f"predict takes one click as a dict, not a {type(click).__name__}. A table goes to predict_batch."
             )
         if not click.keys() >= self._wanted:
-            click = self._keys.respelled(click)
+            click = self._keys.respelled(self._with_nested(click) if self._dotted else click)
         eta = self._intercept + _sum_of_numbers(self._numbers, click)
         for name, as_is, effects, other in self._categories:
             value = click.get(name)
@@ -65,6 +67,11 @@ class ClickScorer:
         if eta != eta:
             raise InputError("The click's numbers are too large to score. Check their units.")
         return 1 / (1 + math.exp(-eta if eta > -700 else 700))
+
+    def _with_nested(self, click: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The click, with the values that dotted names reach in it under those names."""
+        found = {name: nested_value(click, name) for name in self._dotted if name not in click}
+        return {**click, **{name: value for name, value in found.items() if value is not ABSENT}}
 
     def _sum_of_features(self, vector: Any, name: str) -> float:
         entries = as_entries(vector, name)

@@ -1,17 +1,18 @@
 """A frame's covariates as the batches that ``design.raw`` describes."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
 
 from convprob_spark.design.columns import VECTOR, Columns
-from convprob_spark.design.names import position
+from convprob_spark.design.names import matches, no_column, position
 from convprob_spark.design.raw import block_rows, rebatch
 from convprob_spark.errors import InputError
 from convprob_spark.ingest.covariates import CovariateReader
 from convprob_spark.ingest.frames import ObjectReader, column_names, frame_column, library_of
+from convprob_spark.ingest.nested import find_nested, inner_names, splits
 from convprob_spark.ingest.objects import as_entries, as_level, as_number
 from convprob_spark.ingest.types import plain_type
 
@@ -31,8 +32,12 @@ def covariate_batches(data: Any, columns: Columns, features: str | None) -> Iter
         readers[features] = ObjectReader(partial(as_entries, name=features), pa.list_(pa.float64()))
         aliases[VECTOR] = features
     names = column_names(data)
+    holders = cache(partial(frame_column, data))
     found = {
-        name: frame_column(data, position(names, name, _CALLER, "the data"), read) for name, read in readers.items()
+        name: frame_column(data, position(names, name, _CALLER, "the data"), read)
+        if matches(names, name)
+        else _nested_column(names, holders, name)
+        for name, read in readers.items()
     }
     schema = pa.schema([(name, plain_type(column.type)) for name, column in found.items()])
     reader = CovariateReader.of(schema, columns, features, caller=_CALLER)
@@ -40,3 +45,15 @@ def covariate_batches(data: Any, columns: Columns, features: str | None) -> Iter
     table = pa.table(rows | {alias: found[name] for alias, name in aliases.items()})
     for batch in rebatch(table.to_batches(), block_rows(columns)):
         yield pa.RecordBatch.from_pydict({"row": batch["row"], **reader.read(batch)})
+
+
+def _nested_column(names: list[str], column_at: Callable[[int], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
+    """Only the columns that the name may start with are converted to Arrow."""
+    holders = {names[j]: column_at(j) for head, _ in splits(name) for j in matches(names, head)}
+    fields = [pa.field(own, plain_type(column.type)) for own, column in holders.items()]
+    nested = find_nested(fields, name, _CALLER, "the data")
+    if nested is None:
+        raise no_column(
+            [*names, *(inner for field in fields for inner in inner_names(field))], name, _CALLER, "the data"
+        )
+    return pa.chunked_array(list(map(nested.read, holders[nested.column].chunks)), nested.field.type)

@@ -27,6 +27,7 @@ from convprob_spark.engine.table import (
 )
 from convprob_spark.formats.parquet import BATCH_ROWS
 from convprob_spark.ingest.fields import with_notes
+from convprob_spark.ingest.nested_selection import NestedSelection
 from convprob_spark.ingest.types import plain_type, to_plain_or_encoded
 
 S = TypeVar("S")
@@ -69,6 +70,10 @@ class LocalTable(Table):
         return self._parts(self.schema.names, (), lambda batch: batch.select(self.schema.names))
 
     def select(self, columns: Selection, categorical: Collection[str] = ()) -> "LocalTable":
+        if nested := NestedSelection.of(self.schema, columns):
+            outer = self.select(nested.outer, categorical)
+            return outer.map(partial(map, nested.read), nested.schema(outer.schema))
+
         def scan(aliases: list[str], encoded: Collection[str]) -> Iterator[Part]:
             chosen = {alias: columns[alias] for alias in aliases}
             plain = _sources({alias: columns[alias] for alias in aliases if alias not in (*categorical, *encoded)})
@@ -82,6 +87,8 @@ class LocalTable(Table):
         return LocalTable(self.workers, pa.schema(fields), self.scan)
 
     def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "LocalTable":
+        if nested := NestedSelection.of(self.schema, inputs):
+            inputs, function = nested.outer, partial(nested.read_and_apply, function)
         extended = partial(with_added_columns, inputs, function)
 
         def scan(names: list[str], encoded: Collection[str]) -> Iterable[Part]:

@@ -40,6 +40,7 @@ from convprob_spark.engine.table import (
     with_added_columns,
 )
 from convprob_spark.errors import root_cause, unusable_condition
+from convprob_spark.ingest.nested_selection import NestedSelection
 
 S = TypeVar("S")
 
@@ -79,6 +80,9 @@ class SparkTable(Table):
         return SparkTable(frame, self.cache)
 
     def select(self, columns: Selection, categorical: Collection[str] = ()) -> "SparkTable":
+        if nested := NestedSelection.of(self.schema, columns):
+            outer = self.select(nested.outer, categorical)
+            return outer.map(partial(map, nested.read), nested.schema(outer.schema))
         selected = self._of(self.frame.select(*(_chosen(names).alias(alias) for alias, names in columns.items())))
         plain = {alias: name for alias, name in columns.items() if isinstance(name, str)}
         if plain != columns or self.mapped_schema is not None or is_connect(self.source.sparkSession):
@@ -92,6 +96,8 @@ class SparkTable(Table):
         return self._of(self.frame.select(*map(noted, self.frame.schema))) if any(notes.values()) else self
 
     def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "SparkTable":
+        if nested := NestedSelection.of(self.schema, inputs):
+            inputs, function = nested.outer, partial(nested.read_and_apply, function)
         if self.is_parquet and all(isinstance(name, str) for name in inputs.values()) and inputs:
             whole = self.select({name: name for name in self.schema.names})
             if not any(map(pa.types.is_nested, self.schema.types)) and whole.direct and whole.direct():
