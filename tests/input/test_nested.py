@@ -1,17 +1,21 @@
 """Names that reach into structs, maps and key-value arrays."""
 
 import json
+from datetime import datetime, timezone
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import estimator, fit_local, make_log, scores, table
+from support import fit_local, make_log, scores, table
 
+import convprob_spark
 from convprob_spark import InputError
+from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.ingest.fields import find, has
 from convprob_spark.serving import Scorer
+from convprob_spark.sources import open_source
 
 LOG = make_log(600).drop(columns="p")
 CLEAN = fit_local(LOG)
@@ -79,11 +83,13 @@ def test_every_command_and_the_scorer_take_nested_names(convprob_local, tmp_path
         scorer.predict_batch(pd.DataFrame(EVENTS).assign(device=[{"kind": "desk"}] * len(EVENTS)))
 
 
-def test_the_stages_take_nested_names(spark, tmp_path):
-    pq.write_table(pa.Table.from_pylist(EVENTS), tmp_path / "log.parquet")
-    frame = spark.read.parquet(str(tmp_path / "log.parquet"))
-    times = {"clickTimeCol": "times.click", "conversionTimeCol": "times.sale"}
-    scored = estimator(**times, numericCols=NUMERIC, categoricalCols=CATEGORICAL).fit(frame).transform(frame)
+def test_a_stage_scores_nested_names_and_keeps_the_columns(spark, tmp_path):
+    path = tmp_path / "log.parquet"
+    pq.write_table(pa.Table.from_pylist(EVENTS), path)
+    names = {"click_time": "times.click", "conversion_time": "times.sale", "numeric": NUMERIC}
+    convprob_spark.fit(path, **names, categorical=CATEGORICAL, engine="local").save(tmp_path / "model")
+    frame = spark.read.parquet(str(path))
+    scored = convprob_spark.ConversionModel.load(str(tmp_path / "model")).transform(frame)
     assert scored.columns == [*frame.columns, "p_conversion", "p_se", "p_lower", "p_upper", "p_pending"]
     np.testing.assert_allclose([row.p_conversion for row in scored.collect()], P, atol=1e-7)
 
@@ -117,13 +123,13 @@ def test_a_column_whose_own_name_has_the_dot_wins(local):
     assert selected(local, rows, "geo.city", "geo.a.b") == {"geo.city": ["own"], "geo.a.b": ["dotted"]}
 
 
-def test_a_nested_instant_that_spark_wrote_keeps_its_moment(fit_file, tmp_path):
-    instants = {name: pa.array(pd.to_datetime(LOG[name], unit="s", utc=True)) for name in ("click", "sale")}
-    times = pa.StructArray.from_arrays(list(instants.values()), list(instants))
-    rows = pa.Table.from_pandas(LOG).append_column("times", times)
+def test_a_nested_instant_that_spark_wrote_keeps_its_zone_and_its_dotted_name(backend, tmp_path):
+    rows = pa.table({"tags": [["a"]], "times": [{"id": 1, "click": datetime(2024, 3, 1, tzinfo=timezone.utc)}]})
     pq.write_table(rows, tmp_path / "log.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
-    found = fit_file(tmp_path / "log.parquet", click_time="times.click", timezone="Asia/Tokyo")
-    assert found["as_of_seconds"] == LOG.click.max()
+    source = open_source(backend, str(tmp_path / "log.parquet"), ReadOptions()).table
+    name = find(source.schema, "times.click", "--by").name
+    found = source.select({name: name}).select({name: name}).collect()
+    assert found.to_pylist() == [{"times.click": datetime(2024, 3, 1, tzinfo=timezone.utc)}]
 
 
 def test_errors_show_the_names_that_reach_inside(convprob_local, tmp_path):

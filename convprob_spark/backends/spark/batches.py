@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.additive import add
-from convprob_spark.backends.spark.packing import frozen
+from convprob_spark.backends.spark.packing import frozen, map_in_arrow
 from convprob_spark.engine.table import BatchFunction, as_batch
 from convprob_spark.ingest.types import to_plain
 
@@ -80,4 +80,4 @@ def add_by_map(frame: DataFrame, inputs: dict[str, Column], function: BatchFunct
             yield pa.RecordBatch.from_arrays([*batch.columns[:-1], result], batch.schema.names)
 
     packed = frame.withColumn(ADDED, F.struct(*(value.alias(alias) for alias, value in inputs.items())))
-    return packed.mapInArrow(apply, T.StructType([*frame.schema.fields, T.StructField(ADDED, added)]))
+    return map_in_arrow(packed, apply, T.StructType([*frame.schema.fields, T.StructField(ADDED, added)]))

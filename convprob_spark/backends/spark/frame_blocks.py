@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 from convprob_spark.additive import add
 from convprob_spark.backends.spark.batches import chain
 from convprob_spark.backends.spark.block_cache import BlockCache
-from convprob_spark.backends.spark.packing import SCHEMA, frozen, map_to_blocks, packed, unpack
+from convprob_spark.backends.spark.packing import SCHEMA, frozen, map_in_arrow, map_to_blocks, packed, unpack
 from convprob_spark.backends.spark.tree import fan_in
 from convprob_spark.engine import Blocks
 
@@ -65,7 +65,7 @@ class FrameBlocks(Blocks[T]):
         frame, make = self._source()
         # Keys are hashed here, so spare partitions make it likely that each gets its own.
         count = 4 * partitions if partitions else max(self._partitions or 0, 2)
-        keyed = frame.mapInArrow(frozen(partial(_keyed, make, function)), f"key long, {SCHEMA}")
+        keyed = map_in_arrow(frame, frozen(partial(_keyed, make, function)), f"key long, {SCHEMA}")
         return FrameBlocks(keyed.repartition(count, "key"), _by_key, self._cache, True, count)
 
     def release(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.sql import DataFrame
+from pyspark.sql import types as T
 
 from convprob_spark.backends.spark.worker import drop_archive_importers
 
@@ -22,6 +23,31 @@ def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
     return (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["block"])
 
 
+def compressed(batch: pa.RecordBatch) -> bytes:
+    """A batch as a block that any version of Arrow can read."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
+        writer.write_batch(batch)
+    return bytes(sink.getvalue())
+
+
+def decompress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Yield the batches in the blocks that ``compressed`` made."""
+    return (found for batch in batches for cell in batch["block"] for found in pa.ipc.open_stream(cell.as_buffer()))
+
+
+def map_in_arrow(frame: DataFrame, function: Callable[[Any], Any], schema: T.StructType | str) -> DataFrame:
+    """Spark's ``mapInArrow`` takes a dot in a column's name for a struct's field, so such columns travel renamed."""
+    names = frame.columns
+    if not any("." in name or "`" in name for name in names):
+        return frame.mapInArrow(function, schema)
+    return frame.toDF(*(f"c{j}" for j in range(len(names)))).mapInArrow(partial(_renamed, names, function), schema)
+
+
+def _renamed(names: list[str], function: Callable[[Any], Any], batches: Iterable[pa.RecordBatch]) -> Any:
+    return function(pa.RecordBatch.from_arrays(batch.columns, names) for batch in batches)
+
+
 def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]], Iterable[object]]) -> DataFrame:
     """The blocks that ``function`` makes from each partition's Arrow batches."""
 
@@ -29,7 +55,7 @@ def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]
         for block in function(iter(batches)):
             yield pa.record_batch([packed(block)], ["block"])
 
-    return frame.mapInArrow(frozen(pack), SCHEMA)
+    return map_in_arrow(frame, frozen(pack), SCHEMA)
 
 
 def frozen(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -24,7 +24,7 @@ from convprob_spark.backends.spark.block_cache import BlockCache
 from convprob_spark.backends.spark.direct_scan import DirectScan, Task, plan_scan
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
-from convprob_spark.backends.spark.packing import frozen, map_to_blocks
+from convprob_spark.backends.spark.packing import frozen, map_in_arrow, map_to_blocks
 from convprob_spark.backends.spark.rdd_blocks import RddBlocks
 from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect, resolved
@@ -70,7 +70,7 @@ class SparkTable(Table):
             scan, tasks = planned
             source = source.sparkSession.range(0, len(tasks), 1, len(tasks))
             function = partial(chain, partial(scan.numbered_batches, tasks), function)
-        return source.mapInArrow(frozen(function), spark_schema(self.mapped_schema))
+        return map_in_arrow(source, frozen(function), spark_schema(self.mapped_schema))
 
     @property
     def is_stream(self) -> bool:
