@@ -80,6 +80,9 @@ class Backend(Protocol):
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
         """Add part files to the folder. The order of their names is that of the rows."""
 
+    def from_rows(self, rows: pa.Table) -> Table:
+        """The rows that this process holds, in order and with their columns' notes."""
+
     def generate(self, count: int, function: Callable[[int], pa.RecordBatch], schema: pa.Schema) -> Table:
         """The batches that ``function`` makes for the numbers below ``count``, in order."""
 

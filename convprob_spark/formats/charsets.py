@@ -13,8 +13,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16be",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook. Unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook. Save it as CSV",
+    b"PK\x03\x04": "a zip archive or a workbook, among other files or inside an archive. Give it alone",
+    b"\xd0\xcf\x11\xe0": "a workbook, among other files. Give it alone",
     b"\x1f\x8b": "compressed with gzip. End its name in .gz",
     b"PAR1": "Parquet. Pass --format parquet, and keep other formats out of its folder",
 }

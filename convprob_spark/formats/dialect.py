@@ -47,11 +47,16 @@ class Dialect:
     """The rows above the header."""
     rows: list[Row] = field(compare=False)
     """The first rows below it."""
+    footer: tuple[Row, ...] = field(default=(), compare=False)
+    """The notes below the last row."""
+    zone: str | None = None
+    """The time zone that the file declares."""
 
     @property
     def has_breaks(self) -> bool:
         """Whether a quote is still open at the end of some line."""
-        return any("\n" in (text := "".join(row)) or "\r" in text for row in (*self.titles, self.header, *self.rows))
+        rows = *self.titles, self.header, *self.rows, *self.footer
+        return any("\n" in (text := "".join(row)) or "\r" in text for row in rows)
 
 
 def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
@@ -82,6 +87,11 @@ def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
             "Name them all, or check --sep."
         )
     return Dialect(sep, options.columns, padded, escape, (), rows)
+
+
+def split_rows(text: str, dialect: Dialect) -> list[Row]:
+    """The rows of other whole lines of the same file, without those that are blank."""
+    return _rows(text.replace('\\"', '""') if dialect.escape == "\\" else text, dialect.sep, dialect.padded)
 
 
 def is_value(cell: str) -> bool:

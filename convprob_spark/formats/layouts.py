@@ -61,7 +61,7 @@ class CsvLayout:
     dialect: Dialect
     has_header: bool
     skipped: list[Row]
-    """The titles and the header."""
+    """The titles, the header and the footer."""
     across_lines: bool = False
     """Whether a quoted value may hold a line end."""
 

@@ -12,6 +12,7 @@ from convprob_spark.ingest.decimals import check_notation, has_decimal_commas, p
 from convprob_spark.ingest.fields import find, note, wrong_type
 from convprob_spark.ingest.text import as_text
 from convprob_spark.ingest.types import VECTOR_FIELDS, is_number, is_vector, to_plain
+from convprob_spark.ingest.units import Unit
 
 WEIGHT = "weight"
 _DOUBLES = pa.list_(pa.float64())
@@ -44,7 +45,8 @@ class CovariateReader:
             field = find(schema, name, flag, table)
             if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null())):
                 raise wrong_type(field, flag, "Name a column of numbers, or of text that spells them.")
-            check_notation(field)
+            unit = Unit.of(field)
+            (unit.check_notation if unit else check_notation)(field)
             return field
 
         def level(name: str, flag: str) -> pa.Field:
@@ -94,7 +96,8 @@ def vector_names(field: pa.Field) -> tuple[int | None, dict[int, str | None]]:
 def _number_column(values: pa.Array, field: pa.Field) -> pa.Array:
     values = to_plain(values)
     if values.type == pa.string():
-        return plain_numbers(values, field)
+        unit = Unit.of(field)
+        return unit.plain_numbers(values, field) if unit else plain_numbers(values, field)
     if pa.types.is_decimal(values.type):  # Arrow's own cast is not correctly rounded.
         return as_text(values).cast(pa.float64())
     return values.cast(pa.float64()) if values.type == pa.null() else values

@@ -28,7 +28,9 @@ _LONGEST_LOG = 5 * 365
 
 
 _TWELVE_HOURS = "12-hour clock"
-_AM_OR_PM = r"(?i)^(?P<day>.* )(?P<hour>0?[1-9]|1[0-2])(?P<rest>:[0-9:.]+) ?(?P<half>[ap])\.?m\.?(?P<zone>.*)$"
+_AM_OR_PM = (
+    r"(?i)^(?P<day>.* )(?P<hour>0?[1-9]|1[0-2])(?P<rest>:[0-9:.]+) ?(?P<half>[ap])\.?m\.?(?P<zone>(?:[^a-y].*)?)$"
+)
 
 
 def _to_24_hours(text: pa.Array) -> pa.Array:
@@ -41,6 +43,7 @@ def _steps(order: str | None) -> dict[str, list[Rewrite]]:
     return {
         "spaces": [("[\u00a0\u202f]| {2,}", " ")],
         "weekday": [(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "")],
+        "year last": [(r"^([A-Za-z]{3} [0-9]{1,2}) ([0-9]{2}:[0-9:]+(?: \S+)?) ([0-9]{4})$", "$1 $3 $2")],
         "numeric": [(NUMERIC_DATE, _ORDERS.get(order or "", "?"))],
         "year first": [(r"^([0-9]{4})[/.]([0-9]{1,2})[/.]([0-9]{1,2})", "$1-$2-$3")],
         "day and name": [(r"^([0-9]{1,2})[ /-]([A-Za-z]{3,9})[.,]?[ /-]([0-9]{4}|[0-9]{2})([^0-9]|$)", "$3-$2-$1$4")],
@@ -59,6 +62,8 @@ class DateForm:
     """Of day, month and year in a date like 01/02/2024. None if it is not known."""
     grain: int = 0
     """The seconds in a day or a minute, if no time is written more finely."""
+    is_serial: bool = False
+    """Whether its small numbers are a spreadsheet's days."""
 
     @classmethod
     def of(cls, sample: Iterable[str], order: str | None) -> "DateForm":

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from convprob_spark.design.names import matches, no_column, position
+from convprob_spark.design.names import folded, matches, no_column, position
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.ingest.nested import find_nested, inner_names
 from convprob_spark.ingest.types import type_name
@@ -27,6 +27,8 @@ ALL_VALUES = "convprob.values"
 """Marks a first column that holds numbers or times, so that a word in it stands out."""
 NANOS = "convprob.nanos"
 """Marks integers that are Parquet's nanosecond timestamps. Its value is timestamp or timestamp_ntz."""
+ZONE = "convprob.zone"
+"""The time zone that a CSV column's file declares, as it is written there."""
 DURATION_UNIT = "convprob.duration"
 """The unit of integers that were written to Parquet as durations."""
 
@@ -59,7 +61,9 @@ def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.
     fields = [field for field in schema if field.name not in (BAD_LINE, ROW)]
     names = [field.name for field in fields]
     if matches(names, name):
-        return fields[position(names, name, flag, table)]
+        field = fields[position(names, name, flag, table)]
+        if field.type != pa.null() or folded(field.name) == folded(name):  # A frame's unread columns have no type.
+            return field
     if nested := find_nested(fields, name, flag, table):
         return nested.field
     raise no_column([*names, *(inner for field in fields for inner in inner_names(field))], name, flag, table)

@@ -11,12 +11,19 @@ from convprob_spark.design.values import numbers
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.ingest.text import matching
 from convprob_spark.ingest.types import INSTANT, WALL_CLOCK
-from convprob_spark.ingest.zones import find_zone, to_utc
+from convprob_spark.ingest.zones import to_utc, zone_after_time
 
+_OFFSET = r"(?:UTC|GMT)?[+-][0-9]{2}(?::?[0-9]{2})?|(?:UTC|GMT)[+-][0-9](?::[0-9]{2})?"
+_NAME = r"[A-Za-z]{1,5}|[A-Za-z]+(?:/[A-Za-z0-9_+-]+)+|(?:[A-Z][a-z]+ )+Time"
+_ZONE_SUFFIX = (
+    rf"(?: ?\(?(?P<zone_offset>Z|{_OFFSET})\)?(?: [A-Z]{{3,5}}| [A-Za-z ]+ Time| [A-Za-z]+/\S+| ?\(.+\)| ?\[.+\])?"
+    rf"|(?: | ?[(\[])(?P<zone_name>{_NAME})[)\]]?|(?P<zone_utc>UTC|GMT))?"
+)
+"""A zone after a time, if there is one. Where an offset is followed by a name, the offset counts."""
 _ISO = (
     r"^(?P<year_0>[0-9]{4})-(?P<month_0>[0-9]{1,2})-(?P<day_0>[0-9]{1,2})"
     r"(?:[T ](?P<hour_0>[0-9]{1,2}):(?P<minute_0>[0-9]{2})(?::(?P<second_0>[0-9]{2})(?:\.(?P<fraction_0>[0-9]{1,9}))?)?"
-    r"(?: ?(?P<zone_0>Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?))?)?$"
+    rf"{_ZONE_SUFFIX})?$"
 )
 _DATE, _CLOCK = r"[0-9]{4}-[0-9]{2}-[0-9]{2}", r"[T ][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,6})?)?"
 _COMMON_FORMS = {WALL_CLOCK: f"^{_DATE}({_CLOCK})?$", INSTANT: f"^{_DATE}{_CLOCK}(Z|[+-](0[0-9]|1[0-7]):?[0-5][0-9])$"}
@@ -40,6 +47,15 @@ def parse_iso(text: pa.Array, zone: tzinfo) -> Floats:
         micros[rows], unread[rows] = found if kind == INSTANT else to_utc(found, zone), False
     if unread.any():
         micros[unread] = parse_with(pc.filter(text, unread), _ISO, zone)
+    return micros
+
+
+def parse_formatted(text: pa.Array, regex: str, zone: tzinfo) -> Floats:
+    """As ``parse_with``. If the pattern has a time of day and no zone, a zone may still follow."""
+    micros = parse_with(text, regex, zone)
+    unread = np.isnan(micros) & np.asarray(text.is_valid())
+    if unread.any() and "<hour" in regex and "<zone" not in regex:
+        micros[unread] = parse_with(pc.filter(text, unread), f"{regex.removesuffix('$')}{_ZONE_SUFFIX}$", zone)
     return micros
 
 
@@ -105,7 +121,7 @@ def _in_zones(wall_clock: Floats, names: pa.Array | None, default: tzinfo) -> Fl
         return to_utc(wall_clock, default)
     encoded, moments = pc.dictionary_encode(names.fill_null("")), np.full(len(wall_clock), np.nan)
     for index, name in enumerate(encoded.dictionary.to_pylist()):
-        if (zone := find_zone(name) if name else default) is not None:
+        if (zone := zone_after_time(name, default) if name else default) is not None:
             rows = np.asarray(encoded.indices) == index
             moments[rows] = to_utc(wall_clock[rows], zone)
     return moments

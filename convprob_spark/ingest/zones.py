@@ -1,7 +1,7 @@
 """Time zones, applied to arrays of microseconds since 1970."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import datetime, timedelta, timezone, tzinfo
 from functools import cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -10,6 +10,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Mask
 from convprob_spark.durations import DAY, EPOCH, MICROS
+from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.time_rules import EARLIEST, HOUR, LATEST
 
 _OFFSET = re.compile(r"(?:UTC?|GMT)?([+-])(\d\d?)(?::?([0-5]\d)(?::?([0-5]\d))?)?", re.IGNORECASE)
@@ -21,6 +22,18 @@ _ABBREVIATED = (
 )
 """The zones whose abbreviations, such as PDT and CEST, are understood."""
 _LONG_NAME = re.compile(r"(Eastern|Central|Mountain|Pacific) (Standard|Daylight) Time|Central European (Summer )?Time")
+_REGIONS = {
+    **dict.fromkeys(("ET", "Eastern Time"), "America/New_York"),
+    **dict.fromkeys(("CT", "Central Time"), "America/Chicago"),
+    **dict.fromkeys(("MT", "Mountain Time"), "America/Denver"),
+    **dict.fromkeys(("PT", "Pacific Time"), "America/Los_Angeles"),
+}
+_AMBIGUOUS = {
+    "CST": "America/Chicago or Asia/Shanghai",
+    "IST": "Asia/Kolkata or Europe/Dublin",
+    "AST": "America/Halifax",
+}
+"""Abbreviations that are in wide use for more than one offset, with some of their zones."""
 
 
 @cache
@@ -37,12 +50,35 @@ def find_zone(name: str, abbreviations: bool = True) -> tzinfo | None:
     except (ZoneInfoNotFoundError, ValueError, OSError):
         if not abbreviations:  # One of them names a single offset, and a log may span summer and winter.
             return None
+        if name in _REGIONS:
+            return ZoneInfo(_REGIONS[name])
         return _abbreviations().get(re.sub("[^A-Z]", "", name) if _LONG_NAME.fullmatch(name) else name.upper())
 
 
 @cache
 def _abbreviations() -> dict[str | None, tzinfo]:
-    moments = (datetime(2020, month, 1, tzinfo=ZoneInfo(name)) for name in _ABBREVIATED for month in (1, 7))
+    return {short: zone for name in _ABBREVIATED for short, zone in _own_abbreviations(ZoneInfo(name)).items()}
+
+
+def zone_after_time(name: str, default: tzinfo) -> tzinfo | None:
+    """The zone that is written after a time. An ambiguous abbreviation is that of ``default``, if it has it."""
+    own = _own_abbreviations(default).get(name.upper()) if name.upper() in _AMBIGUOUS else None
+    return own or find_zone(name)
+
+
+def check_abbreviations(column: str, names: Collection[str], default: tzinfo) -> None:
+    """Refuse an ambiguous abbreviation among a column's zones, unless its summer time or ``default`` settles it."""
+    for name, zones in _AMBIGUOUS.items():
+        if name in names and f"{name[0]}DT" not in set(names) - {"IDT"} and name not in _own_abbreviations(default):
+            raise InputError(
+                f"Column {quote(column)} has times in {name}, which stands for several zones. Pass --timezone with "
+                f"the one that is meant, such as {zones}."
+            )
+
+
+@cache
+def _own_abbreviations(zone: tzinfo) -> dict[str | None, tzinfo]:
+    moments = (datetime(2020, month, 1, tzinfo=zone) for month in (1, 7))
     return {moment.tzname(): timezone(moment.utcoffset() or timedelta()) for moment in moments}
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from convprob_spark.backends import Backend
 from convprob_spark.errors import InputError, quote
 from convprob_spark.formats.paths import TABLE, expand_braces, split_travel, table_name
+from convprob_spark.formats.workbooks import split_sheet
 from convprob_spark.storage.drafts import recover
 from convprob_spark.storage.foreign_files import refuse_foreign_files
 from convprob_spark.storage.location import Location
@@ -37,7 +38,7 @@ def check_ordinary_file(target: Location, flag: str) -> None:
 def check_apart(backend: Backend, path: str, flag: str, inputs: Sequence[str]) -> None:
     """Refuse an output that is an input, holds one, or would be read as part of one."""
     target = _resolved(backend, path)
-    for source in (_resolved(backend, split_travel(source)[0]) for source in inputs):
+    for source in (_resolved(backend, split_sheet(split_travel(source)[0])[0]) for source in inputs):
         if any(_overlap(target, glob) for glob in (source, *expand_braces(source))):
             raise InputError(f"{flag} {quote(path, 300)} overlaps the input {quote(source, 300)}. Choose another.")
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from convprob_spark.design.names import folded, position
+from convprob_spark.design.names import folded, matches, position
 from convprob_spark.errors import quote
 
 _MAX_REMEMBERED = 10_000
@@ -33,9 +33,9 @@ class Keys:
         for key in click.keys() - self._unrelated:
             spelled, resembled = self._related.get(key) or self._examine(key)
             for name in spelled:
-                if name in found:
-                    position(list(map(str, click)), name, "predict", "the click")  # Refuses the two spellings.
-                if name not in click:
+                if name in found:  # The stricter of the two spellings wins, or both are refused.
+                    found[name] = list(click.values())[position(list(map(str, click)), name, "predict", "the click")]
+                elif name not in click:
                     found[name] = click[key]
             if resembled and key not in self._warned:
                 suspects.append((key, resembled))
@@ -54,11 +54,11 @@ class Keys:
         if len(self._unrelated) + len(self._related) > len(self._own) + _MAX_REMEMBERED:
             self._unrelated, self._related, self._warned = set(self._own), {}, set()
         text = folded(str(key))
-        spelled = [name for name in self._names if folded(name) == text]
+        spelled = [self._names[j] for j in matches(self._names, str(key))]
         likeness = {name: difflib.SequenceMatcher(None, text, folded(name)).ratio() for name in self._names}
         alike = sorted((name for name in likeness if likeness[name] >= _LIKENESS), key=lambda name: -likeness[name])
         meaning = spelled, [] if spelled else alike
-        if alike:
+        if spelled or alike:
             self._related[key] = meaning
         else:
             self._unrelated.add(key)

@@ -4,15 +4,20 @@ import re
 from dataclasses import dataclass
 
 from convprob_spark.backends import Backend
+from convprob_spark.backends.local.backend import LocalBackend, local_backend
 from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError, quote
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.formats.layouts import Listing
 from convprob_spark.formats.paths import TABLE, named_format, split_travel, table_name
+from convprob_spark.formats.workbooks import split_sheet
 from convprob_spark.ingest.spec import TimeSpec
 from convprob_spark.sources.delimited import read_delimited
 from convprob_spark.sources.json_lines import read_json
+from convprob_spark.sources.packed import Unpacked, is_packed, unpack
 from convprob_spark.storage.location import Location
+
+MAX_SENT_BYTES = 256 << 20
 
 
 @dataclass(frozen=True)
@@ -71,17 +76,47 @@ def open_source(backend: Backend, path: str, options: ReadOptions) -> Source:
 
 
 def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:
-    root = backend.locate(path)
+    root, sheet = backend.locate(path), None
+    if split_sheet(path)[1] is not None and not root.exists():
+        path, sheet = split_sheet(path)
+        root = backend.locate(path)
     if not root.exists() and not re.search(r"[*?\[{]", path):
         raise InputError(f"There is no file or folder {quote(path, 300)}. Check the path.")
     listing, warnings = _list_files(backend, root)
     first = listing.files[0]
     kind = named_format(path, options.format, "--format") or named_format(first.name, None, "--format")
-    kind = kind or _format_of(first)
+    if kind != "parquet" and is_packed(first):
+        table, more = _read_packed(backend, unpack(listing, sheet, options))
+    else:
+        table, more = _read_listing(backend, listing, kind, options)
+    return Source(table, warnings=warnings + more)
+
+
+def _read_listing(
+    backend: Backend, listing: Listing, kind: str | None, options: ReadOptions
+) -> tuple[Table, tuple[str, ...]]:
+    kind = kind or _format_of(listing.files[0])
     if kind == "parquet":
-        return Source(backend.read_parquet(listing), warnings=warnings)
-    table, encoding_warnings = (read_json if kind == "jsonl" else read_delimited)(backend, listing, options)
-    return Source(table, warnings=warnings + encoding_warnings)
+        return backend.read_parquet(listing), ()
+    return (read_json if kind == "jsonl" else read_delimited)(backend, listing, options)
+
+
+def _read_packed(backend: Backend, unpacked: Unpacked) -> tuple[Table, tuple[str, ...]]:
+    """Only this machine has the unpacked files. So the local engine reads them, and another is sent the rows."""
+    listing, options = unpacked.listing, unpacked.options
+    _check_partitions(listing)
+    kind = named_format(listing.files[0].name, options.format, "--format")
+    if isinstance(backend, LocalBackend):
+        table, warnings = _read_listing(backend, listing, kind, options)
+        return table, unpacked.warnings + warnings
+    if unpacked.size > MAX_SENT_BYTES:
+        raise InputError(
+            f"{quote(listing.root.given, 300)} unpacks to more than {MAX_SENT_BYTES >> 20} MiB, which is too much to "
+            "send to Spark. Unpack it or save it as CSV, or pass --engine local."
+        )
+    with local_backend() as here:
+        table, warnings = _read_listing(here, listing, kind, options)
+        return backend.from_rows(table.collect()), unpacked.warnings + warnings
 
 
 def _list_files(backend: Backend, root: Location) -> tuple[Listing, tuple[str, ...]]:

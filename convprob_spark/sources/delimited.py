@@ -12,17 +12,22 @@ from convprob_spark.design.names import folded
 from convprob_spark.engine.table import Table, map_batches
 from convprob_spark.errors import InputError, ValueTooLongError, listing, quote
 from convprob_spark.formats.dialect import LONGEST_LINE, Dialect, ReadOptions, is_value, sniff, unique_names
+from convprob_spark.formats.footers import find_footer
 from convprob_spark.formats.layouts import CsvLayout, LineTest, Listing
-from convprob_spark.ingest.decimals import notation
-from convprob_spark.ingest.fields import ALL_VALUES, HEADER, UNTYPED, with_notes
+from convprob_spark.ingest.fields import ALL_VALUES, HEADER, UNTYPED, ZONE, note, with_notes
 from convprob_spark.ingest.text import matching
+from convprob_spark.ingest.units import number_notes
+from convprob_spark.ingest.zone_lines import declared_zone, unknown_zone, with_zone_names
+from convprob_spark.ingest.zones import find_zone
 from convprob_spark.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest
 
 Group = list[tuple[TextFile, Dialect]]
 
+_ZONE_ROWS = 5
+
 
 def read_delimited(backend: Backend, found: Listing, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
-    """The table, and warnings. Files are read in groups that have the same encoding, separator and header."""
+    """The table, and warnings. Files are read in groups that have the same encoding, separator, header and zone."""
     files = open_files(found, options)
     dialects = [_sniff(file, options, keep_rows=index < 10) for index, file in enumerate(files)]
     _check_same_columns(files, dialects)
@@ -32,12 +37,44 @@ def read_delimited(backend: Backend, found: Listing, options: ReadOptions) -> tu
         groups.setdefault((file.charset.name, dialect), []).append((file, dialect))
     fields = _fields(dialects, options)
     tables = [_read_group(backend, found, group, fields, options) for group in groups.values()]
-    return reduce(lambda one, other: one.union(other), tables), encoding_warnings(files)
+    warnings = (*encoding_warnings(files), *_footer_warnings(files, dialects))
+    if len({dialect.zone for dialect in dialects}) > 1:  # One note on a column cannot give each file's zone.
+        tables = [_with_zone(table, *group[0]) for table, group in zip(tables, groups.values(), strict=True)]
+        warnings += (
+            f"The files in {quote(found.root.given, 300)} do not all declare the same time zone. Each file's times "
+            "are read in its own, but dates alone and serial dates are read in --timezone.",
+        )
+    return reduce(lambda one, other: one.union(other), tables), warnings
 
 
 def _sniff(file: TextFile, options: ReadOptions, keep_rows: bool) -> Dialect:
     dialect = sniff(file.text, file.location.given, options)
-    return dialect if keep_rows or dialect.has_breaks else replace(dialect, rows=[])
+    # Without a header, no row is a title, and the zone's line is set aside as malformed.
+    zone = declared_zone(dialect.rows[:_ZONE_ROWS] if options.columns else dialect.titles)
+    tail = file.last_lines()
+    footer = () if tail is None else tuple(find_footer(dialect, tail))
+    rows = [row for row in dialect.rows if row not in footer] if keep_rows or dialect.has_breaks else []
+    return replace(dialect, rows=rows, footer=footer, zone=zone)
+
+
+def _footer_warnings(files: list[TextFile], dialects: list[Dialect]) -> list[str]:
+    footed = [(file, dialect.footer) for file, dialect in zip(files, dialects, strict=True) if dialect.footer]
+    if not footed:
+        return []
+    file, footer = footed[0]
+    return [
+        f"{sum(len(rows) for _, rows in footed):,} of the last lines were passed over as a footer, for example "
+        f"{quote(' '.join(footer[0]).strip())} in {file.shown}. If they are data, mend them."
+    ]
+
+
+def _with_zone(table: Table, file: TextFile, dialect: Dialect) -> Table:
+    if dialect.zone is None:
+        return table
+    if find_zone(dialect.zone, abbreviations=False) is None:
+        raise unknown_zone(file.shown, dialect.zone)
+    cells = [field.name for field in table.schema if note(field, UNTYPED)]
+    return table.map(partial(map, partial(with_zone_names, dialect.zone, cells)), table.schema)
 
 
 def _keys(dialect: Dialect) -> list[str]:
@@ -63,11 +100,13 @@ def _fields(dialects: list[Dialect], options: ReadOptions) -> dict[str, pa.Field
         for j, (key, name) in enumerate(zip(_keys(dialect), unique_names(dialect.header), strict=True)):
             names.setdefault(key, (name, dialect.header[j]))
             sample.setdefault(key, []).extend(row[j] for row in rows)
-    marks, first = notation(sample, options.decimal), next(iter(sample))
+    marks, first = number_notes(sample, options.decimal), next(iter(sample))
     if sum(map(is_value, sample[first])) > 0.9 * len(sample[first]):
         marks[first][ALL_VALUES] = "true"
+    zone = dialects[0].zone
+    shared = {ZONE: zone} if zone and all(dialect.zone == zone for dialect in dialects) else {}
     return {
-        key: with_notes(pa.field(name, pa.string()), {UNTYPED: True, HEADER: heading, **marks[key]})
+        key: with_notes(pa.field(name, pa.string()), {UNTYPED: True, HEADER: heading, **shared, **marks[key]})
         for key, (name, heading) in names.items()
     }
 
@@ -86,7 +125,8 @@ def _read_group(
     titles = {title for _, dialect in group for title in map(tuple, dialect.titles)}
     headings = [dialect.header] * (len(dialect.header) > 1 or bool(titles))
     own = [fields[key] for key in _keys(dialect)]
-    layout = CsvLayout(own, file.charset, dialect, not options.columns, [*titles, *headings])
+    footers = {row for _, dialect in group for row in map(tuple, dialect.footer)}
+    layout = CsvLayout(own, file.charset, dialect, not options.columns, [*titles, *headings, *footers])
     # Across lines, a stray quote can swallow rows. Line by line, it spoils only its own.
     unseen = file.charset.is_wide and not all(file.is_whole for file, _ in group)
     has_breaks = unseen or any(file.suspect or dialect.has_breaks for file, dialect in group)

@@ -11,8 +11,8 @@ from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError, quote
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.formats.layouts import JsonLayout, LineTest, Listing
-from convprob_spark.ingest.decimals import notation
 from convprob_spark.ingest.fields import BAD_LINE, user_columns
+from convprob_spark.ingest.units import number_notes
 from convprob_spark.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest
 
 _SECOND_RECORD = r'\}[ \t]*\{[ \t]*"[^"\r\n]*"[ \t]*:'
@@ -47,7 +47,7 @@ def read_json(backend: Backend, found: Listing, options: ReadOptions) -> tuple[T
     texts = [field.name for field in table.schema if field.type == pa.string()]
     sample = {name: [value for record in records if isinstance(value := record.get(name), str)] for name in texts}
     sample.pop(BAD_LINE, None)
-    return table.with_notes(notation(sample, options.decimal)), encoding_warnings(files)
+    return table.with_notes(number_notes(sample, options.decimal)), encoding_warnings(files)
 
 
 def _records(text: str) -> list[dict[str, object]]:

@@ -1,5 +1,6 @@
 """What the delimited and the JSON readers share: each file's start, and one scan for what the start cannot show."""
 
+import os
 import re
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from convprob_spark.formats.layouts import LineTest, Listing
 from convprob_spark.storage.location import Location
 
 HEAD_BYTES = 1 << 18
+_TAIL_BYTES = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,26 @@ class TextFile:
         text = self.charset.decode(self.head)
         return text if self.is_whole else text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
 
+    def last_lines(self) -> str | None:
+        """The file's last whole lines, or None if they are out of reach without reading it all."""
+        if self.is_whole:
+            text = self.text
+            return text if len(text) <= _TAIL_BYTES else _after_first_line(text[-_TAIL_BYTES:])
+        if (path := self.location.local_path) is None:
+            return None
+        with open(path, "rb") as file:
+            if file.read(16) != self.head[:16]:  # It is compressed.
+                return None
+            file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0) // 4 * 4)  # A character may have four bytes.
+            return _after_first_line(self.charset.decode(file.read()))
+
     @property
     def shown(self) -> str:
         return quote(self.location.given, 300)
+
+
+def _after_first_line(text: str) -> str:
+    return re.sub(r"^[^\r\n]*", "", text)
 
 
 def open_files(listing: Listing, options: ReadOptions) -> list[TextFile]:

@@ -83,6 +83,9 @@ class LocalBackend(Backend):
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
         return write_files(local(table), folder, format, totals)
 
+    def from_rows(self, rows: pa.Table) -> Table:
+        return self.table(rows)
+
     def generate(self, count: int, function: Callable[[int], pa.RecordBatch], schema: pa.Schema) -> Table:
         return LocalTable(self._workers, schema, lambda *_: (partial(map, function, [j]) for j in range(count)))
 

@@ -14,6 +14,7 @@ from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
 from convprob_spark.backends.spark.locations import locate
 from convprob_spark.backends.spark.managed_tables import SparkCatalogTable, SparkDeltaTable
+from convprob_spark.backends.spark.packing import SCHEMA, compressed, decompress
 from convprob_spark.backends.spark.rdd_blocks import RddBlocks
 from convprob_spark.backends.spark.readers import FileReader, list_files, reading
 from convprob_spark.backends.spark.sessions import Switches, is_connect, parallelism
@@ -27,6 +28,7 @@ from convprob_spark.storage.location import Location
 T = TypeVar("T")
 
 _BATCHES_PER_PARTITION = 20
+_SENT_ROWS = 20_000
 
 
 @contextmanager
@@ -97,6 +99,11 @@ class SparkBackend(Backend):
 
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
         return write_files(frame_of(table), folder, format, totals)
+
+    def from_rows(self, rows: pa.Table) -> Table:
+        blocks = [(compressed(batch),) for batch in rows.to_batches(_SENT_ROWS)]
+        sent = self.table(self.spark.createDataFrame(blocks, SCHEMA))
+        return self.table(sent.map(decompress, rows.schema).frame)
 
     def generate(self, count: int, function: Callable[[int], pa.RecordBatch], schema: pa.Schema) -> Table:
         partitions = max(-(-count // _BATCHES_PER_PARTITION), min(count, 4))

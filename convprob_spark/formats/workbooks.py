@@ -1,0 +1,101 @@
+"""A workbook's sheet as CSV, so that the rules for text files apply to it."""
+
+import csv
+import io
+import re
+import zipfile
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from typing import IO, TYPE_CHECKING
+
+from convprob_spark.errors import InputError, listing, quote
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+_SHEET = re.compile(r"(.+\.(?:xls[xmb]?|ods))#(.+)", re.IGNORECASE)
+_ERROR = re.compile(rb't="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>(#(?!N/A)[^<]*)</v>')
+_COMMA_NUMBER = re.compile(r"[^0-9]{0,4}[0-9][0-9. \u00a0\u202f]*,[0-9]+[^0-9]{0,12}")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    text: str
+    """With commas between the cells."""
+    has_comma_numbers: bool
+    """Whether any cell is text like 1,234. Only then can the decimal mark be in doubt."""
+    warning: str | None
+
+
+def split_sheet(path: str) -> tuple[str, str | None]:
+    """The workbook, and the sheet after its ``#``."""
+    found = _SHEET.fullmatch(path)
+    return (path, None) if found is None else (found[1], found[2])
+
+
+def read_sheet(content: IO[bytes], path: str, name: str | None, decimal_comma: bool) -> Sheet:
+    """Read the sheet of this name, or else the visible one with the most cells."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum  # Only the driver.
+
+    try:
+        book = CalamineWorkbook.from_filelike(content)
+        known = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        if name is None:
+            names = [sheet.name for sheet in known if sheet.visible == SheetVisibleEnum.Visible]
+        elif not (names := [sheet.name for sheet in known if sheet.name.casefold() == name.casefold()]):
+            raise InputError(
+                f"{quote(path, 300)} has no sheet {quote(name)}. It has: {listing([sheet.name for sheet in known])}."
+            )
+        sheets = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.height]
+    except CalamineError as error:
+        raise InputError(
+            f"Cannot open the workbook {quote(path, 300)}: {error}. Save it again without a password, or as CSV."
+        ) from error
+    if not sheets:
+        return Sheet("", False, None)
+    chosen = max(sheets, key=lambda sheet: sheet.height * sheet.width)
+    others = [sheet.name for sheet in sheets if sheet is not chosen]
+    warning = (
+        f"Only the largest sheet of {quote(path, 300)}, {quote(chosen.name)}, was read, and not {listing(others)}. "
+        "To choose one, end the path in # and its name."
+    )
+    return Sheet(*_as_csv(chosen, decimal_comma), warning if others else None)
+
+
+def error_warnings(book: zipfile.ZipFile, path: str) -> list[str]:
+    """The reader gives a cell with an error as an empty one, so the sheets of an xlsx file are searched for them."""
+    sheets = (book.read(name) for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name))
+    errors = [found.decode(errors="replace") for sheet in sheets for found in _ERROR.findall(sheet)]
+    if not errors:
+        return []
+    return [
+        f"{len(errors):,} of the cells in {quote(path, 300)} hold an error, such as {quote(errors[0])}. They are read "
+        "as empty, which for a conversion time means not converted. Mend those in the columns that are used."
+    ]
+
+
+def _as_csv(sheet: "CalamineSheet", decimal_comma: bool) -> tuple[str, bool]:
+    text, has_comma_numbers = io.StringIO(), False
+    writer = csv.writer(text, lineterminator="\r\n")
+    for row in sheet.to_python():
+        writer.writerow([_cell_text(cell, decimal_comma) for cell in row])
+        if not has_comma_numbers:
+            has_comma_numbers = any(isinstance(cell, str) and _COMMA_NUMBER.fullmatch(cell) for cell in row)
+    return text.getvalue(), has_comma_numbers
+
+
+def _cell_text(cell: object, decimal_comma: bool) -> str:
+    """A date is ISO 8601, and a duration has its unit."""
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if isinstance(cell, datetime):
+        return cell.isoformat(" ")
+    if isinstance(cell, date | time):
+        return cell.isoformat()
+    if isinstance(cell, timedelta):
+        return f"{_cell_text(cell.total_seconds(), decimal_comma)} s"
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2.0**63:
+        return str(int(cell))
+    return str(cell).replace(".", ",") if decimal_comma else str(cell)
