@@ -53,7 +53,7 @@ class ClickLog:
     def open(
         cls, clicks: Table, conversions: Table | None, spec: LogSpec, columns: Columns, verbatim: Collection[str] = ()
     ) -> "ClickLog":
-        """Find and check every column. In the columns ``verbatim``, a level like 3,0 keeps that name."""
+        """Find and check every column. In the columns ``verbatim``, a level keeps the spelling that a model knows."""
         covariates = CovariateReader.of(clicks.schema, columns, spec.features, spec.weight, verbatim)
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
         click = find(clicks.schema, spec.click_time, "--click-time")
@@ -156,7 +156,7 @@ class ClickLog:
 
     def end_of_date(self, click: int) -> int:
         """Return the last moment of a click's day if its time is a date alone, and otherwise that time."""
-        zone, day = self.spec.times.zone(), DAY * MICROS
+        zone, day = self.reader.click.zone, DAY * MICROS
         wall_clock = to_wall_clock(np.array([float(click)]), zone)
         is_date = self.reader.click.form.grain == DAY or wall_clock[0] % day == 0 or click % day == 0
         return int(to_utc(wall_clock + day, zone)[0]) - 1 if is_date else click

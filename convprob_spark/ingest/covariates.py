@@ -10,7 +10,7 @@ import pyarrow as pa
 from convprob_spark.design.columns import VECTOR, Columns
 from convprob_spark.ingest.decimals import check_notation, has_decimal_commas, plain_codes, plain_numbers
 from convprob_spark.ingest.fields import find, note, wrong_type
-from convprob_spark.ingest.text import as_text
+from convprob_spark.ingest.text import as_text, has_no_break_space, with_plain_spaces
 from convprob_spark.ingest.types import VECTOR_FIELDS, is_number, is_vector, to_plain
 from convprob_spark.ingest.units import Unit
 
@@ -26,7 +26,7 @@ class CovariateReader:
     levels: dict[str, pa.Field]
     vector: pa.Field | None
     verbatim: Collection[str] = ()
-    """The aliases in which a level like 3,0 keeps that name, and does not become 3."""
+    """The aliases in which 3,0 does not become 3, and a no-break space does not become a plain one."""
 
     @classmethod
     def of(
@@ -75,7 +75,7 @@ class CovariateReader:
         """``batch`` has the ``inputs`` under their aliases."""
         arrays = {alias: _number_column(batch[alias], field) for alias, field in self.numbers.items()}
         for alias, field in self.levels.items():
-            arrays[alias] = _level_column(batch[alias], has_decimal_commas(field) and alias not in self.verbatim)
+            arrays[alias] = _level_column(batch[alias], has_decimal_commas(field), alias in self.verbatim)
         return arrays if self.vector is None else arrays | {VECTOR: _vector_column(batch[VECTOR])}
 
 
@@ -103,13 +103,21 @@ def _number_column(values: pa.Array, field: pa.Field) -> pa.Array:
     return values.cast(pa.float64()) if values.type == pa.null() else values
 
 
-def _level_column(values: pa.Array, decimal_commas: bool) -> pa.Array:
+def _level_column(values: pa.Array, decimal_commas: bool, verbatim: bool) -> pa.Array:
     if pa.types.is_dictionary(values.type):
-        return pa.DictionaryArray.from_arrays(values.indices, _level_column(values.dictionary, decimal_commas))
+        return pa.DictionaryArray.from_arrays(
+            values.indices, _level_column(values.dictionary, decimal_commas, verbatim)
+        )
     values = to_plain(values)
     if is_number(values.type) or values.type == pa.bool_():
         return values
-    return plain_codes(as_text(values)) if decimal_commas else as_text(values)
+    text = as_text(values)
+    return text if verbatim else with_plain_spaces(plain_codes(text) if decimal_commas else text)
+
+
+def is_respelled(level: str) -> bool:
+    """Whether a column that is not ``verbatim`` may give this level another name."""
+    return level.endswith((",0", ",00")) or has_no_break_space(level)
 
 
 def _vector_column(values: pa.Array) -> pa.Array:

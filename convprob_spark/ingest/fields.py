@@ -53,6 +53,11 @@ def has(schema: pa.Schema, name: str) -> bool:
     return bool(matches(schema.names, name) or find_nested(list(schema), name, quote(name)))
 
 
+def is_taken(schema: pa.Schema, name: str) -> bool:
+    """Whether a column that is added under this name would clash with one that is there."""
+    return folded(name) in map(folded, schema.names)
+
+
 def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.Field:
     """The column that the user means by ``name``. ``flag`` and ``table`` are for the error if there is none.
 
@@ -61,9 +66,7 @@ def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.
     fields = [field for field in schema if field.name not in (BAD_LINE, ROW)]
     names = [field.name for field in fields]
     if matches(names, name):
-        field = fields[position(names, name, flag, table)]
-        if field.type != pa.null() or folded(field.name) == folded(name):  # A frame's unread columns have no type.
-            return field
+        return fields[position(names, name, flag, table)]
     if nested := find_nested(fields, name, flag, table):
         return nested.field
     raise no_column([*names, *(inner for field in fields for inner in inner_names(field))], name, flag, table)

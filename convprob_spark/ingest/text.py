@@ -8,6 +8,7 @@ from convprob_spark.arrays import Integers, Mask
 from convprob_spark.ingest.types import to_plain
 
 BLANKS = " \t\r\n\u00a0\u202f\ufeff"
+NO_BREAK_SPACES = "\u00a0\u202f"
 
 
 def as_text(values: pa.Array) -> pa.Array:
@@ -22,6 +23,17 @@ def as_text(values: pa.Array) -> pa.Array:
 
 def trimmed(text: pa.Array) -> pa.Array:
     return pc.utf8_trim(text, BLANKS)
+
+
+def with_plain_spaces(text: pa.Array) -> pa.Array:
+    offsets, content = text_bytes(text)
+    if content[offsets[0] : offsets[-1]].max(initial=0) < 128:  # This is far faster than a search.
+        return text
+    return pc.replace_substring_regex(text, f"[{NO_BREAK_SPACES}]", " ")
+
+
+def has_no_break_space(text: str) -> bool:
+    return not text.isascii() and any(space in text for space in NO_BREAK_SPACES)
 
 
 def as_mask(condition: pa.Array) -> Mask:

@@ -9,10 +9,14 @@ import numpy as np
 from convprob_spark.design.terms import Kind
 from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
+from convprob_spark.ingest.covariates import is_respelled
 from convprob_spark.ingest.objects import as_entries, as_level, as_number
+from convprob_spark.ingest.text import NO_BREAK_SPACES, has_no_break_space
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
 from convprob_spark.serving.nested import ABSENT, nested_value
+
+_PLAIN_SPACES = dict.fromkeys(map(ord, NO_BREAK_SPACES), " ")
 
 Number = tuple[Any, float, float, float]
 """A number's key, its centre, its slope, and the effect of its being missing."""
@@ -38,6 +42,12 @@ class ClickScorer:
         self._numbers: list[Number] = numbers[: len(columns.numeric)]
         self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
 
+        self.verbatim = {
+            column.name
+            for column in covariates.categoricals
+            if any(level and is_respelled(level) for level in column.levels)
+        }
+        """The columns whose levels are taken as they are spelled."""
         self._categories: list[tuple[str, dict[Level, float], dict[Level, float], float]] = []
         for column, group in covariates.level_groups():
             effects, levels = group.level_effects(beta), column.levels + column.merged
@@ -60,8 +70,10 @@ class ClickScorer:
             kind = type(value)
             if kind is str and value in as_is:
                 eta += as_is[value]
-            else:
-                eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
+                continue
+            if isinstance(value, str) and has_no_break_space(value) and name not in self.verbatim:
+                value = value.translate(_PLAIN_SPACES)
+            eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
         if self._features is not None:
             eta += self._sum_of_features(click.get(self._features), self._features)
         if eta != eta:

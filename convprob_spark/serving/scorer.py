@@ -41,7 +41,7 @@ class Scorer:
         """Return the probability of each row of an Arrow table, or a pandas or Polars frame; NaN if it is unusable."""
         covariates = self._model.covariates
         parts = [np.empty(0)]
-        for batch in covariate_batches(data, covariates.columns, self._features):
+        for batch in covariate_batches(data, covariates.columns, self._features, self._click.verbatim):
             raw = RawCovariates.from_arrow(batch, covariates.columns)
             p = odds_parts(covariates.matrix(raw).times(self._model.coefficients))[0]
             parts.append(np.where(raw.unusable(), np.nan, p))

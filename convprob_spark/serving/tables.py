@@ -1,6 +1,6 @@
 """A frame's covariates as the batches that ``design.raw`` describes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -19,7 +19,9 @@ from convprob_spark.ingest.types import plain_type
 _CALLER = "predict_batch"
 
 
-def covariate_batches(data: Any, columns: Columns, features: str | None) -> Iterator[pa.RecordBatch]:
+def covariate_batches(
+    data: Any, columns: Columns, features: str | None, verbatim: Collection[str]
+) -> Iterator[pa.RecordBatch]:
     if library_of(data) is None:
         raise InputError(
             f"predict_batch takes an Arrow table, or a pandas or Polars frame, not a {type(data).__name__}. "
@@ -40,7 +42,7 @@ def covariate_batches(data: Any, columns: Columns, features: str | None) -> Iter
         for name, read in readers.items()
     }
     schema = pa.schema([(name, plain_type(column.type)) for name, column in found.items()])
-    reader = CovariateReader.of(schema, columns, features, caller=_CALLER)
+    reader = CovariateReader.of(schema, columns, features, verbatim=verbatim, caller=_CALLER)
     rows = {"row": pa.nulls(len(data))}  # A model without covariates still scores every row.
     table = pa.table(rows | {alias: found[name] for alias, name in aliases.items()})
     for batch in rebatch(table.to_batches(), block_rows(columns)):

@@ -7,6 +7,7 @@ from typing import Any
 from convprob_spark.backends import Backend
 from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.ingest.covariates import is_respelled
 from convprob_spark.ingest.plain_sql import is_plain
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.model.fitted import FittedModel
@@ -55,11 +56,11 @@ class TrainedModel:
         )
 
     def comma_codes(self) -> list[str]:
-        """The columns in which the model knows a level like 3,0 under that name."""
+        """The columns in which the model knows a level like 3,0, or one with a no-break space, under that name."""
         return [
             column.name
             for column in self.fitted.covariates.categoricals
-            if any(level and level.endswith((",0", ",00")) for level in column.levels)
+            if any(level and is_respelled(level) for level in column.levels)
         ]
 
 

@@ -8,7 +8,7 @@ from convprob_spark.engine.table import ROWS, Table, TimeRange, Totals
 from convprob_spark.errors import InputError
 from convprob_spark.ingest.date_detection import detect_forms
 from convprob_spark.ingest.event_reader import whole_micros
-from convprob_spark.ingest.fields import find, has
+from convprob_spark.ingest.fields import find, is_taken
 from convprob_spark.ingest.spec import LogSpec, TimeSpec
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.types import INSTANT
@@ -33,7 +33,7 @@ def with_click_times(clicks: Table, spec: LogSpec, column: TimeColumn | None) ->
 
     ``column`` is that of the click times, if it has been opened already.
     """
-    if has(clicks.schema, CLICKED_AT):
+    if is_taken(clicks.schema, CLICKED_AT):
         raise InputError(f'The data already has "{CLICKED_AT}", which scoring would add. Rename or drop it.')
     if column is None:
         field = find(clicks.schema, spec.click_time, "The model's --click-time")

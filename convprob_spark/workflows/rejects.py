@@ -10,7 +10,7 @@ from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import screen
 from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError, listing
-from convprob_spark.ingest.fields import BAD_LINE, has
+from convprob_spark.ingest.fields import BAD_LINE, is_taken
 from convprob_spark.sources import Inputs
 from convprob_spark.workflows.fit import open_clicks
 from convprob_spark.workflows.options import FitOptions
@@ -20,7 +20,7 @@ REASON, LINE = "reject_reason", "reject_line"
 
 def rejected_rows(inputs: Inputs, options: FitOptions) -> Table:
     schema = inputs.clicks.table.schema
-    if taken := [name for name in (REASON, LINE) if has(schema, name)]:
+    if taken := [name for name in (REASON, LINE) if is_taken(schema, name)]:
         raise InputError(f"The log already has {listing(taken)}, which --rejects would add. Rename or drop them.")
     if options.conversion_count is not None:
         raise InputError("--rejects writes single rows, and cohorts are set aside whole. Leave it out.")

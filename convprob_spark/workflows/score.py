@@ -12,7 +12,7 @@ from convprob_spark.engine.table import Table, TimeRange
 from convprob_spark.errors import InputError, NeedsSparkError, listing, quote
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.covariates import CovariateReader
-from convprob_spark.ingest.fields import BAD_LINE, has, user_columns
+from convprob_spark.ingest.fields import BAD_LINE, has, is_taken, user_columns
 from convprob_spark.ingest.plain_sql import is_plain
 from convprob_spark.ingest.row_faults import is_whole_row, line_faults, line_inputs, mark_faults
 from convprob_spark.ingest.text import only_where
@@ -38,7 +38,7 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -
     clicks, spec = inputs.clicks.table, model.options.log_spec()
     log, warnings = _timed_log(model, inputs)
     names = SCORES if log is None else (*SCORES, PENDING)
-    if taken := [name for name in names if has(clicks.schema, name)]:
+    if taken := [name for name in names if is_taken(clicks.schema, name)]:
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
     if times is not None:
         clicks, left_out = with_click_times(clicks, spec, None if log is None else log.reader.click)

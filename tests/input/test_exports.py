@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from support import FLAGS, assert_same_fit, fit_local, make_log, table
+from support import FLAGS, OPTIONS, assert_same_fit, fit_local, make_log, scores, table
 
-from convprob_spark import InputError
+from convprob_spark import InputError, Model, fit
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.names import matches, position
 from convprob_spark.design.values import numbers
@@ -19,6 +19,7 @@ from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.spec import LogSpec, TimeSpec
 from convprob_spark.serving import Scorer
 from convprob_spark.sources import open_source, text_files
+from convprob_spark.workflows.models import TrainedModel
 
 LOG = make_log(400).drop(columns="p").astype({"sale": "Int64"})
 LOG = LOG.assign(price=(LOG.price * 25).round(2))
@@ -225,3 +226,34 @@ def test_numbers_that_could_be_seconds_are_not_serial_dates(read):
     assert read(click=from_mid_morning).click.tolist() == from_mid_morning
     assert read(click=[45_000, 45_001], sale=[90_000, 200_000]).click.tolist() == [45_000, 45_001]
     assert read(click=[45_000, 45_001], times={"unit": "s"}).click.tolist() == [45_000, 45_001]
+
+
+@pytest.mark.parametrize("is_saved_so", [False, True])
+def test_a_no_break_space_inside_a_level_is_a_space_unless_the_model_knows_it(tmp_path, is_saved_so):
+    plain = LOG.astype({"sale": float}).assign(campaign="sale " + LOG.campaign)
+    log = plain.assign(campaign=plain.campaign.mask(LOG.index % 2 == 0, "sale\u00a0" + LOG.campaign))
+    if is_saved_so:  # The events of ``fit_local`` are not respelled, like those of an earlier release.
+        model = Model(TrainedModel(fit_local(log), OPTIONS))
+    else:
+        model = fit(
+            log, click_time="click", conversion_time="sale", numeric=OPTIONS.numeric, categorical=OPTIONS.categorical
+        )
+    as_known = log if is_saved_so else plain
+    expected = scores(fit_local(as_known), as_known).p_conversion
+    model.save(tmp_path / "model")
+    scorer = Scorer.load(tmp_path / "model")
+    for found in (
+        model.score(log).p_conversion,
+        scorer.predict_batch(log),
+        list(map(scorer.predict, log.to_dict("records"))),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_a_frames_columns_are_found_by_their_words_and_inside_dicts():
+    log = LOG.rename(columns={"price": "Unit Price"}).assign(device=[{"kind": kind} for kind in LOG.device])
+    names = {"numeric": ["unit_price", "visits"], "categorical": ["campaign", "device.kind"]}
+    model = fit(log, click_time="click", conversion_time="sale", **names)
+    np.testing.assert_allclose(table(model.summary.to_dict()).estimate, table(CLEAN).estimate)
+    own = log.assign(**{"P Conversion": 1})  # It is not the score's name, so it is no clash.
+    assert list(model.score(own).columns[: own.shape[1] + 1]) == [*own.columns, "p_conversion"]
