@@ -44,7 +44,7 @@ def detect_forms(columns: Sequence[tuple[Table, pa.Field]], spec: TimeSpec) -> l
     fields = [field for _, field in columns]
     for j, sample in samples.items():
         _check_zones(TimeColumn(fields[j], spec, "", forms[j]), pa.array(sample, pa.string()))
-    if spec.format or spec.unit or any(is_number(field.type) for field in fields):
+    if spec.format or spec.unit or not spec.may_be_serial or any(is_number(field.type) for field in fields):
         return forms
     if not are_serials([count_serials(fields[j], pa.array(sample, pa.string())) for j, sample in samples.items()]):
         return forms

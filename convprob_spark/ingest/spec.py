@@ -22,6 +22,8 @@ class TimeSpec:
     """Of times that are numbers. None to tell it from their size."""
     delay_unit: str | None = None
     timezone: str = "UTC"
+    may_be_serial: bool = True
+    """Whether small numbers may be a spreadsheet's dates."""
 
     def __post_init__(self) -> None:
         for flag, unit in (("--time-unit", self.unit), ("--delay-unit", self.delay_unit)):

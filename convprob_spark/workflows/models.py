@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from convprob_spark.backends import Backend
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.covariates import is_respelled
@@ -17,6 +18,8 @@ from convprob_spark.outputs.models import SavedStage, save_stage
 from convprob_spark.settings import LAST_CLICK
 from convprob_spark.sources import Inputs
 from convprob_spark.workflows.options import FitOptions
+
+_FIRST_REAL_TIME = 10 * 365 * DAY * MICROS
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,11 @@ class TrainedModel:
         is_saved = self.has_saved_condition and values.get("conversion_where") is None
         return replace(self, options=self.options.updated(**values), has_saved_condition=is_saved)
 
+    def log_spec(self) -> LogSpec:
+        """How new data is read. If the model's log counted seconds from its own start, small numbers still do."""
+        spec = self.options.log_spec()
+        return replace(spec, times=replace(spec.times, may_be_serial=self.fitted.metadata.as_of >= _FIRST_REAL_TIME))
+
     def open_log(self, inputs: Inputs, spec: LogSpec) -> ClickLog:
         """Open new data with the model's covariates. Saved SQL is run only if it is plain."""
         condition = spec.conversion_where
@@ -41,7 +49,7 @@ class TrainedModel:
                 "if it is a plain comparison of columns. If you trust this condition, pass it in --conversion-where."
             )
         try:
-            return ClickLog.open(*inputs.tables, spec, self.fitted.covariates.columns, self.comma_codes())
+            return ClickLog.open(*inputs.tables, spec, self.fitted.covariates.columns, self.verbatim_columns())
         except InputError as error:
             if not isinstance(error, NeedsSparkError) and str(error).startswith("--conversion-where"):
                 error.args = (f"{error} By default it is the fit's. To count every conversion, set it to true.",)
@@ -55,7 +63,7 @@ class TrainedModel:
             "pending conversions are too few. Fit it again without --as-of.",
         )
 
-    def comma_codes(self) -> list[str]:
+    def verbatim_columns(self) -> list[str]:
         """The columns in which the model knows a level like 3,0, or one with a no-break space, under that name."""
         return [
             column.name

@@ -96,7 +96,7 @@ def set_aside_warnings(rows: float) -> list[str]:
 
 def _open(model: TrainedModel, inputs: Inputs, where: str | None) -> ClickLog:
     """The fit's --where is never run: it is SQL, and it came with the model."""
-    (clicks, conversions), spec = inputs.tables, replace(model.options.log_spec(), where=where or None)
+    (clicks, conversions), spec = inputs.tables, replace(model.log_spec(), where=where or None)
     if model.fitted.delay is None:
         raise InputError(
             "A naive model knows nothing of delays, so it cannot tell what is still to come. "

@@ -35,7 +35,7 @@ class Scores:
 
 def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -> Scores:
     """Every row and column, or with ``times`` the clicks in that range. The as-of is that of the whole input."""
-    clicks, spec = inputs.clicks.table, model.options.log_spec()
+    clicks, spec = inputs.clicks.table, model.log_spec()
     log, warnings = _timed_log(model, inputs)
     names = SCORES if log is None else (*SCORES, PENDING)
     if taken := [name for name in names if is_taken(clicks.schema, name)]:
@@ -71,7 +71,7 @@ def _added(names: tuple[str, ...]) -> pa.Schema:
 
 def _without_pending(model: TrainedModel, clicks: Table) -> Table:
     columns = model.fitted.covariates.columns
-    reader = CovariateReader.of(clicks.schema, columns, model.options.features, verbatim=model.comma_codes())
+    reader = CovariateReader.of(clicks.schema, columns, model.options.features, verbatim=model.verbatim_columns())
     needed = {**reader.inputs, **line_inputs(clicks.schema, with_totals=False)}
     return clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), _added(SCORES))
 
@@ -126,7 +126,7 @@ def check_key(model: TrainedModel, inputs: Inputs) -> None:
 def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tuple[str, ...]]:
     """The log if it has the times that ``p_pending`` needs, and warnings."""
     check_key(model, inputs)
-    (clicks, conversions), spec = inputs.tables, model.options.log_spec()
+    (clicks, conversions), spec = inputs.tables, model.log_spec()
     if spec.conversion_count is not None:
         warning = f"There is no {PENDING}: the model was fitted to cohorts. A nowcast gives their pending conversions."
         return None, (warning,) if conversions is not None or has(clicks.schema, spec.conversion_count) else ()

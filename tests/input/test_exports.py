@@ -257,3 +257,13 @@ def test_a_frames_columns_are_found_by_their_words_and_inside_dicts():
     np.testing.assert_allclose(table(model.summary.to_dict()).estimate, table(CLEAN).estimate)
     own = log.assign(**{"P Conversion": 1})  # It is not the score's name, so it is no clash.
     assert list(model.score(own).columns[: own.shape[1] + 1]) == [*own.columns, "p_conversion"]
+
+
+def test_a_model_of_seconds_from_the_start_never_reads_them_as_serial_dates(tmp_path):
+    log = make_log(400)
+    log = log.assign(click=log.click - log.click.min(), sale=log.sale - log.click.min())
+    model = Model(TrainedModel(fit_local(log), OPTIONS))
+    batch = log[:5].assign(click=45_000 + 100 * np.arange(5), sale=np.nan)
+    batch.to_csv(tmp_path / "batch.csv", index=False)
+    expected = scores(fit_local(log), batch, batch.click.max()).p_pending
+    np.testing.assert_allclose(model.score(tmp_path / "batch.csv").p_pending, expected)
