@@ -9,7 +9,7 @@ import convprob_spark
 
 
 def test_it_keeps_its_rule_and_its_clicks_in_play():
-    model = convprob_spark.load(Path(__file__).parent / "format-3/last-click")
+    model = convprob_spark.load(Path(__file__).parent / "last-click")
     times = pd.date_range("2024-03-01 12:30", periods=4)
     clicks = pd.DataFrame({"id": [1, 1, 2, 3], "time": times, "campaign": ["brand", "display"] * 2})
     scored = model.score(clicks, conversions=clicks[3:])
