@@ -13,6 +13,7 @@ from convprob_spark.cli.backtest import backtest
 from convprob_spark.cli.demo import demo
 from convprob_spark.cli.fit import fit
 from convprob_spark.cli.groups import with_groups
+from convprob_spark.cli.inspect import inspect
 from convprob_spark.cli.nowcast import nowcast
 from convprob_spark.cli.report import report
 from convprob_spark.cli.score import score
@@ -20,7 +21,7 @@ from convprob_spark.cli.simulate import simulate
 from convprob_spark.cli.study import study
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (fit, score, nowcast, report, backtest, study, simulate, demo):
+for command in (inspect, fit, score, nowcast, report, backtest, study, simulate, demo):
     app.command()(with_groups(command))
 
 

@@ -1,0 +1,29 @@
+"""``convprob inspect``."""
+
+from dataclasses import asdict
+
+from convprob_spark.cli import options as o
+from convprob_spark.cli.console import reporting, warn
+from convprob_spark.cli.platform_flags import Platform
+
+
+def inspect(*, input: o.Input, reading: o.ReadFlags, platform: Platform) -> None:
+    """Show what a file holds, and print a config to start from."""
+    with reporting(platform.verbose) as progress:
+        from convprob_spark.backends import Backend
+        from convprob_spark.ingest.spec import TimeSpec
+        from convprob_spark.inspection.config import inspect_source
+        from convprob_spark.sources import open_source
+
+        times = TimeSpec(reading.time_format, reading.time_unit, reading.delay_unit, reading.timezone or "UTC")
+        flags = asdict(reading) | {"columns": o.names(reading.columns)}
+        given = {"input": input} | {name.replace("_", "-"): value for name, value in flags.items() if value}
+
+        def work(backend: Backend) -> tuple[str, tuple[str, ...]]:
+            progress("Reading the table")
+            source = open_source(backend, input, reading.options())
+            return inspect_source(source, given, times), source.warnings
+
+        config, warnings = platform.run(work, [input], [reading.format])
+    print(config)
+    warn(warnings)

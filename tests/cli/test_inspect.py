@@ -1,0 +1,112 @@
+"""``convprob inspect``."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_same_fit, fit_local, make_log
+
+from convprob_spark.cli.config import tomllib
+from convprob_spark.durations import DAY
+from convprob_spark.inspection import sample
+
+LOG = make_log(800).drop(columns="p").astype({"sale": "Int64"})
+SOLD = LOG.sale.notna()
+
+
+def written(seconds, pattern="%Y-%m-%d %H:%M:%S"):
+    return pd.to_datetime(seconds.astype(float), unit="s").dt.strftime(pattern)
+
+
+@pytest.fixture
+def inspect(convprob_local, tmp_path):
+    """Gives the settings, and the comments as one line."""
+
+    def run(frame, name="log.csv"):
+        path = tmp_path / name
+        frame.to_csv(path, index=False) if name.endswith("csv") else frame.to_parquet(path)
+        (tmp_path / "job.toml").write_text(text := convprob_local("inspect", "--input", path).stdout, "utf-8")
+        settings = tomllib.loads(text)
+        assert settings.pop("input") == str(path)
+        return settings, " ".join(text.replace("\n#", " ").split())
+
+    return run
+
+
+def test_the_config_of_a_plain_log_fits_it_without_its_keys_and_leaks(inspect, convprob_local, tmp_path):
+    extra = {"gclid": [f"k{j}" for j in LOG.index], "revenue": SOLD * LOG.price, "paid_by": np.where(SOLD, "card", "")}
+    _, comments = inspect(LOG.assign(click=written(LOG.click), sale=written(LOG.sale), **extra))
+    assert 'Likely keys: "gclid".' in comments
+    assert 'which rows converted: "revenue", "paid_by".' in comments
+    result = convprob_local("fit", "--config", tmp_path / "job.toml", "--output", tmp_path / "model", "--json")
+    assert_same_fit(json.loads(result.stdout), fit_local(LOG.astype({"sale": float})))
+
+
+def test_deals_that_all_close_need_a_condition(inspect):
+    deals = {"Created": written(LOG.click), "Closed": written(LOG.sale.fillna(LOG.click + DAY))}
+    settings, comments = inspect(
+        pd.DataFrame(deals | {"Deal Stage": np.where(SOLD, "Won", "Lost"), "Ad": LOG.campaign})
+    )
+    assert settings == {"click-time": "Created", "conversion-time": "Closed", "categorical": ["Ad"]}
+    assert "Set conversion-where. It could be like `Deal Stage` = 'Won'." in comments
+
+
+def test_a_duration_needs_its_unit_and_its_flag_is_no_covariate(inspect):
+    duration = (LOG.sale.fillna(LOG.click.max()) - LOG.click).astype(float) / DAY
+    settings, comments = inspect(LOG[["click", "device"]].assign(duration=duration, observed=SOLD))
+    assert settings == {"click-time": "click", "conversion-delay": "duration", "categorical": ["device"]}
+    assert all(words in comments for words in ("Set delay-unit", "`observed` = 'True'"))
+
+
+def test_a_table_of_events_is_not_taken_for_one_of_clicks(inspect):
+    visits, orders = LOG.assign(at=LOG.click, name="visit"), LOG[SOLD].assign(at=LOG.sale, name="order")
+    rows = pd.concat([visits, orders]).reset_index()
+    events = {
+        "event_date": written(rows["at"], "%Y%m%d"),
+        "event_timestamp": rows["at"].astype("int64") * 10**6,
+        "first_touch_timestamp": rows.click * 10**6,
+        "event_name": rows.name,
+        "user_id": rows["index"],
+        "device": [{"category": kind} for kind in rows.device],
+        "params": [[{"key": "a", "value": "b"}]] * len(rows),
+    }
+    settings, comments = inspect(pd.DataFrame(events), "events.parquet")
+    assert settings == {"click-time": "event_timestamp", "categorical": ["device.category"]}
+    said = "a table of events", '"event_name": "visit", "order"', 'joins them: "user_id"', '"params.KEY"'
+    assert all(words in comments for words in said)
+    assert "1970" not in comments
+
+
+def test_cohorts_get_their_key_weight_and_count(inspect):
+    cohorts = LOG.assign(date=written(LOG.click, "%Y%m%d"), lag=(LOG.sale - LOG.click) // DAY)
+    counts = cohorts.groupby(["date", "device", "lag"]).size().rename("conversions").reset_index()
+    assert inspect(counts.assign(clicks=50 + counts.date.astype(int) % 7))[0] == {
+        "click-time": "date",
+        "time-format": "yyyyMMdd",
+        "conversion-delay": "lag",
+        "conversion-count": "conversions",
+        "weight": "clicks",
+        "categorical": ["device"],
+        "key": ["date", "device"],
+    }
+
+
+def test_what_cannot_be_told_is_asked_for(inspect):
+    assert "Set time-format" in inspect(pd.DataFrame({"when": ["01/02/2024", "03/02/2024", "01/04/2024"]}))[1]
+    settings, comments = inspect(LOG[["price"]])
+    assert (settings, "Set click-time" in comments) == ({"numeric": ["price"]}, True)
+    assert "Set conversions to their table" in inspect(LOG[["click", "price"]])[1]
+
+
+def test_users_text_cannot_add_a_setting(inspect):
+    name, status = 'a, "b"\noutput = "x" \x7f', np.where(SOLD, "won\nl2 = 0", "it's open")
+    settings, _ = inspect(LOG[["click", "sale"]].assign(**{name: LOG.device, "status": status}), "log.parquet")
+    assert settings == {"click-time": "click", "conversion-time": "sale", "categorical": [name]}
+
+
+def test_the_sample_does_not_depend_on_the_order_of_the_rows(inspect, monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 100)
+    settings, comments = inspect(LOG)
+    assert "800 rows." in comments
+    assert inspect(LOG[::-1]) == (settings, comments)
