@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-spark test-platforms test-processes test-spark35 test-airflow lint bench pack java
+.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-spark35 test-airflow lint bench pack java
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -22,8 +22,12 @@ test-spark: java $(VENV)/.dev
 
 test-all: test test-spark test-platforms test-processes test-spark35 test-airflow
 
-test-platforms: java $(VENV)/.dev
+test-platforms: test-delta test-connect
+
+test-delta: java $(VENV)/.dev
 	$(BIN)/pytest -m spark --spark delta --ansi false tests/platforms/test_delta.py tests/spark/test_scoring.py
+
+test-connect: java $(VENV)/.dev
 	$(BIN)/pytest -m spark --spark connect tests/platforms $(CORE)
 
 test-processes: java $(VENV)/.dev
