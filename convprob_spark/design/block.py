@@ -24,9 +24,12 @@ class Scaling:
     inverse_scale: Floats
     flagged: Integers
     """The columns that have a missing indicator."""
+    limits: Floats
+    """``(varying, 2)``: the least and the greatest value that counts."""
 
     def matrix(self, values: Floats, codes: Integers, width: int) -> Matrix:
-        dense = kernels.standardise(kernels.plain(values), self.varying, self.centre, self.inverse_scale, self.flagged)
+        slopes = self.varying, self.centre, self.inverse_scale, self.limits
+        dense = kernels.standardise(kernels.plain(values), *slopes, self.flagged)
         return Matrix(dense, codes.astype(np.uint32, order="C"), width)
 
 

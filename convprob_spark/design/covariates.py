@@ -63,6 +63,7 @@ class Covariates:
             np.array([column.mean for column, _ in slopes], np.float64),
             np.array([1 / column.scale for column, _ in slopes], np.float64),
             np.array([group.index for _, group in self.numeric_groups(Kind.MISSING)], np.int64),
+            np.array([column.limits for column, _ in slopes], np.float64).reshape(-1, 2),
         )
 
     def codes(self, raw: RawCovariates) -> Integers:

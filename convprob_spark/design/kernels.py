@@ -56,14 +56,17 @@ def _add_lanes(context: Any, target: Any, target_row: Any, source: Any, source_r
 
 
 @compiled
-def standardise(values: Floats, varying: Integers, centre: Floats, inverse_scale: Floats, flagged: Integers) -> Floats:
+def standardise(
+    values: Floats, varying: Integers, centre: Floats, inverse_scale: Floats, limits: Floats, flagged: Integers
+) -> Floats:
     """The columns: 1, the varying ones scaled (0 where missing), and whether each flagged one is missing."""
     dense = np.empty((1 + len(varying) + len(flagged), values.shape[1]))
     dense[0] = 1.0
     for j in range(len(varying)):
         raw, scaled, middle, factor = values[varying[j]], dense[1 + j], centre[j], inverse_scale[j]
+        low, high = limits[j, 0], limits[j, 1]
         for i in range(len(raw)):
-            scaled[i] = 0.0 if np.isnan(raw[i]) else (raw[i] - middle) * factor
+            scaled[i] = 0.0 if np.isnan(raw[i]) else (min(max(raw[i], low), high) - middle) * factor
     for j in range(len(flagged)):
         raw, missing = values[flagged[j]], dense[1 + len(varying) + j]
         for i in range(len(raw)):

@@ -4,6 +4,7 @@ A ``TermGroup`` is a run of adjacent terms that come from one column. Everything
 meaning asks the groups, so a new kind of term is a new ``Kind`` here and its values in ``Covariates.matrix``.
 """
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -15,6 +16,7 @@ from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.values import Level
 
 INTERCEPT = "(intercept)"
+UNLIMITED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Numeric:
     scale: float
     """The standard deviation; 0 for a column without a term: it does not vary, or was not selected."""
     has_missing: bool
+    limits: tuple[float, float] = UNLIMITED
+    """A value beyond these counts as the nearer of them."""
 
 
 @dataclass(frozen=True)

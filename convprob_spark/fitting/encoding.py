@@ -18,6 +18,8 @@ from convprob_spark.errors import InputError, quote
 
 MAX_TERMS = 4_000_000
 _ROWS_PER_BUCKET = 500_000
+_REACH = 6
+"""Past the range seen, a line goes on only to this many standard deviations from the mean."""
 
 Vocabulary = tuple[list[tuple[Level, float]], bool]
 """A column's frequent levels with their counts, and whether it has others."""
@@ -58,7 +60,9 @@ def _numeric(name: str, moments: Moments, j: int) -> Numeric:
             f"Column {quote(name)} spans {moments.low[j]:g} to {moments.high[j]:g}, which is too wide to scale. "
             "Rescale it, or turn placeholder values into nulls."
         )
-    return Numeric(name, float(moments.mean[j]), scale, bool(moments.missing[j] > 0))
+    mean = float(moments.mean[j])
+    limits = min(float(moments.low[j]), mean - _REACH * scale), max(float(moments.high[j]), mean + _REACH * scale)
+    return Numeric(name, mean, scale, bool(moments.missing[j] > 0), limits)
 
 
 def _frequent(counts: dict[Level, float], min_count: int) -> Vocabulary:

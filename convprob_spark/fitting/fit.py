@@ -75,4 +75,5 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
         warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings)),
         half_life=settings.half_life,
         tail=steps.tail,
+        limits=steps.limits,
     )

@@ -36,7 +36,7 @@ from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.dfm import Joint, fit_dfm
 from convprob_spark.stats.in_play import InPlay, fit_in_play, waiting_clicks
 from convprob_spark.stats.inference import Estimate, estimate
-from convprob_spark.stats.logistic import Logistic, odds_parts
+from convprob_spark.stats.logistic import Limits, Logistic, log_odds_limits, odds_parts
 from convprob_spark.stats.newton import NoMaximum
 from convprob_spark.stats.objective import L2Objective, Layout, Likelihood, log_likelihood
 from convprob_spark.stats.passes import Search, run
@@ -77,6 +77,11 @@ class Steps:
                 reason="A wide model needs its ridge",
             )
         return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)), columns)
+
+    @property
+    def limits(self) -> Limits:
+        stats = self.snapshot.stats
+        return log_odds_limits(stats.clicks, stats.conversions, stats.converted_rows + stats.unconverted_rows)
 
     def families(self) -> list[Family]:
         settings, floor, step = self.settings, self.snapshot.floor, self.snapshot.step
@@ -146,7 +151,7 @@ class Steps:
     def maximise_joint(self, beta: Floats, delay: Delay) -> tuple[Estimate, Delay]:
         family, settings = delay.family, self.settings
         assert isinstance(family, Exponential | Weibull)
-        joint = Joint(family, self.layout, settings.l2, settings.delay_l2, self.snapshot.decay)
+        joint = Joint(family, self.layout, settings.l2, settings.delay_l2, self.snapshot.decay, self.limits)
         search = fit_dfm(joint, beta, delay.theta, self.periods)
         try:
             probability, delay = run(self.tracker.track(self.snapshot.clicks, "Fitting the joint model"), search)[0]
@@ -160,7 +165,7 @@ class Steps:
         return self.snapshot.stats.clicks >= _EAGER_CLICKS
 
     def _logistic(self, delay: Delay | None) -> Logistic:
-        return Logistic(delay, self.snapshot.decay)
+        return Logistic(delay, self.snapshot.decay, self.limits)
 
     def _start(self, delay: Delay | None) -> Floats:
         """Start from the previous model if it suits this log, and otherwise from a fit on the sample."""

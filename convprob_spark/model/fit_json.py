@@ -11,7 +11,7 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.terms import Categorical, Numeric
+from convprob_spark.design.terms import UNLIMITED, Categorical, Numeric
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
 from convprob_spark.settings import Settings
@@ -42,10 +42,7 @@ def _covariates_to_json(covariates: Covariates) -> Json:
     columns = covariates.columns
     return {
         "columns": {"numeric": columns.numeric, "categorical": columns.categorical, "features": columns.features},
-        "numerics": [
-            {"name": column.name, "mean": column.mean, "scale": column.scale, "has_missing": column.has_missing}
-            for column in covariates.numerics
-        ],
+        "numerics": [_numeric_to_json(column) for column in covariates.numerics],
         "categoricals": [
             {"name": column.name, "levels": column.levels, "has_pool": column.has_pool, "merged": column.merged}
             for column in covariates.categoricals
@@ -57,12 +54,32 @@ def covariates_from_json(fit: Json) -> Covariates:
     columns = fit["columns"]
     return Covariates(
         Columns(tuple(columns["numeric"]), tuple(columns["categorical"]), tuple(columns["features"])),
-        tuple(Numeric(entry["name"], entry["mean"], entry["scale"], entry["has_missing"]) for entry in fit["numerics"]),
+        tuple(map(_numeric_from_json, fit["numerics"])),
         tuple(
             Categorical(entry["name"], tuple(entry["levels"]), entry["has_pool"], tuple(entry.get("merged", ())))
             for entry in fit["categoricals"]
         ),
     )
+
+
+def _numeric_to_json(column: Numeric) -> Json:
+    stored = {"name": column.name, "mean": column.mean, "scale": column.scale, "has_missing": column.has_missing}
+    return stored | _limits_to_json(column.limits)
+
+
+def _numeric_from_json(stored: Json) -> Numeric:
+    return Numeric(stored["name"], stored["mean"], stored["scale"], stored["has_missing"], _limits_from_json(stored))
+
+
+def _limits_to_json(limits: tuple[float, float]) -> Json:
+    return {} if limits == UNLIMITED else {"limits": limits}
+
+
+def _limits_from_json(stored: Json) -> tuple[float, float]:
+    low, high = map(float, stored.get("limits", UNLIMITED))
+    if not low <= high:
+        raise ValueError("a pair of limits is out of order")
+    return low, high
 
 
 def _family_to_json(family: Family) -> Json:
@@ -108,6 +125,7 @@ def _metadata_to_json(metadata: FitMetadata) -> Json:
         "half_life": metadata.half_life,
         "tail": tail
         and {"start": tail.start, "share": tail.share, "spread": tail.spread, "from_prior": tail.from_prior},
+        **_limits_to_json(metadata.limits),
     }
 
 
@@ -128,6 +146,7 @@ def metadata_from_json(stored: Json) -> FitMetadata:
         tables=stored.get("tables", {}),
         half_life=stored.get("half_life"),
         tail=None if tail is None else Tail(tail["start"], tail["share"], tail["spread"], tail["from_prior"]),
+        limits=_limits_from_json(stored),
     )
 
 

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from convprob_spark.arrays import Floats
 from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.design.terms import UNLIMITED
 from convprob_spark.model.profile import Profile
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.in_play import InPlay
+from convprob_spark.stats.logistic import Limits
 
 FORMAT_VERSION = 3
 
@@ -33,6 +38,7 @@ class FitMetadata:
     half_life: float | None = None
     tail: Tail | None = None
     """Where the log was younger than its window. None in a model of format 1 or 2."""
+    limits: Limits = UNLIMITED
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,9 @@ class FittedModel:
         if self.first_format > 2:
             return self.metadata.tail is not None
         return self.profile is not None and not len(self.profile.calibration.clicks)
+
+    def log_odds(self, matrix: Matrix) -> Floats:
+        return np.clip(matrix.times(self.coefficients), *self.metadata.limits)
 
     def naive(self) -> "FittedModel":
         """The baseline that was fitted beside this model, for its probabilities only."""

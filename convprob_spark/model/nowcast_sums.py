@@ -75,7 +75,7 @@ def batch_sums(
 def _development(model: FittedModel, matrix: Matrix, age: Floats, delay: Floats, counted: Mask) -> list[Floats]:
     """For each interval of delay, whether each click converted in it; and then, for each, the chance that it would."""
     assert model.delay is not None
-    p, curves = odds_parts(matrix.times(model.coefficients))[0], model.delay.curves(matrix)
+    p, curves = odds_parts(model.log_odds(matrix))[0], model.delay.curves(matrix)
     so_far, before, at_risk = p * model.delay.maturity(matrix, age), np.zeros(len(p)), counted
     observed, expected = [], []
     for edge in EDGES * model.metadata.window:
@@ -99,7 +99,7 @@ def group_sums(
 ) -> sparse.csr_matrix:
     """The totals and the gradient of each group. ``group`` numbers each click's, from 0."""
     assert model.delay is not None
-    p, complement = odds_parts(matrix.times(model.coefficients))
+    p, complement = odds_parts(model.log_odds(matrix))
     young = age < model.metadata.window
     maturity = np.where(young, model.delay.maturity(matrix, age), 1.0)
     waiting = young & ~converted

@@ -8,18 +8,19 @@ from convprob_spark.design.block import observe
 from convprob_spark.design.columns import RawCovariates
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.raw import event_followed, event_times, followed_by
+from convprob_spark.design.terms import UNLIMITED
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.stats.in_play import pending_in_play
-from convprob_spark.stats.logistic import odds_parts, pending
+from convprob_spark.stats.logistic import Limits, odds_parts, pending
 
 Z95 = 1.959963984540054
 SCORES = ("p_conversion", "p_se", "p_lower", "p_upper")
 PENDING = "p_pending"
 
 
-def predict(matrix: Matrix, beta: Floats, covariance: Floats | None) -> dict[str, Floats]:
+def predict(matrix: Matrix, beta: Floats, covariance: Floats | None, limits: Limits = UNLIMITED) -> dict[str, Floats]:
     """``SCORES`` for each row. The interval is symmetric on the logit scale; without a covariance it is NaN."""
-    eta = matrix.times(beta)
+    eta = np.clip(matrix.times(beta), *limits)
     p, complement = odds_parts(eta)
     error = np.full(len(p), np.nan) if covariance is None else np.sqrt(np.abs(matrix.quadratic(covariance)))
     lower, upper = odds_parts(eta - Z95 * error)[0], odds_parts(eta + Z95 * error)[0]
@@ -35,7 +36,7 @@ def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) ->
     unusable = raw.unusable()
     with np.errstate(invalid="ignore", over="ignore"):
         matrix = model.covariates.matrix(raw)
-        scores = predict(matrix, model.coefficients, model.covariance)
+        scores = predict(matrix, model.coefficients, model.covariance, model.metadata.limits)
         if as_of is not None:
             scores[PENDING] = _pending(model, matrix, scores["p_conversion"], batch, as_of)
     arrays = [pa.array(values, mask=unusable | np.isnan(values)) for values in scores.values()]

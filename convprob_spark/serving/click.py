@@ -1,6 +1,7 @@
 """One click's probability in plain Python. A NumPy call alone would cost more than a covariate does here."""
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,9 +18,10 @@ from convprob_spark.serving.keys import Keys
 from convprob_spark.serving.nested import ABSENT, nested_value
 
 _PLAIN_SPACES = dict.fromkeys(map(ord, NO_BREAK_SPACES), " ")
+_LARGEST = sys.float_info.max
 
-Number = tuple[Any, float, float, float]
-"""A number's key, its centre, its slope, and the effect of its being missing."""
+Number = tuple[Any, float, float, float, float, float]
+"""A number's key, its centre, its slope, the effect of its being missing, and its two limits."""
 
 
 class ClickScorer:
@@ -32,13 +34,16 @@ class ClickScorer:
         self._wanted, self._keys = frozenset(self.names), Keys(self.names)
         self._dotted = [name for name in self.names if "." in name]
         self._intercept, self._features = float(beta[0]), features
+        self._least, self._greatest = max(model.metadata.limits[0], -700.0), model.metadata.limits[1]
 
         centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
         for numeric, group in covariates.numeric_groups(Kind.SLOPE):
             centre[group.index], slope[group.index] = numeric.mean, beta[group.start] / numeric.scale
         for _, group in covariates.numeric_groups(Kind.MISSING):
             if_missing[group.index] = beta[group.start]
-        numbers = list(zip(columns.numbers, centre.tolist(), slope.tolist(), if_missing.tolist(), strict=True))
+        limits = np.clip([numeric.limits for numeric in covariates.numerics], -_LARGEST, _LARGEST).reshape(-1, 2)
+        lines = np.column_stack([centre, slope, if_missing, limits]).tolist()
+        numbers = [(name, *line) for name, line in zip(columns.numbers, lines, strict=True)]
         self._numbers: list[Number] = numbers[: len(columns.numeric)]
         self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
 
@@ -76,9 +81,11 @@ class ClickScorer:
             eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
         if self._features is not None:
             eta += self._sum_of_features(click.get(self._features), self._features)
-        if eta != eta:
-            raise InputError("The click's numbers are too large to score. Check their units.")
-        return 1 / (1 + math.exp(-eta if eta > -700 else 700))
+        if not self._least <= eta <= self._greatest:
+            if eta != eta:
+                raise InputError("The click's numbers are too large to score. Check their units.")
+            eta = self._least if eta < self._least else self._greatest
+        return 1 / (1 + math.exp(-eta))
 
     def _with_nested(self, click: Mapping[str, Any]) -> Mapping[str, Any]:
         """The click, with the values that dotted names reach in it under those names."""
@@ -97,15 +104,17 @@ class ClickScorer:
 
 def _sum_of_numbers(numbers: list[Number], values: Mapping[Any, Any]) -> float:
     total, most = 0.0, 1 << 1000
-    for key, centre, slope, if_missing in numbers:
+    for key, centre, slope, if_missing, low, high in numbers:
         value = values.get(key)
         if value is None:
             total += if_missing
             continue
         kind = type(value)
         number = value if kind is float or (kind is int and abs(value) < most) else as_number(value)
-        if number - number == 0:  # Finite.
+        if low <= number <= high:
             total += (number - centre) * slope
+        elif number - number == 0:  # Finite.
+            total += ((low if number < low else high) - centre) * slope
         elif number != number:
             total += if_missing
         else:

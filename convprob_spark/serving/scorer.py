@@ -43,6 +43,6 @@ class Scorer:
         parts = [np.empty(0)]
         for batch in covariate_batches(data, covariates.columns, self._features, self._click.verbatim):
             raw = RawCovariates.from_arrow(batch, covariates.columns)
-            p = odds_parts(covariates.matrix(raw).times(self._model.coefficients))[0]
+            p = odds_parts(self._model.log_odds(covariates.matrix(raw)))[0]
             parts.append(np.where(raw.unusable(), np.nan, p))
         return np.concatenate(parts)

@@ -12,12 +12,13 @@ import numpy as np
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
+from convprob_spark.design.terms import UNLIMITED
 from convprob_spark.stats.decay import Decay, decayed_weight
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.inference import Estimate, final_pass
-from convprob_spark.stats.logistic import Logistic, odds_parts
+from convprob_spark.stats.logistic import Limits, Logistic, odds_parts
 from convprob_spark.stats.newton import NoMaximum, Solution
 from convprob_spark.stats.objective import Layout, Point, Sums, penalised
 from convprob_spark.stats.passes import Request, Search, together
@@ -120,6 +121,7 @@ class Joint:
     l2: float
     delay_l2: float
     decay: Decay | None = None
+    limits: Limits = UNLIMITED
 
     @cached_property
     def layout(self) -> Layout:
@@ -160,7 +162,8 @@ def fit_dfm(
         raise NoMaximum(solution.drift[:width])
     beta, delay = solution.theta[:width], Delay(objective.family, solution.theta[width:])
     final_sums, joint = yield from together(
-        final_pass(beta, Logistic(delay), periods, with_sandwich=False), objective.covariance(solution)
+        final_pass(beta, Logistic(delay, limits=objective.limits), periods, with_sandwich=False),
+        objective.covariance(solution),
     )
     if joint is None:
         return Estimate(beta, None, None, final_sums), delay

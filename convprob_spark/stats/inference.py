@@ -11,7 +11,7 @@ from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.fit import DelayFit
 from convprob_spark.stats.linalg import times_blocks
-from convprob_spark.stats.logistic import Logistic, odds_parts, pending
+from convprob_spark.stats.logistic import Logistic, fading, odds_parts, pending
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
 from convprob_spark.stats.objective import L2Objective, Point
 from convprob_spark.stats.passes import Request, Search, together
@@ -27,9 +27,9 @@ class FinalPassSums(Additive):
     """``Σ p_pending`` over the clicks that have not converted."""
     tally: Tally | None
     excess: Floats | None
-    """``B - A = Σ r pF [r (1 - pF) - (1 - p)] x x'``, where ``r`` is the decay, or 1."""
+    """``B - A``. Where no score fades, it is ``Σ r pF [r (1 - pF) - (1 - p)] x x'``, with ``r`` the decay, or 1."""
     sensitivity: Floats | None
-    """``C = Σ r p x (∂F/∂φ)'``."""
+    """``C = Σ r w p x (∂F/∂φ)'``."""
 
 
 @dataclass(frozen=True)
@@ -92,33 +92,39 @@ def _final_sums(
     beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool, block: Block, matrix: Matrix
 ) -> FinalPassSums:
     eta, maturity, delay = matrix.times(beta), likelihood.maturity(block, matrix), likelihood.delay
-    p, to_come = odds_parts(eta)[0], np.zeros(len(block))
+    held = np.clip(eta, *likelihood.limits)
+    p, to_come = odds_parts(held)[0], np.zeros(len(block))
     if delay is not None:
         to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
     return FinalPassSums(
         float(block.weight @ p),
         float(block.weight @ to_come),
-        None if periods is None else tally(periods, block, eta, p, to_come),
-        *(_sandwich_sums(likelihood, block, matrix, p, maturity) if with_sandwich else (None, None)),
+        None if periods is None else tally(periods, block, held, p, to_come),
+        *(_sandwich_sums(likelihood, block, matrix, eta, maturity) if with_sandwich else (None, None)),
     )
 
 
 def _sandwich_sums(
-    likelihood: Logistic, block: Block, matrix: Matrix, p: Floats, maturity: Floats
+    likelihood: Logistic, block: Block, matrix: Matrix, eta: Floats, maturity: Floats
 ) -> tuple[Floats | None, Floats | None]:
     """``FinalPassSums.excess`` and ``FinalPassSums.sensitivity``."""
-    excess, expected = None, block.weight * p
-    if likelihood.decay is not None:
-        decay = likelihood.decay.at(block.elapsed)
-        expected *= decay
-        excess = matrix.gram(expected * maturity * (decay * (1 - p * maturity) - (1 - p)))
+    if likelihood.decay is None and likelihood.delay is None:
+        return None, None
+    p, complement = odds_parts(eta)
+    arrived, (faded, weight, fall) = p * maturity, fading(p, complement, maturity)
+    factor = np.ones(len(p)) if likelihood.decay is None else likelihood.decay.at(block.elapsed)
+    factor[faded] *= weight
+    by_row = arrived * (factor * (1 - arrived) - complement)
+    by_row[faded] -= fall * (block.converted[faded] - arrived[faded])
+    factor *= block.weight
+    excess = None if likelihood.decay is None else matrix.gram(factor * by_row)
     if likelihood.delay is None:
         return excess, None
 
     young = np.flatnonzero(maturity < 1)
-    matrix, expected = matrix.take(young), expected[young]
+    matrix, expected = matrix.take(young), (factor * p)[young]
     if excess is None:  # Without decay, mature clicks add nothing.
-        excess = matrix.gram(expected * (p * maturity * (1 - maturity))[young])
+        excess = matrix.gram((factor * by_row)[young])
     parts = []
     for slopes in likelihood.delay.maturity_slopes(matrix, block.age[young], maturity[young]):
         some, weight = slopes.matrix, expected[slopes.rows]
