@@ -27,6 +27,7 @@ def fit(
     numeric: str | Sequence[str] = (),
     categorical: str | Sequence[str] = (),
     weight: str | None = None,
+    value: str | None = None,
     where: str | None = None,
     window: str | timedelta = FitOptions.window,
     half_life: str | timedelta | None = None,
@@ -84,6 +85,8 @@ def fit(
         The covariates. Pass categories unencoded.
     weight : str
         The column that says how many clicks a row stands for.
+    value : str
+        The column that says what a conversion is worth. Scores and nowcasts then have an expected value.
     where : str
         A Spark SQL condition on the clicks.
     window : str or timedelta

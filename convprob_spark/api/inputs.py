@@ -18,12 +18,14 @@ from convprob_spark.ingest.frames import column_names, frame_column, library_of
 from convprob_spark.ingest.keys import split_names
 from convprob_spark.sources import Inputs, Source, open_source
 from convprob_spark.workflows.naming import Naming
+from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS
 from convprob_spark.workflows.options import OPTIONS, FitOptions, conversion_reading, to_names, to_path
 
 T = TypeVar("T")
 
 _READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
 _OTHER_ARGUMENTS: tuple[str, ...] = ("conversions", "warm_start", "delay_prior", "engine", "by", *_READ_ARGUMENTS)
+_OTHER_ARGUMENTS += ("spend", *NOWCAST_OPTIONS)
 _OTHER_ARGUMENTS += tuple(f"conversion_{name}" for name in _READ_ARGUMENTS)
 NAMING = Naming(
     {name: name for name in (*OPTIONS, *_OTHER_ARGUMENTS)} | {"input": "data", "overwrite": "overwrite=True"}
@@ -97,6 +99,16 @@ class Given:
                 f"This needs Spark, because {error.cause}. Do that step yourself first, or use ConversionEstimator."
             ) from error
 
+    def open_spend(self, backend: Backend, spend: Any) -> Source | None:
+        """A table of spend is small, so a frame of it is sent to whichever engine reads the clicks."""
+        if spend is None:
+            return None
+        if isinstance(path := to_path(spend), str):
+            return open_source(backend, path, ReadOptions())
+        if not library_of(spend):
+            raise _not_a_table("spend", spend)
+        return Source(backend.from_rows(_as_arrow(spend, lambda name: True)))
+
     def as_frame(self, rows: pa.Table) -> Any:
         """Return the rows as the kind of frame that the data is, or as pandas if the data is a path."""
         library = library_of(self.data)
@@ -138,6 +150,7 @@ def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool
         options.conversion_delay,
         options.conversion_count,
         options.weight,
+        options.value,
     )
     keys = [name for key in (options.key, options.conversion_key) if key for name in (key, *split_names(key))]
     named = [

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import pyarrow as pa
@@ -18,6 +18,7 @@ from convprob_spark.sources import Inputs
 from convprob_spark.workflows.grouping import CLICK_DAY, group_names
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
+from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS, NowcastOptions
 from convprob_spark.workflows.options import OPTIONS
 from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
 
@@ -67,6 +68,7 @@ class Model:
         """Every row and column, with ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``.
 
         ``p_pending`` is added too if the data has the click times, and the conversions are in it or are given.
+        A model with a value adds ``expected_value``.
         """
         arguments = dict(locals())
 
@@ -94,6 +96,12 @@ class Model:
         *,
         as_of: str | float | date | None = None,
         where: str | None = None,
+        horizon: str | timedelta | None = None,
+        cost: str | None = None,
+        spend: Any = None,
+        spend_date: str | None = None,
+        target_cpa: float | None = None,
+        target_roas: float | None = None,
         conversions: Any = None,
         key: str | Sequence[str] | None = None,
         conversion_key: str | Sequence[str] | None = None,
@@ -119,19 +127,22 @@ class Model:
     ) -> Any:
         """A row for each group of clicks: its conversions so far, and its final count and rate with 95% bounds.
 
-        ``by`` names columns, or ``day`` for the click's date.
+        ``by`` names columns, or ``day``, ``week`` or ``month`` for the click's. A model with a value adds the revenue.
+        ``cost`` names a column of the data, or of the frame or path ``spend``, and adds the CPA and the ROAS.
         """
         arguments = dict(locals())
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            found = nowcast(model, inputs, names, where)
+            found = nowcast(model, inputs, names, where, replace(asked, spend=given.open_spend(backend, spend)))
             rows = found.table.collect()
             return rows, [*found.warnings, *set_aside_warnings(sum(rows["set_aside"].to_pylist()))]
 
         with NAMING.errors():
             model, names = self._reading_as(arguments), group_names(by)
             given = Given.of(arguments)
-            rows, warnings = given.run(work, replace(model.options, where=None).updated(where=where), names)
+            asked = NowcastOptions.of(None, **{name: arguments[name] for name in NOWCAST_OPTIONS})
+            options = replace(model.options, where=None).updated(where=where)
+            rows, warnings = given.run(work, options, [*names, *filter(None, [asked.cost])])
         NAMING.warn(warnings)
         return given.as_frame(rows)
 

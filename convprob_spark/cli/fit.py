@@ -5,7 +5,7 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import FitFlags
+from convprob_spark.cli.fit_flags import DelayPrior, FitFlags, WarmStart
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
 
@@ -14,13 +14,8 @@ def fit(
     *,
     flags: FitFlags,
     output: Annotated[str, flag("--output", "MODEL", "The folder for the model.")],
-    warm_start: Annotated[
-        str | None, flag("--warm-start", "MODEL", "Start from an earlier model, in fewer passes.")
-    ] = None,
-    delay_prior: Annotated[
-        str | None,
-        flag("--delay-prior", "MODEL", "If the log is younger than its window, take later delays from this model."),
-    ] = None,
+    warm_start: WarmStart = None,
+    delay_prior: DelayPrior = None,
     history: Annotated[
         str | None, flag("--history", "PATH", "A Delta table that gets a row for each as-of that is fitted.")
     ] = None,
@@ -40,7 +35,7 @@ def fit(
         from convprob_spark.outputs.sinks import Sink
         from convprob_spark.workflows.fit import fit_model
         from convprob_spark.workflows.history import check_history, record_fit
-        from convprob_spark.workflows.models import load_model, save_model
+        from convprob_spark.workflows.models import load_fitted, save_model
         from convprob_spark.workflows.rejects import REASON, rejected_rows
 
         options, others, rejects_to_write = flags.options(reading), [*flags.paths, output], rejects
@@ -57,8 +52,8 @@ def fit(
                 sink.check(others)
                 sink.write(rejected_rows(inputs, options))
                 rejects_to_write = None  # The fit may yet start again on Spark.
-            earlier = [None if path is None else load_model(backend, path).fitted for path in (warm_start, delay_prior)]
-            model = fit_model(backend, inputs, options, PassTracker(progress), *earlier)
+            start, prior = (load_fitted(backend, path) for path in (warm_start, delay_prior))
+            model = fit_model(backend, inputs, options, PassTracker(progress), start, prior)
             save_model(backend, model, output, overwrite)
             if history is not None:
                 record_fit(backend, history, model.fitted, output)

@@ -11,10 +11,18 @@ if TYPE_CHECKING:
     from convprob_spark.workflows.options import FitOptions
 
 
+_CLICK_TIME = flag("--click-time", "COL", "The column of click times.")
+WarmStart = Annotated[str | None, flag("--warm-start", "MODEL", "Start from an earlier model, in fewer passes.")]
+DelayPrior = Annotated[
+    str | None,
+    flag("--delay-prior", "MODEL", "If the log is younger than its window, take later delays from this model."),
+]
+
+
 @dataclass(frozen=True)
 class FitFlags:
     input: o.Input
-    click_time: Annotated[str, flag("--click-time", "COL", "The column of click times.")]
+    click_time: Annotated[str | None, _CLICK_TIME]
     conversion_time: Annotated[
         str | None, flag("--conversion-time", "COL", "The column of conversion times; empty or -1 for none.")
     ] = None
@@ -35,7 +43,8 @@ class FitFlags:
     numeric: Annotated[list[str] | None, flag("--numeric", "A,B", "The numeric covariates.")] = None
     categorical: Annotated[list[str] | None, flag("--categorical", "C,D", "The categorical covariates.")] = None
     weight: Annotated[str | None, flag("--weight", "COL", "How many clicks each row stands for.")] = None
-    where: Annotated[str | None, flag("--where", "SQL", "Fit only the clicks that meet this condition.")] = None
+    value: Annotated[str | None, flag("--value", "COL", "What each conversion is worth.")] = None
+    where: Annotated[str | None, flag("--where", "SQL", "Use only the clicks that meet this condition.")] = None
     window: Annotated[str, flag("--window", "DURATION", "How long after its click a conversion counts.")] = "30d"
     half_life: Annotated[
         str | None, flag("--half-life", "DURATION", "For a rate that drifts: a click this much older weighs half.")
@@ -74,3 +83,10 @@ class FitFlags:
         )
         options.check(self.conversions is not None)
         return options
+
+
+@dataclass(frozen=True)
+class OptionalFitFlags(FitFlags):
+    """For a command that can take a saved model instead."""
+
+    click_time: Annotated[str | None, _CLICK_TIME] = None

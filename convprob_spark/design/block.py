@@ -52,6 +52,8 @@ class Block:
     """See ``engine.checksum``. A block that is cut from another has none."""
     followed: Mask | None = None
     """Under last-click attribution, whether another click has followed."""
+    amounts: Floats | None = None
+    """The value of each click's conversion, as ``design.amounts`` has it."""
 
     def __len__(self) -> int:
         return len(self.age)
@@ -75,7 +77,8 @@ class Block:
         weights = None if self.weights is None else pick(self.weights)
         rows = pick(self.values), pick(self.codes), pick(self.age), pick(self.delay), weights
         followed = None if self.followed is None else pick(self.followed)
-        return Block(*rows, self.scaling, self.width, pick(self.elapsed), followed=followed)
+        amounts = None if self.amounts is None else pick(self.amounts)
+        return Block(*rows, self.scaling, self.width, pick(self.elapsed), followed=followed, amounts=amounts)
 
     def tiles(self) -> Iterator["Block"]:
         """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
@@ -90,8 +93,10 @@ class Block:
     def concatenate(blocks: Sequence["Block"]) -> "Block":
         unweighted = all(block.weights is None for block in blocks)
         followed = [block.followed for block in blocks if block.followed is not None]
+        amounts = [block.amounts for block in blocks if block.amounts is not None]
         return replace(
             blocks[0],
+            amounts=np.concatenate(amounts) if amounts else None,
             followed=np.concatenate(followed) if followed else None,
             values=np.concatenate([block.values for block in blocks], axis=1),
             codes=np.concatenate([block.codes for block in blocks], axis=1),

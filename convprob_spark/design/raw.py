@@ -8,6 +8,7 @@ They are made from *event* batches, whose Arrow columns are:
 - ``preceded``, optional: whether the click's key has a conversion from before the click;
 - ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;
 - ``identity``, optional: a 64-bit hash that tells each row from the others;
+- ``value`` and ``cost``, optional: see ``design.amounts``. The value is that of the click's conversion;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
 
@@ -19,6 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.amounts import VALUE
 from convprob_spark.design.columns import Columns, RawCovariates
 from convprob_spark.design.faults import Fault, SetAside
 from convprob_spark.design.fingerprint import fingerprint
@@ -40,13 +42,15 @@ class RawBlock:
     preceded: int = 0
     fingerprint: int = 0
     followed: Integers | None = None
+    amounts: Floats | None = None
+    """The value of each click's conversion."""
 
     def take(self, rows: Mask) -> "RawBlock":
         """These rows, without the counts of what was read."""
-        optional = self.weight, self.identity, self.followed
-        weight, identity, followed = (None if values is None else values[rows] for values in optional)
-        covariates = self.covariates.take(rows)
-        return RawBlock(self.click[rows], self.delay[rows], weight, covariates, identity, followed=followed)
+        optional = self.weight, self.identity, self.followed, self.amounts
+        weight, identity, followed, amounts = (None if values is None else values[rows] for values in optional)
+        required = self.click[rows], self.delay[rows], weight, self.covariates.take(rows)
+        return RawBlock(*required, identity, followed=followed, amounts=amounts)
 
     def subset(self, rows: Mask) -> "RawBlock":
         """These rows as the block of a smaller log. They keep the fingerprint, which shows where they came from."""
@@ -113,7 +117,9 @@ def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[
             faulty[fault] = rows | faulty.get(fault, False)
             keep &= ~rows
     identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
-    return RawBlock(click, delay, weight, covariates, identity, set_aside, followed=event_followed(batch)), keep, faulty
+    followed, amounts = event_followed(batch), numbers(batch[VALUE]) if VALUE in batch.schema.names else None
+    block = RawBlock(click, delay, weight, covariates, identity, set_aside, followed=followed, amounts=amounts)
+    return block, keep, faulty
 
 
 def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> RawBlock:

@@ -1,6 +1,6 @@
 """A bounded sample that depends on what the rows hold, not on their order, partition or repetition.
 
-It is the distinct rows with the smallest hashes, each with the total weight of its copies.
+It is the distinct rows with the smallest hashes, each with the total weight of its copies, and their mean value.
 """
 
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design import kernels
+from convprob_spark.design.amounts import as_counted
 from convprob_spark.design.block import Block
 
 
@@ -53,5 +54,9 @@ class Sample:
         keys, first, copy_of = np.unique(every_key, return_index=True, return_inverse=True)
         weights = np.bincount(copy_of, whole.weight)[: self.size]
         kept = replace(whole.take(first[: self.size]), weights=weights)
+        if whole.amounts is not None:
+            kept = replace(
+                kept, amounts=np.bincount(copy_of, whole.weight * as_counted(whole.amounts))[: self.size] / weights
+            )
         ceiling = keys[self.size - 1] if len(keys) >= self.size else None
         return Sample(self.size, ((keys[: self.size], kept),), ceiling)

@@ -5,6 +5,7 @@ threads call on one machine, and Spark's Python workers call on a cluster.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, TypeVar
@@ -95,6 +96,9 @@ class Table(Protocol):
         """Every row, in order, in this process's memory."""
 
     def totals(self, wanted: Totals) -> dict[str, float]: ...
+
+    def kept(self) -> AbstractContextManager["Table"]:
+        """The same batches, which are made on their first use and then held until the context ends."""
 
     def blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]]) -> Blocks[S]:
         """The blocks that ``function`` makes from each partition's batches, kept until they are released."""

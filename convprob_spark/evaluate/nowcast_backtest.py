@@ -94,9 +94,9 @@ def run_nowcast_backtest(
 
 
 def _groups(log: ClickLog, by: Sequence[str]) -> tuple[list[str], Grouping]:
-    """Check ``--by``, and return it without the click's day, which every cell has anyway."""
+    """Check ``--by``, and return it without any period, since every cell is a click day."""
     keys = Grouping.of(log.clicks.schema, by, log.spec, ()).keys.values()
-    names = [name for name, key in zip(by, keys, strict=True) if not key.is_click_day]
+    names = [name for name, key in zip(by, keys, strict=True) if not key.is_period]
     return names, Grouping.of(log.clicks.schema, names, log.spec, ())
 
 

@@ -17,12 +17,12 @@ from convprob_spark.design.raw import block_rows, rebatch, screen
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.table import Table
 from convprob_spark.evaluate.nowcast_grades import CAPE_COD, CHAIN_LADDER, NOWCAST, UNCORRECTED, grade_cells
-from convprob_spark.evaluate.nowcast_moments import Moment, day_of, open_ages
+from convprob_spark.evaluate.nowcast_moments import Moment, open_ages
 from convprob_spark.evaluate.reserving import arrived_share, cape_cod, chain_ladder
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.hashing import HASH, hash_rows
 from convprob_spark.ingest.text import as_text
-from convprob_spark.workflows.grouping import CLICK_DAY, Grouping, number_groups
+from convprob_spark.workflows.grouping import CLICK_DAY, Grouping, day_of, number_groups
 
 _FIGURES = ("clicks", "seen", "seen_by_lag", "actual", "pending", "lower", "upper")
 """All but ``seen_by_lag`` go by the click day's age. The last four are of the conversions that were still to come."""

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from convprob_spark.additive import Additive
-from convprob_spark.arrays import Integers
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.input_stats import Span, settle_as_of
 from convprob_spark.design.raw import screen
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.errors import InputError
 from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.zones import to_utc, to_wall_clock
+from convprob_spark.ingest.zones import to_utc
+from convprob_spark.workflows.grouping import day_of
 
 WEEK = 7
 """How many click days are graded at a moment, and how many days the log must have at the first moment."""
@@ -44,11 +44,6 @@ class Calendar(Additive):
     clicks: Span | None
     conversions: Span | None
     rows_by_day: dict[int, int]
-
-
-def day_of(times: Integers, zone: tzinfo) -> Integers:
-    """Return the date of each time in the zone, in days since 1970."""
-    return (to_wall_clock(times.astype(float), zone) // _DAY).astype(np.int64)
 
 
 def open_ages(window: int) -> int:

@@ -12,6 +12,7 @@ from convprob_spark.fitting.profile import choose_periods, profile_of
 from convprob_spark.fitting.selection import select_terms
 from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.fitting.steps import Steps
+from convprob_spark.fitting.value import fit_value
 from convprob_spark.fitting.young_log import check_prior
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.settings import Settings
@@ -38,6 +39,7 @@ def fit(
             snapshot = select_terms(snapshot, settings.select, tracker, cleanup)
         periods = choose_periods(snapshot, settings.window)
         steps = Steps(snapshot, settings, tracker, previous, periods=periods, prior=prior)
+        value = None if log.value is None else fit_value(steps, log.value, log.is_cohorts)
         estimates = run_estimator(steps)
         in_play = steps.fit_in_play(estimates.probability.beta, estimates.delay)
 
@@ -49,17 +51,18 @@ def fit(
         covariance=probability.covariance,
         naive_coefficients=estimates.naive_coefficients,
         delay=estimates.delay,
-        metadata=_metadata(log, steps, estimates),
+        metadata=_metadata(log, steps, estimates, value.warnings if value else []),
         delay_covariance=probability.delay_covariance,
         cross_covariance=probability.cross_covariance,
         in_play=in_play,
+        value=value.model if value else None,
     )
     profile = profile_of(model, snapshot, periods, counts, settings, tracker.stages)
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
     return replace(model, profile=profile)
 
 
-def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
+def _metadata(log: Log, steps: Steps, estimates: Estimates, warnings: list[str]) -> FitMetadata:
     snapshot, settings, delay, sums = steps.snapshot, steps.settings, estimates.delay, estimates.probability.final_sums
     return FitMetadata(
         estimator=settings.estimator,
@@ -72,7 +75,7 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
-        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings)),
+        warnings=[*fit_warnings(log, snapshot, delay, steps.tail, settings), *warnings],
         half_life=settings.half_life,
         tail=steps.tail,
     )

@@ -10,12 +10,14 @@ from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.model.effects import MAX_EFFECTS
 from convprob_spark.model.fit_json import settings_to_json
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.nowcast import fit_variance, pending_bounds
+from convprob_spark.model.nowcast import fit_variance
 from convprob_spark.model.nowcast_sums import Total, group_sums
+from convprob_spark.model.outlook import Outlook
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
 from convprob_spark.settings import Settings
 from convprob_spark.stats.delay.nonparametric import lynden_bell
 from convprob_spark.stats.logistic import odds_parts
+from convprob_spark.stats.pending import PendingCount
 from convprob_spark.stats.tally import Periods, Tally
 
 MAX_PERIODS = 200
@@ -52,7 +54,7 @@ def profile_of(
 def _timeline(model: FittedModel, snapshot: Snapshot, periods: Periods, tally: Tally) -> Timeline:
     clicks, seen, predicted, pending, chance = tally.by_period
     variance = chance + pending**2 * _relative_fit_variance(model, snapshot, periods)
-    lower, upper = pending_bounds(pending, variance, np.maximum(clicks - seen, pending))
+    lower, upper = PendingCount(pending, variance, np.maximum(clicks - seen, pending)).bounds()
     start = (periods.start + periods.length * np.arange(periods.count)) / MICROS
     columns = np.array([start, clicks, seen, predicted, seen + pending, seen + lower, seen + upper])
     return Timeline(*columns[:, clicks > 0])
@@ -66,8 +68,10 @@ def _relative_fit_variance(model: FittedModel, snapshot: Snapshot, periods: Peri
     if model.delay_covariance is None or len(sample) == 0:
         return np.zeros(periods.count)
     halves = 2 * periods.of(sample) + np.arange(len(sample)) % 2
-    rows = sample.matrix(), sample.age, sample.converted, sample.weight
-    sums = group_sums(model, *rows, halves, 2 * periods.count + 2, with_gradient=True)
+    outlook = Outlook.of(model, sample.matrix(), sample.age, sample.converted)
+    sums = group_sums(
+        model, outlook, sample.converted, sample.weight, halves, 2 * periods.count + 2, with_gradient=True
+    )
     both, gap = sums[2::2] + sums[3::2], sums[2::2] - sums[3::2]
     # A sampled gradient's noise adds to its quadratic form, by as much as the gap between two halves has.
     variance = fit_variance(model, both[:, len(Total) :]) - unsampled * fit_variance(model, gap[:, len(Total) :])

@@ -28,6 +28,7 @@ from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
 from convprob_spark.stats.decay import Decay, decayed_weight
 from convprob_spark.stats.delay.knots import delay_histogram
+from convprob_spark.stats.value import ValueStats
 
 _RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
 _SAMPLE_BYTES = 16 << 20
@@ -53,6 +54,9 @@ class Log:
     """Whether every conversion time was taken for a conversion because nothing said which are."""
     end_of_date: Callable[[int], int] | None = None
     """See ``settle_as_of``."""
+    value: str | None = None
+    """The user's column of values, if the blocks have them."""
+    is_cohorts: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class SnapshotStats(Additive):
     delay_weight: float
     delay_fingerprint: int
     """These two are of the rows that the delay fit reads."""
+    values: ValueStats | None = None
 
 
 @dataclass(frozen=True)
@@ -199,7 +204,8 @@ def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[
             values, codes = raw.covariates.values, covariates.codes(raw.covariates)
             terms = covariates.scaling, covariates.width
             followed = followed_by(as_of, raw.click, raw.followed)
-            yield Block(values, codes, age, delay, raw.weight, *terms, as_of - raw.click, raw.fingerprint, followed)
+            rows = values, codes, age, delay, raw.weight
+            yield Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts)
 
 
 def _in_delay_sample(block: Block, settings: Settings) -> Floats:
@@ -233,4 +239,5 @@ def _snapshot_stats(settings: Settings, decay: Decay | None, oldest: int, rows: 
         delay_sample=Sample.of(block.take(fitted), keys[fitted], rows // 2),
         delay_weight=float(weight @ fitted),
         delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
+        values=None if block.amounts is None else ValueStats.of(block.amounts[converted], weight[converted]),
     )

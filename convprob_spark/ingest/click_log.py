@@ -71,7 +71,7 @@ class ClickLog:
             covariates,
             line_inputs(clicks.schema),
             {},
-        )
+        ).with_amounts(spec, clicks.schema, conversions and conversions.schema)
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
         log = cls(chosen, clicks, conversions, spec, reader, columns)
         if spec.conversion_count is not None:
@@ -152,7 +152,7 @@ class ClickLog:
         columns = Columns(tuple(fallible), (), self.columns.features)
         covariates = CovariateReader.of(self.clicks.schema, columns, self.spec.features, self.spec.weight)
         events = replace(self, reader=replace(self.reader, covariates=covariates)).events()
-        return events.sum(partial(_usable_span, columns))
+        return usable_span(events, columns)
 
     def end_of_date(self, click: int) -> int:
         """Return the last moment of a click's day if its time is a date alone, and otherwise that time."""
@@ -212,6 +212,10 @@ def _count_unconverted(events: pa.RecordBatch) -> tuple[int, int]:
 
 def _may_be_unusable(field: pa.Field | None) -> bool:
     return field is not None and (field.type == pa.string() or pa.types.is_floating(field.type))
+
+
+def usable_span(events: Table, columns: Columns) -> Span | None:
+    return events.sum(partial(_usable_span, columns))
 
 
 def _usable_span(columns: Columns, events: pa.RecordBatch) -> Span | None:

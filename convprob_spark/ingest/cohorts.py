@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.amounts import COST, VALUE
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.faults import Fault
 from convprob_spark.design.values import numbers
@@ -24,11 +25,11 @@ from convprob_spark.ingest.join import KeyedTable, click_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys, readable_keys
 from convprob_spark.ingest.lag_buckets import read_buckets
 from convprob_spark.ingest.row_faults import mark_faults
-from convprob_spark.ingest.text import as_text
+from convprob_spark.ingest.text import as_text, only_where
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import HOUR, NONE, UNREADABLE, click_of_moment
 
-_COUNT, _DAYS, _WRITTEN = "count", "days", "written"
+_COUNT, _DAYS, _WRITTEN, _MEAN_VALUE = "count", "days", "written", "mean_value"
 _DAY = float(DAY * MICROS)
 
 
@@ -54,25 +55,30 @@ class Cohorts:
     def events(self, clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
         inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: reader.conversion.field.name}
         inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
-        lags = map_batches(
-            conversions.table.select(inputs), partial(self._read_lags, reader.conversion, conversions.key)
-        )
+        inputs |= {} if reader.conversion_value is None else {VALUE: reader.conversion_value.field.name}
+        lags = map_batches(conversions.table.select(inputs), partial(self._read_lags, reader, conversions.key))
         return map_batches(click_rows(clicks, reader).union(lags).shuffle(HASH), partial(self._expand, reader))
 
-    def _read_lags(self, column: TimeColumn, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def _read_lags(self, reader: EventReader, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The rows that count any conversions. Malformed lines are reported with the clicks, or with the keys."""
         batch = batch.filter(batch[BAD_LINE].is_null()) if BAD_LINE in batch.schema.names else batch
         (count,) = map(numbers, self.count.read(batch).values())
-        value, days = column.read(batch[CONVERSION])[0], np.ones(len(count))
+        value, days = reader.conversion.read(batch[CONVERSION])[0], np.ones(len(count))
         if self.last_click is not None:
             start, end = read_buckets(batch[CONVERSION])
             value, days = np.where(np.isnan(start), value, start * _DAY), np.fmax(end - start, 1)
         arrays = {CONVERSION: value, _DAYS: days, _COUNT: count, _WRITTEN: as_text(batch[CONVERSION])}
+        if reader.conversion_value is not None:
+            arrays[_MEAN_VALUE] = reader.conversion_value.read(batch[VALUE]) / np.where(
+                np.isfinite(count) & (count > 0), count, 1
+            )
         return pa.RecordBatch.from_pydict(arrays | key.read(batch)).filter(pa.array(np.nan_to_num(count) != 0))
 
     def _expand(self, reader: EventReader, batch: pa.RecordBatch) -> pa.RecordBatch:
         codes, is_lag = number_keys(batch[KEY]), np.asarray(batch[CONVERSION].is_valid())
-        own = [name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, _COUNT, _WRITTEN)]
+        own = [
+            name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, _COUNT, _WRITTEN, _MEAN_VALUE)
+        ]
         rows = batch.select(own).filter(pa.array(~is_lag))
         # A row with a fault stands alone, so that it is set aside under that fault.
         key = np.where(np.asarray(rows["fault"].is_valid()), len(codes) + np.arange(len(rows)), codes[~is_lag])
@@ -101,6 +107,10 @@ class Cohorts:
         taken = np.append(cohort[lag], np.arange(len(first)))
         arrays = {name: values.take(taken) for name, values in cohorts.items()}
         arrays[WEIGHT] = pa.array(np.append(count[lag] * share, others))
+        if reader.conversion_value is not None:
+            arrays[VALUE] = pa.array(np.append(numbers(batch[_MEAN_VALUE].take(lags[lag])), np.zeros(len(first))))
+        if COST in arrays:  # It is the whole cohort's, so only one of its events has it.
+            arrays[COST] = only_where(np.arange(len(taken)) >= len(lag), arrays[COST])
         written = batch[_WRITTEN].take(np.append(lags[lag], np.zeros(len(first), np.int64)))
         return reader.with_delays(arrays, np.append(delay, np.full(len(first), NONE)), pc.fill_null(written, ""))
 
@@ -119,6 +129,9 @@ class Cohorts:
         aliases = [alias for alias in (CLICK, *reader.covariates.inputs, *reader.carried) if alias != WEIGHT]
         values = hash_values([rows[alias] for alias in aliases], len(key))
         differs = (values != values[first[cohort]]) | (is_stated & (weight != weight[first[cohort]]))
+        if COST in rows.schema.names:
+            cost = np.nan_to_num(numbers(rows[COST]))
+            differs |= (cost != 0) & (cost != cost[first[cohort]])
         return first, weight[first], np.bincount(cohort, differs, len(first)) > 0
 
     def _spread(self, click: Floats, delay: Floats, days: Floats) -> tuple[Integers, Floats, Floats]:

@@ -41,14 +41,6 @@ class CovariateReader:
         """Find and check the columns. Errors name the flag that chose a column, or else ``caller``."""
         table = "the log" if caller is None else "the data"
 
-        def number(name: str, flag: str) -> pa.Field:
-            field = find(schema, name, flag, table)
-            if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null())):
-                raise wrong_type(field, flag, "Name a column of numbers, or of text that spells them.")
-            unit = Unit.of(field)
-            (unit.check_notation if unit else check_notation)(field)
-            return field
-
         def level(name: str, flag: str) -> pa.Field:
             field = find(schema, name, flag, table)
             if not (
@@ -58,10 +50,11 @@ class CovariateReader:
             return field
 
         aliases = columns.aliases()
-        numbers = {alias: number(name, caller or "--numeric") for alias, name in aliases.items() if alias[0] == "n"}
+        numeric = {alias: name for alias, name in aliases.items() if alias[0] == "n"}
+        numbers = {alias: number_field(schema, name, caller or "--numeric", table) for alias, name in numeric.items()}
         levels = {alias: level(name, caller or "--categorical") for alias, name in aliases.items() if alias[0] == "c"}
         if weight is not None:
-            numbers[WEIGHT] = number(weight, "--weight")
+            numbers[WEIGHT] = number_field(schema, weight, "--weight", table)
         vector = vector_field(schema, features or "features", caller) if columns.features else None
         return cls(numbers, levels, vector, frozenset(alias for alias in levels if aliases[alias] in verbatim))
 
@@ -73,10 +66,19 @@ class CovariateReader:
 
     def read(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
         """``batch`` has the ``inputs`` under their aliases."""
-        arrays = {alias: _number_column(batch[alias], field) for alias, field in self.numbers.items()}
+        arrays = {alias: number_column(batch[alias], field) for alias, field in self.numbers.items()}
         for alias, field in self.levels.items():
             arrays[alias] = _level_column(batch[alias], has_decimal_commas(field), alias in self.verbatim)
         return arrays if self.vector is None else arrays | {VECTOR: _vector_column(batch[VECTOR])}
+
+
+def number_field(schema: pa.Schema, name: str, flag: str, table: str) -> pa.Field:
+    field = find(schema, name, flag, table)
+    if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null())):
+        raise wrong_type(field, flag, "Name a column of numbers, or of text that spells them.")
+    unit = Unit.of(field)
+    (unit.check_notation if unit else check_notation)(field)
+    return field
 
 
 def vector_field(schema: pa.Schema, name: str, caller: str | None = None) -> pa.Field:
@@ -93,7 +95,7 @@ def vector_names(field: pa.Field) -> tuple[int | None, dict[int, str | None]]:
     return described.get("num_attrs"), {entry["idx"]: entry.get("name") for entry in entries}
 
 
-def _number_column(values: pa.Array, field: pa.Field) -> pa.Array:
+def number_column(values: pa.Array, field: pa.Field) -> pa.Array:
     values = to_plain(values)
     if values.type == pa.string():
         unit = Unit.of(field)

@@ -1,15 +1,21 @@
 """One batch of a log's raw columns as events. ``design.raw`` describes the columns that result."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.arrays import Floats, Mask
+from convprob_spark.design.amounts import COST, VALUE
 from convprob_spark.design.faults import Fault
 from convprob_spark.engine.table import Selection
+from convprob_spark.ingest.amounts import AmountColumn
 from convprob_spark.ingest.covariates import CovariateReader
+from convprob_spark.ingest.fields import has
+from convprob_spark.ingest.keys import CONVERSIONS_TABLE
 from convprob_spark.ingest.row_faults import line_faults, mark_faults
+from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.text import as_text, only_where
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import MIN_MILLISECONDS, NONE, UNREADABLE, click_of_moment
@@ -28,11 +34,32 @@ class EventReader:
     """Columns of the log that go along with the events, unchanged."""
     conversion_input: str | None = None
     """The column to read the conversions from, if it is a copy of ``conversion``'s own."""
+    amounts: Mapping[str, AmountColumn] = field(default_factory=dict)
+    """The value and the cost, where they are in the clicks' own rows."""
+    conversion_value: AmountColumn | None = None
+    """The value, where it is in the table of conversions."""
+
+    def with_amounts(self, spec: LogSpec, clicks: pa.Schema, conversions: pa.Schema | None) -> "EventReader":
+        """Find the value and the cost. The value is looked for among the conversions first."""
+        amounts, value = {}, None
+        if spec.cost is not None:
+            amounts[COST] = AmountColumn.of(clicks, spec.cost, "--cost")
+        if spec.value is None:
+            return replace(self, amounts=amounts)
+        is_cohort = spec.conversion_count is not None
+        if conversions is not None and (has(conversions, spec.value) or is_cohort or not has(clicks, spec.value)):
+            value = AmountColumn.of(conversions, spec.value, "--value", CONVERSIONS_TABLE)
+        elif is_cohort:
+            value = AmountColumn.of(clicks, spec.value, "--value")
+        else:
+            amounts[VALUE] = AmountColumn.of(clicks, spec.value, "--value")
+        return replace(self, amounts=amounts, conversion_value=value)
 
     @property
     def click_inputs(self) -> Selection:
         """The columns that ``read_clicks`` needs."""
-        return {CLICK: self.click.field.name, **self.covariates.inputs, **self.line_inputs, **self.carried}
+        amounts = {alias: column.field.name for alias, column in self.amounts.items()}
+        return {CLICK: self.click.field.name, **self.covariates.inputs, **amounts, **self.line_inputs, **self.carried}
 
     @property
     def inputs(self) -> Selection:
@@ -60,6 +87,7 @@ class EventReader:
             (Fault.NO_CLICK, click == NONE, None),
         ]
         arrays = {CLICK: pa.array(click), "fault": mark_faults(faults, len(click)), **self.covariates.read(batch)}
+        arrays |= {alias: pa.array(column.read(batch[alias])) for alias, column in self.amounts.items()}
         if self.guesses_delay_unit:
             arrays[_UNIT_UNKNOWN] = pa.array(number >= MIN_MILLISECONDS)
         return arrays | {alias: batch[alias] for alias in self.carried}

@@ -15,7 +15,7 @@ from convprob_spark.engine.table import Table, map_batches
 from convprob_spark.ingest.attribution import Keyed, credit_every
 from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader
 from convprob_spark.ingest.hashing import HASH
-from convprob_spark.ingest.join import MALFORMED, KeyedTable, conversion_rows
+from convprob_spark.ingest.join import MALFORMED, KeyedTable, conversion_rows, later_orders
 from convprob_spark.ingest.keys import KEY, Key, number_keys, show_key
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
@@ -111,7 +111,16 @@ def key_warnings(
     }
     warnings = [f"{total:,} {what}" for what, total in totals.items() if total]
     heavy = [*counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
-    return warnings if is_cohort else warnings + heavy
+    if is_cohort:
+        return warnings
+    if reader.conversion_value is not None and counts.conversions.duplicates:
+        orders, value = later_orders(clicks, conversions, reader, spec.attribution)
+        later = (
+            f"A click is worth its first order, and rows with the same key and time add up to one order. {orders:,.0f} "
+            f"later orders, worth {value:,.2f} in all, are in no click's value."
+        )
+        warnings.append(later)
+    return warnings + heavy
 
 
 def _credit_totals(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, window: int) -> tuple[int, int]:

@@ -15,9 +15,8 @@ FIRST_CELLS = 50
 """A row's label is looked for in this many of its cells."""
 
 _LINE, _LABEL, _FIRST = "bad_line", "label", "first_cell"
-_TOTALS = (
-    r"(?i)^[^\pL\pN_]*((grand |sub)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaa?le?|totalt|итого|合计|合計)(\PL|$)"
-)
+_TOTAL = r"(?i)^[^\pL\pN_]*((grand |sub)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaa?le?|totalt|итого|合计|合計)"
+_TOTALS = _TOTAL + r"(\PL|$)"
 
 
 def line_inputs(schema: pa.Schema, with_totals: bool = True) -> dict[str, str | tuple[str, ...]]:
@@ -43,6 +42,13 @@ def line_faults(batch: pa.RecordBatch, untimed: Mask) -> list[tuple[Fault, Mask,
     if _LINE in names:
         faults.append((Fault.LINE, np.asarray(batch[_LINE].is_valid()), batch[_LINE]))
     return faults
+
+
+def bare_totals(batch: pa.RecordBatch) -> Mask:
+    """For a table without times: the rows labelled like "Total" or "Total: Account", but not like "Total Gym"."""
+    if _LABEL not in batch.schema.names:
+        return np.zeros(batch.num_rows, bool)
+    return matching(batch[_LABEL], _TOTAL + r"\s*([:(]|$)")
 
 
 def mark_faults(

@@ -100,6 +100,8 @@ class LogSpec:
     conversion_count: str | None = None
     """Only a cohort table has this column."""
     attribution: Attribution = field(default_factory=Attribution)
+    value: str | None = None
+    cost: str | None = None
 
     def __post_init__(self) -> None:
         covariates = [name.lower() for name in self.numeric + self.categorical]

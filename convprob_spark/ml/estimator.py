@@ -45,6 +45,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         categoricalCols: Sequence[str] | None = None,
         featuresCol: str | None = None,
         weightCol: str | None = None,
+        valueCol: str | None = None,
         where: str | None = None,
         window: str | timedelta | None = None,
         halfLife: str | timedelta | None = None,

@@ -21,8 +21,11 @@ def stage_backend(spark: SparkSession, scratch: str | None = None) -> Iterator[S
 
 
 def stage_inputs(backend: SparkBackend, dataset: DataFrame, conversions: Any) -> Inputs:
-    """``conversions`` is a DataFrame, a path, ``table:NAME`` or None."""
-    clicks, conversions = Source(backend.table(dataset)), to_path(conversions)
-    if isinstance(conversions, str):
-        return Inputs(clicks, open_source(backend, conversions, ReadOptions()))
-    return Inputs(clicks, None if conversions is None else Source(backend.table(conversions)))
+    return Inputs(Source(backend.table(dataset)), stage_source(backend, conversions))
+
+
+def stage_source(backend: SparkBackend, table: Any) -> Source | None:
+    """``table`` is a DataFrame, a path, ``table:NAME`` or None."""
+    if isinstance(path := to_path(table), str):
+        return open_source(backend, path, ReadOptions())
+    return None if table is None else Source(backend.table(table))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 from pyspark.ml import Model
@@ -9,7 +10,7 @@ from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
 from convprob_spark.errors import InputError
-from convprob_spark.ml.inputs import stage_backend, stage_inputs
+from convprob_spark.ml.inputs import stage_backend, stage_inputs, stage_source
 from convprob_spark.ml.params import NAMING, ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.model.fitted import FittedModel
@@ -18,6 +19,7 @@ from convprob_spark.report.summary import ModelSummary
 from convprob_spark.workflows.grouping import CLICK_DAY, group_names
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.nowcast import nowcast
+from convprob_spark.workflows.nowcast_options import NowcastOptions
 from convprob_spark.workflows.score import score
 
 
@@ -26,6 +28,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
 
     ``transform`` keeps every row and column. It adds ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``,
     and ``p_pending`` where the click time and conversion columns are there, or where ``conversions`` is set.
+    A model with ``valueCol`` adds ``expected_value``.
     """
 
     def __init__(self, _fitted: FittedModel | None = None) -> None:
@@ -63,16 +66,25 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         *,
         conversions: DataFrame | str | os.PathLike[str] | None = None,
         where: str | None = None,
+        horizon: str | timedelta | None = None,
+        cost: str | None = None,
+        spend: DataFrame | str | os.PathLike[str] | None = None,
+        spendDate: str | None = None,
+        targetCpa: float | None = None,
+        targetRoas: float | None = None,
     ) -> DataFrame:
         """A row for each group of clicks: its conversions so far, and its final count and rate with 95% bounds.
 
-        ``by`` names columns, or ``day`` for the click's date. The moment is ``asOf``, or else the latest click.
+        ``by`` names columns, or ``day``, ``week`` or ``month``. The moment is ``asOf``, or else the latest click.
         ``conversions`` is their table, if they are not in the log: a DataFrame, a path or ``table:NAME``.
         ``where`` chooses the clicks. That of the fit is not inherited.
+        ``cost`` names a column of the clicks, or of the table ``spend``, and adds the CPA and the ROAS.
         """
         with stage_backend(dataset.sparkSession) as backend:
             model = self._trained()
-            found = nowcast(model, stage_inputs(backend, dataset, conversions), group_names(by), where)
+            money = {"cost": cost, "spend_date": spendDate, "target_cpa": targetCpa, "target_roas": targetRoas}
+            asked = NowcastOptions.of(stage_source(backend, spend), horizon=horizon, **money)
+            found = nowcast(model, stage_inputs(backend, dataset, conversions), group_names(by), where, asked)
             NAMING.warn(found.warnings)
             return backend.lasting_frame(found.table)
 

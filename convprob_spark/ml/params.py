@@ -13,7 +13,8 @@ NAMING = Naming(
     {name: param for name, (param, _) in OPTIONS.items()}
     | {"input": "dataset", "overwrite": "write().overwrite()", "warm_start": "warmStart"}
     | {"delay_prior": "delayPrior"}
-    | {name: name for name in ("conversions", "scratch", "by")}
+    | {"spend_date": "spendDate", "target_cpa": "targetCpa", "target_roas": "targetRoas"}
+    | {name: name for name in ("conversions", "scratch", "by", "horizon", "cost", "spend")}
 )
 
 P = TypeVar("P", bound="ConversionParams")
@@ -63,6 +64,7 @@ class ConversionParams(Params):
     weightCol = _param(
         "weightCol", "the column of weights: how many clicks each row stands for", TypeConverters.toString
     )
+    valueCol = _param("valueCol", "the column of what each conversion is worth", TypeConverters.toString)
     where = _param("where", "a Spark SQL condition on the clicks to fit", TypeConverters.toString)
     window = _param("window", "how long after its click a conversion counts, like 30d", to_duration)
     halfLife = _param("halfLife", "the time in which an old click's weight halves, like 14d", to_duration)
@@ -111,6 +113,7 @@ class ConversionParams(Params):
     getCategoricalCols, setCategoricalCols = _accessors("categoricalCols")
     getFeaturesCol, setFeaturesCol = _accessors("featuresCol")
     getWeightCol, setWeightCol = _accessors("weightCol")
+    getValueCol, setValueCol = _accessors("valueCol")
     getWhere, setWhere = _accessors("where")
     getWindow, setWindow = _accessors("window")
     getHalfLife, setHalfLife = _accessors("halfLife")

@@ -8,6 +8,7 @@ from convprob_spark.model.profile import Profile
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.in_play import InPlay
+from convprob_spark.stats.value import ValueModel
 
 FORMAT_VERSION = 3
 
@@ -57,6 +58,7 @@ class FittedModel:
     """The format of the release that fitted the model. A copy keeps it, and so gives the same nowcasts."""
     in_play: InPlay | None = None
     """Only under last-click attribution, and if the log had clicks that could still convert."""
+    value: ValueModel | None = None
 
     @property
     def log_was_young(self) -> bool:

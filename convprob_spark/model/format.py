@@ -21,6 +21,7 @@ from convprob_spark.model.fit_json import (
     profile_from_json,
 )
 from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
+from convprob_spark.model.value_format import read_value, value_arrays, value_to_json
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.in_play import InPlay
 
@@ -40,6 +41,9 @@ def encode(model: FittedModel) -> dict[str, bytes]:
     }
     if (in_play := model.in_play) is not None:
         arrays |= {"followed_ages": in_play.edges, "followed_odds": in_play.odds, "followed": in_play.coefficients}
+    if model.value is not None:
+        fit["value"] = value_to_json(model.value)
+        arrays |= value_arrays(model.value)
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
     offsets = np.cumsum([0, *map(len, present.values())], dtype=np.int32)
     lists = pa.ListArray.from_arrays(offsets, pa.concat_arrays(list(present.values())))
@@ -117,6 +121,7 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         profile=profile,
         first_format=int(fit.get("first_format", fit["format_version"])),
         in_play=_in_play(arrays, width) if "followed" in arrays else None,
+        value=read_value(fit["value"], arrays, width) if "value" in fit else None,
     )
 
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaincinv
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.model.fitted import FittedModel
@@ -14,6 +13,7 @@ from convprob_spark.stats.credibility import Evidence, Triangle, scale_hazard
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.linalg import times_blocks
 from convprob_spark.stats.misses import Calibration
+from convprob_spark.stats.pending import PendingCount
 
 BOUNDS = ("expected_lower", "expected_upper", "rate_lower", "rate_upper")
 COLUMNS = (
@@ -33,13 +33,26 @@ class Groups:
     """Each row's, numbered from 0."""
     series: Integers
     """Each group's, numbered from 0."""
+    money: sparse.csr_matrix
+    """The ``money_sums`` of each row, which ``rows`` is without."""
+
+    @cached_property
+    def _adding(self) -> sparse.csr_matrix:
+        count = len(self.group)
+        return sparse.csr_matrix((np.ones(count), (self.group, np.arange(count))), (len(self.series), count))
 
     @cached_property
     def sums(self) -> sparse.csr_matrix:
         """For each group, its totals and its gradient."""
-        count = len(self.group)
-        adding = sparse.csr_matrix((np.ones(count), (self.group, np.arange(count))), (len(self.series), count))
-        return adding @ self.rows[:, :-DEVELOPMENT]
+        return self._adding @ self.rows[:, :-DEVELOPMENT]
+
+    @cached_property
+    def money_sums(self) -> Floats:
+        return np.asarray((self._adding @ self.money).toarray())
+
+    def of_series(self, sums: Floats) -> Floats:
+        """Replace each group's row with the total of its series."""
+        return np.column_stack([np.bincount(self.series, column) for column in sums.T])[self.series]
 
     @cached_property
     def triangle(self) -> Triangle:
@@ -48,17 +61,43 @@ class Groups:
         return Triangle(self.group, self.series, age, *np.hsplit(development[:, 1:], 2))
 
 
-def conclude(model: FittedModel, groups: Groups, calibration: Calibration) -> dict[str, Floats]:
-    """``COLUMNS`` for each group, NaN where there is no answer."""
-    total, evidence = groups.sums[:, : len(Total)].toarray().T, Evidence.of(groups.triangle)
-    clicks, seen, modelled = total[Total.CLICKS], total[Total.CONVERSIONS], total[Total.PENDING]
-    mean, chance = scale_hazard(modelled, total[Total.CHANCE], evidence.multiplier(calibration.rule))
-    moved = np.divide(mean, modelled, out=np.ones_like(mean), where=modelled > 0)
-    variance = chance + calibration.excess(mean) + moved**2 * _model_variance(model, groups, total, evidence)
-    counts = [seen + late for late in (mean, *pending_bounds(mean, variance, np.maximum(total[Total.WAITING], mean)))]
-    with np.errstate(invalid="ignore"):
-        shares = [*(count / clicks for count in counts), total[Total.ARRIVED] / total[Total.PREDICTED]]
-    return dict(zip(COLUMNS, (clicks, seen, mean, *counts, *shares, total[Total.SET_ASIDE]), strict=True))
+@dataclass(frozen=True)
+class Forecast:
+    """The conversions of each group."""
+
+    total: Floats
+    """A row for each ``Total``."""
+    pending: PendingCount
+    chance: Floats
+    """The part of the pending conversions' variance that is chance alone."""
+    moved: Floats
+    """Their mean over the model's, which differ where the series' own conversions say so."""
+
+    @classmethod
+    def of(cls, model: FittedModel, groups: Groups, calibration: Calibration) -> "Forecast":
+        total, evidence = groups.sums[:, : len(Total)].toarray().T, Evidence.of(groups.triangle)
+        modelled = total[Total.PENDING]
+        mean, chance = scale_hazard(modelled, total[Total.CHANCE], evidence.multiplier(calibration.rule))
+        moved = np.divide(mean, modelled, out=np.ones_like(mean), where=modelled > 0)
+        variance = chance + calibration.excess(mean) + moved**2 * _model_variance(model, groups, total, evidence)
+        return cls(total, PendingCount(mean, variance, np.maximum(total[Total.WAITING], mean)), chance, moved)
+
+    @property
+    def clicks(self) -> Floats:
+        return np.asarray(self.total[Total.CLICKS])
+
+    @cached_property
+    def counts(self) -> list[Floats]:
+        """The conversions that were seen, those that are expected in the end, and the bounds of the latter."""
+        return [self.total[Total.CONVERSIONS] + late for late in (0, self.pending.mean, *self.pending.bounds())]
+
+    def figures(self) -> dict[str, Floats]:
+        """``COLUMNS`` for each group, NaN where there is no answer."""
+        total, (seen, *counts) = self.total, self.counts
+        with np.errstate(invalid="ignore"):
+            shares = [*(count / self.clicks for count in counts), total[Total.ARRIVED] / total[Total.PREDICTED]]
+        values = self.clicks, seen, self.pending.mean, *counts, *shares, total[Total.SET_ASIDE]
+        return dict(zip(COLUMNS, values, strict=True))
 
 
 def _model_variance(model: FittedModel, groups: Groups, total: Floats, evidence: Evidence) -> Floats:
@@ -86,13 +125,3 @@ def fit_variance(model: FittedModel, gradients: sparse.csr_matrix) -> Floats:
         both = own.multiply(own @ model.covariance).sum(axis=1) + delay.multiply(through_delay).sum(axis=1)
         variance[start : start + step] = np.asarray(both).ravel()
     return np.maximum(variance, 0)
-
-
-def pending_bounds(mean: Floats, variance: Floats, most: Floats) -> tuple[Floats, Floats]:
-    """95% bounds on a count from 0 to ``most``: the rounded quantiles of a gamma, widened to hold the mean."""
-    spread = (mean > 1e-100) & (variance > 0)
-    scale = np.divide(variance, mean, out=np.ones_like(mean), where=spread)
-    shape = np.where(spread, mean / scale, 1.0)
-    lower, upper = (np.where(spread, np.rint(gammaincinv(shape, tail) * scale), mean) for tail in (0.025, 0.975))
-    unknown = np.isnan(variance)
-    return np.where(unknown, np.nan, np.minimum(lower, mean)), np.where(unknown, np.nan, np.clip(upper, mean, most))

@@ -1,10 +1,11 @@
 """What a nowcast adds up over clicks.
 
 Some clicks are summed up in one row of numbers, which add across batches: the ``Total``s; the gradient of their pending
-conversions in the probability's coefficients and in the delay's parameters; and how their conversions have developed.
-Rows are held sparse, since a small group meets few of the terms.
+conversions in the probability's coefficients and in the delay's parameters; how their conversions have developed;
+and, if they are wanted, the ``money_sums``. Rows are held sparse, since a small group meets few of the terms.
 """
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -12,18 +13,20 @@ import pyarrow as pa
 from scipy import sparse
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.amounts import COST
 from convprob_spark.design.block import observe
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.raw import followed_by, screen
+from convprob_spark.design.values import numbers
 from convprob_spark.durations import MICROS
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.money_sums import Money, cost_sums, value_sums
+from convprob_spark.model.outlook import Outlook
 from convprob_spark.stats.credibility import EDGES
-from convprob_spark.stats.in_play import pending_in_play
-from convprob_spark.stats.logistic import odds_parts, pending
 from convprob_spark.stats.misses import HISTORY
 
 DEVELOPMENT = 1 + 2 * len(EDGES)
-"""The number of sums at the end of a row: the clicks' ages, and a row of each half of a ``Triangle``."""
+"""The number of sums that follow the gradient: the clicks' ages, and a row of each half of a ``Triangle``."""
 
 
 class Total(IntEnum):
@@ -47,36 +50,59 @@ class Total(IntEnum):
     """Roughly, the pending conversions that will take longer than the model's log was old."""
 
 
-def sums_width(model: FittedModel, with_gradient: bool) -> int:
-    gradient = sum(model.cross_covariance.shape) if with_gradient and model.cross_covariance is not None else 0
-    return len(Total) + gradient + DEVELOPMENT
+@dataclass(frozen=True)
+class SumsSpec:
+    """What to add up."""
+
+    with_gradient: bool = True
+    with_money: bool = False
+    horizon: float | None = None
+    """Conversions that take longer than this many seconds do not count."""
+    is_cost_per_click: bool = True
+    """Whether a row's cost is multiplied by its weight."""
+
+    def width(self, model: FittedModel) -> int:
+        cross = model.cross_covariance
+        gradient = sum(cross.shape) if self.with_gradient and cross is not None else 0
+        return len(Total) + gradient + DEVELOPMENT + self.with_money * Money.WIDTH
 
 
 def batch_sums(
-    model: FittedModel, batch: pa.RecordBatch, as_of: int, group: Integers, groups: int, with_gradient: bool
+    model: FittedModel, batch: pa.RecordBatch, as_of: int, group: Integers, groups: int, spec: SumsSpec
 ) -> sparse.csr_matrix:
     """A row for each group of an event batch (see ``design.raw``). Rows that cannot be used are counted apart."""
     whole, keep, faulty = screen(batch, model.covariates.columns, as_of)
-    block = whole if keep.all() else whole.take(keep)
-    age, delay = observe(block.click, block.delay, as_of, model.metadata.window)
-    weight = np.ones(len(age)) if block.weight is None else block.weight
-    matrix = model.covariates.matrix(block.covariates)
+    block, own = whole if keep.all() else whole.take(keep), group[keep]
+    age, delay = observe(block.click, block.delay, as_of, spec.horizon or model.metadata.window)
+    weight, converted = np.ones(len(age)) if block.weight is None else block.weight, ~np.isnan(delay)
     followed = followed_by(as_of, block.click, block.followed)
-    sums = group_sums(model, matrix, age, ~np.isnan(delay), weight, group[keep], groups, with_gradient, followed)
+    outlook = Outlook.of(model, model.covariates.matrix(block.covariates), age, converted, followed, spec.horizon)
     windows = (as_of - block.click) / (model.metadata.window * MICROS)
-    columns = (weight * values for values in (windows, *_development(model, matrix, age, delay, windows < HISTORY)))
-    development = np.column_stack([np.bincount(group[keep], column, groups) for column in columns])
-    sums = sparse.hstack([sums, sparse.csr_matrix(development)], format="csr")
-    aside = np.concatenate([group[:0], *(group[rows] for rows in faulty.values())])
-    places = aside, np.full(len(aside), Total.SET_ASIDE)
-    return sums + sparse.csr_matrix((np.ones(len(aside)), places), sums.shape)
+    columns = (weight * values for values in (windows, *_development(model, outlook, delay, windows < HISTORY)))
+    parts = [
+        group_sums(model, outlook, converted, weight, own, groups, spec.with_gradient),
+        sparse.csr_matrix(np.column_stack([np.bincount(own, column, groups) for column in columns])),
+    ]
+    aside = np.logical_or.reduce([np.zeros(len(group), bool), *faulty.values()])
+    if spec.with_money:
+        money = np.zeros((groups, Money.WIDTH))
+        if block.amounts is not None:
+            money += value_sums(model, outlook, delay, block.amounts, weight, windows < HISTORY, own, groups)
+        if COST in batch.schema.names and spec.is_cost_per_click:
+            money += cost_sums(numbers(batch[COST])[keep], weight, own, groups)
+        elif COST in batch.schema.names:  # A cohort has its cost in one row, which may have no clicks.
+            paid = ~aside & (whole.click <= as_of) & np.asarray(batch[COST].is_valid())
+            money += cost_sums(numbers(batch[COST])[paid], 1.0, group[paid], groups)
+        parts.append(sparse.csr_matrix(money))
+    sums, places = sparse.hstack(parts, format="csr"), (group[aside], np.full(aside.sum(), Total.SET_ASIDE))
+    return sums + sparse.csr_matrix((np.ones(aside.sum()), places), sums.shape)
 
 
-def _development(model: FittedModel, matrix: Matrix, age: Floats, delay: Floats, counted: Mask) -> list[Floats]:
+def _development(model: FittedModel, outlook: Outlook, delay: Floats, counted: Mask) -> list[Floats]:
     """For each interval of delay, whether each click converted in it; and then, for each, the chance that it would."""
     assert model.delay is not None
-    p, curves = odds_parts(matrix.times(model.coefficients))[0], model.delay.curves(matrix)
-    so_far, before, at_risk = p * model.delay.maturity(matrix, age), np.zeros(len(p)), counted
+    p, curves = outlook.p, model.delay.curves(outlook.matrix)
+    so_far, before, at_risk = p * outlook.maturity, np.zeros(len(p)), counted
     observed, expected = [], []
     for edge in EDGES * model.metadata.window:
         by_then = np.minimum(p * curves(edge), so_far)
@@ -88,45 +114,52 @@ def _development(model: FittedModel, matrix: Matrix, age: Floats, delay: Floats,
 
 def group_sums(
     model: FittedModel,
-    matrix: Matrix,
-    age: Floats,
+    outlook: Outlook,
     converted: Mask,
     weight: Floats,
     group: Integers,
     groups: int,
     with_gradient: bool,
-    followed: Mask | None = None,
 ) -> sparse.csr_matrix:
     """The totals and the gradient of each group. ``group`` numbers each click's, from 0."""
-    assert model.delay is not None
-    p, complement = odds_parts(matrix.times(model.coefficients))
-    young = age < model.metadata.window
-    maturity = np.where(young, model.delay.maturity(matrix, age), 1.0)
-    waiting = young & ~converted
-    marginal = pending(p, maturity) * waiting
-    q = pending_in_play(marginal, followed, model.in_play, matrix, age)
-    none = np.zeros(len(p))
-    unseen = none if (tail := model.metadata.tail) is None else waiting * p * tail.ahead(age, model.metadata.window)
-    waiting = waiting if followed is None else waiting & ~followed
-    by_click = np.ones(len(p)), converted, p, p * maturity, waiting, q, q * (1 - q), none, unseen
-    parts = [sparse.csr_matrix(np.column_stack([np.bincount(group, weight * term, groups) for term in by_click]))]
-    if with_gradient:
-        rows = np.flatnonzero(q > 0)
-        # A click in play stands for the followed ones too, and so has their share of the gradient.
-        matrix, group, weight = matrix.take(rows), group[rows], weight[rows] * (q[rows] / marginal[rows])
-        p, complement, maturity, q = p[rows], complement[rows], maturity[rows], marginal[rows]
-        by_maturity = -weight * (1 - q) * p / (complement + p * (1 - maturity))  # ∂q/∂F = -p (1 - p) / (1 - pF)².
+    p, q, window = outlook.p, outlook.q, model.metadata.window
+    none = unseen = np.zeros(len(p))
+    if (tail := model.metadata.tail) is not None:
+        unseen = ~converted * p * (tail.ahead(outlook.age, window) - tail.ahead(np.array(outlook.horizon), window))
+    by_click = 1.0, converted, p * outlook.final, p * outlook.maturity, outlook.waiting, q, q * (1 - q), none, unseen
+    totals = sparse.csr_matrix(np.column_stack([np.bincount(group, weight * term, groups) for term in by_click]))
+    if not with_gradient:
+        return totals
+    return sparse.hstack([totals, _gradient(model, outlook, weight, group, groups)], format="csr")
 
-        def summing(factor: Floats, some: Integers) -> sparse.csr_matrix:
-            return sparse.csr_matrix((factor, (group[some], some)), (groups, len(rows)))
 
-        x = _sparse_rows(matrix)
-        parts.append(summing(weight * q * (1 - q), np.arange(len(rows))) @ x)
-        for slopes in model.delay.maturity_slopes(matrix, age[rows], maturity):
+def _gradient(model: FittedModel, outlook: Outlook, weight: Floats, group: Integers, groups: int) -> sparse.csr_matrix:
+    """Of each group's ``Σ q``, where ``q = p (G - F) / (1 - pF)`` and ``G`` is the maturity at the horizon."""
+    delay, rows = model.delay, np.flatnonzero(outlook.q > 0)
+    assert delay is not None
+    matrix, group = outlook.matrix.take(rows), group[rows]
+    p, complement, maturity, q = (
+        each[rows] for each in (outlook.p, outlook.complement, outlook.maturity, outlook.marginal)
+    )
+    # A click in play stands for the followed ones too, and so has their share of the gradient.
+    factor = weight[rows] * (outlook.q[rows] / q) / (complement + p * (1 - maturity))
+    x = _sparse_rows(matrix)
+
+    def summing(factors: Floats, some: Integers) -> sparse.csr_matrix:
+        return sparse.csr_matrix((factors, (group[some], some)), (groups, len(rows)))
+
+    def through(age: Floats, at_age: Floats, slope: Floats) -> sparse.csr_matrix:
+        parts = []
+        for slopes in delay.maturity_slopes(matrix, age, at_age):
             some = slopes.rows
-            parts.append(summing(by_maturity[some] * slopes.by_eta, some) @ x)
-            parts.append(sparse.csr_matrix(summing(by_maturity[some], some)[:, some] @ slopes.by_extra.T))
-    return sparse.hstack(parts, format="csr")
+            parts.append(summing(slope[some] * slopes.by_eta, some) @ x)
+            parts.append(sparse.csr_matrix(summing(slope[some], some)[:, some] @ slopes.by_extra.T))
+        return sparse.hstack(parts, format="csr")
+
+    by_delay = through(outlook.age[rows], maturity, -factor * p * (1 - q))
+    if outlook.horizon < model.metadata.window:
+        by_delay += through(np.full(len(rows), outlook.horizon), outlook.final[rows], factor * p)
+    return sparse.hstack([summing(factor * q * complement, np.arange(len(rows))) @ x, by_delay], format="csr")
 
 
 def _sparse_rows(matrix: Matrix) -> sparse.csr_matrix:

@@ -9,12 +9,15 @@ from convprob_spark.design.columns import RawCovariates
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.raw import event_followed, event_times, followed_by
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.in_play import pending_in_play
 from convprob_spark.stats.logistic import odds_parts, pending
+from convprob_spark.stats.value import ValueModel
 
 Z95 = 1.959963984540054
 SCORES = ("p_conversion", "p_se", "p_lower", "p_upper")
 PENDING = "p_pending"
+EXPECTED_VALUE = "expected_value"
 
 
 def predict(matrix: Matrix, beta: Floats, covariance: Floats | None) -> dict[str, Floats]:
@@ -24,6 +27,30 @@ def predict(matrix: Matrix, beta: Floats, covariance: Floats | None) -> dict[str
     error = np.full(len(p), np.nan) if covariance is None else np.sqrt(np.abs(matrix.quadratic(covariance)))
     lower, upper = odds_parts(eta - Z95 * error)[0], odds_parts(eta + Z95 * error)[0]
     return dict(zip(SCORES, (p, p * complement * error, lower, upper), strict=True))
+
+
+def score_names(model: FittedModel, with_pending: bool) -> tuple[str, ...]:
+    return (*SCORES, *[PENDING] * with_pending, *[EXPECTED_VALUE] * (model.value is not None))
+
+
+class ConversionValue:
+    """What a click's conversion is worth on average, over the delays that it may have."""
+
+    def __init__(self, value: ValueModel, delay: Delay | None) -> None:
+        self._value = value
+        self._maturity = None if delay is None else delay.grid(value.ends[:-1])
+        self.coefficients = [value.coefficients, *(band.coefficients for band in (delay.bands if delay else ()))]
+        """Those of the linear predictors that ``of_etas`` takes."""
+
+    def of_etas(self, etas: Floats) -> Floats:
+        means = self._value.by_band(etas[0])
+        if self._maturity is None:
+            return np.asarray(means[0])
+        # This is Σ mean (F at the band's end - F at its start), summed by parts.
+        return np.asarray(means[-1] - (self._maturity(etas[1:]) * (means[1:] - means[:-1])).sum(axis=0))
+
+    def of_rows(self, matrix: Matrix) -> Floats:
+        return self.of_etas(np.array([matrix.times(coefficients) for coefficients in self.coefficients]))
 
 
 def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) -> pa.StructArray:
@@ -38,6 +65,8 @@ def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) ->
         scores = predict(matrix, model.coefficients, model.covariance)
         if as_of is not None:
             scores[PENDING] = _pending(model, matrix, scores["p_conversion"], batch, as_of)
+        if model.value is not None:
+            scores[EXPECTED_VALUE] = scores["p_conversion"] * ConversionValue(model.value, model.delay).of_rows(matrix)
     arrays = [pa.array(values, mask=unusable | np.isnan(values)) for values in scores.values()]
     return pa.StructArray.from_arrays(arrays, list(scores))
 

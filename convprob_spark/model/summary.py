@@ -10,6 +10,7 @@ from convprob_spark.errors import printable
 from convprob_spark.model.effects import largest_effects
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.value import ValueModel
 
 _MAX_EFFECTS = 8
 
@@ -37,6 +38,7 @@ class Summary:
             "naive_rate": metadata.conversions / metadata.clicks,
             "adjusted_rate": metadata.adjusted_rate,
             "delay": self._delay(),
+            **({} if model.value is None else {"value": self._value(model.value)}),
             "converged": True,  # A fit that does not converge raises, and so has no summary.
             "passes": metadata.passes,
             "coefficients": [
@@ -63,6 +65,15 @@ class Summary:
             described["shape"] = float(delay.extra[0])
         return described
 
+    def _value(self, value: ValueModel) -> dict[str, Any]:
+        bands = zip(value.ends.tolist(), np.exp(value.band_effects).tolist(), strict=True)
+        return {
+            "total": value.total,
+            "mean": value.total / self._model.metadata.conversions,
+            "by_delay": [{"up_to_seconds": _plain(end), "ratio": ratio} for end, ratio in bands],
+            **value.counts,
+        }
+
     def headlines(self) -> dict[str, str]:
         metadata, delay = self._model.metadata, self._delay()
         lines = {
@@ -79,6 +90,12 @@ class Summary:
         else:
             shape = f" (shape {delay['shape']:.2f})" if "shape" in delay else ""
             lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(metadata.median_delay)}"
+        if (value := self._model.value) is not None:
+            lines["Value seen"] = f"{value.total:,.2f}, or {value.total / metadata.conversions:,.2f} a conversion"
+            if len(value.ends) > 1:
+                lines["Value by delay"] = (
+                    f"the latest conversions are worth {np.exp(value.band_effects[-1]):.2f} times the earliest"
+                )
         if metadata.half_life is not None:
             lines["Half-life"] = f"{describe_duration(metadata.half_life)}, so probabilities are those of recent clicks"
         for role, table in metadata.tables.items():

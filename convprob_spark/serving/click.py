@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from convprob_spark.arrays import Floats
 from convprob_spark.design.terms import Kind
 from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
@@ -25,13 +26,14 @@ Number = tuple[Any, float, float, float]
 class ClickScorer:
     """The linear predictor as look-up tables, made from the encoding that the fit and ``transform`` use."""
 
-    def __init__(self, model: FittedModel, features: str | None) -> None:
-        covariates, beta = model.covariates, model.coefficients
+    def __init__(self, model: FittedModel, features: str | None, coefficients: Floats | None = None) -> None:
+        """The coefficients are by default those of the probability."""
+        covariates, beta = model.covariates, model.coefficients if coefficients is None else coefficients
         columns = covariates.columns
         self.names = (*columns.numeric, *columns.categorical, *([features] if features else []))
         self._wanted, self._keys = frozenset(self.names), Keys(self.names)
         self._dotted = [name for name in self.names if "." in name]
-        self._intercept, self._features = float(beta[0]), features
+        self._model, self._intercept, self._features = model, float(beta[0]), features
 
         centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
         for numeric, group in covariates.numeric_groups(Kind.SLOPE):
@@ -57,7 +59,17 @@ class ClickScorer:
             as_is = by_level if len(as_is) == len(by_level) else as_is
             self._categories.append((column.name, as_is, by_level, float(effects[column.other])))
 
+    def with_coefficients(self, coefficients: Floats) -> "ClickScorer":
+        """Another linear predictor of the same terms. A key that this one has warned of is not warned of again."""
+        other = ClickScorer(self._model, self._features, coefficients)
+        other._keys = self._keys
+        return other
+
     def probability(self, click: Mapping[str, Any]) -> float:
+        eta = self.linear_predictor(click)
+        return 1 / (1 + math.exp(-eta if eta > -700 else 700))
+
+    def linear_predictor(self, click: Mapping[str, Any]) -> float:
         if type(click) is not dict and not isinstance(click, Mapping):
             raise InputError(
                 f"predict takes one click as a dict, not a {type(click).__name__}. A table goes to predict_batch."
@@ -78,7 +90,7 @@ class ClickScorer:
             eta += self._sum_of_features(click.get(self._features), self._features)
         if eta != eta:
             raise InputError("The click's numbers are too large to score. Check their units.")
-        return 1 / (1 + math.exp(-eta if eta > -700 else 700))
+        return eta
 
     def _with_nested(self, click: Mapping[str, Any]) -> Mapping[str, Any]:
         """The click, with the values that dotted names reach in it under those names."""

@@ -45,7 +45,7 @@ class Keys:
                 warnings.warn(
                     f"The click has the key {quote(key)} but not {quote(absent[0])}, which therefore counts as "
                     "missing. If that is a slip, rename the key. If not, give the missing value as None.",
-                    stacklevel=4,
+                    stacklevel=5,
                 )
                 self._warned.add(key)
         return whole

@@ -1,14 +1,18 @@
 """Scorer."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.columns import RawCovariates
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.errors import InputError
 from convprob_spark.model.folder import SavedModel, load_model
+from convprob_spark.model.predict import ConversionValue
 from convprob_spark.serving.click import ClickScorer
 from convprob_spark.serving.tables import covariate_batches
 from convprob_spark.stats.logistic import odds_parts
@@ -39,10 +43,37 @@ class Scorer:
 
     def predict_batch(self, data: Any) -> Floats:
         """Return the probability of each row of an Arrow table, or a pandas or Polars frame; NaN if it is unusable."""
+        return self._for_rows(data, self._probabilities)
+
+    def expected_value(self, click: Mapping[str, Any]) -> float:
+        """One click's probability, times what its conversion would be worth. The model must have a value."""
+        scorers, probability = self._value_scorers, self._click.probability(click)
+        etas = np.array([[scorer.linear_predictor(click)] for scorer in scorers])
+        return probability * float(self._value.of_etas(etas)[0])
+
+    def expected_value_batch(self, data: Any) -> Floats:
+        """Return the ``expected_value`` of each row, as ``predict_batch`` does its probability."""
+        value = self._value
+        return self._for_rows(data, lambda matrix: self._probabilities(matrix) * value.of_rows(matrix))
+
+    @cached_property
+    def _value(self) -> ConversionValue:
+        if self._model.value is None:
+            raise InputError("This model does not know what a conversion is worth. Fit it with --value.")
+        return ConversionValue(self._model.value, self._model.delay)
+
+    @cached_property
+    def _value_scorers(self) -> list[ClickScorer]:
+        return [self._click.with_coefficients(coefficients) for coefficients in self._value.coefficients]
+
+    def _probabilities(self, matrix: Matrix) -> Floats:
+        return odds_parts(matrix.times(self._model.coefficients))[0]
+
+    def _for_rows(self, data: Any, function: Callable[[Matrix], Floats]) -> Floats:
         covariates = self._model.covariates
         parts = [np.empty(0)]
         for batch in covariate_batches(data, covariates.columns, self._features, self._click.verbatim):
             raw = RawCovariates.from_arrow(batch, covariates.columns)
-            p = odds_parts(covariates.matrix(raw).times(self._model.coefficients))[0]
-            parts.append(np.where(raw.unusable(), np.nan, p))
+            with np.errstate(invalid="ignore", over="ignore"):
+                parts.append(np.where(raw.unusable(), np.nan, function(covariates.matrix(raw))))
         return np.concatenate(parts)

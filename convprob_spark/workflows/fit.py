@@ -26,26 +26,32 @@ def fit_model(
     tracker: PassTracker | None = None,
     warm_start: FittedModel | None = None,
     delay_prior: FittedModel | None = None,
+    events: Table | None = None,
 ) -> TrainedModel:
+    """``events`` are those of ``open_clicks``, if the caller holds them."""
     options.check(inputs.conversions is not None)
     options = _with_default_features(options, inputs.clicks.table)
-    fitted = fit(open_log(backend, inputs, options), options.settings(), tracker, warm_start, delay_prior)
+    log = open_log(backend, inputs, options, events=events)
+    fitted = fit(log, options.settings(), tracker, warm_start, delay_prior)
     metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=[*inputs.warnings, *fitted.metadata.warnings])
     # New clicks must not be scored as of the day on which the model was made.
     return TrainedModel(replace(fitted, metadata=metadata), replace(options, as_of=None))
 
 
-def open_clicks(inputs: Inputs, options: FitOptions) -> ClickLog:
+def open_clicks(inputs: Inputs, options: FitOptions, cost: str | None = None) -> ClickLog:
     """The log, with the covariates of a new fit."""
-    spec = _with_default_features(options, inputs.clicks.table).log_spec()
+    spec = replace(_with_default_features(options, inputs.clicks.table).log_spec(), cost=cost)
     return ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
 
 
-def open_log(backend: Backend, inputs: Inputs, options: FitOptions, identify: bool = False) -> Log:
+def open_log(
+    backend: Backend, inputs: Inputs, options: FitOptions, identify: bool = False, events: Table | None = None
+) -> Log:
     """The log is read on the first sum over its blocks. ``identify`` gives each row a hash of its own."""
     clicks, as_of = open_clicks(inputs, options), options.given_as_of()
     spec, columns = clicks.spec, clicks.columns
-    events = with_identities(clicks.events(dictionaries=False), columns) if identify else clicks.events()
+    if events is None:
+        events = with_identities(clicks.events(dictionaries=False), columns) if identify else clicks.events()
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
     sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
     if spec.weight is not None:
@@ -60,6 +66,8 @@ def open_log(backend: Backend, inputs: Inputs, options: FitOptions, identify: bo
         delay_unit_guessed=clicks.reader.guesses_delay_unit,
         labels_guessed=spec.conversion_where is None,
         end_of_date=clicks.end_of_date,
+        value=spec.value,
+        is_cohorts=spec.conversion_count is not None,
     )
 
 

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from convprob_spark.ingest.hashing import HASH, hash_rows
+from convprob_spark.model.money_sums import Money
 from convprob_spark.model.nowcast import Groups
 from convprob_spark.workflows.grouping import number_groups
 
@@ -46,11 +47,15 @@ class GroupSums:
         entries = np.array(batch["values"].flatten()), np.array(batch["places"].flatten()), starts
         return cls(batch.columns[: -len(SUMS_FIELDS)], sparse.csr_matrix(entries, (batch.num_rows, width)))
 
-    def by_group(self, series_keys: Sequence[int]) -> tuple[list[pa.Array], Groups]:
+    def by_group(self, series_keys: Sequence[int], with_money: bool) -> tuple[list[pa.Array], Groups]:
         """Each group's keys without the period, and its rows. ``series_keys`` are positions among the keys."""
         group, first = number_groups(self.keys[:-1], self.sums.shape[0])
         keys = [key.take(first) for key in self.keys[:-1]]
-        return keys, Groups(self.sums, group, number_groups([keys[j] for j in series_keys], len(first))[0])
+        series, cut = (
+            number_groups([keys[j] for j in series_keys], len(first))[0],
+            self.sums.shape[1] - with_money * Money.WIDTH,
+        )
+        return keys, Groups(self.sums[:, :cut], group, series, self.sums[:, cut:])
 
     def to_batches(self, schema: pa.Schema, series_keys: Sequence[int]) -> Iterator[pa.RecordBatch]:
         """The rows of a series have the same hash. One without sums is left out: its clicks came after the as-of."""

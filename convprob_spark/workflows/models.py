@@ -82,6 +82,10 @@ def load_model(backend: Backend, path: str) -> TrainedModel:
         raise damaged(path, f"its metadata: {error}") from error
 
 
+def load_fitted(backend: Backend, path: str | None) -> FittedModel | None:
+    return None if path is None else load_model(backend, path).fitted
+
+
 def save_model(backend: Backend, model: TrainedModel, path: str, overwrite: bool) -> None:
     params, defaults = model.options.to_params(), FitOptions().to_params()
     save_stage(

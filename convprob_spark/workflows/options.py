@@ -66,6 +66,13 @@ def to_path(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def checked(name: str, value: Any, convert: Callable[[Any], Any]) -> Any:
+    try:
+        return convert(value)
+    except TypeError as error:
+        raise InputError(f"--{name.replace('_', '-')} is {quote(value)}. {error}.") from error
+
+
 OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "click_time": ("clickTimeCol", to_text),
     "conversion_time": ("conversionTimeCol", to_text),
@@ -79,6 +86,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
     "weight": ("weightCol", to_text),
+    "value": ("valueCol", to_text),
     "where": ("where", to_text),
     "window": ("window", to_duration),
     "half_life": ("halfLife", to_duration),
@@ -138,16 +146,12 @@ class FitOptions:
     conversion_time_format: str | None = None
     conversion_time_unit: str | None = None
     conversion_timezone: str | None = None
+    value: str | None = None
 
     def updated(self, **values: Any) -> "FitOptions":
         """Return a copy with these values, once their types are checked. None changes nothing."""
-        converted = {}
-        for name, value in values.items():
-            try:
-                converted[name] = getattr(self, name) if value is None else OPTIONS[name][1](value)
-            except TypeError as error:
-                raise InputError(f"--{name.replace('_', '-')} is {quote(value)}. {error}.") from error
-        return replace(self, **converted)
+        given = {name: checked(name, value, OPTIONS[name][1]) for name, value in values.items() if value is not None}
+        return replace(self, **given)
 
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> "FitOptions":
@@ -200,6 +204,7 @@ class FitOptions:
             categorical=tuple(self.categorical),
             features=self.features,
             weight=self.weight,
+            value=self.value,
             where=self.where or None,
             key=self.key,
             times=self.times(),

@@ -18,7 +18,7 @@ from convprob_spark.ingest.row_faults import is_whole_row, line_faults, line_inp
 from convprob_spark.ingest.text import only_where
 from convprob_spark.ingest.where import Condition
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.predict import PENDING, SCORES, score_batch
+from convprob_spark.model.predict import PENDING, SCORES, score_batch, score_names
 from convprob_spark.settings import EVERY
 from convprob_spark.sources import Inputs
 from convprob_spark.workflows.models import TrainedModel
@@ -37,7 +37,7 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -
     """Every row and column, or with ``times`` the clicks in that range. The as-of is that of the whole input."""
     clicks, spec = inputs.clicks.table, model.log_spec()
     log, warnings = _timed_log(model, inputs)
-    names = SCORES if log is None else (*SCORES, PENDING)
+    names = score_names(model.fitted, with_pending=log is not None)
     if taken := [name for name in names if is_taken(clicks.schema, name)]:
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
     if times is not None:
@@ -65,15 +65,15 @@ def competing_clicks(model: TrainedModel) -> str | None:
     return model.options.where or None if model.options.attribution != EVERY else None
 
 
-def _added(names: tuple[str, ...]) -> pa.Schema:
-    return pa.schema([(name, pa.float64()) for name in names])
+def _added(model: TrainedModel, with_pending: bool) -> pa.Schema:
+    return pa.schema([(name, pa.float64()) for name in score_names(model.fitted, with_pending)])
 
 
 def _without_pending(model: TrainedModel, clicks: Table) -> Table:
     columns = model.fitted.covariates.columns
     reader = CovariateReader.of(clicks.schema, columns, model.options.features, verbatim=model.verbatim_columns())
     needed = {**reader.inputs, **line_inputs(clicks.schema, with_totals=False)}
-    return clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), _added(SCORES))
+    return clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), _added(model, False))
 
 
 def _with_pending(model: TrainedModel, log: ClickLog, rows: Table, where: str | None) -> tuple[Table, tuple[str, ...]]:
@@ -81,7 +81,7 @@ def _with_pending(model: TrainedModel, log: ClickLog, rows: Table, where: str | 
 
     def scored(whole: ClickLog, clicks: Table) -> Table:
         scoring = partial(_score_events, model.fitted, _as_of(whole, model.options.given_as_of()))
-        return replace(whole, clicks=clicks).with_columns(scoring, _added((*SCORES, PENDING)))
+        return replace(whole, clicks=clicks).with_columns(scoring, _added(model, True))
 
     if where is None:
         return scored(log, rows), ()
@@ -134,7 +134,7 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
         return None, ()
     # Every row is scored, so the fit's --where chooses none.
     spec = replace(spec, where=None, weight=spec.weight if spec.weight and has(clicks.schema, spec.weight) else None)
-    log = model.open_log(inputs, spec)
+    log = model.open_log(inputs, replace(spec, value=None))
     if conversions is not None:
         return log, log.warnings() + model.attribution_warnings()
     if spec.key is None or log.has_own_conversions():

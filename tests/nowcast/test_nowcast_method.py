@@ -11,9 +11,10 @@ from scipy.linalg import block_diag
 from support import START, events, fit_local, make_log, nowcast_local, scores
 
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.model.nowcast import fit_variance, pending_bounds
-from convprob_spark.model.nowcast_sums import DEVELOPMENT, Total, batch_sums
+from convprob_spark.model.nowcast import fit_variance
+from convprob_spark.model.nowcast_sums import DEVELOPMENT, SumsSpec, Total, batch_sums
 from convprob_spark.stats.credibility import EDGES
+from convprob_spark.stats.pending import PendingCount
 
 AS_OF = START + 45 * DAY
 LOG = make_log(2000)
@@ -21,9 +22,9 @@ LOG.loc[::9, "price"] = np.nan
 GROUP = LOG.index.to_numpy() % 3
 
 
-def sums(model, log, group, as_of=AS_OF):
+def sums(model, log, group, as_of=AS_OF, horizon=None):
     batch = events(log, model.covariates.columns)
-    return batch_sums(model, batch, as_of * MICROS, group, group.max() + 1, with_gradient=True)
+    return batch_sums(model, batch, as_of * MICROS, group, group.max() + 1, SumsSpec(horizon=horizon))
 
 
 @pytest.mark.parametrize("family", ["exponential", "weibull", "piecewise"])
@@ -63,13 +64,13 @@ def test_a_group_past_its_window_is_final():
 
 def test_the_bounds_suit_small_counts():
     mean = np.geomspace(1e-4, 300, 200)
-    lower, upper = pending_bounds(mean, mean, np.full(200, np.inf))
+    lower, upper = PendingCount(mean, mean, np.full(200, np.inf)).bounds()
     held = stats.poisson.cdf(upper, mean) - stats.poisson.cdf(np.ceil(lower) - 1, mean)
     assert held.min() > 0.93
     assert held[mean > 30].max() < 0.97
     assert ((lower >= 0) & (lower <= mean) & (mean <= upper)).all()
     # Two clicks, each as likely as not to convert.
-    assert pending_bounds(np.array([1.0]), np.array([0.5]), np.array([2.0])) == (0, 2)
+    assert PendingCount(np.array([1.0]), np.array([0.5]), np.array([2.0])).bounds() == (0, 2)
 
 
 def test_the_triangle_expects_of_each_interval_what_a_true_model_sees():

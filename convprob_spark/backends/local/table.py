@@ -1,7 +1,8 @@
 """A lazy table that threads read, part by part."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import partial, reduce
+from contextlib import contextmanager
+from functools import cache, partial, reduce
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -184,6 +185,14 @@ class LocalTable(Table):
         names = [*wanted.counted, *wanted.summed] or self.schema.names[:1]
         found = self.select({name: name for name in names}).sum(partial(totals_of, wanted))
         return found or totals_of(wanted, self.schema.empty_table())
+
+    @contextmanager
+    def kept(self) -> Iterator["LocalTable"]:
+        held = cache(lambda: list(self.runs(BATCH_ROWS)))
+        try:
+            yield LocalTable(self.workers, self.schema, lambda *_: (run.__iter__ for run in held()))
+        finally:
+            held.cache_clear()
 
     def blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]]) -> Blocks[S]:
         def make() -> list[S]:

@@ -31,6 +31,10 @@ def compressed(batch: pa.RecordBatch) -> bytes:
     return bytes(sink.getvalue())
 
 
+def compress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return (pa.record_batch([pa.array([compressed(batch)], pa.binary())], ["block"]) for batch in batches)
+
+
 def decompress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Yield the batches in the blocks that ``compressed`` made."""
     return (found for batch in batches for cell in batch["block"] for found in pa.ipc.open_stream(cell.as_buffer()))

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -24,7 +25,7 @@ from convprob_spark.backends.spark.block_cache import BlockCache
 from convprob_spark.backends.spark.direct_scan import DirectScan, Task, plan_scan
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
-from convprob_spark.backends.spark.packing import frozen, map_in_arrow, map_to_blocks
+from convprob_spark.backends.spark.packing import SCHEMA, compress, decompress, frozen, map_in_arrow, map_to_blocks
 from convprob_spark.backends.spark.rdd_blocks import RddBlocks
 from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect, resolved
@@ -65,12 +66,16 @@ class SparkTable(Table):
     def frame(self) -> DataFrame:
         if self.mapped_schema is None:
             return self.source
-        source, function = self.source, self.function
-        if self.direct is not None and (planned := self.direct()) is not None:
-            scan, tasks = planned
-            source = source.sparkSession.range(0, len(tasks), 1, len(tasks))
-            function = partial(chain, partial(scan.numbered_batches, tasks), function)
+        source, function = self._planned()
         return map_in_arrow(source, frozen(function), spark_schema(self.mapped_schema))
+
+    def _planned(self) -> tuple[DataFrame, PartitionFunction]:
+        """A frame and the function that makes this table's batches of it, reading the files directly if it can."""
+        if self.direct is None or (planned := self.direct()) is None:
+            return self.source, self.function
+        scan, tasks = planned
+        source = self.source.sparkSession.range(0, len(tasks), 1, len(tasks))
+        return source, partial(chain, partial(scan.numbered_batches, tasks), self.function)
 
     @property
     def is_stream(self) -> bool:
@@ -149,6 +154,19 @@ class SparkTable(Table):
     def totals(self, wanted: Totals) -> dict[str, float]:
         expressions = aggregates(wanted)
         return named_totals(expressions, self.frame.agg(*expressions.values()).collect()[0].asDict())
+
+    @contextmanager
+    def kept(self) -> Iterator["SparkTable"]:
+        source, function = self._planned()
+        held = self.cache.keep(map_in_arrow(source, frozen(partial(chain, function, compress)), SCHEMA))
+        if held is None:
+            yield self
+            return
+        frame, free = held
+        try:
+            yield self._of(frame).map(decompress, self.schema)
+        finally:
+            free()
 
     def blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]]) -> Blocks[S]:
         return self._blocks(function, keep=True)

@@ -125,13 +125,24 @@ class Delay:
 
     def curves(self, matrix: Matrix) -> Callable[[float], Floats]:
         """Each row's maturity at any one age."""
-        etas = np.array([matrix.times(band.coefficients) for band in self.bands])
+        etas = self.etas(matrix)
         if not self._piecewise:
             return lambda age: self.family.maturity(np.array([age]), etas[0], self.extra)
         risks = capped_exp(etas)
         return lambda age: np.exp(
             -np.concatenate([family.ahead(np.array([age]), band.extra) for family, band in self._piecewise]) @ risks
         )
+
+    def etas(self, matrix: Matrix) -> Floats:
+        """The linear predictor of each band and row."""
+        return np.array([matrix.times(band.coefficients) for band in self.bands])
+
+    def grid(self, ages: Floats) -> Callable[[Floats], Floats]:
+        """Return a function from ``etas`` to the maturity at each of these ages, for each row."""
+        if not self._piecewise:
+            return lambda etas: self.family.maturity(ages[:, None], etas, self.extra)
+        ahead = np.column_stack([family.ahead(ages, band.extra) for family, band in self._piecewise])
+        return lambda etas: np.exp(-ahead @ capped_exp(etas))
 
     def arrivals(self, matrix: Matrix, conversions: Floats) -> Callable[[float], float]:
         """How many conversions have arrived by a given age, where each row expects ``conversions``."""
