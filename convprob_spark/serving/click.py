@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from convprob_spark.arrays import Floats
 from convprob_spark.design.terms import Kind
 from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
@@ -27,14 +28,15 @@ Number = tuple[Any, float, float, float, float, float]
 class ClickScorer:
     """The linear predictor as look-up tables, made from the encoding that the fit and ``transform`` use."""
 
-    def __init__(self, model: FittedModel, features: str | None) -> None:
-        covariates, beta = model.covariates, model.coefficients
+    def __init__(self, model: FittedModel, features: str | None, coefficients: Floats | None = None) -> None:
+        """The coefficients are by default those of the probability."""
+        covariates, beta = model.covariates, model.coefficients if coefficients is None else coefficients
         columns = covariates.columns
         self.names = (*columns.numeric, *columns.categorical, *([features] if features else []))
         self._wanted, self._keys = frozenset(self.names), Keys(self.names)
         self._dotted = [name for name in self.names if "." in name]
-        self._intercept, self._features = float(beta[0]), features
-        self._least, self._greatest = max(model.metadata.limits[0], -700.0), model.metadata.limits[1]
+        self._model, self._intercept, self._features = model, float(beta[0]), features
+        self._least, self._most = max(model.metadata.limits[0], -700.0), model.metadata.limits[1]
 
         centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
         for numeric, group in covariates.numeric_groups(Kind.SLOPE):
@@ -62,7 +64,17 @@ class ClickScorer:
             as_is = by_level if len(as_is) == len(by_level) else as_is
             self._categories.append((column.name, as_is, by_level, float(effects[column.other])))
 
+    def with_coefficients(self, coefficients: Floats) -> "ClickScorer":
+        """Another linear predictor of the same terms. A key that this one has warned of is not warned of again."""
+        other = ClickScorer(self._model, self._features, coefficients)
+        other._keys = self._keys
+        return other
+
     def probability(self, click: Mapping[str, Any]) -> float:
+        eta = self.linear_predictor(click)
+        return 1 / (1 + math.exp(-(self._least if eta < self._least else self._most if eta > self._most else eta)))
+
+    def linear_predictor(self, click: Mapping[str, Any]) -> float:
         if type(click) is not dict and not isinstance(click, Mapping):
             raise InputError(
                 f"predict takes one click as a dict, not a {type(click).__name__}. A table goes to predict_batch."
@@ -81,11 +93,9 @@ class ClickScorer:
             eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
         if self._features is not None:
             eta += self._sum_of_features(click.get(self._features), self._features)
-        if not self._least <= eta <= self._greatest:
-            if eta != eta:
-                raise InputError("The click's numbers are too large to score. Check their units.")
-            eta = self._least if eta < self._least else self._greatest
-        return 1 / (1 + math.exp(-eta))
+        if eta != eta:
+            raise InputError("The click's numbers are too large to score. Check their units.")
+        return eta
 
     def _with_nested(self, click: Mapping[str, Any]) -> Mapping[str, Any]:
         """The click, with the values that dotted names reach in it under those names."""
