@@ -10,6 +10,7 @@ ESTIMATORS = ("bias-adjusted", "naive", "dfm")
 DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
 DELAY_SAMPLES = ("converted", "open")
 EVERY, LAST_CLICK, FIRST_CLICK = ATTRIBUTIONS = ("every", "last-click", "first-click")
+LINEAR, AUTO = TERMS = ("linear", "auto")
 MAX_SELECTED = 2000
 JARS_VARIABLE = "CONVPROB_DELTA_JARS"
 
@@ -30,11 +31,24 @@ class Settings:
     """Above this many coefficients the Hessian is never formed."""
     half_life: float | None = None
     """Seconds in which a click's weight in the probability's fit halves."""
+    terms: str = LINEAR
+    smooth: tuple[str, ...] = ()
+    interactions: tuple[str, ...] = ()
+    """Each as ``A:B``."""
+
+    @property
+    def has_ridges(self) -> bool:
+        return self.l2 > 0 and (self.delay_l2 > 0 or self.estimator == "naive")
+
+    @property
+    def is_linear(self) -> bool:
+        return self.terms == LINEAR and not self.smooth and not self.interactions
 
     def __post_init__(self) -> None:
         check_choice("--estimator", self.estimator, ESTIMATORS)
         check_choice("--delay-model", self.delay_model, DELAY_MODELS)
         check_choice("--delay-sample", self.delay_sample, DELAY_SAMPLES)
+        check_choice("--terms", self.terms, TERMS)
         for flag, value in (
             ("--l2", self.l2),
             ("--delay-l2", self.delay_l2),
@@ -42,6 +56,11 @@ class Settings:
         ):
             if not (math.isfinite(value) and value >= 0):
                 raise InputError(f"{flag} is {value}. Give a finite number, 0 or more.")
+        if not self.is_linear and not self.has_ridges:
+            raise InputError(
+                "Curves and interactions overlap with the other terms, so they need the ridges. Set --l2 and "
+                "--delay-l2 above 0, or leave out --terms, --smooth and --interactions."
+            )
         if not 0 <= self.max_bad_share <= 1:
             raise InputError(f"--max-bad-share is {self.max_bad_share}. Give a share from 0 to 1, like 0.05.")
         if self.select is not None and not 1 <= self.select <= MAX_SELECTED:

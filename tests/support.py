@@ -132,3 +132,12 @@ def estimator(**params):
 
     columns = {"numericCols": COLUMNS.numeric, "categoricalCols": COLUMNS.categorical}
     return ConversionEstimator(**{"clickTimeCol": "click", "conversionTimeCol": "sale", **columns, **params})
+
+
+def curved_log(rows=8000, seed=0, curve=1.0, interaction=1.0, days=45):
+    """A log of ``make_log`` in which the price has a hump, and campaign b does better on a desk. 0 turns either off."""
+    log, random = make_log(rows, seed, days=days), np.random.default_rng(seed + 1000)
+    eta = np.log(log.p / (1 - log.p)) + curve * (1.5 * np.exp(-(((log.price - 50) / 8) ** 2)) - 0.6)
+    log["p"] = 1 / (1 + np.exp(-eta - 1.5 * interaction * ((log.campaign == "b") & (log.device == "desk"))))
+    delay = np.rint(draw_delays("exponential", 4 * DAY, WINDOW, np.zeros(rows), random))
+    return log.assign(sale=np.where(random.random(rows) < log.p, log.click + delay, np.nan))

@@ -26,6 +26,9 @@ def fit(
     attribution: str = FitOptions.attribution,
     numeric: str | Sequence[str] = (),
     categorical: str | Sequence[str] = (),
+    terms: str = FitOptions.terms,
+    smooth: str | Sequence[str] | None = None,
+    interactions: str | Sequence[str] | None = None,
     weight: str | None = None,
     value: str | None = None,
     where: str | None = None,
@@ -83,6 +86,10 @@ def fit(
         Which of the clicks that share a key get its conversion: ``every``, ``last-click`` or ``first-click``.
     numeric, categorical : list of str
         The covariates. Pass categories unencoded.
+    terms : str
+        ``linear``, or ``auto``, which learns a ridge for each covariate and finds curves and interactions.
+    smooth, interactions : list of str
+        The numeric covariates that get a curve, and the pairs of covariates that interact, each as ``"a:b"``.
     weight : str
         The column that says how many clicks a row stands for.
     value : str

@@ -42,6 +42,13 @@ class FitFlags:
     ] = EVERY
     numeric: Annotated[list[str] | None, flag("--numeric", "A,B", "The numeric covariates.")] = None
     categorical: Annotated[list[str] | None, flag("--categorical", "C,D", "The categorical covariates.")] = None
+    terms: Annotated[
+        str, flag("--terms", "NAME", "linear, or auto to learn ridges and find curves and interactions.")
+    ] = Settings.terms
+    smooth: Annotated[list[str] | None, flag("--smooth", "A,B", "The numeric covariates that get a curve.")] = None
+    interactions: Annotated[
+        list[str] | None, flag("--interactions", "A:B,C:D", "The pairs of covariates that interact.")
+    ] = None
     weight: Annotated[str | None, flag("--weight", "COL", "How many clicks each row stands for.")] = None
     value: Annotated[str | None, flag("--value", "COL", "What each conversion is worth.")] = None
     where: Annotated[str | None, flag("--where", "SQL", "Use only the clicks that meet this condition.")] = None
@@ -78,6 +85,7 @@ class FitFlags:
         from convprob_spark.workflows.options import OPTIONS, FitOptions
 
         given = {name: value for name, value in vars(self).items() if name in OPTIONS} | reading.model_options()
+        given |= {"smooth": names(self.smooth) or None, "interactions": names(self.interactions) or None}
         options = FitOptions().updated(
             **given | {"numeric": names(self.numeric), "categorical": names(self.categorical)}
         )

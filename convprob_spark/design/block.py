@@ -26,10 +26,13 @@ class Scaling:
     """The columns that have a missing indicator."""
     limits: Floats
     """``(varying, 2)``: the least and the greatest value that counts."""
+    curved: Integers
+    ramps: Floats
+    """For each ramp of a curve, its column and its two ends."""
 
     def matrix(self, values: Floats, codes: Integers, width: int) -> Matrix:
         slopes = self.varying, self.centre, self.inverse_scale, self.limits
-        dense = kernels.standardise(kernels.plain(values), *slopes, self.flagged)
+        dense = kernels.standardise(kernels.plain(values), *slopes, self.flagged, self.curved, self.ramps)
         return Matrix(dense, codes.astype(np.uint32, order="C"), width)
 
 

@@ -1,7 +1,7 @@
 """Compiled loops over a block's rows. One-hot rows are never built.
 
 Arrays hold one column after another, so that the inner loops are long and the compiler vectorises them.
-``codes[c, i]`` is the term that row ``i`` switches on in categorical column ``c``. Term 0 is the
+``codes[c, i]`` is the term that row ``i`` switches on in categorical column or interaction ``c``. Term 0 is the
 intercept, which no level has, so code 0 stands for the column's reference level.
 """
 
@@ -57,10 +57,17 @@ def _add_lanes(context: Any, target: Any, target_row: Any, source: Any, source_r
 
 @compiled
 def standardise(
-    values: Floats, varying: Integers, centre: Floats, inverse_scale: Floats, limits: Floats, flagged: Integers
+    values: Floats,
+    varying: Integers,
+    centre: Floats,
+    inverse_scale: Floats,
+    limits: Floats,
+    flagged: Integers,
+    curved: Integers,
+    ramps: Floats,
 ) -> Floats:
-    """The columns: 1, the varying ones scaled (0 where missing), and whether each flagged one is missing."""
-    dense = np.empty((1 + len(varying) + len(flagged), values.shape[1]))
+    """The columns: 1, the varying ones scaled, whether each flagged one is missing, and the ramps. Missing is 0."""
+    dense = np.empty((1 + len(varying) + len(flagged) + len(curved), values.shape[1]))
     dense[0] = 1.0
     for j in range(len(varying)):
         raw, scaled, middle, factor = values[varying[j]], dense[1 + j], centre[j], inverse_scale[j]
@@ -71,6 +78,11 @@ def standardise(
         raw, missing = values[flagged[j]], dense[1 + len(varying) + j]
         for i in range(len(raw)):
             missing[i] = np.isnan(raw[i])
+    for j in range(len(curved)):
+        raw, ramp = values[curved[j]], dense[1 + len(varying) + len(flagged) + j]
+        start, length = ramps[j, 0], ramps[j, 1] - ramps[j, 0]
+        for i in range(len(raw)):
+            ramp[i] = 0.0 if np.isnan(raw[i]) else min(max((raw[i] - start) / length, 0.0), 1.0)
     return dense
 
 

@@ -14,7 +14,7 @@ class Matrix:
     dense: Floats
     """float64 ``(d, rows)``: the first ``d`` terms, starting with the intercept."""
     codes: Integers
-    """uint32 ``(categorical columns, rows)``: see ``kernels``. Terms grow from column to column."""
+    """uint32 ``(categorical columns and interactions, rows)``: see ``kernels``. Terms grow from column to column."""
     width: int
 
     def times(self, beta: Floats) -> Floats:

@@ -23,6 +23,7 @@ from convprob_spark.evaluate.trials import NAIVE, settings_of
 from convprob_spark.fitting.covariate_diagnostics import covariate_warnings
 from convprob_spark.fitting.diagnostics import input_warnings
 from convprob_spark.fitting.selection import select_terms
+from convprob_spark.fitting.shaping import shape_terms
 from convprob_spark.fitting.snapshot import Log, read_input_stats, take_snapshot
 from convprob_spark.settings import Settings
 
@@ -101,6 +102,8 @@ def _plan(
         bad = input_stats.set_aside
         bad.check(bad.conversions, input_stats.timely, "conversions", settings.max_bad_share, log.sources)
         warnings += covariate_warnings(snapshot)
+        if settings.select is not None or settings.interactions:  # Too many pairs are refused here, too.
+            snapshot = shape_terms(snapshot, settings_of(NAIVE, settings), tracker, cleanup)
         if settings.select is not None:
             design = replace(design, selected=select_terms(snapshot, settings.select, tracker, cleanup).covariates)
     if design.selected is not None:

@@ -17,6 +17,7 @@ from convprob_spark.engine import Blocks
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.evaluate.trials import NAIVE, ORACLE, PRACTICAL, settings_of, try_estimator
+from convprob_spark.fitting.shaping import shape_terms
 from convprob_spark.fitting.snapshot import Log, Snapshot, take_snapshot
 from convprob_spark.settings import Settings
 from convprob_spark.stats.decay import Decay
@@ -89,7 +90,10 @@ class Design:
             @cache
             def snapshot(sample: str) -> Snapshot:
                 settings = replace(settings_of(NAIVE, self.settings), delay_sample=sample)
-                return take_snapshot(log(), settings, PassTracker(), cleanup, self.selected)
+                known = self.selected if sample == "converted" else snapshot("converted").covariates
+                taken = take_snapshot(log(), settings, PassTracker(), cleanup, known)
+                shaping = replace(self.settings, delay_sample=sample)
+                return taken if known else shape_terms(taken, shaping, PassTracker(), cleanup)
 
             try:
                 covariates = snapshot("converted").covariates

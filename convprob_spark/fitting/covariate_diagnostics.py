@@ -41,7 +41,7 @@ def _leaks(snapshot: Snapshot) -> list[str]:
     if sample.converted.sum() < _MIN_ROWS or (~sample.converted).sum() < _MIN_ROWS:
         return []
     names = covariates.columns.numbers + covariates.columns.categorical
-    groupings = (*map(_bands, sample.values), *sample.codes)
+    groupings = (*map(_bands, sample.values), *sample.codes[: len(covariates.categoricals)])
     return [name for name, groups in zip(names, groupings, strict=True) if _predicts_label(groups, sample)]
 
 

@@ -6,6 +6,7 @@ from convprob_spark.design.faults import Fault
 from convprob_spark.design.input_stats import InputStats
 from convprob_spark.errors import listing
 from convprob_spark.fitting.covariate_diagnostics import covariate_warnings
+from convprob_spark.fitting.named_terms import named_terms
 from convprob_spark.fitting.snapshot import Log, Snapshot
 from convprob_spark.fitting.time_diagnostics import time_warnings
 from convprob_spark.settings import Settings
@@ -62,6 +63,14 @@ def _term_warnings(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
         yield (
             f"No level of {listing(all_rare)} has {settings.min_count} clicks, so there is no coefficient. "
             "Lower --min-count, or leave out a column that is an identifier."
+        )
+    named = named_terms(settings, covariates.columns)
+    if straight := [covariates.numerics[j].name for j in named.curves if not covariates.numerics[j].ramps]:
+        yield f"--smooth: a curve needs three values or more, so there is none for {listing(straight)}."
+    if empty := [pairs.name for pairs in covariates.interactions if not pairs.width]:
+        yield (
+            f"No pair of {listing(empty)} has {settings.min_count} clicks, so only the main effects are fitted. "
+            "Lower --min-count, or leave it out of --interactions."
         )
     if width < covariates.width:
         yield (

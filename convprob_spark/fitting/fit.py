@@ -10,6 +10,7 @@ from convprob_spark.fitting.diagnostics import fit_warnings
 from convprob_spark.fitting.estimators import Estimates, run_estimator
 from convprob_spark.fitting.profile import choose_periods, profile_of
 from convprob_spark.fitting.selection import select_terms
+from convprob_spark.fitting.shaping import shape_terms
 from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.fitting.value import fit_value
@@ -35,6 +36,7 @@ def fit(
         if prior is not None:
             check_prior(prior, settings)
         snapshot = take_snapshot(log, settings, tracker, cleanup)
+        snapshot = shape_terms(snapshot, settings, tracker, cleanup)
         if settings.select is not None:
             snapshot = select_terms(snapshot, settings.select, tracker, cleanup)
         periods = choose_periods(snapshot, settings.window)

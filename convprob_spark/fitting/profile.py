@@ -95,6 +95,7 @@ def _leading_terms(model: FittedModel, sample: Block) -> list[int]:
     share = np.clip(sample.matrix().transpose_times(sample.weight) / sample.weight.sum(), 0, 1)
     spread = np.sqrt(share * (1 - share))
     spread[model.covariates.is_kind(Kind.SLOPE)] = 1
+    spread[model.covariates.in_curves()] = 0
     return (1 + np.argsort(-np.abs(model.coefficients * spread)[1:], kind="stable")[:MAX_EFFECTS]).tolist()
 
 

@@ -1,5 +1,6 @@
 """``--select``: the snapshot with only the terms that the LASSO keeps."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ import numpy as np
 
 from convprob_spark.arrays import Integers
 from convprob_spark.design.block import Block, Scaling
+from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.matrix import renumbering
 from convprob_spark.design.terms import Kind
 from convprob_spark.engine.checksum import ChecksummedBlocks
@@ -30,7 +32,14 @@ def select_terms(snapshot: Snapshot, wanted: int, tracker: PassTracker, cleanup:
 
     covariates = candidates.only(terms)
     recode = partial(_recode, renumbering(np.append(0, terms), candidates.width), covariates.scaling, covariates.width)
-    clicks, delays = (blocks.derive(partial(map, recode), keep=False) for blocks in (snapshot.clicks, snapshot.delays))
+    return recoded(snapshot, covariates, recode, cleanup, keep=False)
+
+
+def recoded(
+    snapshot: Snapshot, covariates: Covariates, recode: Callable[[Block], Block], cleanup: ExitStack, keep: bool
+) -> Snapshot:
+    """The same clicks in another encoding. ``keep`` is that of ``Blocks.derive``."""
+    clicks, delays = (blocks.derive(partial(map, recode), keep) for blocks in (snapshot.clicks, snapshot.delays))
     cleanup.callback(clicks.release)
     cleanup.callback(delays.release)
     return replace(

@@ -23,6 +23,7 @@ from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
 from convprob_spark.fitting.encoding import choose_covariates
 from convprob_spark.fitting.labels import check_delay_unit, check_share_with_times
+from convprob_spark.fitting.named_terms import named_terms
 from convprob_spark.fitting.units import check_compact_dates, check_span
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
@@ -176,6 +177,7 @@ def _hints(log: Log) -> str:
 
 def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tuple[InputStats, Span]:
     """Read the log, and refuse one that cannot be used."""
+    named_terms(settings, log.columns)  # A wrong name is refused before the read.
     input_stats: InputStats | None = tracker.read(
         log.blocks, partial(InputStats.of, settings.window, log.as_of), _SAMPLE_BYTES
     )

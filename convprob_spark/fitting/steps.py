@@ -1,6 +1,6 @@
 """The paper's steps on a snapshot: where each starts, and what it says when it fails."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
+from convprob_spark.design.terms import Kind
 from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
+from convprob_spark.fitting.layouts import layout_of, least_ridge
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
 from convprob_spark.fitting.young_log import carry_on, is_young
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.settings import Settings
+from convprob_spark.settings import AUTO, Settings
 from convprob_spark.stats import failures
 from convprob_spark.stats.delay.exponential import Exponential
 from convprob_spark.stats.delay.fit import (
@@ -43,8 +45,6 @@ from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
 from convprob_spark.stats.tally import Periods
 
-_COARSE_TERMS = 600
-"""In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
 _EAGER_CLICKS = 1_000_000
 """Above this size, skip the extra pass for the covariance. That changes a standard error in its fifth digit."""
 
@@ -66,17 +66,20 @@ class Steps:
 
     @cached_property
     def layout(self) -> Layout:
+        """For every fit but the probability's. Of the ridges learnt, it has those of curves and interactions."""
         covariates, settings = self.snapshot.covariates, self.settings
-        columns = tuple(group.positions for _, group in covariates.level_groups() if group.width)
-        if covariates.width <= settings.max_exact_terms:
-            return Layout(covariates.width, None, columns)
-        if settings.l2 == 0 or (settings.delay_l2 == 0 and settings.estimator != "naive"):
+        if covariates.width > settings.max_exact_terms and not settings.has_ridges:
             raise InputError(
                 f"A model of {covariates.width:,} coefficients needs its ridge. Set --l2 and --delay-l2 above 0, "
                 f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
                 reason="A wide model needs its ridge",
             )
-        return Layout(covariates.width, covariates.pools(min(_COARSE_TERMS, settings.max_exact_terms)), columns)
+        return layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
+
+    @cached_property
+    def probability_layout(self) -> Layout:
+        least = least_ridge(self.snapshot.covariates, tuple(Kind))
+        return replace(self.layout, least_ridge=least, centred=self.settings.terms == AUTO)
 
     @property
     def limits(self) -> Limits:
@@ -121,17 +124,27 @@ class Steps:
             fit, self.tail = carry_on(fit, self._sample_fit(fit.model), snapshot, self.prior)
         return fit
 
+    def rough_delay(self) -> Delay | None:
+        """A fit on the sample alone. None for the naive estimator, and if it fails: ``fit_delay`` will say why."""
+        if self.settings.estimator == "naive":
+            return None
+        sample, total = self.snapshot.delay_sample, self.snapshot.stats.delay_weight
+        try:
+            return choose_delay(self.families(), sample, total, self.layout, self.settings.delay_l2).model
+        except NoMaximum:
+            return None
+
     def naive_search(self) -> Search[Floats | None]:
         """Search for the naive coefficients alone, without their covariance."""
         if not self.baseline:
             return None
-        objective = L2Objective(self._logistic(None), self.layout, self.settings.l2)
+        objective = L2Objective(self._logistic(None), self.probability_layout, self.settings.l2)
         return (yield from maximise(objective, self._start(None), reuse_hessian=self._is_large)).theta
 
     def probability_search(self, delay: DelayFit | None) -> Search[Estimate]:
         """Search for the coefficients and their covariance, adjusted for ``delay`` unless that is None."""
         model = delay.model if delay else None
-        objective = L2Objective(self._logistic(model), self.layout, self.settings.l2)
+        objective = L2Objective(self._logistic(model), self.probability_layout, self.settings.l2)
         return estimate(objective, self._start(model), delay, self._is_large, self.periods)
 
     def run_searches(self, delay: Delay | None, *searches: Search[Any]) -> list[Any]:
@@ -151,7 +164,8 @@ class Steps:
     def maximise_joint(self, beta: Floats, delay: Delay) -> tuple[Estimate, Delay]:
         family, settings = delay.family, self.settings
         assert isinstance(family, Exponential | Weibull)
-        joint = Joint(family, self.layout, settings.l2, settings.delay_l2, self.snapshot.decay, self.limits)
+        ridges = settings.l2, settings.delay_l2
+        joint = Joint(family, self.layout, *ridges, self.snapshot.decay, self.limits, self.probability_layout)
         search = fit_dfm(joint, beta, delay.theta, self.periods)
         try:
             probability, delay = run(self.tracker.track(self.snapshot.clicks, "Fitting the joint model"), search)[0]
@@ -185,7 +199,7 @@ class Steps:
         return flat
 
     def _sample_fit(self, delay: Delay | None) -> Floats:
-        layout, sample, flat = self.layout, self.snapshot.click_sample, self._flat
+        layout, sample, flat = self.probability_layout, self.snapshot.click_sample, self._flat
         if delay is not None and layout.pools is not None:
             delay = delay.with_bands(lambda band: layout.coarsen(band.theta))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.

@@ -1,10 +1,12 @@
 """An earlier model as the starting point of a new fit, whose scaling and levels have changed since."""
 
+from typing import Any
+
 import numpy as np
 
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.terms import Kind
+from convprob_spark.design.terms import Interaction, Kind
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.stats.delay.fit import in_bands_of
 from convprob_spark.stats.delay.model import Delay, Family
@@ -15,7 +17,7 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
     """Coefficients of the new terms that give each click the linear predictor it had under the old ones."""
     carried = np.zeros(new.width)
     carried[0] = beta[0]
-    earlier = {(group.kind, group.column.name): group for group in old.groups}
+    earlier = {group.key: group for group in old.groups}
 
     shifts = {}
     for numeric, group in new.numeric_groups(Kind.SLOPE):
@@ -23,6 +25,13 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
             slope, scaled = beta[before.start], old.numerics[before.index]
             carried[group.start] = slope * numeric.scale / scaled.scale
             shifts[numeric.name] = slope * (numeric.mean - scaled.mean) / scaled.scale
+    for index, numeric in enumerate(new.numerics):
+        if before := earlier.get((Kind.CURVE, numeric.name)):
+            starts, ends = np.reshape(numeric.ramps, (-1, 2)).T
+            terms, ramps = old.along(before.index, np.concatenate([[numeric.middle], starts, ends]), Kind.CURVE)
+            height, at_starts, at_ends = np.split(ramps @ beta[terms], [1, 1 + len(starts)])
+            carried[new.along(index, starts, Kind.CURVE)[0]] = at_ends - at_starts
+            shifts[numeric.name] = shifts.get(numeric.name, 0) + height[0]
     carried[0] += sum(shifts.values())
 
     for numeric, group in new.numeric_groups(Kind.MISSING):
@@ -36,7 +45,22 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
             effects = before.level_effects(beta)[positions]
             carried[0] += effects[0]
             carried[group.positions] = effects[1:] - effects[0]
+
+    for pairs, group in new.pair_groups():
+        if before := earlier.get(group.key):
+            carried[group.positions] = before.level_effects(beta)[_earlier_pairs(old.interactions[before.index], pairs)]
     return carried
+
+
+def _earlier_pairs(old: Interaction, new: Interaction) -> Integers:
+    """The position in ``old`` of each pair of ``new``."""
+    positions = []
+    for before, side, own in zip((old.first, old.second), (new.first, new.second), new.split(new.pairs), strict=True):
+        if type(before) is not type(side):  # A number has become a category, or the reverse.
+            return np.zeros(new.width, np.int64)
+        examples: Any = side.examples
+        positions.append(before.positions(examples)[own])
+    return old.positions(old.key(*positions))
 
 
 def in_new_terms(delay: Delay, old: Covariates, new: Covariates) -> Delay:

@@ -61,6 +61,9 @@ class ConversionParams(Params):
     numericCols = _param("numericCols", "the numeric covariates", _names)
     categoricalCols = _param("categoricalCols", "the categorical covariates", _names)
     featuresCol = _param("featuresCol", "a Vector of further numeric covariates", TypeConverters.toString)
+    terms = _param("terms", "linear, or auto to learn ridges and find curves and interactions", TypeConverters.toString)
+    smoothCols = _param("smoothCols", "the numeric covariates that get a curve", _names)
+    interactions = _param("interactions", "the pairs of covariates that interact, each as a:b", _names)
     weightCol = _param(
         "weightCol", "the column of weights: how many clicks each row stands for", TypeConverters.toString
     )
@@ -112,6 +115,9 @@ class ConversionParams(Params):
     getNumericCols, setNumericCols = _accessors("numericCols")
     getCategoricalCols, setCategoricalCols = _accessors("categoricalCols")
     getFeaturesCol, setFeaturesCol = _accessors("featuresCol")
+    getTerms, setTerms = _accessors("terms")
+    getSmoothCols, setSmoothCols = _accessors("smoothCols")
+    getInteractions, setInteractions = _accessors("interactions")
     getWeightCol, setWeightCol = _accessors("weightCol")
     getValueCol, setValueCol = _accessors("valueCol")
     getWhere, setWhere = _accessors("where")

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.terms import UNLIMITED, Categorical, Numeric
+from convprob_spark.design.terms import UNLIMITED, Bins, Categorical, Interaction, Kind, Levels, Numeric, Side
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
 from convprob_spark.settings import Settings
@@ -40,6 +40,10 @@ def fit_to_json(model: FittedModel) -> Json:
 
 def _covariates_to_json(covariates: Covariates) -> Json:
     columns = covariates.columns
+    optional = {
+        "interactions": list(map(_interaction_to_json, covariates.interactions)),
+        "ridges": ridges_to_json(covariates),
+    }
     return {
         "columns": {"numeric": columns.numeric, "categorical": columns.categorical, "features": columns.features},
         "numerics": [_numeric_to_json(column) for column in covariates.numerics],
@@ -47,28 +51,69 @@ def _covariates_to_json(covariates: Covariates) -> Json:
             {"name": column.name, "levels": column.levels, "has_pool": column.has_pool, "merged": column.merged}
             for column in covariates.categoricals
         ],
+        **{key: entries for key, entries in optional.items() if entries},
     }
 
 
 def covariates_from_json(fit: Json) -> Covariates:
-    columns = fit["columns"]
+    columns = Columns(*(tuple(fit["columns"][role]) for role in ("numeric", "categorical", "features")))
     return Covariates(
-        Columns(tuple(columns["numeric"]), tuple(columns["categorical"]), tuple(columns["features"])),
+        columns,
         tuple(map(_numeric_from_json, fit["numerics"])),
         tuple(
             Categorical(entry["name"], tuple(entry["levels"]), entry["has_pool"], tuple(entry.get("merged", ())))
             for entry in fit["categoricals"]
         ),
+        tuple(_interaction_from_json(entry, columns) for entry in fit.get("interactions", ())),
+        {(Kind(entry["kind"]), entry["name"]): float(entry["ridge"]) for entry in fit.get("ridges", ())},
     )
 
 
 def _numeric_to_json(column: Numeric) -> Json:
     stored = {"name": column.name, "mean": column.mean, "scale": column.scale, "has_missing": column.has_missing}
-    return stored | _limits_to_json(column.limits)
+    return stored | _limits_to_json(column.limits) | ({"ramps": column.ramps} if column.ramps else {})
 
 
 def _numeric_from_json(stored: Json) -> Numeric:
-    return Numeric(stored["name"], stored["mean"], stored["scale"], stored["has_missing"], _limits_from_json(stored))
+    limits = _limits_from_json(stored)
+    ramps = tuple((float(start), float(end)) for start, end in stored.get("ramps", ()))
+    if not all(0 < abs(end - start) < np.inf for start, end in ramps) or (ramps and not np.isfinite(limits).all()):
+        raise ValueError("a curve has a piece without a length, or has no limits")
+    return Numeric(stored["name"], stored["mean"], stored["scale"], stored["has_missing"], limits, ramps)
+
+
+def _interaction_to_json(pairs: Interaction) -> Json:
+    first, second = pairs.split(pairs.pairs)
+    return {"first": _side_to_json(pairs.first, first), "second": _side_to_json(pairs.second, second)}
+
+
+def _side_to_json(side: Side, positions: Integers) -> Json:
+    values = {"edges": side.edges} if isinstance(side, Bins) else {"levels": side.levels}
+    return {"name": side.name, **values, "positions": positions.tolist()}
+
+
+def _interaction_from_json(stored: Json, columns: Columns) -> Interaction:
+    (first, rows), (second, places) = (_side_from_json(stored[side], columns) for side in ("first", "second"))
+    keys = Interaction(first, second).key(rows, places.reshape(len(rows)))
+    return Interaction(first, second, tuple(keys.tolist()))
+
+
+def _side_from_json(stored: Json, columns: Columns) -> tuple[Side, Integers]:
+    name, positions = stored["name"], np.array(stored["positions"], np.int64)
+    side: Side
+    if "edges" in stored:
+        side = Bins(name, columns.numbers.index(name), tuple(map(float, stored["edges"])))
+        if not (np.diff([-np.inf, *side.edges, np.inf]) > 0).all():
+            raise ValueError("an interaction's bins are out of order")
+    else:
+        side = Levels(name, columns.categorical.index(name), tuple(stored["levels"]))
+    if ((positions < 0) | (positions >= side.size)).any():
+        raise ValueError("an interaction has a pair that its columns lack")
+    return side, positions
+
+
+def ridges_to_json(covariates: Covariates) -> list[Json]:
+    return [{"kind": kind.value, "name": name, "ridge": ridge} for (kind, name), ridge in covariates.ridges.items()]
 
 
 def _limits_to_json(limits: tuple[float, float]) -> Json:
@@ -164,6 +209,7 @@ def settings_to_json(settings: Settings) -> Json:
         "max_bad_share": settings.max_bad_share,
         "max_exact_terms": settings.max_exact_terms,
         "half_life": settings.half_life,
+        "terms": settings.terms,
     }
 
 

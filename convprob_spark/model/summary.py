@@ -7,8 +7,11 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.errors import printable
+from convprob_spark.model.curves import curves
 from convprob_spark.model.effects import largest_effects
+from convprob_spark.model.fit_json import ridges_to_json
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.settings import AUTO
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.value import ValueModel
 
@@ -46,6 +49,13 @@ class Summary:
                 for term, estimate, error, naive_estimate in zip(*columns, strict=True)
             ],
             "reference_levels": {c.name: c.levels[0] for c in model.covariates.categoricals if c.levels},
+            "curves": [{"column": c.name, "knots": c.knots, "odds_ratios": c.ratios.tolist()} for c in curves(model)],
+            "interactions": [
+                {"columns": [pairs.first.name, pairs.second.name], "pairs": pairs.width}
+                for pairs in model.covariates.interactions
+                if pairs.width
+            ],
+            "ridges": ridges_to_json(model.covariates),
             "tables": {role: dict(table) for role, table in metadata.tables.items()},
             "set_aside": dict(metadata.set_aside),
             "warnings": list(metadata.warnings),
@@ -100,7 +110,18 @@ class Summary:
             lines["Half-life"] = f"{describe_duration(metadata.half_life)}, so probabilities are those of recent clicks"
         for role, table in metadata.tables.items():
             lines[f"Table of {role}"] = f"{printable(str(table['path']))}, version {table['version']}"
-        return lines
+        return lines | self._terms()
+
+    def _terms(self) -> dict[str, str]:
+        covariates, profile = self._model.covariates, self._model.profile
+        kept = {
+            "Curves": [column.name for column in covariates.numerics if column.ramps],
+            "Interactions": [f"{each.name} ({each.width:,} pairs)" for each in covariates.interactions if each.width],
+        }
+        is_auto = profile is not None and profile.settings.get("terms") == AUTO
+        return {
+            label: ", ".join(map(printable, names)) or "none found" for label, names in kept.items() if names or is_auto
+        }
 
     def findings(self) -> str:
         """The text without its warnings."""

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY, MICROS
+from convprob_spark.errors import printable
+from convprob_spark.model.curves import Curve, curves
 from convprob_spark.model.effects import Effect, largest_effects
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.predict import Z95
@@ -17,6 +20,7 @@ from convprob_spark.model.profile import Calibration, Profile
 from convprob_spark.model.summary import counts_from_start
 from convprob_spark.report.figures import ADJUSTED_COLOUR, NAIVE_COLOUR, canvas, with_legend
 
+MAX_CURVES = 16
 _GREY = "#777777"
 _LEGEND_SIZE = 9
 _DELAY_TICKS = {"1 ms": 0.001, "1 s": 1, "10 s": 10, "1 min": 60, "10 min": 600, "1 h": 3600, "6 h": 21_600}
@@ -34,6 +38,8 @@ def draw(model: FittedModel) -> dict[str, Figure]:
             figures["calibration"] = _calibration(profile.calibration)
     if effects := largest_effects(model):
         figures["effects"] = _effects(effects)
+    if found := curves(model):
+        figures["curves"] = _curves(found[:MAX_CURVES])
     return figures
 
 
@@ -103,6 +109,30 @@ def _calibration(bands: Calibration) -> Figure:
     return figure
 
 
+def _curves(found: Sequence[Curve]) -> Figure:
+    """The knots are quantiles, so they are drawn evenly spaced: a long tail would squeeze the rest into a corner."""
+    figure = Figure(figsize=(5.6, 0.2 + 1.9 * len(found)), layout="constrained")
+    for row, curve in enumerate(found):
+        axes, places = figure.add_subplot(len(found), 1, row + 1), np.arange(len(curve.knots))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.axhline(1, color="#bbbbbb", linewidth=1)
+        if curve.bounds is not None:
+            axes.fill_between(places, curve.bounds[0], curve.bounds[1], color=ADJUSTED_COLOUR, alpha=0.2, linewidth=0)
+        axes.plot(places, curve.ratios, "o-", color=ADJUSTED_COLOUR, ms=3)
+        marked = places[:: -(-len(places) // 8)]
+        axes.set_xticks(marked, _short([curve.knots[place] for place in marked]))
+        axes.set_xlabel(printable(curve.name)[:60], parse_math=False, usetex=False)
+        axes.set(yscale="log", ylabel="odds ratio")
+        _ratio_ticks(axes.yaxis, *axes.get_ylim())
+    return figure
+
+
+def _short(values: Sequence[float]) -> list[str]:
+    """The values with three digits, or as many as tell them apart."""
+    labels = ([f"{float(f'{value:.{digits}g}'):.12g}" for value in values] for digits in range(3, 13))
+    return next((texts for texts in labels if len(set(texts)) == len(texts)), list(map(str, values)))
+
+
 def _effects(effects: Sequence[Effect]) -> Figure:
     figure, axes = canvas(1.0 + 0.28 * len(effects))
     axes.axvline(1, color="#bbbbbb", linewidth=1)
@@ -112,10 +142,13 @@ def _effects(effects: Sequence[Effect]) -> Figure:
         axes.plot(effect.ratio, row, "o", color=ADJUSTED_COLOUR, ms=4)
     axes.set_yticks(range(len(effects)), [effect.label(32) for effect in effects], parse_math=False, usetex=False)
     axes.set(xscale="log", xlabel="odds ratio", ylim=(len(effects) - 0.5, -0.5))
-    low, high = axes.get_xlim()
-    if high > 8 * low:
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=6))
-    else:
-        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.xaxis.set(major_formatter=FuncFormatter(lambda ratio, _: f"{ratio:g}"), minor_locator=NullLocator())
+    _ratio_ticks(axes.xaxis, *axes.get_xlim())
     return figure
+
+
+def _ratio_ticks(axis: Axis, low: float, high: float) -> None:
+    if high > 8 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=6))
+    else:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set(major_formatter=FuncFormatter(lambda ratio, _: f"{ratio:g}"), minor_locator=NullLocator())

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
+from convprob_spark.design.terms import Kind
 from convprob_spark.durations import DAY, describe_duration
 from convprob_spark.errors import listing, printable
 from convprob_spark.model.effects import largest_effects
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.profile import Profile
 from convprob_spark.model.summary import Summary, describe_moment
-from convprob_spark.report.model_figures import draw
+from convprob_spark.report.model_figures import MAX_CURVES, draw
 from convprob_spark.report.page import Picture, Section, Table, render
+from convprob_spark.settings import AUTO
 
 TITLE = "Conversion model"
 _PERIODS = {60: "minute", 3600: "hour", DAY: "day", 7 * DAY: "week"}
@@ -31,7 +33,7 @@ def model_page(model: FittedModel, whole: bool = True) -> bytes:
             _rates(model, profile, figures["rates"]),
             _checks(model, profile, figures.get("delay"), figures.get("calibration")),
         ]
-    sections = [*opening, _effects(model, figures.get("effects")), _warnings(model), _convergence(model)]
+    sections = [*opening, *_terms(model, figures), _warnings(model), _convergence(model)]
     return render(TITLE, _answer(model), [*sections, Section("Settings", table=_settings(model))], whole=whole)
 
 
@@ -102,6 +104,20 @@ def _checks(model: FittedModel, profile: Profile, delay: Figure | None, calibrat
     return Section("Delay and calibration", notes, pictures=pictures)
 
 
+def _terms(model: FittedModel, figures: dict[str, Figure]) -> Iterator[Section]:
+    if "effects" in figures or "curves" not in figures:
+        yield _effects(model, figures.get("effects"))
+    if "curves" in figures:
+        band = "" if model.covariance is None else ", with a 95% band"
+        caption = (
+            f"Each number's effect against that of its middle value{band}, apart from any interaction. The points are "
+            "quantiles, drawn evenly spaced. Beyond the first and the last, a curve is flat."
+        )
+        if (count := len(model.covariates.numeric_groups(Kind.CURVE))) > MAX_CURVES:
+            caption += f" These are the first {MAX_CURVES} of {count:,} curves."
+        yield Section("Curves", pictures=[Picture(figures["curves"], caption)])
+
+
 def _effects(model: FittedModel, figure: Figure | None) -> Section:
     if figure is None:
         return Section("Effects", ["The model has no terms but its intercept."])
@@ -113,6 +129,8 @@ def _effects(model: FittedModel, figure: Figure | None) -> Section:
     else:
         caption += ", with 95% intervals, ranked by the end of the interval that is nearest 1."
     caption += " A number's ratio is for one standard deviation, and a level's is against its column's commonest."
+    if model.covariates.interactions:
+        caption += " A pair's ratio comes on top of its two main effects."
     columns = 2 if model.covariance is None else 3
     rows = [[effect.label(80), f"{effect.ratio:#.3g}", effect.interval][:columns] for effect in effects]
     table = Table(["term", "odds ratio", "95% interval"][:columns], rows)
@@ -153,5 +171,7 @@ def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
             yield f"--{name.replace('_', '-')}", "none" if value is None else printable(str(value))
     yield "--numeric", listing(columns.numbers, 40) or "none"
     yield "--categorical", listing(columns.categorical, 40) or "none"
+    if model.profile is not None and model.profile.settings.get("terms") == AUTO:
+        yield "--terms", AUTO
     if references := [column.term(column.levels[0]) for column in model.covariates.categoricals if column.levels]:
         yield "reference levels", listing(references, 40)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from bisect import bisect_left
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,12 +18,16 @@ from convprob_spark.ingest.text import NO_BREAK_SPACES, has_no_break_space
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
 from convprob_spark.serving.nested import ABSENT, nested_value
+from convprob_spark.serving.pieces import MISSING, Pieces, pair_tables, pieces_of
 
 _PLAIN_SPACES = dict.fromkeys(map(ord, NO_BREAK_SPACES), " ")
 _LARGEST = sys.float_info.max
+_NO_PAIRS: dict[Any, float] = {}
 
-Number = tuple[Any, float, float, float, float, float]
-"""A number's key, its centre, its slope, the effect of its being missing, and its two limits."""
+Line = tuple[float, float, float, float, float]
+"""A number's centre, its slope, the effect of its being missing, and its two limits."""
+Number = tuple[Any, float, float, float, float, float, Pieces | None]
+"""A number's key, its ``Line``, and any pieces."""
 
 
 class ClickScorer:
@@ -44,8 +49,10 @@ class ClickScorer:
         for _, group in covariates.numeric_groups(Kind.MISSING):
             if_missing[group.index] = beta[group.start]
         limits = np.clip([numeric.limits for numeric in covariates.numerics], -_LARGEST, _LARGEST).reshape(-1, 2)
-        lines = np.column_stack([centre, slope, if_missing, limits]).tolist()
-        numbers = [(name, *line) for name, line in zip(columns.numbers, lines, strict=True)]
+        lines: list[Line] = np.column_stack([centre, slope, if_missing, limits]).tolist()
+        pieces = pieces_of(covariates, beta)
+        numbers: list[Number] = [(name, *lines[j], pieces.get(j)) for j, name in enumerate(columns.numbers)]
+        self._pairs = pair_tables(covariates, beta, pieces)
         self._numbers: list[Number] = numbers[: len(columns.numeric)]
         self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
 
@@ -81,18 +88,24 @@ class ClickScorer:
             )
         if not click.keys() >= self._wanted:
             click = self._keys.respelled(self._with_nested(click) if self._dotted else click)
-        eta = self._intercept + _sum_of_numbers(self._numbers, click)
+        found: list[Any] = []  # What the interactions look up: see ``pair_tables``.
+        eta = self._intercept + _sum_of_numbers(self._numbers, click, found)
         for name, as_is, effects, other in self._categories:
             value = click.get(name)
             kind = type(value)
             if kind is str and value in as_is:
                 eta += as_is[value]
+                found.append(value)
                 continue
             if isinstance(value, str) and has_no_break_space(value) and name not in self.verbatim:
                 value = value.translate(_PLAIN_SPACES)
-            eta += effects.get(level_of(value) if kind is str or kind is int else as_level(value, name), other)
+            level = level_of(value) if kind is str or kind is int else as_level(value, name)
+            eta += effects.get(level, other)
+            found.append(level)
         if self._features is not None:
-            eta += self._sum_of_features(click.get(self._features), self._features)
+            eta += self._sum_of_features(click.get(self._features), self._features, found)
+        for first, second, table in self._pairs:
+            eta += table.get(found[first], _NO_PAIRS).get(found[second], 0.0)
         if eta != eta:
             raise InputError("The click's numbers are too large to score. Check their units.")
         return eta
@@ -102,32 +115,42 @@ class ClickScorer:
         found = {name: nested_value(click, name) for name in self._dotted if name not in click}
         return {**click, **{name: value for name, value in found.items() if value is not ABSENT}}
 
-    def _sum_of_features(self, vector: Any, name: str) -> float:
+    def _sum_of_features(self, vector: Any, name: str, found: list[Any]) -> float:
         entries = as_entries(vector, name)
         if entries is not None and len(entries) != len(self._entries):
             raise InputError(
                 f"{quote(name)} has {len(entries):,} entries, and the model has {len(self._entries):,}. "
                 "Make it with the stages that came before the fit."
             )
-        return _sum_of_numbers(self._entries, dict(enumerate(entries or ())))
+        return _sum_of_numbers(self._entries, dict(enumerate(entries or ())), found)
 
 
-def _sum_of_numbers(numbers: list[Number], values: Mapping[Any, Any]) -> float:
+def _sum_of_numbers(numbers: list[Number], values: Mapping[Any, Any], found: list[Any]) -> float:
     total, most = 0.0, 1 << 1000
-    for key, centre, slope, if_missing, low, high in numbers:
+    for key, centre, slope, if_missing, low, high, pieces in numbers:
         value = values.get(key)
-        if value is None:
-            total += if_missing
-            continue
         kind = type(value)
-        number = value if kind is float or (kind is int and abs(value) < most) else as_number(value)
-        if low <= number <= high:
-            total += (number - centre) * slope
-        elif number - number == 0:  # Finite.
-            total += ((low if number < low else high) - centre) * slope
-        elif number != number:
-            total += if_missing
-        else:
-            what = f"Entry {key} of the features" if isinstance(key, int) else quote(key)
-            raise InputError(f"{what} is {quote(value)}, which is not a finite number. Give one, or None if missing.")
+        number: Any = value
+        if not (kind is float or (kind is int and abs(number) < most)):
+            number = math.nan if value is None else as_number(value)
+        if not low <= number <= high:
+            if number != number:
+                total += if_missing
+                if pieces is not None:
+                    found.append(MISSING)
+                continue
+            if number - number != 0:
+                raise _not_finite(key, value)
+            number = low if number < low else high
+        if pieces is not None:
+            piece = bisect_left(pieces.ends, number)
+            centre, height, slope = pieces.lines[piece]
+            total += height
+            found.append(piece)
+        total += (number - centre) * slope
     return total
+
+
+def _not_finite(key: Any, value: Any) -> InputError:
+    what = f"Entry {key} of the features" if isinstance(key, int) else quote(key)
+    return InputError(f"{what} is {quote(value)}, which is not a finite number. Give one, or None if missing.")

@@ -122,6 +122,8 @@ class Joint:
     delay_l2: float
     decay: Decay | None = None
     limits: Limits = UNLIMITED
+    probability_terms: Layout | None = None
+    """``terms``, with the probability's own ridges if it has any."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -133,11 +135,12 @@ class Joint:
         pools = self.terms.pools if curvature else None
         nbytes = 8 * (2 * len(theta) + curvature * self.layout.coarse.width**2)
         sums = yield Request(partial(_sums, self.family, self.decay, theta, curvature, pools), nbytes)
-        return penalised(sums, theta, Ridge(self._ridge(len(theta))), self.layout)
+        return penalised(sums, theta, self._ridge(len(theta)), self.layout)
 
-    def _ridge(self, size: int) -> Floats:
-        terms = self.terms
-        return np.append(terms.ridge(self.l2, terms.width), terms.ridge(self.delay_l2, size - terms.width))
+    def _ridge(self, size: int) -> Ridge:
+        terms, own = self.terms, self.probability_terms or self.terms
+        diagonal = np.append(own.ridge(self.l2, terms.width), terms.ridge(self.delay_l2, size - terms.width))
+        return Ridge(diagonal, own.columns if own.centred else ())
 
     def covariance(self, solution: Solution) -> Search[Floats | None]:
         """The inverse of the penalised Hessian; with decay, the sandwich of it. None for a wide model."""
@@ -147,7 +150,7 @@ class Joint:
         if self.decay is None:
             return bread
         variance = yield Request(partial(_score_variance, self.family, self.decay, theta), bread.nbytes)
-        sandwich = bread @ (variance + np.diag(self._ridge(len(theta)))) @ bread
+        sandwich = bread @ (variance + self._ridge(len(theta)).matrix()) @ bread
         return (sandwich + sandwich.T) / 2
 
 

@@ -122,13 +122,18 @@ class Layout:
     """Only for a model too wide for its Hessian: the pooled term that stands in for each term."""
     columns: tuple[slice, ...] = ()
     """The terms of each categorical column that has any."""
+    least_ridge: Floats | None = None
+    """For each term, a ridge that was learnt for it. It holds wherever the fit's own is weaker."""
+    centred: bool = False
+    """As ``L2Objective.centred``, for every objective on these terms."""
 
-    @property
+    @cached_property
     def coarse(self) -> "Layout":
         if (pools := self.pools) is None:
             return self
         columns = tuple(slice(int(pools[terms.start]), int(pools[terms.stop - 1]) + 1) for terms in self.columns)
-        return Layout(int(pools.max()) + 1, None, columns)
+        least = None if self.least_ridge is None else np.bincount(pools, self.least_ridge) / np.bincount(pools)
+        return Layout(int(pools.max()) + 1, None, columns, least, self.centred)
 
     def coarse_block(self, block: Block) -> Block:
         return block if self.pools is None else block.pooled(self.pools)
@@ -150,7 +155,7 @@ class Layout:
     def ridge(self, strength: float, size: int) -> Floats:
         """The diagonal of ``Λ``: nothing on the intercept or on the extras."""
         ridge = np.zeros(size)
-        ridge[1 : self.width] = strength
+        ridge[1 : self.width] = strength if self.least_ridge is None else np.maximum(strength, self.least_ridge[1:])
         return ridge
 
 
@@ -178,8 +183,11 @@ class L2Objective:
         pools = layout.pools if curvature else None
         nbytes = 8 * (2 * len(theta) + curvature * layout.coarse.width**2)
         sums: Sums = yield Request(partial(_block_sums, self.likelihood, self.subset, theta, curvature, pools), nbytes)
-        ridge = Ridge(layout.ridge(self.strength, len(theta)), layout.columns if self.centred else ())
-        return penalised(sums, theta, ridge, layout)
+        return penalised(sums, theta, self.ridge(len(theta)), layout)
+
+    def ridge(self, size: int) -> Ridge:
+        layout = self.layout
+        return Ridge(layout.ridge(self.strength, size), layout.columns if self.centred or layout.centred else ())
 
 
 def penalised(sums: Sums, theta: Floats, ridge: Ridge, layout: Layout) -> Point:

@@ -37,6 +37,17 @@ def run(blocks: Blocks[Block], *searches: Search[Any]) -> list[Any]:
         answer = ask(blocks, request.function, request.nbytes)
 
 
+def run_on(block: Block, matrix: Matrix, search: Search[R]) -> R:
+    """Drive a search on one block, whose matrix is made only once."""
+    answer = None
+    while True:
+        try:
+            answer = search.send(answer).function(block, matrix)
+        except StopIteration as stop:
+            result: R = stop.value
+            return result
+
+
 def together(*searches: Search[Any]) -> Search[list[Any]]:
     """One search that asks for all that these ask for, round by round."""
     results: dict[int, Any] = {}

@@ -12,12 +12,16 @@ from convprob_spark.stats.passes import Search
 
 
 def maximise(
-    objective: Objective, start: Floats, may_drift: bool = False, reuse_hessian: bool = False
+    objective: Objective,
+    start: Floats,
+    may_drift: bool = False,
+    reuse_hessian: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Search[Solution]:
     """``reuse_hessian`` keeps the curvature over a short step: for many rows, where only the maximiser is wanted."""
     if objective.layout.pools is None:
-        return newton(_reusing_hessian(objective) if reuse_hessian else objective.evaluate, start, TOLERANCE, may_drift)
-    return lbfgs(objective, start, TOLERANCE, may_drift)
+        return newton(_reusing_hessian(objective) if reuse_hessian else objective.evaluate, start, tolerance, may_drift)
+    return lbfgs(objective, start, tolerance, may_drift)
 
 
 def _reusing_hessian(objective: Objective) -> Evaluate:

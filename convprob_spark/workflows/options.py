@@ -28,6 +28,13 @@ def to_names(value: Any) -> list[str]:
     return list(map(str, names))
 
 
+def to_pairs(value: Any) -> list[str]:
+    try:
+        return to_names(value)
+    except TypeError:
+        raise TypeError('Give each interaction as text, like ["campaign:device"]') from None
+
+
 def to_key(value: Any) -> str:
     """Several names are saved as one line of CSV, which is how the flag takes them."""
     if isinstance(value, str):
@@ -85,6 +92,9 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
+    "terms": ("terms", to_text),
+    "smooth": ("smoothCols", to_names),
+    "interactions": ("interactions", to_pairs),
     "weight": ("weightCol", to_text),
     "value": ("valueCol", to_text),
     "where": ("where", to_text),
@@ -147,6 +157,9 @@ class FitOptions:
     conversion_time_unit: str | None = None
     conversion_timezone: str | None = None
     value: str | None = None
+    terms: str = Settings.terms
+    smooth: Iterable[str] | None = None
+    interactions: Iterable[str] | None = None
 
     def updated(self, **values: Any) -> "FitOptions":
         """Return a copy with these values, once their types are checked. None changes nothing."""
@@ -189,6 +202,9 @@ class FitOptions:
             select=self.select,
             max_bad_share=self.max_bad_share,
             half_life=None if self.half_life is None else parse_duration(self.half_life, "--half-life"),
+            terms=self.terms,
+            smooth=tuple(self.smooth or ()),
+            interactions=tuple(self.interactions or ()),
         )
 
     def log_spec(self) -> LogSpec:

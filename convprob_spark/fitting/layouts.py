@@ -1,0 +1,28 @@
+"""An encoding's terms, as the solvers see them."""
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.terms import Kind
+from convprob_spark.stats.objective import Layout
+
+_COARSE_TERMS = 600
+"""In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
+
+
+def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, ...]) -> Layout:
+    """The layout with the ridges that were learnt for these kinds of term."""
+    columns = tuple(group.positions for _, group in covariates.level_groups() if group.width)
+    pools = covariates.pools(min(_COARSE_TERMS, max_exact_terms)) if covariates.width > max_exact_terms else None
+    return Layout(covariates.width, pools, columns, least_ridge(covariates, kinds))
+
+
+def least_ridge(covariates: Covariates, kinds: tuple[Kind, ...]) -> Floats | None:
+    if not covariates.ridges:
+        return None
+    ridge = np.zeros(covariates.width)
+    for group in covariates.groups:
+        if group.kind in kinds:
+            ridge[group.positions] = covariates.ridges.get(group.key, 0.0)
+    return ridge
