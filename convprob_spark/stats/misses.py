@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import expit, gammaln, logit, logsumexp, xlogy
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers
@@ -33,6 +33,8 @@ _SIZES, _ERRORS = 32, 64
 _LINEAR = np.array([1, 1.1, 1.25, 1.5, 2, 3, 4, 6, 9, 14, 20, 35, 60, 100])
 _QUADRATIC = np.append(0, 0.001 * 2 ** np.arange(0, 12.1, 0.5))
 _LOG_PRIOR = -np.log(_LINEAR)[:, None] - (np.log((_QUADRATIC + 0.001) / 0.05) / 2) ** 2 / 2
+_STEADY_SHARE = 0.3
+"""The prior probability that a log is steady: its misses are chance alone, and its level never shifts."""
 _SHIFT_VARIANCE = 0.01
 """Of a shift in level that lasts a window, before any has been seen. A log shows about one of them for each window."""
 
@@ -132,9 +134,12 @@ def calibrate(misses: Misses, rewinds: Rewinds, with_credibility: bool) -> Calib
         rule = _choose_rule(rewinds.weight * misses.deviance, cases)
         # The model has seen the past that it is graded on. Held to each series' level of the time, it has not.
         graded = replace(rule, prior=min(rule.prior, PRIORS[1]))
-    linear, quadratic = _posterior_mean(misses.histogram[RULES.index(graded)], rewinds.weight)
+    linear, quadratic, steady = _posterior_mean(misses.histogram[RULES.index(graded)], rewinds.weight)
     windows = np.max(np.array(rewinds.offsets) * (misses.cases > 0)) / _REWOUND_SHARE
-    return Calibration(rule, linear, quadratic + _SHIFT_VARIANCE / (1 + float(windows)), bool(cases < _FEW_CASES))
+    quadratic += _SHIFT_VARIANCE / (1 + float(windows))
+    if cases < _FEW_CASES:
+        return Calibration(rule, linear, quadratic, is_vague=True)
+    return Calibration(rule, steady + (1 - steady) * linear, (1 - steady) * quadratic)
 
 
 def _choose_rule(deviance: Floats, cases: float) -> Rule:
@@ -146,15 +151,17 @@ def _choose_rule(deviance: Floats, cases: float) -> Rule:
     return RULES[int(np.argmin(np.round(deviance / dispersion + penalties, 4)))]
 
 
-def _posterior_mean(histogram: Floats, weight: float) -> tuple[float, float]:
-    """The two coefficients of a negative binomial's variance, on a grid."""
+def _posterior_mean(histogram: Floats, weight: float) -> tuple[float, float, float]:
+    """The two coefficients of a negative binomial's variance, on a grid; and the probability that the log is steady."""
     count, forecast, error = histogram[:, histogram[0] > 0]
     mean = forecast / count
     observed = (np.sqrt(mean) + error / count) ** 2
     odds = (_LINEAR[:, None, None] - 1 + 1e-4) + _QUADRATIC[:, None] * mean
     shape = mean / odds
     terms = gammaln(observed + shape) - gammaln(shape) + observed * np.log(odds) - (observed + shape) * np.log1p(odds)
-    log_posterior = weight * terms @ count + _LOG_PRIOR
-    posterior = np.exp(log_posterior - log_posterior.max())
-    posterior /= posterior.sum()
-    return float(posterior.sum(axis=1) @ _LINEAR), float(posterior.sum(axis=0) @ _QUADRATIC)
+    log_likelihood = weight * terms @ count
+    log_posterior = log_likelihood + _LOG_PRIOR - logsumexp(_LOG_PRIOR)
+    evidence = logsumexp(log_posterior)
+    posterior = np.exp(log_posterior - evidence)
+    steady = expit(logit(_STEADY_SHARE) + log_likelihood[0, 0] - evidence)
+    return float(posterior.sum(axis=1) @ _LINEAR), float(posterior.sum(axis=0) @ _QUADRATIC), float(steady)
