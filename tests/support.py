@@ -54,6 +54,14 @@ def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):
     return log
 
 
+def with_money(log, seed=0, spread=0.5):
+    """A log of ``make_log``, with a cost, and a value that grows with the delay around the mean ``worth``."""
+    random, delay = np.random.default_rng([seed, 1]), (log.sale - log.click) / DAY
+    worth = 40 * log.campaign.map({"a": 1, "b": 2, "c": 0.5, "d": 1}) * (1 + delay / 10)
+    noise = random.lognormal(-(spread**2) / 2, spread, len(log))
+    return log.assign(worth=worth, value=(worth * noise).round(2), cost=random.gamma(4, 2, len(log)).round(2))
+
+
 def events(log, columns=COLUMNS):
     """The event batch that an engine would make of the log."""
     arrays = {
@@ -62,7 +70,7 @@ def events(log, columns=COLUMNS):
         "fault": pa.nulls(len(log), pa.string()),
         **{alias: pa.array(log[name]) for alias, name in columns.aliases().items()},
     }
-    arrays |= {name: pa.array(log[name]) for name in ("weight", "identity") if name in log}
+    arrays |= {name: pa.array(log[name]) for name in ("weight", "identity", "value") if name in log}
     return pa.Table.from_pydict(arrays).combine_chunks().to_batches()[0]
 
 
@@ -71,7 +79,7 @@ def local_log(log, columns=COLUMNS, as_of=None, parts=1):
     batch, size = events(log, columns), -(-len(log) // parts)
     batches = [batch.slice(start, size) for start in range(0, len(log), size)]
     blocks = [block for part in batches for block in read_blocks([part], columns, as_of)]
-    return Log(SerialBlocks(blocks), columns, as_of)
+    return Log(SerialBlocks(blocks), columns, as_of, value="value" if "value" in log else None)
 
 
 def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, prior=None, **settings):

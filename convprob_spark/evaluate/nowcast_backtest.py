@@ -53,6 +53,8 @@ class NowcastResults:
     sums: pd.DataFrame
     """The rows of ``sums_frame`` for each moment, with its ``stage``, ``as_of`` and ``log_days``."""
     warnings: list[str]
+    value_sums: pd.DataFrame | None = None
+    """The same for the pending value, if the fit has one."""
 
 
 def run_nowcast_backtest(
@@ -68,6 +70,7 @@ def run_nowcast_backtest(
     moments = choose_moments(calendar, grouping.zone, window, end, backtest.steps, backtest.labels_final)
 
     graded: dict[Moment, pd.DataFrame] = {}
+    values: list[pd.DataFrame] = []
     failures: dict[Moment, str] = {}
     for done, moment in enumerate(moments):
         progress(f"{done} of {len(moments)} moments done")
@@ -83,14 +86,19 @@ def run_nowcast_backtest(
                 raise type(error)(cause) from error
             continue
         table = nowcast(model.with_options(as_of=as_of), inputs, [CLICK_DAY, *groups], options.where).table
-        sums = sums_frame(grade_moment(log, grouping, window, moment, table))
-        graded[moment] = sums.assign(stage=moment.stage, as_of=as_of, log_days=moment.log_days)
+        labels = {"stage": moment.stage, "as_of": as_of, "log_days": moment.log_days}
+        graded[moment] = sums_frame(grade_moment(log, grouping, window, moment, table)).assign(**labels)
+        if options.value is not None:
+            values.append(
+                sums_frame(grade_moment(log, grouping, window, moment, table, of_value=True)).assign(**labels)
+            )
         fit_warnings = [f"In the latest fit: {warning}" for warning in model.fitted.metadata.warnings]
 
     assert calendar.clicks is not None
     warnings = [*_warnings(backtest, calendar, moments, failures), *fit_warnings]
     sums = pd.concat(graded.values(), ignore_index=True)
-    return NowcastResults(backtest, calendar.clicks, groups, list(graded), failures, sums, warnings)
+    value_sums = pd.concat(values, ignore_index=True) if values else None
+    return NowcastResults(backtest, calendar.clicks, groups, list(graded), failures, sums, warnings, value_sums)
 
 
 def _groups(log: ClickLog, by: Sequence[str]) -> tuple[list[str], Grouping]:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.amounts import as_counted
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.raw import block_rows, rebatch, screen
 from convprob_spark.durations import DAY, MICROS
@@ -22,19 +23,23 @@ from convprob_spark.evaluate.reserving import arrived_share, cape_cod, chain_lad
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.hashing import HASH, hash_rows
 from convprob_spark.ingest.text import as_text
+from convprob_spark.model.money import VALUE_COLUMNS
 from convprob_spark.workflows.grouping import CLICK_DAY, Grouping, day_of, number_groups
 
-_FIGURES = ("clicks", "seen", "seen_by_lag", "actual", "pending", "lower", "upper")
-"""All but ``seen_by_lag`` go by the click day's age. The last four are of the conversions that were still to come."""
-_NOWCAST_COLUMNS = (CLICK_DAY, "conversions", "pending", "expected_lower", "expected_upper")
+_FIGURES = ("clicks", "seen", "seen_by_lag", "actual", "pending", "lower", "upper", "conversions")
+"""All but ``seen_by_lag`` go by the click day's age. The last five are of what was still to come."""
+_COUNT_COLUMNS = ("conversions", "expected_conversions", "expected_lower", "expected_upper")
 _MAX_DENSE_ENTRIES = 1_000_000
 
 
-def grade_moment(log: ClickLog, grouping: Grouping, window: int, moment: Moment, nowcast: Table) -> Floats:
+def grade_moment(
+    log: ClickLog, grouping: Grouping, window: int, moment: Moment, nowcast: Table, of_value: bool = False
+) -> Floats:
     """Return the sums of ``grade_cells``. The nowcast is by the click's day and by the grouping, which has no day."""
-    cells = _Cells(log.columns, grouping, window, moment)
+    cells = _Cells(log.columns, grouping, window, moment, of_value)
     history = log.events(grouping.carried).map(cells.of_events, cells.schema)
-    names = {alias: key.name for alias, key in grouping.keys.items()} | {name: name for name in _NOWCAST_COLUMNS}
+    names = {alias: key.name for alias, key in grouping.keys.items()} | {CLICK_DAY: CLICK_DAY, "conversions": "pending"}
+    names |= zip(("seen", "expected", "lower", "upper"), VALUE_COLUMNS if of_value else _COUNT_COLUMNS, strict=True)
     estimates = nowcast.select(names).map(partial(map, cells.of_nowcast), cells.schema)
     sums = history.union(estimates).shuffle(HASH).sum(cells.grade)
     assert sums is not None  # The moment's own day has clicks.
@@ -47,6 +52,8 @@ class _Cells:
     grouping: Grouping
     window: int
     moment: Moment
+    of_value: bool
+    """Whether a conversion counts for its value, and not for 1."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -65,16 +72,19 @@ class _Cells:
                 continue
             click, delay = block.click[usable], block.delay[usable]
             weight = np.ones(len(click)) if block.weight is None else block.weight[usable]
+            worth = (
+                weight * as_counted(block.amounts[usable]) if self.of_value and block.amounts is not None else weight
+            )
             converts = delay <= self.window
             seen = converts & (delay <= self.moment.as_of - click)
             day = day_of(click, self.grouping.zone)
             lag = day_of(click[seen] + delay[seen], self.grouping.zone) - day[seen]
 
             keys = self.grouping.read(events.filter(pa.array(usable)))
-            by_age = {"clicks": weight, "seen": weight * seen, "actual": weight * (converts & ~seen)}
+            by_age = {"clicks": weight, "seen": worth * seen, "actual": worth * (converts & ~seen)}
             yield self._added_up(keys, self.moment.day - day, by_age)
             if seen.any():
-                yield self._added_up([key.filter(pa.array(seen)) for key in keys], lag, {"seen_by_lag": weight[seen]})
+                yield self._added_up([key.filter(pa.array(seen)) for key in keys], lag, {"seen_by_lag": worth[seen]})
 
     def of_nowcast(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         def read(name: str) -> Floats:
@@ -82,11 +92,9 @@ class _Cells:
 
         age = self.moment.day - np.asarray(batch[CLICK_DAY].cast(pa.int32()).fill_null(0))
         graded = np.asarray(batch[CLICK_DAY].is_valid()) & (age >= 0) & (age < open_ages(self.window))
-        figures = {
-            "pending": read("pending")[graded],
-            "lower": (read("expected_lower") - read("conversions"))[graded],
-            "upper": (read("expected_upper") - read("conversions"))[graded],
-        }
+        columns = {"pending": "expected", "lower": "lower", "upper": "upper"}
+        figures = {name: (read(column) - read("seen"))[graded] for name, column in columns.items()}
+        figures["conversions"] = read("conversions")[graded]
         return self._rows([batch[alias].filter(pa.array(graded)) for alias in self.grouping.keys], age[graded], figures)
 
     def _added_up(self, keys: Sequence[pa.Array], days: Integers, figures: Mapping[str, Floats]) -> pa.RecordBatch:
@@ -124,5 +132,5 @@ class _Cells:
             CHAIN_LADDER: chain_ladder(seen, share)[cells],
             CAPE_COD: cape_cod(seen, clicks, share)[cells],
         }
-        actual, lower, upper = (figures[name][cells] for name in ("actual", "lower", "upper"))
-        return grade_cells(cells[1], ages, actual, predicted, lower, upper)
+        actual, *others = (figures[name][cells] for name in ("actual", "lower", "upper", "conversions"))
+        return grade_cells(cells[1], ages, actual, predicted, *others)

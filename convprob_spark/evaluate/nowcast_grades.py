@@ -1,4 +1,4 @@
-"""How estimates of pending conversions are graded: sums over cells, and the measures that follow from the sums."""
+"""How estimates of what is pending are graded: sums over cells, and the measures that follow from the sums."""
 
 from collections.abc import Mapping
 
@@ -25,9 +25,18 @@ _ROUNDING = 1e-6
 
 
 def grade_cells(
-    age: Integers, ages: int, actual: Floats, predicted: Mapping[str, Floats], lower: Floats, upper: Floats
+    age: Integers,
+    ages: int,
+    actual: Floats,
+    predicted: Mapping[str, Floats],
+    lower: Floats,
+    upper: Floats,
+    conversions: Floats | None = None,
 ) -> Floats:
-    """Add up the ``SUMS`` by age and by method. The bounds are the nowcast's, and are NaN where it has none."""
+    """Add up the ``SUMS`` by age and by method. The bounds are the nowcast's, and are NaN where it has none.
+
+    If it is value that is graded, ``conversions`` are those that the nowcast expected, which make a cell large.
+    """
     sums = np.zeros((ages, len(METHODS), len(SUMS)))
     for j, method in enumerate(METHODS):
         error = np.abs(predicted[method] - actual)
@@ -40,15 +49,15 @@ def grade_cells(
             "squared_gap": (np.abs(predicted[NOWCAST] - actual) - error) ** 2,
         }
         if method == NOWCAST:
-            terms |= _interval_terms(actual, predicted[method], lower, upper)
+            terms |= _interval_terms(actual, predicted[method] if conversions is None else conversions, lower, upper)
         for name, values in terms.items():
             sums[:, j, SUMS.index(name)] = np.bincount(age, values, ages)
     return sums
 
 
-def _interval_terms(actual: Floats, predicted: Floats, lower: Floats, upper: Floats) -> dict[str, Floats]:
+def _interval_terms(actual: Floats, conversions: Floats, lower: Floats, upper: Floats) -> dict[str, Floats]:
     miss = np.maximum(np.maximum(lower - actual, actual - upper), 0)
-    bounded, held, large = ~np.isnan(miss), miss <= _ROUNDING, predicted >= LARGE_CELL
+    bounded, held, large = ~np.isnan(miss), miss <= _ROUNDING, conversions >= LARGE_CELL
     return {
         "bounded_cells": bounded,
         "bounded_actual": bounded * actual,

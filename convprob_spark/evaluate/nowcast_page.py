@@ -41,8 +41,8 @@ _BY_AGE = {
 }
 _AGE = "age of the click day, in days"
 _READING = (
-    "Every figure is about pending conversions: those that had not arrived by the moment. Error is the sum of the "
-    "cells' absolute errors over the conversions that came, and RMSE is the root of their mean square, in conversions. "
+    "The figures are about pending conversions, or their value: what had not arrived by the moment. Error is the sum "
+    "of the cells' absolute errors over what came, and RMSE is the root of their mean square. "
     "Bias is expected over came, less 1. The uncorrected count expects nothing more, so its error is always 100%.",
     "Coverage is the share of the nowcast's 95% intervals that held, and a large cell is one where it expected "
     f"{LARGE_CELL} or more. The interval score is the intervals' widths plus 40 times their misses, over the "
@@ -52,30 +52,38 @@ _READING = (
 
 def results_table(results: NowcastResults) -> pd.DataFrame:
     """Return the rows of results.csv: one for each stage, age and method."""
-    return measures(results.sums, ["stage", "age"])
+    table, keys = measures(results.sums, ["stage", "age"]), ["stage", "age", "method"]
+    if results.value_sums is None:
+        return table
+    value = measures(results.value_sums, ["stage", "age"]).set_index(keys).drop(columns=["cells", "large_cells"])
+    return table.join(value.add_prefix("value_"), on=keys)
 
 
 def nowcast_json(results: NowcastResults) -> dict[str, Any]:
-    def records(*by: str) -> Any:
-        return json.loads(measures(results.sums, list(by)).to_json(orient="records"))
+    def grades(sums: pd.DataFrame, of_value: bool) -> dict[str, Any]:
+        verdict = nowcast_verdict(results, of_value)
+        tables = {"methods": ["stage"], "ages": ["stage", "age"], "moments": ["as_of", "stage"]}
+        records = {name: json.loads(measures(sums, by).to_json(orient="records")) for name, by in tables.items()}
+        return {"verdict": verdict.text, "trust": verdict.trust, "stage": verdict.stage, **records}
 
-    verdict = nowcast_verdict(results)
-    return {
-        "verdict": verdict.text,
-        "trust": verdict.trust,
-        "stage": verdict.stage,
-        "methods": records("stage"),
-        "ages": records("stage", "age"),
-        "moments": records("as_of", "stage"),
-        "warnings": results.warnings,
-    }
+    value = {} if results.value_sums is None else {"value": grades(results.value_sums, True)}
+    return {**grades(results.sums, False), **value, "warnings": results.warnings}
 
 
 def nowcast_text(results: NowcastResults) -> str:
     parts: list[object] = [nowcast_verdict(results).text]
     for stage, sums in results.sums.groupby("stage"):
         parts += [f"{_TITLES[stage]}\n{_method_table(sums)}", _age_table(sums)]
+    for section in _value_sections(results):
+        parts += section.paragraphs or [f"{section.title}\n{section.table}"]
     return "\n\n".join(map(str, parts))
+
+
+def _value_sections(results: NowcastResults) -> Iterator[Section]:
+    if results.value_sums is not None:
+        yield Section("Value", [nowcast_verdict(results, of_value=True).text])
+        for stage, sums in results.value_sums.groupby("stage"):
+            yield Section(f"Pending value at {stage} moments", table=_method_table(sums))
 
 
 def nowcast_page(results: NowcastResults, source: str) -> bytes:
@@ -87,6 +95,7 @@ def nowcast_page(results: NowcastResults, source: str) -> bytes:
     sections += [
         Section("Intervals", pictures=list(_interval_pictures(results))),
         _moments_section(results),
+        *_value_sections(results),
         Section("Method", [*_method(results, source), *_READING]),
         Section("How the verdict is reached", RULES),
     ]

@@ -57,10 +57,11 @@ class _Evidence:
     failed: int
     distinct: float
     """The share of the graded click days that are not repeats from another moment."""
+    of_value: bool = False
 
     @classmethod
-    def of(cls, results: NowcastResults, stage: str) -> "_Evidence | None":
-        """Return None if there is too little to judge by."""
+    def of(cls, results: NowcastResults, stage: str, of_value: bool) -> "_Evidence | None":
+        """Return None if there are too few conversions to judge by."""
         moments = [moment for moment in results.moments if moment.stage == stage]
         if not moments:
             return None
@@ -69,7 +70,9 @@ class _Evidence:
         own, distinct = sums.loc[NOWCAST], len(set(days)) / len(days)
         if round(own.cells * distinct) < _MIN_CELLS or max(own.actual, own.predicted) * distinct < _MIN_PENDING:
             return None
-        return cls(sums, len(moments), sum(moment.stage == stage for moment in results.failures), distinct)
+        if of_value and (values := results.value_sums) is not None:
+            sums = values[values.stage == stage].groupby("method")[list(SUMS)].sum()
+        return cls(sums, len(moments), sum(moment.stage == stage for moment in results.failures), distinct, of_value)
 
     @property
     def own(self) -> pd.Series:
@@ -86,7 +89,8 @@ class _Evidence:
             yield f"the fit failed at {self.failed} of {fits} moments"
         excess = own.predicted - own.actual
         if abs(excess) > _MAX_BIAS * own.actual + self._noise(excess, own.squared_error):
-            yield f"it expected too {'many' if excess > 0 else 'few'} conversions"
+            less, more = ("little value", "much value") if self.of_value else ("few conversions", "many conversions")
+            yield f"it expected too {more if excess > 0 else less}"
         for name, rival in self.sums.loc[list(_RIVALS)].sort_values("absolute_error", kind="stable").iterrows():
             gap = own.absolute_error - rival.absolute_error
             is_clear = gap > _MAX_EXCESS_ERROR * rival.absolute_error + self._noise(gap, rival.squared_gap)
@@ -104,7 +108,7 @@ class _Evidence:
         elif self._covers_too_few(own.large_held, own.large_cells):
             yield (
                 f"its intervals held in only {own.large_held / own.large_cells:.0%} of the {own.large_cells:,.0f} "
-                f"cells where it expected {LARGE_CELL} or more"
+                f"cells where it expected {LARGE_CELL} or more{' conversions' * self.of_value}"
             )
 
     def _noise(self, total: float, squares: float) -> float:
@@ -120,7 +124,7 @@ class _Evidence:
         own, errors = self.own, self.sums.absolute_error
         text = (
             f"At {self.moments} {stage} moment{'s' * (self.moments != 1)}, it expected {own.predicted:,.0f} more "
-            f"conversions, and {own.actual:,.0f} came."
+            f"{'in value' if self.of_value else 'conversions'}, and {own.actual:,.0f} came."
         )
         if own.actual > 0:
             best = errors[list(_RIVALS)].idxmin()
@@ -136,9 +140,9 @@ class _Evidence:
         return text
 
 
-def nowcast_verdict(results: NowcastResults) -> Verdict:
+def nowcast_verdict(results: NowcastResults, of_value: bool = False) -> Verdict:
     """The first sentence of the text says whether to trust the nowcast, and the others say why."""
-    mature, young = (_Evidence.of(results, stage) for stage in (MATURE, YOUNG))
+    mature, young = (_Evidence.of(results, stage, of_value) for stage in (MATURE, YOUNG))
     evidence, stage = (mature, MATURE) if mature else (young, YOUNG)
     if evidence is None:
         text = (
@@ -149,6 +153,7 @@ def nowcast_verdict(results: NowcastResults) -> Verdict:
         return Verdict(UNKNOWN, None, text)
     trust, faults = evidence.judge()
     scope = "On this log" if mature else "While this log is younger than its window"
+    scope = f"For value, {scope[0].lower()}{scope[1:]}" if of_value else scope
     sentences = [_advice(scope, trust, faults), evidence.describe(stage)]
     if not mature:
         sentences.append("Too little could be graded to say how it does once the log is older.")

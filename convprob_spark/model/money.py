@@ -8,6 +8,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.amounts import Sign
 from convprob_spark.model.money_sums import Money
 from convprob_spark.model.nowcast import Forecast, Groups
+from convprob_spark.model.nowcast_sums import Total
 from convprob_spark.stats.pending import PendingValue
 from convprob_spark.stats.value import ValueModel
 
@@ -18,6 +19,8 @@ P_TARGET_CPA, P_TARGET_ROAS = "p_target_cpa", "p_target_roas"
 
 _LEVEL_SPREAD, _STAGE_SPREAD = 0.5, 0.25
 """The prior standard deviations of a series' values over the model's: as a whole, and then within a stage of delay."""
+_UNSEEN_SPREAD = 0.5
+"""Of the value of conversions that will take longer than the model's log was old."""
 _SPREAD_PRIOR = 30.0
 _PAYING_PRIOR = 2.0
 """How many conversions the model counts for against a series' own: in the values' spread, and the share above 0."""
@@ -80,6 +83,8 @@ def _pending_value(value: ValueModel, groups: Groups, forecast: Forecast) -> Pen
     chance = scale**2 * np.maximum(squares - forecast.moved**2 * sums[:, Money.SQUARED_PENDING], 0)
     through_count = (count.variance - forecast.chance) * _ratio(mean, count.mean, 0.0) ** 2
     through_means = (by_stage**2 * evidence.stage_variance).sum(axis=1) + mean**2 * evidence.level_variance
+    unseen = mean * np.minimum(_ratio(forecast.total[Total.TAIL], forecast.total[Total.PENDING], 0.0), 1)
+    through_means += (_UNSEEN_SPREAD * unseen) ** 2
     return PendingValue(mean, chance + through_count + through_means, count.chance_of_none(evidence.paying_share))
 
 

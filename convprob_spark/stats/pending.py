@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaincc, gammaincinv
+from scipy.special import betainc, gammaincc, gammaincinv
 
 from convprob_spark.arrays import Floats
 
@@ -37,22 +37,28 @@ class _Gamma:
 
 @dataclass(frozen=True)
 class PendingCount:
-    """A count from 0 to ``most``: a gamma, rounded."""
+    """A count from 0 to ``most``."""
 
     mean: Floats
     variance: Floats
     most: Floats
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """95% bounds, widened to hold the mean."""
+        """95% bounds: the rounded quantiles of a gamma, widened to hold the mean."""
         gamma, is_fixed = _Gamma(self.mean, self.variance), self.variance <= 0
         lower, upper = (np.where(is_fixed, self.mean, np.rint(gamma.quantile(tail))) for tail in _TAILS)
         return np.minimum(lower, self.mean), np.clip(upper, self.mean, self.most)
 
     def chance_of(self, least: Floats) -> Floats:
-        """The probability of at least this many."""
-        whole = np.ceil(least - 1e-9)
-        return np.where(least - 1e-9 > self.most, 0.0, _Gamma(self.mean, self.variance).chance_above(whole - 0.5))
+        """The probability of at least this many, by the binomial or the negative binomial that has these moments."""
+        mean, whole = np.maximum(self.mean, 1e-100), np.maximum(np.ceil(least - 1e-9), 1)
+        ratio = np.clip(self.variance / mean, 1e-9, 1e12)
+        gap = np.maximum(np.abs(ratio - 1), 1e-6)
+        negative = betainc(whole, mean / gap, gap / (1 + gap))
+        failures = mean / gap - whole + 1
+        binomial = np.where(failures > 0, betainc(whole, np.maximum(failures, 1e-100), np.minimum(gap, 1)), 0.0)
+        chance = np.where(np.isnan(ratio), np.nan, np.where(ratio > 1, negative, binomial))
+        return np.where(least <= 1e-9, 1.0, np.where(least - 1e-9 > self.most, 0.0, chance))
 
     def chance_of_none(self, share: Floats) -> Floats:
         """The probability that none is of a kind that has this share of them, as a negative binomial has it."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers, Mask
@@ -22,6 +23,8 @@ BAND_ENDS = np.array([1 / 512, 1 / 128, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 
 
 _TERM_SPREAD, _STEP_SPREAD = 0.7, 0.25
 """The prior standard deviations of a term's effect, and of the step from one band to the next, on the log scale."""
+_STEP_CORRELATION = 0.85
+"""The prior's, between one step and the next."""
 _MIN_DISPERSION, _MAX_DISPERSION = 0.1, 10.0
 _MAX_LOG = 200.0
 
@@ -130,7 +133,7 @@ def _converted(block: Block) -> Mask:
 class ValueObjective:
     """The quasi-likelihood, less a ridge on the terms and one on the steps between bands.
 
-    So a band with few conversions leans on its neighbours, and one with none takes the effect of the band before it.
+    So a band with few conversions leans on its neighbours, and those with none carry on the trend, which fades.
     """
 
     ends: Floats
@@ -144,7 +147,8 @@ class ValueObjective:
         if not extras:
             return point
         steps = np.diff(np.eye(extras + 1), axis=0)[:, 1:]
-        penalty = self.stats.dispersion / _STEP_SPREAD**2 * steps.T @ steps
+        prior = _STEP_SPREAD**2 * toeplitz(_STEP_CORRELATION ** np.arange(extras))
+        penalty = self.stats.dispersion * steps.T @ np.linalg.solve(prior, steps)
         pull = np.append(np.zeros(self.layout.width), penalty @ theta[-extras:])
         if point.curvature is not None:
             point.curvature[-extras:, -extras:] += penalty

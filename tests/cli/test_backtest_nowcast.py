@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from support import START, make_log
+from support import START, make_log, with_money
 
 from convprob_spark.durations import DAY
 from convprob_spark.errors import NeedsSparkError
@@ -61,6 +61,22 @@ def test_it_grades_what_fit_and_nowcast_give_on_the_log_as_it_was(convprob, conv
     found = pd.read_csv(tmp_path / "out/results.csv").query("method == 'nowcast'")
     assert list(found.age) == list(range(7))
     np.testing.assert_allclose(found[expected.columns], expected, rtol=1e-4)
+
+
+def test_value_is_graded_beside_the_conversions(convprob_local, command, tmp_path, no_page):
+    log = with_money(make_log(4000, days=50))
+    log.to_parquet(tmp_path / "log.parquet")
+    flags = "--nowcast", "--value", "value", "--window", "10d", "--steps", 4
+    found = json.loads(convprob_local(*command, *flags, "--json").stdout)
+    assert found["value"]["verdict"].startswith("For value, on this log, trust the nowcast")
+
+    moment = next(row for row in found["value"]["moments"] if row["method"] == "nowcast")
+    now = pd.Timestamp(moment["as_of"]).timestamp()
+    came = log.click.between(now - 7 * DAY, now) & (log.sale > now) & (log.sale - log.click <= 10 * DAY)
+    assert moment["actual"] == pytest.approx(log.value[came].sum())
+    table = pd.read_csv(tmp_path / "out/results.csv").query("method != 'uncorrected'").groupby("method").sum()
+    assert list(table.value_predicted / table.value_actual) == pytest.approx([1, 1, 1], abs=0.25)
+    assert (table.value_actual > 30 * table.actual).all()
 
 
 def test_the_verdict_comes_first_and_users_text_stays_text(convprob_local, tmp_path):

@@ -48,6 +48,25 @@ def test_the_gradient_is_that_of_the_scored_p_pending(family):
     )
 
 
+@pytest.mark.parametrize("family", ["weibull", "piecewise"])
+def test_a_horizon_takes_the_arrivals_up_to_it_and_has_their_gradient(family):
+    model, horizon = fit_local(LOG, as_of=AS_OF, delay_model=family), 7 * DAY
+    theta, width = np.concatenate([model.coefficients, model.delay.theta]), len(model.coefficients)
+    waiting = LOG[(LOG.click > AS_OF - horizon) & ~(LOG.sale <= AS_OF)].assign(sale=np.nan)
+
+    def pending(theta):  # A click converts either by the horizon, or after it.
+        moved = replace(model, coefficients=theta[:width], delay=replace(model.delay, theta=theta[width:]))
+        now = scores(moved, waiting, AS_OF).p_pending
+        then = scores(moved, waiting.assign(click=AS_OF - horizon), AS_OF).p_pending
+        return np.bincount(GROUP[waiting.index], (now - then) / (1 - then))
+
+    slopes = np.column_stack([pending(theta + step) - pending(theta - step) for step in 1e-5 * np.eye(len(theta))])
+    found = sums(model, LOG, GROUP, horizon=horizon).toarray()
+    assert_allclose(found[:, Total.PENDING], pending(theta))
+    assert_allclose(found[:, Total.CONVERSIONS], np.bincount(GROUP, LOG.sale <= np.minimum(LOG.click + horizon, AS_OF)))
+    assert_allclose(found[:, len(Total) : -DEVELOPMENT], slopes / 2e-5, rtol=1e-5, atol=1e-7)
+
+
 def test_weights_are_repeats():
     model, weight = fit_local(LOG, as_of=AS_OF, delay_model="weibull"), LOG.index.to_numpy() % 4
     repeated = sums(model, LOG.loc[LOG.index.repeat(weight)], GROUP.repeat(weight))
