@@ -92,8 +92,9 @@ class Design:
                 settings = replace(settings_of(NAIVE, self.settings), delay_sample=sample)
                 known = self.selected if sample == "converted" else snapshot("converted").covariates
                 taken = take_snapshot(log(), settings, PassTracker(), cleanup, known)
-                shaping = replace(self.settings, delay_sample=sample)
-                return taken if known else shape_terms(taken, shaping, PassTracker(), cleanup)
+                if known is not None:
+                    return taken
+                return shape_terms(taken, replace(self.settings, delay_sample=sample), PassTracker(), cleanup)
 
             try:
                 covariates = snapshot("converted").covariates
