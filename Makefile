@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-spark35 test-airflow lint bench pack java
+.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-spark35 test-airflow test-browser lint bench pack java browser
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -20,7 +20,7 @@ test: $(VENV)/.dev
 test-spark: java $(VENV)/.dev
 	$(BIN)/pytest -m "spark and not slow" $(ARGS)
 
-test-all: test test-spark test-platforms test-processes test-spark35 test-airflow
+test-all: test test-spark test-platforms test-processes test-spark35 test-airflow test-browser
 
 test-platforms: test-delta test-connect
 
@@ -40,6 +40,9 @@ test-spark35: java $(VENV)-spark35/.ready
 test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
 	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)
 
+test-browser: browser $(VENV)/.dev
+	$(BIN)/pytest tests/browser $(ARGS)
+
 pack: $(BIN)/pip
 	$(BIN)/python jobs/pack.py $(ARGS)
 
@@ -55,6 +58,10 @@ bench: java $(VENV)/.bench
 java:
 	@"$(JAVA)" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || { \
 	echo "Java 17 or newer was not found. Install it (apt install openjdk-17-jre-headless, brew install openjdk@17), or set JAVA_HOME." >&2; exit 2; }
+
+browser:
+	@command -v chromedriver >/dev/null || { \
+	echo "chromedriver was not found. Install it, with Chromium or Chrome (apt install chromium chromium-driver)." >&2; exit 2; }
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10) and "Python 3.10 or newer is needed. Name one: make PYTHON=python3.12")'

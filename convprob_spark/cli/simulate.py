@@ -9,12 +9,16 @@ from convprob_spark.cli.console import reporting
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import parse_duration
+from convprob_spark.errors import InputError
 
 
 def simulate(
     *,
     rows: o.Rows,
     output: Annotated[str, flag("--output", "PATH", "A file or folder, or table:NAME.")],
+    shop: Annotated[
+        bool, typer.Option("--shop", help="Write the demo's shop, with dates, campaigns, costs and revenue.")
+    ] = False,
     delays: o.Delays = "exponential",
     probability: Annotated[float, flag("--probability", "P", "The mean chance of converting within 30 days.")] = 0.2,
     mean_delay: Annotated[
@@ -30,10 +34,11 @@ def simulate(
     output_format: o.OutputFormat = None,
     platform: Platform,
 ) -> None:
-    """Write a simulated log in the shape of the paper's, with each click's true probability."""
+    """Write a simulated log in the shape of the paper's, with each click's true probability, or a shop's."""
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends import Backend
         from convprob_spark.evaluate.population import Population
+        from convprob_spark.evaluate.shop import shop_log
         from convprob_spark.evaluate.simulate import simulate as simulated_log
         from convprob_spark.outputs.sinks import Sink
 
@@ -44,12 +49,20 @@ def simulate(
             parse_duration(span, "--span"),
             levels=levels,
         )
+        if shop and population != Population(delays):
+            raise InputError(
+                "--shop has its own campaigns, rates and dates. Leave out --probability, --mean-delay, --span and "
+                "--levels."
+            )
 
         def work(backend: Backend) -> None:
-            sink = Sink(backend, output, output_format, overwrite, not no_header, signature="true_probability")
+            signature = "ordered_at" if shop else "true_probability"
+            sink = Sink(backend, output, output_format, overwrite, not no_header, signature=signature)
             sink.check()
             progress("Simulating")
-            sink.write(simulated_log(backend, population, rows, seed))
+            sink.write(
+                shop_log(backend, rows, seed, delays) if shop else simulated_log(backend, population, rows, seed)
+            )
 
         platform.run(work, [output], [output_format])
     print(f"Wrote {rows:,} clicks to {output}")

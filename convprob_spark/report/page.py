@@ -1,12 +1,13 @@
 """A page's parts. Every text goes through the template's escaping."""
 
 import base64
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FunctionLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from convprob_spark import __version__
@@ -66,7 +67,18 @@ def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> S
 
 def render(title: str, answer: str, sections: Sequence[Section], note: str = "", whole: bool = True) -> bytes:
     """``note`` ends the footer. Unless it is ``whole``, the page is one element, to be put in another's document."""
-    text = files("convprob_spark.report").joinpath("page.html").read_text(encoding="utf-8")
-    template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(text)
-    page = template.render(title=title, answer=answer, sections=sections, note=note, whole=whole, version=__version__)
+    page = fill("page.html", title=title, answer=answer, sections=sections, note=note, whole=whole)
     return page.encode(errors="replace")
+
+
+def fill(template: str, script: str | None = None, **values: object) -> str:
+    """Fill ``page.html``, or a template that extends it. ``script`` names the only script that the page may run."""
+    code = "" if script is None else _read(script)
+    digest = base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()
+    shared = {"note": "", "whole": True, "version": __version__, "script": code, "script_hash": digest}
+    pages = Environment(loader=FunctionLoader(_read), autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    return pages.get_template(template).render(shared | values)
+
+
+def _read(name: str) -> str:
+    return files("convprob_spark.report").joinpath(name).read_text(encoding="utf-8")

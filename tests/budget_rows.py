@@ -1,0 +1,28 @@
+"""Nowcast rows that are written by hand, for the tests of the budget page."""
+
+from datetime import date, datetime, timezone
+
+import pyarrow as pa
+
+from convprob_spark.report.budget_data import BudgetReport, GroupTable
+
+WEEK, WEEK_BEFORE = date(2025, 11, 3), date(2025, 10, 27)
+AS_OF = int(datetime(2025, 11, 9, 23, 59, tzinfo=timezone.utc).timestamp()) * 10**6
+COUNTS = {"clicks": 1000, "conversions": 10, "pending": 30}
+COUNTS |= {"expected_conversions": 40, "expected_lower": 30, "expected_upper": 50}
+VALUES = {"value": 500, "expected_value": 2000, "value_lower": 1500, "value_upper": 2500}
+COSTS = {"cost": 500, "cpa": 50, "expected_cpa": 12.5, "cpa_lower": 10, "cpa_upper": 16.7}
+RETURNS = {"roas": 1, "expected_roas": 4, "roas_lower": 3.1, "roas_upper": 5}
+EVERYTHING = COUNTS | VALUES | COSTS | RETURNS | {"p_target_roas": 0.97, "p_target_cpa": 0.97}
+
+
+def nowcast_rows(*changes, figures=EVERYTHING):
+    """Each row is a campaign's latest week, with these changes."""
+    rows = [{"week": WEEK, "campaign": "Sofas"} | figures | change for change in changes]
+    types = {"week": pa.date32()} | dict.fromkeys(figures, pa.float64())
+    return pa.table({name: pa.array([row[name] for row in rows], types.get(name)) for name in rows[0]})
+
+
+def report_of(table, keys=("campaign",), period="week", roas=3.0, cpa=None, horizon=None, warnings=()):
+    source = GroupTable(table, keys, period)
+    return BudgetReport(source, source, source, AS_OF, cpa, roas, horizon, warnings)

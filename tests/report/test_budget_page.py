@@ -1,0 +1,209 @@
+"""The budget page, from nowcast rows that are written by hand."""
+
+import html
+import re
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from budget_rows import COSTS, COUNTS, EVERYTHING, RETURNS, VALUES, WEEK, WEEK_BEFORE, nowcast_rows, report_of
+
+from convprob_spark.report import budget_words as words
+from convprob_spark.report.budget_data import GroupTable
+from convprob_spark.report.budget_figures import timeline_chart
+from convprob_spark.report.budget_page import budget_page, page_of_sums
+from convprob_spark.report.budget_sums import summarise
+from convprob_spark.report.budget_verdicts import Verdict, given_targets, judge
+
+ON, OFF, EARLY, UNKNOWN = Verdict
+
+
+def text_of(markup):
+    return " ".join(html.unescape(re.sub(r"<style.*?</style>|<.*?>", " ", markup, flags=re.DOTALL)).split())
+
+
+def shelves_of(page):
+    found = re.findall(r'<section class="shelf (\w+)(.*?)</section>', page, re.DOTALL)
+    return {style: list(map(text_of, re.findall("<h3>(.*?)</h3>", cards))) for style, cards in found}
+
+
+@pytest.fixture
+def page_of(local):
+    """The charts are slow to draw, so they are left out."""
+
+    def page(rows, **settings):
+        report = report_of(local.from_rows(rows), **settings)
+        return page_of_sums(report, replace(summarise(report), timeline=None))
+
+    return page
+
+
+@pytest.mark.parametrize(
+    ("roas", "cpa", "alone", "together"),
+    [
+        (0.9, 0.9, ON, ON),
+        (0.899, 1, EARLY, EARLY),
+        (0.101, 1, EARLY, EARLY),
+        (0.1, 1, OFF, OFF),
+        (1, 0.5, ON, EARLY),
+        (1, 0.1, ON, OFF),
+        (None, 1, UNKNOWN, UNKNOWN),
+        (None, 0, UNKNOWN, OFF),
+    ],
+)
+def test_a_group_must_meet_every_target(roas, cpa, alone, together):
+    rows = nowcast_rows({"p_target_roas": roas, "p_target_cpa": cpa})
+    assert list(judge(rows, given_targets(None, 3))) == [alone]
+    assert list(judge(rows, given_targets(20, 3))) == [together]
+
+
+def test_a_final_group_is_never_too_early_to_call(page_of):
+    final = {"pending": 0, "p_target_cpa": 0.5}
+    rows = nowcast_rows(*(final | {"cpa": cpa, "expected_cpa": cpa} for cpa in (20, 21, None)))
+    assert list(judge(rows, given_targets(20, None))) == [ON, OFF, OFF]
+    text = text_of(page_of(rows[:1], roas=None, cpa=20))
+    assert "no more to come Cost per conversion 20.00 final" in text
+    assert "Chance of meeting the target:" not in text
+
+
+def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
+    rows = nowcast_rows(
+        {"week": WEEK_BEFORE, "p_target_roas": 0},
+        {"week": WEEK_BEFORE, "campaign": "Ended"},
+        {},
+        {"campaign": "Brand", "cost": 900, "roas": 3.5},
+        {"campaign": None, "p_target_roas": 0.01},
+        {"campaign": "", "p_target_roas": 0.4},
+        {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS, "p_target_roas"]),
+        {"campaign": None, "week": None, "clicks": 0, "cost": None},
+    )
+    page = page_of(rows, horizon=7 * 86400, warnings=["The log is <young>."])
+    assert shelves_of(page) == {
+        "on": ["Brand", "Sofas"],
+        "off": ["no campaign"],
+        "early": ["blank campaign"],
+        "unknown": ["Post"],
+    }
+    text = text_of(page)
+    assert (
+        "For the clicks of the week of 3 November 2025, 2 campaigns are on target, 1 is off target, 1 is too early to "
+        "call and 1 cannot be judged. The target is a return on ad spend (ROAS) of at least 3. Figures are as of "
+        "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See the warning"
+    ) in text
+    assert "1.00 so far 4.00 expected (3.10 to 5.00) target 3 Chance of meeting the target: 97% It looks off" in text
+    assert text.count("It looks off target") == 1
+    assert "Revenue 500.00 so far 2,000 expected (1,500 to 2,500) Its cost is not known." in text
+    assert "The log is <young>." in text
+    assert page.count("<tr><td") == 7
+
+
+@pytest.mark.parametrize(
+    ("figures", "card", "absent"),
+    [
+        (COUNTS, "Conversions 10 so far 40 expected (30 to 50)", "Spent"),
+        (COUNTS | VALUES, "Revenue 500.00 so far 2,000 expected", "Spent"),
+        (COUNTS | COSTS | {"cpa": None, "cpa_upper": None}, "– so far 12.50 expected (10.00 or more)", "Revenue"),
+    ],
+)
+def test_without_a_target_there_is_no_verdict(page_of, figures, card, absent):
+    text = text_of(page_of(nowcast_rows({}, {"campaign": "Lamps"}, figures=figures), roas=None))
+    assert "conversions stand at 20, and about 80 are expected" in text
+    assert card in text
+    assert ("--cost or --spend" in text) == ("cost" not in figures)
+    assert not re.search(f"Verdict|Not judged|{absent}", text)
+
+
+def test_keys_of_any_kind_and_name(page_of):
+    rows = nowcast_rows({"cost": 7, "hash": b"\xff"}, {"cost": 10, "hash": None}, figures=COUNTS)
+    page = page_of(rows, keys=("cost", "hash"), roas=None)
+    assert sorted(shelves_of(page)["plain"]) == ["cost 10 · no hash", "cost 7 · \ufffd"]
+    assert "Spent" not in page
+    assert "the total is on target" in page_of(nowcast_rows({}).drop(["campaign"]), keys=())
+    assert "no usable clicks" in page_of(nowcast_rows({"clicks": 0, "cost": None}))
+
+
+def test_users_text_stays_text_and_the_page_needs_no_network(backend):
+    odd = ["</script><script>x</script>", '" onclick="x {{7*7}} $\\frac$']
+    rows = nowcast_rows({"<b>": odd[0]}, {"<b>": odd[1], "cost": 9})
+    page = budget_page(report_of(backend.from_rows(rows), keys=("<b>",)))
+    assert shelves_of(page) == {"on": odd}
+    assert page.count("<script") == page.count("</script") == 1
+    assert page.count("<img") == 2
+    assert not re.search(r'<b></button>|" onclick|(src|href)="(?!data:|#)|https?:', page)
+
+
+class Watched:
+    """A table that notes its passes, and cannot be collected."""
+
+    def __init__(self, table, passes):
+        self.table, self.passes, self.schema = table, passes, table.schema
+
+    def __getattr__(self, name):
+        assert name in ("select", "map", "shuffle")
+        return lambda *arguments: Watched(getattr(self.table, name)(*arguments), self.passes)
+
+    def sum(self, function):
+        self.passes.append(function)
+        return self.table.sum(function)
+
+
+def test_each_distinct_table_is_read_once(local):
+    passes = []
+    report = report_of(Watched(local.from_rows(nowcast_rows({})), passes))
+    summarise(report)
+    assert len(passes) == 1
+    whole = GroupTable(Watched(local.from_rows(nowcast_rows({}).drop(["week"])), passes), ("campaign",), None)
+    report = replace(report, groups=whole, judged=replace(whole))
+    assert "For all clicks so far, 1 campaign is on target." in budget_page(report)
+    assert len(passes) == 3
+
+
+def test_a_hundred_thousand_groups_make_a_small_page_with_the_largest(local):
+    size = 100_000
+    cost = np.random.default_rng(0).permutation(size) + 1.0
+    columns = {name: np.full(size, float(value)) for name, value in EVERYTHING.items()}
+    columns |= {"campaign": [f"c{c:.0f}" for c in cost], "cost": cost, "p_target_roas": cost % 4 / 3}
+    weeks = [pa.table(columns | {"week": pa.repeat(week, size)}) for week in (WEEK_BEFORE, WEEK)]
+    steady = nowcast_rows(*({"week": WEEK - timedelta(7 * j), "cost": 30_000} for j in range(1, 71)))
+    table = local.from_rows(pa.concat_tables([*weeks, steady.select(weeks[0].schema.names)]))
+
+    report = report_of(table)
+    sums = summarise(report)
+    first, second = sums.timeline.largest[:2]  # No week of the first is large, but its total is.
+    assert first.rows["key0"].to_pylist() == ["Sofas"] * 60
+    assert first.rows["period"].to_pylist()[-1] == WEEK_BEFORE
+    assert second.rows["key0"].to_pylist() == ["c100000"] * 2
+    page = page_of_sums(report, replace(sums, timeline=replace(sums.timeline, largest=[first, second])))
+    assert len(page.encode()) < 500_000
+    assert shelves_of(page)["off"] == [f"c{size - 4 * j}" for j in range(12)]
+    for part in (
+        "25,000 campaigns are on target, 25,000 are off target and 50,000 are too early to call",
+        "Not shown: 49,988 more",
+        "Only 500 of the 200,070 rows are here",
+        "--output has them all",
+        "Of 100,001 campaigns",
+        "only the latest 60 weeks",
+    ):
+        assert part in text_of(page)
+
+    # Without a shuffle, the periods meet in the sum of the batches.
+    apart = summarise(replace(report, timeline=GroupTable(local.from_rows(steady), ("campaign",), "week")))
+    assert (apart.judged, apart.groups) == (sums.judged, sums.groups)
+
+
+def test_a_chart_is_not_flattened_by_a_young_cpa_and_breaks_at_a_gap():
+    weeks = [date(2025, 10, 6), WEEK_BEFORE, WEEK]
+    rows = nowcast_rows({"cpa": 12}, {"cpa": 9000}, {"cpa": None, "cpa_upper": None})
+    (axes,) = timeline_chart(rows.append_column("period", pa.array(weeks)), "week", words.MEASURES["cpa"], 15).axes
+    target, expected, seen = (list(line.get_ydata()) for line in axes.lines)
+    assert target == [15, 15]
+    np.testing.assert_equal([expected, seen], [[12.5, np.nan, 12.5, 12.5], [12, np.nan, 9000, np.nan]])
+    assert axes.collections[0].get_segments()[-1][1, 1] == axes.get_ylim()[1] < 40
+
+
+def test_numbers_claim_no_more_than_is_known():
+    assert [words.percent(p) for p in (0, 0.004, 0.5, 0.996)] == ["under 1%", "under 1%", "50%", "over 99%"]
+    assert words.percent(1, is_exact=True) == "100%"
+    assert list(map(words.amount, (0, 0.0042, 3, -12345.6))) == ["0", "0.0042", "3.00", "-12,346"]
