@@ -53,10 +53,12 @@ class Campaign:
 
 
 CAMPAIGNS = (
-    Campaign("Brand search", share=0.16, rate=0.10, delay_days=1.0, basket=70, roas=5.2),
-    Campaign("Sofas", share=0.26, rate=0.05, delay_days=14.0, basket=420, roas=4.4),
-    Campaign("Flash sale", share=0.32, rate=0.06, delay_days=1.0, basket=45, roas=2.1),
-    Campaign("Lighting", share=0.26, rate=0.05, delay_days=6.0, basket=110, roas=3.0),
+    Campaign("Brand search", share=0.10, rate=0.10, delay_days=1.0, basket=70, roas=5.2),
+    Campaign("Sofas", share=0.24, rate=0.06, delay_days=14.0, basket=320, roas=4.8),
+    Campaign("Flash sale", share=0.24, rate=0.06, delay_days=1.0, basket=65, roas=2.1),
+    Campaign("Garden", share=0.14, rate=0.04, delay_days=8.0, basket=90, roas=1.7),
+    Campaign("Lighting", share=0.16, rate=0.05, delay_days=6.0, basket=110, roas=3.0),
+    Campaign("Rugs", share=0.12, rate=0.05, delay_days=9.0, basket=140, roas=3.1),
 )
 
 

@@ -86,7 +86,7 @@ def _reading(row: Row, measure: Measure, target: Target | None) -> Reading:
         None if is_settled else written(expected, measure.write),
         measure.bounds(row),
         None if target is None else _gauge(row, measure, target),
-        "" if chance is None else f"Chance of meeting the target: {words.percent(chance)}",
+        "" if chance is None else f"Chance of meeting it: {words.percent(chance)}",
     )
 
 
@@ -100,18 +100,18 @@ def _gauge(row: Row, measure: Measure, target: Target) -> Gauge | None:
     lower, upper = place(measure.lower), place(measure.upper)
     if lower is None:
         lower = upper = expected
-    return Gauge(place(measure.seen), expected, lower, 100 if upper is None else upper, f"{target.level:,.10g}")
+    return Gauge(place(measure.seen), expected, lower, 100 if upper is None else upper, words.describe_level(target))
 
 
 def _facts(row: Row) -> str:
-    cost, maturity = figure(row, "cost"), figure(row, "maturity")
+    cost, pending = figure(row, "cost"), figure(row, "pending")
     facts = [] if cost is None else [f"Spent {words.amount(cost)}"]
     conversions = figure(row, "conversions") or 0
     facts.append(f"{words.count(conversions)} conversion{'s' * (conversions != 1)}")
     if words.is_final(row):
         facts.append("no more to come")
-    elif maturity is not None:
-        facts[-1] += f", about {words.count(row['pending'])} to come"
+    elif pending is not None:
+        facts.append("hardly any to come" if pending < 0.05 else f"{words.count(pending)} to come")
     return " · ".join(facts)
 
 

@@ -34,9 +34,9 @@ def timeline_chart(rows: pa.Table, period: str, measure: Measure, target: float 
     ranges = days[has_range], lower[has_range], np.nan_to_num(upper[has_range], nan=top)
     axes.vlines(*ranges, color=ADJUSTED_COLOUR, alpha=0.3, linewidth=np.clip(220 / slots, 2, 12))
     gaps = np.flatnonzero(np.diff(days) > _DAYS[period]) + 1  # A line must not cross a period without clicks.
-    for values, colour, scale in ((expected, ADJUSTED_COLOUR, 1.0), (seen, NAIVE_COLOUR, 0.6)):
+    for values, colour, scale in ((expected, ADJUSTED_COLOUR, 0.9), (seen, NAIVE_COLOUR, 1.0)):
         line = np.insert(days, gaps, np.nan), np.insert(values, gaps, np.nan)
-        axes.plot(*line, "o-", color=colour, linewidth=2.4 * scale, markersize=(7 if slots <= 20 else 4) * scale)
+        axes.plot(*line, "o-", color=colour, linewidth=2.2 * scale, markersize=(6 if slots <= 20 else 4) * scale)
 
     ticks = [len(days) - 1]
     for index in reversed(range(len(days))):
@@ -47,7 +47,7 @@ def timeline_chart(rows: pa.Table, period: str, measure: Measure, target: float 
     axes.set_xticks(days[ticks], labels)
     margin = _DAYS[period] * max(0.5, slots / 40)
     axes.set(xlim=(days[0] - margin, days[-1] + margin), ylim=(1.08 * np.nanmin([0, *seen, *lower]), top))
-    axes.yaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axes.tick_params(labelsize=12)
     return figure

@@ -116,7 +116,7 @@ def _chart(source: GroupTable, series: Series, targets: Sequence[Target]) -> Cha
     level = next((target.level for target in targets if target.measure == measure.seen), None)
     (last,) = rows[-1:].to_pylist()
     seen, expected = (words.written(words.figure(last, n), measure.write) for n in (measure.seen, measure.expected))
-    caption = f"{measure.name}. Latest {source.period}: {seen} so far, {expected} expected."
+    caption = f"{measure.short}, latest {source.period}: {seen} so far, {expected} expected"
     picture = Picture(timeline_chart(rows, source.period, measure, level), caption)
     return Chart(words.group_name(source.keys, last), picture, level is not None)
 
@@ -136,7 +136,7 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
     source, noun = report.judged, words.noun(report.judged.keys)
     yield "So far", "What has arrived. Conversions come days after their clicks, so recent clicks always look worse."
     yield "Expected", "What has arrived, plus what is still to come from the same clicks. No new clicks are forecast."
-    yield "Range", "The final figure should fall inside it 19 times in 20, unless something changes that never has."
+    yield "Range", "The final figure should be inside it 19 times in 20, if tracking and demand stay as they were."
     if "expected_roas" in source.figures:
         yield "ROAS", "Return on ad spend: the revenue divided by what was spent."
     if "expected_cpa" in source.figures:

@@ -32,10 +32,11 @@ def columns(source: GroupTable, rows: list[Row], targets: Sequence[Target]) -> l
     found = [_key(name, alias, rows) for name, alias in zip(source.keys, key_aliases(source.keys), strict=True)]
     if source.period is not None:
         found.append(_period(source.period, rows))
-    if targets:
+    figures = list(_figures(source.figures, rows, targets))
+    if targets:  # It follows the first measure, so that a phone shows some figures without scrolling.
         verdicts = [Verdict(row[VERDICT]) for row in rows]
-        found.append(Column("Verdict", [Cell(v.label, int(v), style=v.name.lower()) for v in verdicts], "word"))
-    return [*found, *_figures(source.figures, rows, targets)]
+        figures.insert(2, Column("Verdict", [Cell(v.label, int(v), style=v.name.lower()) for v in verdicts], "word"))
+    return [*found, *figures]
 
 
 def _key(name: str, alias: str, rows: list[Row]) -> Column:
@@ -69,7 +70,7 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
 
     chances = {target.measure: target.column for target in targets}
     for measure in words.measures_in(figures, targets):
-        yield plain(f"{measure.short} so far", measure.seen, measure.write)
+        yield plain(f"{measure.short} so\N{NO-BREAK SPACE}far", measure.seen, measure.write)
         expected = plain(f"{measure.short} expected", measure.expected, measure.write)
         cells = [Cell(c.text, c.order, measure.bounds(row)) for c, row in zip(expected.cells, rows, strict=True)]
         yield Column(expected.heading, cells)

@@ -85,8 +85,12 @@ def measures_in(figures: Sequence[str], targets: Sequence[Target]) -> list[Measu
 
 
 def describe_target(target: Target) -> str:
-    measure, level = MEASURES[target.measure], f"{target.level:,.10g}"
-    return f"a {measure.name.lower()} ({measure.short}) of at {'most' if target.measure == 'cpa' else 'least'} {level}"
+    measure = MEASURES[target.measure]
+    return f"a {measure.name.lower()} ({measure.short}) of {describe_level(target)}"
+
+
+def describe_level(target: Target) -> str:
+    return f"at {'most' if target.measure == 'cpa' else 'least'} {target.level:,.10g}"
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def test_a_final_group_is_never_too_early_to_call(page_of):
     assert list(judge(rows, given_targets(20, None))) == [ON, OFF, OFF]
     text = text_of(page_of(rows[:1], roas=None, cpa=20))
     assert "no more to come Cost per conversion 20.00 final" in text
-    assert "Chance of meeting the target:" not in text
+    assert "Chance of meeting it" not in text
 
 
 def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
@@ -92,7 +92,7 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
         "call and 1 cannot be judged. The target is a return on ad spend (ROAS) of at least 3. Figures are as of "
         "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See the warning"
     ) in text
-    assert "1.00 so far 4.00 expected (3.10 to 5.00) target 3 Chance of meeting the target: 97% It looks off" in text
+    assert "1.00 so far 4.00 expected (3.10 to 5.00) target: at least 3 Chance of meeting it: 97%" in text
     assert text.count("It looks off target") == 1
     assert "Revenue 500.00 so far 2,000 expected (1,500 to 2,500) Its cost is not known." in text
     assert "The log is <young>." in text
