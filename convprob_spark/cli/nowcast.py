@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,9 +15,12 @@ from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import format_moment
 from convprob_spark.errors import InputError
 from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.formats.paths import TABLE
 
 if TYPE_CHECKING:
     from convprob_spark.backends import Backend
+    from convprob_spark.outputs.sinks import Sink
+    from convprob_spark.storage.location import Location
     from convprob_spark.workflows.nowcast_options import NowcastOptions
     from convprob_spark.workflows.nowcaster import Nowcast
 
@@ -66,6 +69,9 @@ def nowcast(
     output: Annotated[
         str | None, flag("--output", "PATH", "A file or folder, or table:NAME. Without it, the table is printed.")
     ] = None,
+    report: Annotated[
+        str | None, flag("--report", "FILE", "Also write an HTML page that says which campaigns are on target.")
+    ] = None,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
     flags: OptionalFitFlags,
@@ -75,11 +81,7 @@ def nowcast(
     """Estimate the final conversions, revenue, CPA and ROAS of each day, campaign or other group, with 95% bounds."""
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends import Backend
-        from convprob_spark.engine.table import ROWS
         from convprob_spark.outputs.sinks import Sink
-        from convprob_spark.outputs.spreadsheets import without_formulas
-        from convprob_spark.report.nowcast_text import TOTALS, nowcast_text
-        from convprob_spark.workflows.nowcast import set_aside_warnings
 
         _check_flags(context, asked, flags, reading)
         if output is None and output_format is not None:
@@ -92,20 +94,64 @@ def nowcast(
             )
             if sink is not None:
                 sink.check(paths)
+            page = None if report is None else _page_target(backend, report, overwrite, paths, output)
             with _nowcast(backend, asked, flags, reading, progress) as found:
-                if sink is None:
-                    return found, *nowcast_text(found.table, [key.name for key in found.grouping.keys.values()])
-                table = without_formulas(found.table) if sink.file_format.kind in ("csv", "tsv") else found.table
-                totals = sink.write(table, TOTALS)
-                return found, totals, f"Wrote {totals[ROWS]:,} group{'s' * (totals[ROWS] != 1)} to {output}"
+                if page is None:
+                    return found, *_deliver(found, sink)
+                with found.table.kept() as table:
+                    totals, text = _deliver(replace(found, table=table), sink)
+                    progress("Making the report")
+                    _write_report(page, replace(found, table=table), _warnings(found, totals))
+                return found, totals, f"{text}\nWrote the report to {report}"
 
-        found, totals, text = platform.run(work, [*paths, output], [*reading.formats, output_format], flags.scratch)
+        formats = [*reading.formats, output_format]
+        found, totals, text = platform.run(work, [*paths, output, report], formats, flags.scratch)
     within = "" if asked.horizon is None else f" within {asked.horizon} of the click"
     print(
         f"As of {format_moment(found.as_of)}, {totals['clicks']:,.0f} clicks have {totals['conversions']:,.0f} "
         f"conversions{within}, and about {totals['pending']:,.0f} more are to come.\n{text}"
     )
-    warn([*found.warnings, *set_aside_warnings(totals["set_aside"])])
+    warn(_warnings(found, totals))
+
+
+def _deliver(found: "Nowcast", sink: "Sink | None") -> tuple[dict[str, float], str]:
+    """Write the table if there is a sink. Return its totals, and what to print."""
+    from convprob_spark.engine.table import ROWS
+    from convprob_spark.outputs.spreadsheets import without_formulas
+    from convprob_spark.report.nowcast_text import TOTALS, nowcast_text
+
+    if sink is None:
+        return nowcast_text(found.table, [key.name for key in found.grouping.keys.values()])
+    table = without_formulas(found.table) if sink.file_format.kind in ("csv", "tsv") else found.table
+    totals = sink.write(table, TOTALS)
+    return totals, f"Wrote {totals[ROWS]:,} group{'s' * (totals[ROWS] != 1)} to {sink.path}"
+
+
+def _warnings(found: "Nowcast", totals: dict[str, float]) -> list[str]:
+    from convprob_spark.workflows.nowcast import set_aside_warnings
+
+    return [*found.warnings, *set_aside_warnings(totals["set_aside"])]
+
+
+def _page_target(backend: "Backend", path: str, overwrite: bool, inputs: list[str], output: str | None) -> "Location":
+    from convprob_spark.outputs.pages import page_target
+    from convprob_spark.outputs.targets import check_apart
+    from convprob_spark.storage.drafts import drafting
+
+    check_apart(backend, path, "--report", inputs)
+    if output is not None and not output.startswith(TABLE):
+        check_apart(backend, path, "--report", [output], "--output")
+    target = page_target(backend, path, "--report", overwrite)
+    with drafting(target):  # This fails now if the page cannot be written.
+        return target
+
+
+def _write_report(page: "Location", found: "Nowcast", warnings: list[str]) -> None:
+    from convprob_spark.outputs.pages import write_page
+    from convprob_spark.report.budget_page import budget_page
+    from convprob_spark.workflows.budget import budget_report
+
+    write_page(page, budget_page(budget_report(found, warnings)).encode(errors="replace"))
 
 
 def _check_flags(context: typer.Context, asked: NowcastFlags, flags: OptionalFitFlags, reading: LogFlags) -> None:

@@ -35,12 +35,12 @@ def check_ordinary_file(target: Location, flag: str) -> None:
         raise InputError(f"{flag} {quote(target.given, 300)} is a device or a pipe. Name a file or a folder.")
 
 
-def check_apart(backend: Backend, path: str, flag: str, inputs: Sequence[str]) -> None:
-    """Refuse an output that is an input, holds one, or would be read as part of one."""
+def check_apart(backend: Backend, path: str, flag: str, inputs: Sequence[str], role: str = "the input") -> None:
+    """Refuse an output that is an input, holds one, or would be read as part of one. ``role`` names them."""
     target = _resolved(backend, path)
     for source in (_resolved(backend, split_sheet(split_travel(source)[0])[0]) for source in inputs):
         if any(_overlap(target, glob) for glob in (source, *expand_braces(source))):
-            raise InputError(f"{flag} {quote(path, 300)} overlaps the input {quote(source, 300)}. Choose another.")
+            raise InputError(f"{flag} {quote(path, 300)} overlaps {role} {quote(source, 300)}. Choose another.")
 
 
 def _overlap(target: str, source: str) -> bool:

@@ -67,9 +67,7 @@ def shelves(judged: Latest, keys: Sequence[str], measures: list[Measure], target
 
 
 def _card(row: Row, keys: Sequence[str], measures: list[Measure], targets: Sequence[Target]) -> Card:
-    readings = [
-        _reading(row, words.MEASURES[target.measure], target) for target in targets if figure(row, "cost") is not None
-    ]
+    readings = [_reading(row, words.MEASURES[target.measure], target) for target in targets if figure(row, "cost")]
     if not readings:
         known = (measure for measure in measures if figure(row, measure.expected) is not None)
         readings = [_reading(row, next(known, measures[-1]), None)]
@@ -118,11 +116,11 @@ def _facts(row: Row) -> str:
 def _note(row: Row, targets: Sequence[Target]) -> str:
     if not targets:
         return ""
+    if not figure(row, "cost"):
+        return "It cost nothing." if row.get("cost") == 0 else "Its cost is not known."
     if row[VERDICT] == Verdict.UNKNOWN:
-        if figure(row, "cost") is None:
-            return "Its cost is not known."
-        return "It cost nothing." if row["cost"] == 0 else "The nowcast gives no chance of its meeting the target."
+        return "The model gives no range for it." if row["clicks"] else "It has spend, but no clicks in the log."
     seen = {target: np.array(figure(row, target.measure), float) for target in targets}
-    if row[VERDICT] == Verdict.ON and row["cost"] and not all(target.is_met(seen[target]) for target in targets):
+    if row[VERDICT] == Verdict.ON and not all(target.is_met(seen[target]) for target in targets):
         return "It looks off target only because conversions are still to come."
     return ""

@@ -77,6 +77,7 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
         {"campaign": None, "p_target_roas": 0.01},
         {"campaign": "", "p_target_roas": 0.4},
         {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS, "p_target_roas"]),
+        {"campaign": "Radio", "clicks": 0, "cost": 9, "p_target_roas": None},
         {"campaign": None, "week": None, "clicks": 0, "cost": None},
     )
     page = page_of(rows, horizon=7 * 86400, warnings=["The log is <young>."])
@@ -84,19 +85,20 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
         "on": ["Brand", "Sofas"],
         "off": ["no campaign"],
         "early": ["blank campaign"],
-        "unknown": ["Post"],
+        "unknown": ["Radio", "Post"],
     }
     text = text_of(page)
     assert (
         "For the clicks of the week of 3 November 2025, 2 campaigns are on target, 1 is off target, 1 is too early to "
-        "call and 1 cannot be judged. The target is a return on ad spend (ROAS) of at least 3. Figures are as of "
+        "call and 2 cannot be judged. The target is a return on ad spend (ROAS) of at least 3. Figures are as of "
         "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See the warning"
     ) in text
     assert "1.00 so far 4.00 expected (3.10 to 5.00) target: at least 3 Chance of meeting it: 97%" in text
     assert text.count("It looks off target") == 1
     assert "Revenue 500.00 so far 2,000 expected (1,500 to 2,500) Its cost is not known." in text
     assert "The log is <young>." in text
-    assert page.count("<tr><td") == 7
+    assert page.count("<tr><td") == 8
+    assert "It has spend, but no clicks" in text
 
 
 @pytest.mark.parametrize(
