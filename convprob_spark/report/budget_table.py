@@ -69,7 +69,7 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
         return Column(heading, [Cell(words.MISSING if p is None else words.percent(p, end), p) for p, end in shares])
 
     chances = {target.measure: target.column for target in targets}
-    for measure in words.measures_in(figures, targets):
+    for place, measure in enumerate(words.measures_in(figures, targets)):
         yield plain(f"{measure.short} so\N{NO-BREAK SPACE}far", measure.seen, measure.write)
         expected = plain(f"{measure.short} expected", measure.expected, measure.write)
         cells = [Cell(c.text, c.order, measure.bounds(row)) for c, row in zip(expected.cells, rows, strict=True)]
@@ -78,6 +78,6 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
             yield share(
                 f"Chance of {measure.short} target" if len(targets) > 1 else "Chance of target", chances[measure.seen]
             )
-    if "cost" in figures:
-        yield plain("Spent", "cost", words.amount)
+        if place == 0 and "cost" in figures:
+            yield plain("Spent", "cost", words.amount)
     yield plain("Clicks", "clicks", words.count)

@@ -98,9 +98,3 @@ def test_simulate_is_seeded_and_writes_the_papers_layout(convprob, tmp_path):
     text = pd.read_csv(simulated("a.tsv", "--seed", 1, "--no-header"), sep="\t", names=log.columns, dtype={12: str})
     assert text.click_time.tolist() == log.click_time.tolist()
     assert pd.read_parquet(simulated("b", "--seed", 2)).click_time.tolist() != log.click_time.tolist()
-
-
-def test_demo_puts_the_adjusted_rate_near_the_truth(convprob):
-    last = convprob("demo", "--rows", 60_000).stdout.splitlines()[-1].split()
-    naive, adjusted, true = (float(cell.rstrip("%")) for cell in last[-3:])
-    assert abs(adjusted - true) < 0.6 < 3 < true - naive

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -44,7 +45,7 @@ def after_the_readme(convprob_local, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = "".join(examples(PAGES[0], "sh")).replace("\\\n", "").splitlines()
     for line in (line for line in lines if line.startswith("convprob ")):
-        convprob_local(*shlex.split(line.replace("100000", "5000"))[1:])
+        convprob_local(*shlex.split(re.sub(r"--rows \d+", "--rows 5000", line))[1:])
 
     def run(page, index, **names):
         example = examples(page, "python")[index]  # Spark has a working folder of its own.
@@ -55,6 +56,7 @@ def after_the_readme(convprob_local, tmp_path, monkeypatch):
 
 
 def test_the_readmes_commands_and_the_python_examples_run(after_the_readme):
+    assert "Chance of meeting it" in Path("budget.html").read_text(encoding="utf-8")
     scored = pd.read_csv("scores.csv")
     assert len(scored) == after_the_readme(PAGES[0], 0)["model"].summary.to_dict()["clicks"] == 5000
     names = after_the_readme(DOCS / "python.md", 0)

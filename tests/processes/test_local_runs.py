@@ -96,7 +96,7 @@ def test_the_readmes_commands_run_without_java_from_a_wheel_and_from_a_git_url(r
         folder = Path(tempfile.mkdtemp(dir=tmp_path))
         no_java = {"cwd": folder, "PATH": convprob.parent, "JAVA_HOME": folder, "NUMBA_CACHE_DIR": folder / "cache"}
         first = run(convprob, "demo", "--rows", 20_000, **no_java)
-        assert "all clicks" in first.stdout
+        assert "What came" in first.stdout
         assert first.stderr.count("Compiling") == 1
         assert "Compiling" not in run(convprob, "demo", "--rows", 20_000, **no_java).stderr
         for line in re.findall(r"^convprob .*", readme, re.M):
@@ -105,7 +105,7 @@ def test_the_readmes_commands_run_without_java_from_a_wheel_and_from_a_git_url(r
             "expected_rate" in run("python", "-c", example + "print(list(model.nowcast('clicks')))", **no_java).stdout
         )
         assert (folder / "scores.csv").read_text().count("\n") == 100_001
-        assert {"page.html", "ivysettings.xml"} <= set(
+        assert {"page.html", "budget_sort.js", "ivysettings.xml"} <= set(
             re.findall(r"[\w.]+$", run(pip, "show", "-f", "convprob-spark").stdout, re.M)
         )
         run(pip, "uninstall", "--yes", "convprob-spark")

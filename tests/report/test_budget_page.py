@@ -126,10 +126,10 @@ def test_keys_of_any_kind_and_name(page_of):
     assert "no usable clicks" in page_of(nowcast_rows({"clicks": 0, "cost": None}))
 
 
-def test_users_text_stays_text_and_the_page_needs_no_network(backend):
+def test_users_text_stays_text_and_the_page_needs_no_network(local):
     odd = ["</script><script>x</script>", '" onclick="x {{7*7}} $\\frac$']
     rows = nowcast_rows({"<b>": odd[0]}, {"<b>": odd[1], "cost": 9})
-    page = budget_page(report_of(backend.from_rows(rows), keys=("<b>",)))
+    page = budget_page(report_of(local.from_rows(rows), keys=("<b>",)))
     assert shelves_of(page) == {"on": odd}
     assert page.count("<script") == page.count("</script") == 1
     assert page.count("<img") == 2
