@@ -10,6 +10,8 @@ from convprob_spark.report.budget_sums import VERDICT, Largest, Latest
 from convprob_spark.report.budget_verdicts import Target, Verdict
 from convprob_spark.report.budget_words import Label, Measure, Row, figure, written
 
+_FEW_CLICKS, _FEW_CONVERSIONS = 100, 5
+
 
 @dataclass(frozen=True)
 class Gauge:
@@ -120,6 +122,8 @@ def _note(row: Row, targets: Sequence[Target]) -> str:
         return "It cost nothing." if row.get("cost") == 0 else "Its cost is not known."
     if row[VERDICT] == Verdict.UNKNOWN:
         return "The model gives no range for it." if row["clicks"] else "It has spend, but no clicks in the log."
+    if row[VERDICT] != Verdict.EARLY and row["clicks"] < _FEW_CLICKS and row["expected_conversions"] < _FEW_CONVERSIONS:
+        return "It has few clicks, so luck plays a large part."
     seen = {target: np.array(figure(row, target.measure), float) for target in targets}
     if row[VERDICT] == Verdict.ON and not all(target.is_met(seen[target]) for target in targets):
         return "It looks off target only because conversions are still to come."

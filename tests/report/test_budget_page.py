@@ -74,7 +74,7 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
         {"week": WEEK_BEFORE, "campaign": "Ended"},
         {},
         {"campaign": "Brand", "cost": 900, "roas": 3.5},
-        {"campaign": None, "p_target_roas": 0.01},
+        {"campaign": None, "p_target_roas": 0.01, "clicks": 20, "expected_conversions": 0.4},
         {"campaign": "", "p_target_roas": 0.4},
         {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS, "p_target_roas"]),
         {"campaign": "Radio", "clicks": 0, "cost": 9, "p_target_roas": None},
@@ -94,7 +94,7 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
         "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See the warning"
     ) in text
     assert "1.00 so far 4.00 expected (3.10 to 5.00) target: at least 3 Chance of meeting it: 97%" in text
-    assert text.count("It looks off target") == 1
+    assert text.count("It looks off target") == text.count("It has few clicks") == 1
     assert "Revenue 500.00 so far 2,000 expected (1,500 to 2,500) Its cost is not known." in text
     assert "The log is <young>." in text
     assert page.count("<tr><td") == 8
