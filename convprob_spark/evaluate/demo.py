@@ -119,5 +119,5 @@ def run_demo(backend: Backend, delays: str, rows: int, seed: int, tracker: PassT
 def _revenue_since(day: int, batch: pa.RecordBatch) -> dict[str, float]:
     """Add up each campaign's revenue from the clicks of that day and later."""
     is_late = np.asarray(batch["clicked_at"].cast(pa.int64())) >= day * DAY * MICROS
-    revenue, names = np.asarray(batch["revenue"].fill_null(0))[is_late], np.array(batch["campaign"].filter(is_late))
+    revenue, names = np.asarray(batch["revenue"].fill_null(0))[is_late], np.asarray(batch["campaign"])[is_late]
     return {campaign.name: float(revenue[names == campaign.name].sum()) for campaign in CAMPAIGNS}

@@ -39,13 +39,13 @@ def test_the_demo_saves_the_slow_campaign_and_stops_the_bad_one(convprob_local, 
     assert [slow[-1], slow_came[-1], bad[-1], bad_came[-1]] == ["On target", "met", "Off target", "missed"]
     assert float(slow[2]) < float(bad[2]) < 3  # So far, the good one looks the worse.
     assert float(slow_came[2]) == pytest.approx(float(slow[3]), rel=0.25)
-    assert "would have paused Sofas." in printed
+    assert "would have paused Sofas" in printed
     assert "".join(f"<td>{cell}</td>" for cell in slow_came) in (tmp_path / "demo.html").read_text(encoding="utf-8")
 
 
-def test_the_page_goes_with_the_table_and_has_its_figures(convprob, tmp_path):
+def test_the_page_goes_with_the_table_and_has_its_figures(convprob, convprob_local, tmp_path):
     log, table, page = (tmp_path / name for name in ("shop.csv", "table.csv", "page.html"))
-    convprob("simulate", "--shop", "--rows", 4000, "--output", log)
+    convprob_local("simulate", "--shop", "--rows", 4000, "--output", log)
     with log.open("a") as lines:
         lines.write("2025-11-01T00:00:00,Sofas,1,never,\n")
     outputs = "--output", table, "--report", page
