@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.design.columns import VECTOR, Columns, vector_sizes
+from convprob_spark.design.columns import Columns
 from convprob_spark.design.input_stats import Span
 from convprob_spark.design.raw import screen
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.table import BatchFunction, Selection, Table, columns_of, map_batches
-from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.cohorts import Cohorts
-from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
+from convprob_spark.ingest.conversion_checks import date_warnings, untimed_row_warnings
+from convprob_spark.ingest.covariates import CovariateReader
 from convprob_spark.ingest.date_detection import detect_forms
 from convprob_spark.ingest.date_forms import DateForm
 from convprob_spark.ingest.decimals import rounding_warnings
@@ -26,11 +26,9 @@ from convprob_spark.ingest.keys import CONVERSIONS_TABLE, find_keys
 from convprob_spark.ingest.row_faults import line_inputs
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
-from convprob_spark.ingest.time_rules import NONE
 from convprob_spark.ingest.where import Condition, apply_where
 from convprob_spark.ingest.zones import to_utc, to_wall_clock
 
-MAX_NUMBERS = 2000
 _COUNTED = "_convprob_counted"
 
 
@@ -166,11 +164,7 @@ class ClickLog:
         click, conversion = self.reader.click, self.reader.conversion
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
-        if conversion.form.grain == DAY != click.form.grain:
-            warnings += (
-                f"Column {quote(conversion.field.name)} has dates alone, so each conversion counts from the start of "
-                "its day, or from its click. Delays are up to a day too short. Export the time of day too.",
-            )
+        warnings += date_warnings(click, conversion)
         if self.conversions is None:
             return warnings + self.untimed_warnings()
         if self.cohorts is not None and self.cohorts.is_one_table:
@@ -183,17 +177,7 @@ class ClickLog:
         """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""
         if self.counted is None or self.clicks.is_stream:
             return ()
-        column = self.reader.conversion
-        untimed = self.counted.met(self.clicks).select({"time": column.field.name}).sum(partial(_count_none, column))
-        warning = (
-            f"{untimed or 0:,} rows meet --conversion-where and have nothing in column {quote(column.field.name)}, so "
-            "they count as not converted. If they did convert, fill it in."
-        )
-        return (warning,) if untimed else ()
-
-
-def _count_none(column: TimeColumn, batch: pa.RecordBatch) -> int:
-    return int(np.count_nonzero(column.read(batch["time"])[0] == NONE))
+        return untimed_row_warnings(self.counted.met(self.clicks), self.reader.conversion)
 
 
 def _of_events(reader: EventReader, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -217,31 +201,3 @@ def _may_be_unusable(field: pa.Field | None) -> bool:
 def _usable_span(columns: Columns, events: pa.RecordBatch) -> Span | None:
     block, usable, _ = screen(events, columns, None)
     return Span.of(block.click[usable], block.delay[usable])
-
-
-def name_columns(clicks: Table, spec: LogSpec) -> Columns:
-    """The covariates of a new fit."""
-    features = () if spec.features is None else _feature_names(clicks, spec.features)
-    if len(spec.numeric) + len(features) > MAX_NUMBERS:
-        raise InputError(
-            f"There are {len(spec.numeric) + len(features):,} numeric covariates, and the limit is "
-            f"{MAX_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
-        )
-    return Columns(spec.numeric, spec.categorical, features)
-
-
-def _feature_names(clicks: Table, name: str) -> tuple[str, ...]:
-    """The names that earlier Pipeline stages gave to the Vector's entries, or else their positions."""
-    field = vector_field(clicks.schema, name)
-    size, known = vector_names(field)
-    if size is None:
-        reader = CovariateReader({}, {}, field)
-        sizes = map_batches(clicks.select(reader.inputs), partial(_sizes, reader)).first(1)
-        if not sizes:
-            raise InputError(f"featuresCol: column {quote(name)} holds no vectors. Check the stages before this one.")
-        size = int(sizes[0])
-    return tuple(known.get(j) or f"{name}[{j}]" for j in range(size))
-
-
-def _sizes(reader: CovariateReader, batch: pa.RecordBatch) -> pa.RecordBatch:
-    return pa.record_batch([pa.array(vector_sizes(reader.read(batch)[VECTOR].drop_null())).cast(pa.string())], ["size"])

@@ -10,7 +10,8 @@ from convprob_spark.engine.table import Table
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.fitting.fit import fit
 from convprob_spark.fitting.snapshot import Log
-from convprob_spark.ingest.click_log import ClickLog, name_columns
+from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.ingest.fit_columns import name_columns
 from convprob_spark.ingest.identity import with_identities
 from convprob_spark.ingest.types import is_vector
 from convprob_spark.model.fitted import FittedModel

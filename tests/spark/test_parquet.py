@@ -10,7 +10,8 @@ from support import START, make_log, to_spark
 from convprob_spark.backends.spark.backend import SparkBackend
 from convprob_spark.design.faults import SetAside
 from convprob_spark.design.raw import read_blocks
-from convprob_spark.ingest.click_log import ClickLog, name_columns
+from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.ingest.fit_columns import name_columns
 from convprob_spark.ingest.spec import LogSpec, TimeSpec
 
 pytestmark = pytest.mark.classic

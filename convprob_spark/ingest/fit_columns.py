@@ -1,0 +1,41 @@
+"""The covariates that a new fit takes from a log."""
+
+from functools import partial
+
+import pyarrow as pa
+
+from convprob_spark.design.columns import VECTOR, Columns, vector_sizes
+from convprob_spark.engine.table import Table, map_batches
+from convprob_spark.errors import InputError, quote
+from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
+from convprob_spark.ingest.spec import LogSpec
+
+MAX_NUMBERS = 2000
+
+
+def name_columns(clicks: Table, spec: LogSpec) -> Columns:
+    """The covariates of a new fit."""
+    features = () if spec.features is None else _feature_names(clicks, spec.features)
+    if len(spec.numeric) + len(features) > MAX_NUMBERS:
+        raise InputError(
+            f"There are {len(spec.numeric) + len(features):,} numeric covariates, and the limit is "
+            f"{MAX_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
+        )
+    return Columns(spec.numeric, spec.categorical, features)
+
+
+def _feature_names(clicks: Table, name: str) -> tuple[str, ...]:
+    """The names that earlier Pipeline stages gave to the Vector's entries, or else their positions."""
+    field = vector_field(clicks.schema, name)
+    size, known = vector_names(field)
+    if size is None:
+        reader = CovariateReader({}, {}, field)
+        sizes = map_batches(clicks.select(reader.inputs), partial(_sizes, reader)).first(1)
+        if not sizes:
+            raise InputError(f"featuresCol: column {quote(name)} holds no vectors. Check the stages before this one.")
+        size = int(sizes[0])
+    return tuple(known.get(j) or f"{name}[{j}]" for j in range(size))
+
+
+def _sizes(reader: CovariateReader, batch: pa.RecordBatch) -> pa.RecordBatch:
+    return pa.record_batch([pa.array(vector_sizes(reader.read(batch)[VECTOR].drop_null())).cast(pa.string())], ["size"])
