@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from convprob_spark import Model
 from convprob_spark.design.columns import Columns
+from convprob_spark.design.history import HISTORY
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.serial import SerialBlocks
@@ -52,6 +53,23 @@ def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):
     delay = np.rint(draw_delays(delays, mean_delay * DAY, WINDOW, speed, random))
     log["sale"] = np.where(random.random(rows) < log.p, log.click + delay, np.nan)
     return log
+
+
+def history_by_loop(users, clicks, sales, weights=None):
+    """What ``--user`` derives, by looking at every other row of each row's user. Times are seconds."""
+    weights = np.ones(len(users)) if weights is None else weights
+    rows, by_user, found = list(zip(users, clicks, sales, weights, strict=True)), {}, []
+    for user, *row in rows:
+        by_user.setdefault(user, []).append(row)
+    for user, now, _, _ in rows:
+        if pd.isna(user) or pd.isna(now):
+            found.append((np.nan, np.nan, False))
+            continue
+        made = [(click, sale, weight) for click, sale, weight in by_user[user] if click <= now and weight > 0]
+        earlier = [(click, weight) for click, _, weight in made if click < now]
+        since = now - max(earlier)[0] if earlier else np.nan
+        found.append((sum(weight for _, weight in earlier), since, any(sale < now for _, sale, _ in made)))
+    return pd.DataFrame(found, columns=list(HISTORY)).astype(dict.fromkeys(HISTORY[:2], float))
 
 
 def events(log, columns=COLUMNS):

@@ -26,6 +26,7 @@ def fit(
     attribution: str = FitOptions.attribution,
     numeric: str | Sequence[str] = (),
     categorical: str | Sequence[str] = (),
+    user: str | Sequence[str] | None = None,
     weight: str | None = None,
     where: str | None = None,
     window: str | timedelta = FitOptions.window,
@@ -82,6 +83,8 @@ def fit(
         Which of the clicks that share a key get its conversion: ``every``, ``last-click`` or ``first-click``.
     numeric, categorical : list of str
         The covariates. Pass categories unencoded.
+    user : str
+        The column that names the user. Their earlier clicks and sales, as of each click, become three covariates.
     weight : str
         The column that says how many clicks a row stands for.
     where : str

@@ -10,6 +10,7 @@ import pyarrow as pa
 from convprob_spark.backends import Backend
 from convprob_spark.backends.choice import Launch, run_on_backend
 from convprob_spark.backends.local.backend import LocalBackend
+from convprob_spark.design.history import HISTORY
 from convprob_spark.design.names import folded
 from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.formats.dialect import ReadOptions
@@ -140,6 +141,7 @@ def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool
         options.weight,
     )
     keys = [name for key in (options.key, options.conversion_key) if key for name in (key, *split_names(key))]
+    keys += [options.user, *split_names(options.user), *HISTORY] if options.user else []
     named = [
         *filter(None, roles),
         *keys,

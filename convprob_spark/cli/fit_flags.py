@@ -34,6 +34,9 @@ class FitFlags:
     ] = EVERY
     numeric: Annotated[list[str] | None, flag("--numeric", "A,B", "The numeric covariates.")] = None
     categorical: Annotated[list[str] | None, flag("--categorical", "C,D", "The categorical covariates.")] = None
+    user: Annotated[
+        str | None, flag("--user", "COL", "The user's id. Their earlier clicks and sales become covariates.")
+    ] = None
     weight: Annotated[str | None, flag("--weight", "COL", "How many clicks each row stands for.")] = None
     where: Annotated[str | None, flag("--where", "SQL", "Fit only the clicks that meet this condition.")] = None
     window: Annotated[str, flag("--window", "DURATION", "How long after its click a conversion counts.")] = "30d"

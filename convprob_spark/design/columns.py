@@ -1,12 +1,13 @@
 """The covariate columns that a user names, and their raw values in one batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.history import HISTORY, HISTORY_TERMS, in_model_form
 from convprob_spark.design.values import LevelColumn, numbers
 
 VECTOR = "vector"
@@ -19,10 +20,25 @@ class Columns:
     categorical: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     """A name for each entry of the features Vector."""
+    has_history: bool = False
+    """Whether ``numeric`` ends with the columns of ``design.history``."""
 
     @property
     def numbers(self) -> tuple[str, ...]:
+        """The names of the rows of ``RawCovariates.values``."""
+        if self.has_history:
+            return (*self.without_history().numeric, *HISTORY_TERMS.values(), *self.features)
         return self.numeric + self.features
+
+    def with_history(self) -> "Columns":
+        return replace(self, numeric=self.numeric + HISTORY, has_history=True)
+
+    def without_history(self) -> "Columns":
+        return replace(self, numeric=self.numeric[: -len(HISTORY)], has_history=False) if self.has_history else self
+
+    @property
+    def history_aliases(self) -> tuple[str, ...]:
+        return tuple(f"n{j}" for j in range(len(self.without_history().numeric), len(self.numeric)))
 
     def aliases(self) -> dict[str, str]:
         """The user's column behind each Arrow column. Users' names never have to be valid identifiers."""
@@ -41,6 +57,9 @@ class RawCovariates:
         by_column = np.empty((len(columns.numbers), batch.num_rows))
         for j in range(len(columns.numeric)):
             by_column[j] = numbers(batch[f"n{j}"])
+        if columns.has_history:
+            history = slice(len(columns.numeric) - len(HISTORY), len(columns.numeric))
+            by_column[history] = in_model_form(by_column[history])
         if columns.features:
             by_column[len(columns.numeric) :] = _vector_entries(batch[VECTOR], len(columns.features)).T
         categories = tuple(LevelColumn.from_arrow(batch[f"c{j}"]) for j in range(len(columns.categorical)))

@@ -69,6 +69,16 @@ def credit_every(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Credi
     return Credit(delay, source, preceded)
 
 
+def first_conversions(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Floats:
+    """Return the time of the first conversion of each click's key, whichever click gets it, and even if none does."""
+    # The last entry is that of the key -1.
+    first_click, first = np.full((2, max(clicks.key.max(initial=0), conversions.key.max(initial=0)) + 2), NONE)
+    np.minimum.at(first_click, clicks.key, np.where(np.isfinite(clicks.time), clicks.time, NONE))
+    is_real = np.isfinite(column.delays(first_click[conversions.key], conversions.time))  # Not a placeholder.
+    np.minimum.at(first, conversions.key[is_real], conversions.time[is_real])
+    return np.asarray(first[clicks.key])
+
+
 def _candidates(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> list[tuple[Integers, Integers]]:
     """Pairs of clicks and conversions that decide the join. A click is in five at most, however common its key is.
 

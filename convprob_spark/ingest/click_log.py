@@ -20,8 +20,9 @@ from convprob_spark.ingest.date_forms import DateForm
 from convprob_spark.ingest.decimals import rounding_warnings
 from convprob_spark.ingest.event_reader import EventReader
 from convprob_spark.ingest.fields import find
+from convprob_spark.ingest.history import History, given_warnings
 from convprob_spark.ingest.join import KeyedTable, join_events
-from convprob_spark.ingest.key_checks import key_warnings
+from convprob_spark.ingest.key_checks import key_warnings, user_warnings
 from convprob_spark.ingest.keys import CONVERSIONS_TABLE, find_keys
 from convprob_spark.ingest.row_faults import line_inputs
 from convprob_spark.ingest.spec import LogSpec
@@ -46,13 +47,17 @@ class ClickLog:
     """In a log that holds its own conversions, the rows in which they count."""
     cohorts: Cohorts | None = None
     """For a cohort table. If there is one table, ``conversions`` is that table too."""
+    history: History | None = None
+    """Set if the users' history is to be derived, and is not in the clicks already."""
 
     @classmethod
     def open(
         cls, clicks: Table, conversions: Table | None, spec: LogSpec, columns: Columns, verbatim: Collection[str] = ()
     ) -> "ClickLog":
         """Find and check every column. In the columns ``verbatim``, a level keeps the spelling that a model knows."""
-        covariates = CovariateReader.of(clicks.schema, columns, spec.features, spec.weight, verbatim)
+        history = History.of(clicks, spec.user, columns)
+        given = columns if history is None else columns.without_history()
+        covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
         click = find(clicks.schema, spec.click_time, "--click-time")
         conversion = find(table.schema, spec.conversion, flag, "the log" if conversions is None else CONVERSIONS_TABLE)
@@ -71,7 +76,7 @@ class ClickLog:
             {},
         )
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
-        log = cls(chosen, clicks, conversions, spec, reader, columns)
+        log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
         if spec.conversion_count is not None:
             log = replace(
                 log, conversions=table, cohorts=Cohorts.of(clicks, conversions, spec.conversion_count, reader)
@@ -103,11 +108,19 @@ class ClickLog:
         own, other = find_keys(self.clicks.schema, self.conversions.schema, self.spec)
         return KeyedTable(self.clicks, own), KeyedTable(self.conversions, other)
 
+    @property
+    def _is_joined_by_user(self) -> bool:
+        return self.history is not None and self.conversions is not None and self._keyed[0].key == self.history.user
+
     def events(self, carried: Selection | None = None, dictionaries: bool = True) -> Table:
         """The events that ``design.raw`` describes, with the ``carried`` columns beside them.
 
         With ``dictionaries``, the levels may arrive dictionary-encoded. That is faster, but rules out a shuffle.
         """
+        if self.history is not None:
+            plain = replace(self, reader=replace(self.reader, has_history=True), history=None)
+            events = plain.events({**(carried or {}), **self.history.inputs}, dictionaries=False)
+            return self.history.add_to(events, self.reader, self._is_joined_by_user)
         reader = replace(self.reader, carried=carried or {})
         if self.cohorts is not None:
             return self.cohorts.events(*self._keyed, reader)
@@ -119,7 +132,7 @@ class ClickLog:
 
     def with_columns(self, function: BatchFunction, added: pa.Schema) -> Table:
         """Every column of the clicks, followed by those that ``function`` makes of each batch of their events."""
-        if self.conversions is None:
+        if self.conversions is None and self.history is None:
             rows = self._rows.with_columns(self.reader.inputs, partial(_of_events, self.reader, function), added)
             names = [*self.clicks.schema.names, *added.names]
             return rows if self.counted is None else rows.select({name: name for name in names})
@@ -137,7 +150,7 @@ class ClickLog:
             return False
         if self.clicks.is_stream:
             return True
-        times = replace(self, reader=replace(self.reader, covariates=CovariateReader({}, {}, None)))
+        times = replace(self, reader=replace(self.reader, covariates=CovariateReader({}, {}, None)), history=None)
         unconverted, rows = times.events().sum(_count_unconverted) or (0, 0)
         return bool(unconverted or not rows)
 
@@ -149,7 +162,7 @@ class ClickLog:
         fallible = [name for alias, name in self.columns.aliases().items() if _may_be_unusable(fields.get(alias))]
         columns = Columns(tuple(fallible), (), self.columns.features)
         covariates = CovariateReader.of(self.clicks.schema, columns, self.spec.features, self.spec.weight)
-        events = replace(self, reader=replace(self.reader, covariates=covariates)).events()
+        events = replace(self, reader=replace(self.reader, covariates=covariates), history=None).events()
         return events.sum(partial(_usable_span, columns))
 
     def end_of_date(self, click: int) -> int:
@@ -164,7 +177,7 @@ class ClickLog:
         click, conversion = self.reader.click, self.reader.conversion
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
-        warnings += date_warnings(click, conversion)
+        warnings += date_warnings(click, conversion) + self.history_warnings()
         if self.conversions is None:
             return warnings + self.untimed_warnings()
         if self.cohorts is not None and self.cohorts.is_one_table:
@@ -172,6 +185,12 @@ class ClickLog:
         clicks, conversions = self._keyed
         unfiltered = None if self.spec.where is None else self.all_clicks
         return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec))
+
+    def history_warnings(self) -> tuple[str, ...]:
+        """This costs a pass, unless the user is the key, which has its own warnings."""
+        if self.history is None:
+            return given_warnings(self.clicks.schema, self.spec.user) if self.columns.has_history else ()
+        return () if self._is_joined_by_user else user_warnings(KeyedTable(self.clicks, self.history.user))
 
     def untimed_warnings(self) -> tuple[str, ...]:
         """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""

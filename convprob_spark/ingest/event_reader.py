@@ -28,6 +28,8 @@ class EventReader:
     """Columns of the log that go along with the events, unchanged."""
     conversion_input: str | None = None
     """The column to read the conversions from, if it is a copy of ``conversion``'s own."""
+    has_history: bool = False
+    """Whether the events go on to ``ingest.history``."""
 
     @property
     def click_inputs(self) -> Selection:

@@ -5,8 +5,10 @@ from functools import partial
 import pyarrow as pa
 
 from convprob_spark.design.columns import VECTOR, Columns, vector_sizes
+from convprob_spark.design.history import HISTORY
+from convprob_spark.design.names import matches
 from convprob_spark.engine.table import Table, map_batches
-from convprob_spark.errors import InputError, quote
+from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
 from convprob_spark.ingest.spec import LogSpec
 
@@ -21,7 +23,14 @@ def name_columns(clicks: Table, spec: LogSpec) -> Columns:
             f"There are {len(spec.numeric) + len(features):,} numeric covariates, and the limit is "
             f"{MAX_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
         )
-    return Columns(spec.numeric, spec.categorical, features)
+    columns = Columns(spec.numeric, spec.categorical, features)
+    if spec.user is None:
+        return columns
+    if clashes := [name for name in spec.numeric + spec.categorical if matches(HISTORY, name)]:
+        raise InputError(f"--user adds {listing(clashes)} itself. Leave that out of --numeric and --categorical.")
+    if matches([spec.conversion], spec.user) and spec.key is None:
+        raise InputError(f"Column {quote(spec.user)} is the conversion, so it cannot also be --user. Name it once.")
+    return columns.with_history()
 
 
 def _feature_names(clicks: Table, name: str) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Integers, Mask
 from convprob_spark.design.values import numbers
 from convprob_spark.engine.table import Table, columns_of, map_batches
-from convprob_spark.ingest.attribution import Keyed, credit_every, credit_one
+from convprob_spark.ingest.attribution import Keyed, credit_every, credit_one, first_conversions
 from convprob_spark.ingest.covariates import WEIGHT
 from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader, whole_micros
 from convprob_spark.ingest.fields import BAD_LINE
@@ -27,6 +27,8 @@ from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import EARLIEST, LATEST, NONE, UNREADABLE, delay_of_moment
 
 MALFORMED, _WRITTEN = "malformed", "written"
+FIRST_CONVERSION = "first_conversion"
+"""An event column for ``ingest.history``: the time of the key's first conversion, in the terms of ``time_rules``."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ def _join(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> pa.R
         credit = credit_one(clicks, conversions, reader.conversion, rule, partial(_tie_breakers, reader, arrays))
     else:
         credit = credit_every(clicks, conversions, reader.conversion)
+    if reader.has_history and not reader.conversion.is_delay:
+        arrays[FIRST_CONVERSION] = pa.array(first_conversions(clicks, conversions, reader.conversion))
     arrays["preceded"] = pa.array(credit.preceded)
     if credit.followed is not None:
         arrays["followed"] = whole_micros(credit.followed)

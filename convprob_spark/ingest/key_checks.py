@@ -53,14 +53,14 @@ class _TableCounts(Additive):
         duplicates = int(sizes[sizes > 1].sum())
         return cls(int(rows.sum()) - len(keyed), len(keyed), int(np.count_nonzero(sizes)), duplicates, commonest)
 
-    def heavy_key(self, what: str) -> Iterator[str]:
+    def heavy_key(self, what: str, role: str = "key") -> Iterator[str]:
         if (top := self.commonest) is None:
             return
         usual = (self.rows - top.rows) / max(self.keys - 1, 1)
         if top.rows >= max(_HEAVY_SHARE * self.rows, _HEAVY_ROWS, _HEAVY_RATIO * usual):
             yield (
-                f"The key {show_key(top.key)} holds {top.rows:,} of the {self.rows:,} {what}, which all count as one "
-                "visitor's. If it stands for an unknown visitor, leave it out with --where, or make it empty."
+                f"The {role} {show_key(top.key)} holds {top.rows:,} of the {self.rows:,} {what}, which all count as "
+                "one visitor's. If it stands for an unknown visitor, leave it out with --where, or make it empty."
             )
 
 
@@ -112,6 +112,19 @@ def key_warnings(
     warnings = [f"{total:,} {what}" for what, total in totals.items() if total]
     heavy = [*counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
     return warnings if is_cohort else warnings + heavy
+
+
+def user_warnings(clicks: KeyedTable) -> tuple[str, ...]:
+    """Count the clicks without a user, and name a user who has too many. This costs a pass."""
+    counts = _key_rows(clicks.table, clicks.key, True).shuffle(HASH).sum(_count_users)
+    if counts is None:
+        return ()
+    anonymous = f"{counts.without_key:,} of the clicks have nothing in --user, so their history counts as missing."
+    return (*([anonymous] if counts.without_key else []), *counts.heavy_key("clicks", "user"))
+
+
+def _count_users(batch: pa.RecordBatch) -> _TableCounts:
+    return _TableCounts.of(batch[KEY], number_keys(batch[KEY]), np.ones(batch.num_rows, bool))
 
 
 def _credit_totals(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, window: int) -> tuple[int, int]:

@@ -100,6 +100,7 @@ class LogSpec:
     conversion_count: str | None = None
     """Only a cohort table has this column."""
     attribution: Attribution = field(default_factory=Attribution)
+    user: str | None = None
 
     def __post_init__(self) -> None:
         covariates = [name.lower() for name in self.numeric + self.categorical]
@@ -114,6 +115,10 @@ class LogSpec:
             raise InputError("--conversion-count needs --key, for the columns that name a cohort, like date,campaign.")
         if self.conversion_count is not None and self.attribution.is_exclusive:
             raise InputError("A cohort's conversions are attributed already. Leave out --attribution.")
+        if self.conversion_count is not None and self.user is not None:
+            raise InputError(
+                "A table of cohorts has no single clicks, so it shows no user's history. Leave out --user."
+            )
         if self.attribution.is_exclusive and (self.key is None or self.is_delay):
             raise InputError(
                 f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "

@@ -64,6 +64,11 @@ class TimeColumn:
         unit = self._cell_unit
         return unit.time_unit if unit else note(self.field, DURATION_UNIT)
 
+    @property
+    def delay_unit(self) -> str:
+        """The unit of delays that are numbers."""
+        return self._own_unit or self.spec.delay_unit or self.spec.unit or "s"
+
     def read(self, values: pa.Array) -> tuple[Floats, Floats]:
         """The moments or delays, and the plain numbers that they were read from (NaN where they were not)."""
         values = to_plain(values)
@@ -71,8 +76,7 @@ class TimeColumn:
             return self._typed(values), np.full(len(values), np.nan)
         number = self._numbers(values)
         if self.is_delay:
-            unit = self._own_unit or self.spec.delay_unit or self.spec.unit or "s"
-            return time_rules.delay_of_number(number, unit), number
+            return time_rules.delay_of_number(number, self.delay_unit), number
         micros, is_text = time_rules.moment_of_number(number, self.spec.unit), np.isnan(number)
         if self.form.is_serial:
             micros = with_serials(number, micros, self.zone)

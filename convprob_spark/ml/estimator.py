@@ -44,6 +44,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         numericCols: Sequence[str] | None = None,
         categoricalCols: Sequence[str] | None = None,
         featuresCol: str | None = None,
+        userCol: str | Sequence[str] | None = None,
         weightCol: str | None = None,
         where: str | None = None,
         window: str | timedelta | None = None,

@@ -60,6 +60,7 @@ class ConversionParams(Params):
     numericCols = _param("numericCols", "the numeric covariates", _names)
     categoricalCols = _param("categoricalCols", "the categorical covariates", _names)
     featuresCol = _param("featuresCol", "a Vector of further numeric covariates", TypeConverters.toString)
+    userCol = _param("userCol", "the user's id, whose earlier clicks and sales become covariates", to_key)
     weightCol = _param(
         "weightCol", "the column of weights: how many clicks each row stands for", TypeConverters.toString
     )
@@ -110,6 +111,7 @@ class ConversionParams(Params):
     getNumericCols, setNumericCols = _accessors("numericCols")
     getCategoricalCols, setCategoricalCols = _accessors("categoricalCols")
     getFeaturesCol, setFeaturesCol = _accessors("featuresCol")
+    getUserCol, setUserCol = _accessors("userCol")
     getWeightCol, setWeightCol = _accessors("weightCol")
     getWhere, setWhere = _accessors("where")
     getWindow, setWindow = _accessors("window")

@@ -11,6 +11,7 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.history import HISTORY
 from convprob_spark.design.terms import Categorical, Numeric
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
@@ -39,8 +40,10 @@ def fit_to_json(model: FittedModel) -> Json:
 
 
 def _covariates_to_json(covariates: Covariates) -> Json:
-    columns = covariates.columns
+    # The history is not listed in "numeric", so a release that does not know its forms refuses the model.
+    columns = covariates.columns.without_history()
     return {
+        **({"history": HISTORY} if covariates.columns.has_history else {}),
         "columns": {"numeric": columns.numeric, "categorical": columns.categorical, "features": columns.features},
         "numerics": [
             {"name": column.name, "mean": column.mean, "scale": column.scale, "has_missing": column.has_missing}
@@ -54,9 +57,12 @@ def _covariates_to_json(covariates: Covariates) -> Json:
 
 
 def covariates_from_json(fit: Json) -> Covariates:
-    columns = fit["columns"]
+    names = fit["columns"]
+    columns = Columns(tuple(names["numeric"]), tuple(names["categorical"]), tuple(names["features"]))
+    if tuple(fit.get("history", HISTORY)) != HISTORY:
+        raise ValueError("the user's history has other columns than this release derives")
     return Covariates(
-        Columns(tuple(columns["numeric"]), tuple(columns["categorical"]), tuple(columns["features"])),
+        columns.with_history() if "history" in fit else columns,
         tuple(Numeric(entry["name"], entry["mean"], entry["scale"], entry["has_missing"]) for entry in fit["numerics"]),
         tuple(
             Categorical(entry["name"], tuple(entry["levels"]), entry["has_pool"], tuple(entry.get("merged", ())))

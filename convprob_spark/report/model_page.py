@@ -151,7 +151,9 @@ def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
         for name in _FLAGS:
             value = model.profile.settings.get(name)
             yield f"--{name.replace('_', '-')}", "none" if value is None else printable(str(value))
-    yield "--numeric", listing(columns.numbers, 40) or "none"
+    yield "--numeric", listing(columns.without_history().numbers, 40) or "none"
+    if columns.has_history:
+        yield "--user", "earlier clicks, the time since the last, and whether a sale was known"
     yield "--categorical", listing(columns.categorical, 40) or "none"
     if references := [column.term(column.levels[0]) for column in model.covariates.categoricals if column.levels]:
         yield "reference levels", listing(references, 40)

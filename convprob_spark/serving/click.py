@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from convprob_spark.design.history import HISTORY_TERMS, one_in_model_form
 from convprob_spark.design.terms import Kind
 from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
@@ -32,6 +33,7 @@ class ClickScorer:
         self._wanted, self._keys = frozenset(self.names), Keys(self.names)
         self._dotted = [name for name in self.names if "." in name]
         self._intercept, self._features = float(beta[0]), features
+        self._history = HISTORY_TERMS if columns.has_history else {}
 
         centre, slope, if_missing = np.zeros((3, len(columns.numbers)))
         for numeric, group in covariates.numeric_groups(Kind.SLOPE):
@@ -64,6 +66,10 @@ class ClickScorer:
             )
         if not click.keys() >= self._wanted:
             click = self._keys.respelled(self._with_nested(click) if self._dotted else click)
+        if self._history:
+            click = dict(click)
+            for name, term in self._history.items():
+                click[term] = one_in_model_form(name, as_number(click.get(name)), click.get(name))
         eta = self._intercept + _sum_of_numbers(self._numbers, click)
         for name, as_is, effects, other in self._categories:
             value = click.get(name)

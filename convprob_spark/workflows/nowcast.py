@@ -86,6 +86,11 @@ def nowcast(model: TrainedModel, inputs: Inputs, by: Sequence[str], where: str |
             "--where differs from the fit's, and the credit goes only to the clicks that it keeps. If it leaves out "
             "some of a visitor's clicks, the counts are too high. To see a part of the clicks, use --by."
         )
+    if where and where != model.options.where and log.history is not None:
+        warnings.append(
+            "--where differs from the fit's, and a user's history has only the clicks that it keeps. If it leaves out "
+            "some of a user's clicks, the rest get too short a history. To see a part of the clicks, use --by."
+        )
     return Nowcast(rows.select(named), as_of, [*warnings, *log.warnings(), *model.attribution_warnings()])
 
 

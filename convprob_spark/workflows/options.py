@@ -78,6 +78,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
+    "user": ("userCol", to_key),
     "weight": ("weightCol", to_text),
     "where": ("where", to_text),
     "window": ("window", to_duration),
@@ -138,6 +139,7 @@ class FitOptions:
     conversion_time_format: str | None = None
     conversion_time_unit: str | None = None
     conversion_timezone: str | None = None
+    user: str | None = None
 
     def updated(self, **values: Any) -> "FitOptions":
         """Return a copy with these values, once their types are checked. None changes nothing."""
@@ -199,6 +201,7 @@ class FitOptions:
             numeric=tuple(self.numeric),
             categorical=tuple(self.categorical),
             features=self.features,
+            user=self.user,
             weight=self.weight,
             where=self.where or None,
             key=self.key,

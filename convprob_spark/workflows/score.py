@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from convprob_spark.design.input_stats import settle_as_of
-from convprob_spark.engine.table import Table, TimeRange
+from convprob_spark.engine.table import Table, TimeRange, columns_of
 from convprob_spark.errors import InputError, NeedsSparkError, listing, quote
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.covariates import CovariateReader
 from convprob_spark.ingest.fields import BAD_LINE, has, is_taken, user_columns
+from convprob_spark.ingest.history import FIELDS, OR_GIVE_THEM, History, given_warnings, holds_history
 from convprob_spark.ingest.plain_sql import is_plain
 from convprob_spark.ingest.row_faults import is_whole_row, line_faults, line_inputs, mark_faults
 from convprob_spark.ingest.text import only_where
@@ -29,7 +30,7 @@ from convprob_spark.workflows.ranges import with_click_times
 class Scores:
     table: Table
     columns: tuple[str, ...]
-    """The scores that were added."""
+    """The scores that were added, and the history if that was derived."""
     warnings: tuple[str, ...]
 
 
@@ -37,23 +38,27 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -
     """Every row and column, or with ``times`` the clicks in that range. The as-of is that of the whole input."""
     clicks, spec = inputs.clicks.table, model.log_spec()
     log, warnings = _timed_log(model, inputs)
-    names = SCORES if log is None else (*SCORES, PENDING)
+    if model.fitted.covariates.columns.has_history and log is None:
+        _check_history_is_given(model, clicks)
+        warnings += given_warnings(clicks.schema, spec.user)
+    names = SCORES if log is None else tuple(_added_to(log).names)
     if taken := [name for name in names if is_taken(clicks.schema, name)]:
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
     if times is not None:
         clicks, left_out = with_click_times(clicks, spec, None if log is None else log.reader.click)
         warnings += left_out
-    # A click outside the range may take the credit from one inside it.
+    # A click outside the range may take the credit from one inside it, or be in its history.
     has_rivals = log is not None and log.conversions is not None and spec.attribution.is_exclusive
-    if times is not None and not has_rivals:
+    needs_all = has_rivals or (log is not None and log.history is not None)
+    if times is not None and not needs_all:
         clicks = clicks.between(times)
 
     if log is None:
         scored = _without_pending(model, clicks)
     else:
-        scored, doubts = _with_pending(model, log, clicks, competing_clicks(model) if has_rivals else None)
+        scored, doubts = _with_pending(model, log, clicks, competing_clicks(model) if needs_all else None, has_rivals)
         warnings += doubts
-    if times is not None and has_rivals:
+    if times is not None and needs_all:
         scored = scored.between(times)
     if BAD_LINE in scored.schema.names:
         scored = scored.select({name: name for name in user_columns(scored.schema)})
@@ -61,12 +66,29 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -
 
 
 def competing_clicks(model: TrainedModel) -> str | None:
-    """Return the fit's ``--where`` if it said which rows compete for a conversion."""
-    return model.options.where or None if model.options.attribution != EVERY else None
+    """Return the fit's ``--where`` if it said which rows compete for a conversion, or make up a user's history."""
+    options = model.options
+    return options.where or None if options.attribution != EVERY or options.user else None
+
+
+def _check_history_is_given(model: TrainedModel, clicks: Table) -> None:
+    if holds_history(clicks.schema):
+        return
+    spec = model.log_spec()
+    History.of(clicks, spec.user, model.fitted.covariates.columns)  # It refuses a stream, and data without the user.
+    conversions = f"in column {quote(spec.conversion)}" if spec.key is None else "in --conversions"
+    raise InputError(
+        f"The model takes a user's history, so it needs the click times in column {quote(spec.click_time)}, and the "
+        f"conversions so far {conversions}. Give both, for the users' earlier clicks too. {OR_GIVE_THEM}"
+    )
 
 
 def _added(names: tuple[str, ...]) -> pa.Schema:
     return pa.schema([(name, pa.float64()) for name in names])
+
+
+def _added_to(log: ClickLog) -> pa.Schema:
+    return pa.schema([*_added((*SCORES, PENDING)), *(() if log.history is None else FIELDS)])
 
 
 def _without_pending(model: TrainedModel, clicks: Table) -> Table:
@@ -76,21 +98,36 @@ def _without_pending(model: TrainedModel, clicks: Table) -> Table:
     return clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), _added(SCORES))
 
 
-def _with_pending(model: TrainedModel, log: ClickLog, rows: Table, where: str | None) -> tuple[Table, tuple[str, ...]]:
-    """Score the rows, and return warnings. Those that fail ``where`` are no clicks, and have no ``p_pending``."""
+def _with_pending(
+    model: TrainedModel, log: ClickLog, rows: Table, where: str | None, has_rivals: bool
+) -> tuple[Table, tuple[str, ...]]:
+    """Score the rows, and return warnings.
+
+    Those that fail ``where`` are not in the others' history. With ``has_rivals``, they have no ``p_pending`` either.
+    """
 
     def scored(whole: ClickLog, clicks: Table) -> Table:
-        scoring = partial(_score_events, model.fitted, _as_of(whole, model.options.given_as_of()))
-        return replace(whole, clicks=clicks).with_columns(scoring, _added((*SCORES, PENDING)))
+        scoring = partial(_score_log, model.fitted, _as_of(whole, model.options.given_as_of()), log.history)
+        return replace(whole, clicks=clicks).with_columns(scoring, _added_to(log))
 
     if where is None:
         return scored(log, rows), ()
-    fitted_to = f"The model shares the credit among the rows where {quote(where, 200)}"
+    does = "shares the credit among" if has_rivals else "takes a user's history from"
+    fitted_to = f"The model {does} the rows where {quote(where, 200)}"
     if (condition := _plain_condition(rows, where)) is None:
-        advice = "That cannot be applied here, so every row competes. Unless all are such rows, filter them first."
+        effect = "competes" if has_rivals else "counts"
+        advice = f"That cannot be applied here, so every row {effect}. Unless all are such rows, filter them first."
         return scored(log, rows), (f"{fitted_to}. {advice}",)
-    clicks = scored(replace(log, clicks=condition.met(log.clicks)), condition.met(rows))
-    return clicks.union(_without_pending(model, condition.unmet(rows))), (f"{fitted_to}. Others have no {PENDING}.",)
+    if not has_rivals:
+        others = condition.unmet(scored(log, rows))
+        return scored(log, condition.met(rows)).union(others), (f"{fitted_to}. Others take theirs from every row.",)
+    chosen = replace(log, clicks=condition.met(log.clicks))
+    if log.history is None:
+        others = _without_pending(model, condition.unmet(rows))
+    else:
+        others = condition.unmet(scored(chosen, rows))
+        others = others.select({name: name for name in others.schema.names if name != PENDING})
+    return scored(chosen, condition.met(rows)).union(others), (f"{fitted_to}. Others have no {PENDING}.",)
 
 
 def _plain_condition(rows: Table, where: str) -> Condition | None:
@@ -138,7 +175,7 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
     if conversions is not None:
         return log, log.warnings() + model.attribution_warnings()
     if spec.key is None or log.has_own_conversions():
-        return log, log.untimed_warnings()
+        return log, log.untimed_warnings() + log.history_warnings()
     warning = (
         f"There is no {PENDING}: the model was fitted to conversions in a table of their own, and column "
         f"{quote(spec.conversion)} of the clicks does not hold them. Pass that table in --conversions."
@@ -158,6 +195,11 @@ def _score_events(model: FittedModel, as_of: int | None, events: pa.RecordBatch)
     scores, is_whole = score_batch(model, events, as_of), is_whole_row(events["fault"])
     arrays = scores.flatten() if is_whole.all() else only_where(is_whole, scores).flatten()
     return pa.RecordBatch.from_arrays(arrays, [field.name for field in scores.type])
+
+
+def _score_log(model: FittedModel, as_of: int, history: History | None, events: pa.RecordBatch) -> pa.RecordBatch:
+    scores = _score_events(model, as_of, events)
+    return scores if history is None else pa.RecordBatch.from_pydict(columns_of(scores) | history.columns(events))
 
 
 def _score_untimed(model: FittedModel, reader: CovariateReader, batch: pa.RecordBatch) -> pa.RecordBatch:

@@ -6,9 +6,10 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from support import PROJECT, assert_same_fit, fit_local, make_log, nowcast_local, scores
+from support import PROJECT, assert_same_fit, fit_local, history_by_loop, make_log, nowcast_local, scores
 
 from convprob_spark.design.columns import Columns
+from convprob_spark.design.history import HISTORY_TERMS
 from convprob_spark.durations import DAY
 
 RECIPES = dict(re.findall(r"### (.*)\n[^#]*?```sh\n([^#]*?)```", (PROJECT / "docs/logs.md").read_text()))
@@ -44,6 +45,15 @@ def visitors():
     plain.assign(anonymous_id=plain.id, timestamp=text(plain.click)).drop(columns="sale").to_csv("pages.csv")
     pd.DataFrame({"anonymous_id": SOLD.id, "timestamp": text(SOLD.sale)}).to_csv("orders.csv")
     return plain
+
+
+def returning_users():
+    """The plain log has the history from a loop, in the forms that the model gives it."""
+    log = LOG.assign(visitor_id=LOG.index % 400)
+    log.assign(clicked_at=text(log.click), bought_at=text(log.sale)).to_csv("visits.csv")
+    clicks, seconds, has_converted = history_by_loop(log.visitor_id, log.click, log.sale).to_numpy(float).T
+    forms = np.log1p(clicks), np.log1p(seconds), has_converted
+    return log.assign(**dict(zip(HISTORY_TERMS.values(), forms, strict=True)))
 
 
 def deals():
@@ -87,6 +97,7 @@ SHAPES = {
     "Conversions in a file of their own": upload,
     "One table of events": event_table,
     "Visitors who come back": visitors,
+    "A user's earlier clicks": returning_users,
     "Deals in a CRM": deals,
     "A duration and an event flag": survival,
     "Cohorts in one table": cohorts,
@@ -105,7 +116,8 @@ def only(flags, *names):
 @pytest.mark.parametrize("title", RECIPES)
 def test_the_fit_and_the_saved_models_nowcast_are_those_of_the_plain_log(title, fit_json, convprob_local):
     plain, flags = SHAPES[title](), flags_of(title)
-    expected, found = fit_local(plain, Columns((), ("campaign",))), fit_json(*flags)
+    numeric = tuple(HISTORY_TERMS.values()) if "--user" in flags else ()
+    expected, found = fit_local(plain, Columns(numeric, ("campaign",))), fit_json(*flags)
     assert_same_fit(found, expected)
     assert found["warnings"] == []
 
