@@ -4,7 +4,6 @@ Prints the table of docs/accuracy.md: python -m benchmarks.history criteo_networ
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -30,9 +29,7 @@ def next_days(log: pd.DataFrame, today: int, user: str | None) -> dict[str, floa
     """Fit as of the end of ``today``, and add up the log-loss of the next days' clicks."""
     log, as_of = log[log.day <= today + DAYS_AHEAD], int(log.click.min()) + (today + 1) * DAY - 1
     names = {"click_time": "click", "conversion_delay": "delay", "categorical": COVARIATES, "user": user}
-    started = time.perf_counter()
     model = convprob_spark.fit(log, **names, window=f"{WINDOW}d", as_of=as_of)
-    seconds = time.perf_counter() - started
     scored, soon, converted = model.score(log, as_of=as_of), log.day > today, log.delay <= WINDOW * DAY
 
     def loss(p: pd.Series | float) -> pd.Series:
@@ -45,7 +42,6 @@ def next_days(log: pd.DataFrame, today: int, user: str | None) -> dict[str, floa
         "constant": loss(converted[~soon].mean()).sum(),
         "returning": returns.sum(),
         "returning_loss": losses[returns].sum(),
-        "seconds": seconds,
     }
 
 
@@ -54,14 +50,14 @@ def main() -> None:
     parser.add_argument("log")
     log = read_log(parser.parse_args().log)
     warnings.simplefilter("ignore", UserWarning)
-    print("| fit | log-loss | gain | gain at each moment | log-loss of returning users | seconds a fit |")
-    print("|---|---|---|---|---|---|")
+    print("| fit | log-loss | gain | gain at each moment | log-loss of returning users |")
+    print("|---|---|---|---|---|")
     for name, user in (("without `--user`", None), ("with `--user`", "user")):
         moments = pd.DataFrame([next_days(log, today, user) for today in MOMENTS])
         total, each = moments.sum(), ", ".join(f"{gain:.1%}" for gain in 1 - moments.loss / moments.constant)
         cells = f"{total.loss / total.clicks:.4f}", f"{1 - total.loss / total.constant:.1%}", each
         returning = total.returning_loss / total.returning
-        print(f"| {name} | {' | '.join(cells)} | {returning:.4f} | {moments.seconds.mean():.0f} |", flush=True)
+        print(f"| {name} | {' | '.join(cells)} | {returning:.4f} |", flush=True)
     print(f"\n{total.clicks:,.0f} clicks, of which {total.returning / total.clicks:.1%} are by returning users.")
 
 

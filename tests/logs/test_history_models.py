@@ -112,12 +112,12 @@ def test_scores_take_the_history_from_the_rows_that_the_fit_did(rule):
         model.nowcast(clicks, conversions=sales, where="campaign = 'a'")
 
 
-def test_a_range_is_cut_after_the_history_is_derived(model, folder, convprob, tmp_path):
+def test_a_range_is_cut_after_the_history_is_derived(model, folder, convprob_local, tmp_path):
     LOG.to_csv(tmp_path / "log.csv", index=False)
     with open(tmp_path / "log.csv", "a") as file:
         file.write(f"{START},cut short\n")
     times = "--clicks-from", START + 40 * DAY, "--clicks-until", START + 44 * DAY
-    convprob("score", "--model", folder, "--input", tmp_path / "log.csv", *times, "--output", tmp_path / "p.csv")
+    convprob_local("score", "--model", folder, "--input", tmp_path / "log.csv", *times, "--output", tmp_path / "p.csv")
     found, columns = pd.read_csv(tmp_path / "p.csv").set_index("id").sort_index(), ["p_conversion", "p_pending", COUNT]
     expected = model.score(LOG)[LOG.click.between(times[1], times[3] - 1)]
     np.testing.assert_allclose(found[columns], expected[columns])
