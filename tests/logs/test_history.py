@@ -102,7 +102,7 @@ PARIS, DELAY = {"timezone": "Europe/Paris"}, {"conversion_delay": "sale"}
         (SUMMER_TIME, 1, "2024-03-31", PARIS),
         (AN_HOUR_TWICE, 0, "2024-10-27 02:30:01", PARIS),
         (DATES, 0, "3600", DELAY),
-        (pd.to_datetime(DATES), 0, "3600", DELAY),
+        ([pd.Timestamp(date).timestamp() for date in DATES], 0, "3600", DELAY),
         (TIMES, 0, str(int(pd.Timestamp("2024-03-02").timestamp())), {}),
         (SUMMER_TIME, 1, "0", DELAY | PARIS | {"delay_unit": "d"}),
         ([*TIMES[:3], "2024-03-03 09:00:01"], 1, "0", DELAY | {"delay_unit": "d"}),
