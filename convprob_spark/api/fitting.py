@@ -28,6 +28,7 @@ def fit(
     categorical: str | Sequence[str] = (),
     user: str | Sequence[str] | None = None,
     weight: str | None = None,
+    value: str | None = None,
     where: str | None = None,
     window: str | timedelta = FitOptions.window,
     half_life: str | timedelta | None = None,
@@ -87,6 +88,8 @@ def fit(
         The column that names the user. Their earlier clicks and sales, as of each click, become three covariates.
     weight : str
         The column that says how many clicks a row stands for.
+    value : str
+        The column that says what a conversion is worth. Scores and nowcasts then have an expected value.
     where : str
         A Spark SQL condition on the clicks.
     window : str or timedelta

@@ -46,6 +46,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         featuresCol: str | None = None,
         userCol: str | Sequence[str] | None = None,
         weightCol: str | None = None,
+        valueCol: str | None = None,
         where: str | None = None,
         window: str | timedelta | None = None,
         halfLife: str | timedelta | None = None,

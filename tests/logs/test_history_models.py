@@ -123,6 +123,25 @@ def test_a_range_is_cut_after_the_history_is_derived(model, folder, convprob_loc
     np.testing.assert_allclose(found[columns], expected[columns])
 
 
+def test_the_value_of_a_conversion_may_depend_on_the_history(tmp_path):
+    log = LOG.assign(amount=np.where(KNOWN[CONVERTED], 90, 30) + LOG.visits)
+    model = fit(log, value="amount")
+    model.save(tmp_path / "model")
+    scored, scorer = model.score(log), Scorer.load(tmp_path / "model")
+    worth = (scored.expected_value / scored.p_conversion).groupby(KNOWN[CONVERTED]).mean()
+    assert worth[True] > 2 * worth[False]
+    np.testing.assert_allclose(
+        list(map(scorer.expected_value, scored[:20].to_dict("records"))), scored.expected_value[:20]
+    )
+
+
+def test_a_nowcast_that_fits_its_own_model_derives_the_history(model, convprob_local, tmp_path):
+    LOG.to_parquet(tmp_path / "log.parquet")
+    flags = "--input", tmp_path / "log.parquet", *FLAGS, "--user", "user", "--delay-model", "exponential"
+    convprob_local("nowcast", *flags, "--output", tmp_path / "days.csv")
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "days.csv").pending, model.nowcast(LOG).pending, rtol=1e-6)
+
+
 @pytest.mark.parametrize("mode", [("--splits", 1, "--train-share", 0.5), ("--nowcast",)])
 def test_a_backtest_is_that_of_a_log_that_holds_the_history(mode, convprob_local, tmp_path):
     results = []
