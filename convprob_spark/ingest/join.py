@@ -16,7 +16,7 @@ from convprob_spark.design.amounts import VALUE, as_counted
 from convprob_spark.design.values import numbers
 from convprob_spark.engine.table import Table, columns_of, map_batches
 from convprob_spark.ingest.amounts import AmountColumn, number_orders, order_totals
-from convprob_spark.ingest.attribution import Credit, Keyed, credit_every, credit_one
+from convprob_spark.ingest.attribution import Credit, Keyed, credit_every, credit_one, first_conversions
 from convprob_spark.ingest.covariates import WEIGHT
 from convprob_spark.ingest.event_reader import CLICK, CONVERSION, EventReader, whole_micros
 from convprob_spark.ingest.fields import BAD_LINE
@@ -29,6 +29,8 @@ from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import EARLIEST, LATEST, NONE, UNREADABLE, delay_of_moment
 
 MALFORMED, _WRITTEN, _LINE_VALUE = "malformed", "written", "line_value"
+FIRST_CONVERSION = "first_conversion"
+"""An event column for ``ingest.history``: the time of the key's first conversion, in the terms of ``time_rules``."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ class _Matched:
     rows: Integers
     """The conversions' positions in the batch."""
     credit: Credit
+    keys: Integers
+    """The number of each click's key."""
 
     def orders(self, batch: pa.RecordBatch) -> tuple[Integers, Floats]:
         """Return each conversion's order, and each order's value."""
@@ -114,7 +118,7 @@ def _match(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> _Ma
         credit = credit_one(clicks, conversions, reader.conversion, rule, partial(_tie_breakers, reader, arrays))
     else:
         credit = credit_every(clicks, conversions, reader.conversion)
-    return _Matched(arrays, conversions, rows, credit)
+    return _Matched(arrays, conversions, rows, credit, clicks.key)
 
 
 def _join(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -123,6 +127,9 @@ def _join(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> pa.R
     if reader.conversion_value is not None:
         order, values = matched.orders(batch)
         arrays[VALUE] = pa.array(np.append(values[order], np.nan)[credit.source])
+    if reader.has_history and not reader.conversion.is_delay:
+        keyed = Keyed(matched.keys, np.asarray(arrays[CLICK]))
+        arrays[FIRST_CONVERSION] = pa.array(first_conversions(keyed, matched.conversions, reader.conversion))
     arrays["preceded"] = pa.array(credit.preceded)
     if credit.followed is not None:
         arrays["followed"] = whole_micros(credit.followed)

@@ -102,6 +102,7 @@ class LogSpec:
     attribution: Attribution = field(default_factory=Attribution)
     value: str | None = None
     cost: str | None = None
+    user: str | None = None
 
     def __post_init__(self) -> None:
         covariates = [name.lower() for name in self.numeric + self.categorical]
@@ -116,6 +117,10 @@ class LogSpec:
             raise InputError("--conversion-count needs --key, for the columns that name a cohort, like date,campaign.")
         if self.conversion_count is not None and self.attribution.is_exclusive:
             raise InputError("A cohort's conversions are attributed already. Leave out --attribution.")
+        if self.conversion_count is not None and self.user is not None:
+            raise InputError(
+                "A table of cohorts has no single clicks, so it shows no user's history. Leave out --user."
+            )
         if self.attribution.is_exclusive and (self.key is None or self.is_delay):
             raise InputError(
                 f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "

@@ -85,6 +85,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
+    "user": ("userCol", to_key),
     "weight": ("weightCol", to_text),
     "value": ("valueCol", to_text),
     "where": ("where", to_text),
@@ -147,6 +148,7 @@ class FitOptions:
     conversion_time_unit: str | None = None
     conversion_timezone: str | None = None
     value: str | None = None
+    user: str | None = None
 
     def updated(self, **values: Any) -> "FitOptions":
         """Return a copy with these values, once their types are checked. None changes nothing."""
@@ -203,6 +205,7 @@ class FitOptions:
             numeric=tuple(self.numeric),
             categorical=tuple(self.categorical),
             features=self.features,
+            user=self.user,
             weight=self.weight,
             value=self.value,
             where=self.where or None,
