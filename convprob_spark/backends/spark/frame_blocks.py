@@ -21,6 +21,9 @@ S = TypeVar("S")
 
 Maker = Callable[[Iterator[pa.RecordBatch]], Iterable[T]]
 
+_FIRST_MERGERS = 4
+"""How many tasks add up the sums while the number of partitions is unknown. Each starts Python, even for no rows."""
+
 
 @dataclass(frozen=True)
 class _Partial:
@@ -48,7 +51,7 @@ class FrameBlocks(Blocks[T]):
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
         frame, make = self._source()
         sums, most = map_to_blocks(frame, partial(_sum_partition, make, function)), fan_in(nbytes)
-        count = most**2 if self._partitions is None else self._partitions
+        count = most * min(most, _FIRST_MERGERS) if self._partitions is None else self._partitions
         while count > most:
             count = -(-count // most)
             sums = map_to_blocks(sums.repartition(count), _merge)
