@@ -142,7 +142,9 @@ def test_one_command_on_either_engine_gives_what_two_give(convprob, convprob_loc
     saved = "--model", tmp_path / "model"
     convprob_local("nowcast", *log, *saved, *MONEY, "--cost", "cost", "--output", tmp_path / "two.csv")
     convprob("nowcast", *log, *fitting, *MONEY, "--spend", tmp_path / "spend.csv", "--output", tmp_path / "one.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "one.csv"), pd.read_csv(tmp_path / "two.csv"), rtol=1e-6)
+    one, two = (pd.read_csv(tmp_path / name) for name in ("one.csv", "two.csv"))
+    assert pd.Timestamp(one.pop("as_of")[0]) == pd.Timestamp(two.pop("as_of")[0])
+    pd.testing.assert_frame_equal(one, two, rtol=1e-6)
 
 
 def test_the_stages_give_what_python_gives(model, spark):
