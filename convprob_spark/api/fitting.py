@@ -26,6 +26,7 @@ def fit(
     attribution: str = FitOptions.attribution,
     numeric: str | Sequence[str] = (),
     categorical: str | Sequence[str] = (),
+    user: str | Sequence[str] | None = None,
     terms: str = FitOptions.terms,
     smooth: str | Sequence[str] | None = None,
     interactions: str | Sequence[str] | None = None,
@@ -86,6 +87,8 @@ def fit(
         Which of the clicks that share a key get its conversion: ``every``, ``last-click`` or ``first-click``.
     numeric, categorical : list of str
         The covariates. Pass categories unencoded.
+    user : str
+        The column that names the user. Their earlier clicks and sales, as of each click, become three covariates.
     terms : str
         ``linear``, or ``auto``, which learns a ridge for each covariate and finds curves and interactions.
     smooth, interactions : list of str

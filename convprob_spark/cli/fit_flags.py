@@ -42,6 +42,9 @@ class FitFlags:
     ] = EVERY
     numeric: Annotated[list[str] | None, flag("--numeric", "A,B", "The numeric covariates.")] = None
     categorical: Annotated[list[str] | None, flag("--categorical", "C,D", "The categorical covariates.")] = None
+    user: Annotated[
+        str | None, flag("--user", "COL", "The user's id. Their earlier clicks and sales become covariates.")
+    ] = None
     terms: Annotated[
         str, flag("--terms", "NAME", "linear, or auto to learn ridges and find curves and interactions.")
     ] = Settings.terms

@@ -36,7 +36,9 @@ def side_of(snapshot: Snapshot, place: int) -> Side:
         return Levels(covariates.categoricals[index].name, index, covariates.categoricals[index].levels)
     values, shares = _distribution(snapshot, place)
     nearest = {np.abs(shares[:-1] - k / _BINS).argmin() for k in range(1, _BINS) if len(values) > 1}
-    return Bins(covariates.numerics[place].name, place, tuple(values[sorted(nearest)].tolist()))
+    # An edge lies between two values, so that rounding cannot move a common one into another bin.
+    edges = (float(values[j] / 2 + values[j + 1] / 2) for j in sorted(nearest))
+    return Bins(covariates.numerics[place].name, place, tuple(edges))
 
 
 def _distribution(snapshot: Snapshot, index: int) -> tuple[Floats, Floats]:

@@ -44,6 +44,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         numericCols: Sequence[str] | None = None,
         categoricalCols: Sequence[str] | None = None,
         featuresCol: str | None = None,
+        userCol: str | Sequence[str] | None = None,
         terms: str | None = None,
         smoothCols: Sequence[str] | None = None,
         interactions: Sequence[str] | None = None,

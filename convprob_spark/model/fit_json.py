@@ -11,6 +11,7 @@ import numpy as np
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.covariates import Covariates
+from convprob_spark.design.history import HISTORY
 from convprob_spark.design.terms import UNLIMITED, Bins, Categorical, Interaction, Kind, Levels, Numeric, Side
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
@@ -39,12 +40,14 @@ def fit_to_json(model: FittedModel) -> Json:
 
 
 def _covariates_to_json(covariates: Covariates) -> Json:
-    columns = covariates.columns
+    # The history is not listed in "numeric", so a release that does not know its forms refuses the model.
+    columns = covariates.columns.without_history()
     optional = {
         "interactions": list(map(_interaction_to_json, covariates.interactions)),
         "ridges": ridges_to_json(covariates),
     }
     return {
+        **({"history": HISTORY} if covariates.columns.has_history else {}),
         "columns": {"numeric": columns.numeric, "categorical": columns.categorical, "features": columns.features},
         "numerics": [_numeric_to_json(column) for column in covariates.numerics],
         "categoricals": [
@@ -56,7 +59,11 @@ def _covariates_to_json(covariates: Covariates) -> Json:
 
 
 def covariates_from_json(fit: Json) -> Covariates:
-    columns = Columns(*(tuple(fit["columns"][role]) for role in ("numeric", "categorical", "features")))
+    names = fit["columns"]
+    columns = Columns(tuple(names["numeric"]), tuple(names["categorical"]), tuple(names["features"]))
+    if tuple(fit.get("history", HISTORY)) != HISTORY:
+        raise ValueError("the user's history has other columns than this release derives")
+    columns = columns.with_history() if "history" in fit else columns
     return Covariates(
         columns,
         tuple(map(_numeric_from_json, fit["numerics"])),

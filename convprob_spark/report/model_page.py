@@ -169,7 +169,9 @@ def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
         for name in _FLAGS:
             value = model.profile.settings.get(name)
             yield f"--{name.replace('_', '-')}", "none" if value is None else printable(str(value))
-    yield "--numeric", listing(columns.numbers, 40) or "none"
+    yield "--numeric", listing(columns.without_history().numbers, 40) or "none"
+    if columns.has_history:
+        yield "--user", "earlier clicks, the time since the last, and whether a sale was known"
     yield "--categorical", listing(columns.categorical, 40) or "none"
     if model.profile is not None and model.profile.settings.get("terms") == AUTO:
         yield "--terms", AUTO

@@ -92,6 +92,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "numeric": ("numericCols", to_names),
     "categorical": ("categoricalCols", to_names),
     "features": ("featuresCol", to_text),
+    "user": ("userCol", to_key),
     "terms": ("terms", to_text),
     "smooth": ("smoothCols", to_names),
     "interactions": ("interactions", to_pairs),
@@ -157,6 +158,7 @@ class FitOptions:
     conversion_time_unit: str | None = None
     conversion_timezone: str | None = None
     value: str | None = None
+    user: str | None = None
     terms: str = Settings.terms
     smooth: Iterable[str] | None = None
     interactions: Iterable[str] | None = None
@@ -219,6 +221,7 @@ class FitOptions:
             numeric=tuple(self.numeric),
             categorical=tuple(self.categorical),
             features=self.features,
+            user=self.user,
             weight=self.weight,
             value=self.value,
             where=self.where or None,

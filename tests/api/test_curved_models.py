@@ -70,6 +70,17 @@ def test_scorer_gives_the_scores_and_values_at_every_knot_and_edge(tmp_path, sel
     assert_allclose([scorer.expected_value(c) for c in clicks.to_dict("records")], scored.expected_value, rtol=1e-10)
 
 
+def test_the_columns_of_a_users_history_can_have_them(tmp_path):
+    terms = {"smooth": "user_seconds_since_click", "interactions": "user_earlier_clicks:device"}
+    model = convprob_spark.fit(LOG.assign(user=LOG.index % 700), **ROLES, user="user", **terms)
+    model.save(tmp_path / "model")
+    scorer = Scorer.load(tmp_path / "model")
+    clicks = LOG.head(50).assign(user_earlier_clicks=np.arange(50) % 5, user_seconds_since_click=1.4 ** np.arange(50))
+    clicks["user_has_converted"] = False
+    assert "log1p(user_earlier_clicks):device" in str(model.summary)
+    assert_allclose([scorer.predict(c) for c in clicks.to_dict("records")], scorer.predict_batch(clicks), rtol=1e-11)
+
+
 def test_the_backtest_grades_them(convprob_local, tmp_path):
     """The hump is so high that no straight line comes near this loss."""
     curved_log(1200, curve=4, days=90).to_parquet(tmp_path / "log.parquet")

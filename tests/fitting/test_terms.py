@@ -71,7 +71,7 @@ def test_the_fit_is_the_penalised_regression_on_the_terms_that_it_names():
     for group in model.covariates.groups:
         ridge[group.positions] = model.covariates.ridges.get(group.key, 1)
     plain = sm.Logit((log.sale <= np.minimum(log.click.max(), log.click + 30 * DAY)).to_numpy(float), x)
-    assert "price=(missing):visits=(-inf, 1]" in table(model).index
+    assert "price=(missing):visits=(-inf, 1.5]" in table(model).index
     assert_allclose(plain.score(model.coefficients), ridge * model.coefficients, atol=1e-6)
     assert_allclose(model.covariance, np.linalg.inv(np.diag(ridge) - plain.hessian(model.coefficients)), atol=1e-8)
     assert_allclose(scores(model, log).p_conversion, plain.predict(model.coefficients), rtol=1e-9)
