@@ -92,7 +92,7 @@ def _plan(
         )
     tracker.listener("Choosing the moments")
     moments = equal_moments(log.blocks, span, backtest.steps)
-    design = Design(settings, log.columns, moments, closed_by, backtest.train_share, backtest.seed)
+    design = Design(settings, log.columns, moments, closed_by, backtest.train_share, backtest.seed, buckets=log.buckets)
 
     warnings = list(input_warnings(log, input_stats))
     with ExitStack() as cleanup:  # This also refuses a log without conversions, before any split is fitted.

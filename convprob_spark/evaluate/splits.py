@@ -55,6 +55,7 @@ class Design:
     train_share: float
     seed: int
     selected: Covariates | None = None
+    buckets: tuple[float, ...] = ()
 
     def trains(self, split: int, block: RawBlock) -> Mask:
         assert block.identity is not None
@@ -67,7 +68,7 @@ class Design:
         return (block.subset(self.trains(split, block)) for block in blocks)
 
     def log_then(self, blocks: Blocks[RawBlock], moment: int) -> Log:
-        return Log(blocks.derive(partial(_made_by, moment), keep=False), self.columns, moment)
+        return Log(blocks.derive(partial(_made_by, moment), keep=False), self.columns, moment, buckets=self.buckets)
 
     def final_log(self, blocks: Blocks[RawBlock], moment: int) -> Log:
         """The clicks made by ``moment`` whose labels are final, seen from when all their windows have closed."""

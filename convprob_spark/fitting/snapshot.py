@@ -53,6 +53,8 @@ class Log:
     """Whether every conversion time was taken for a conversion because nothing said which are."""
     end_of_date: Callable[[int], int] | None = None
     """See ``settle_as_of``."""
+    buckets: tuple[float, ...] = ()
+    """See ``stats.delay.buckets``."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Snapshot:
     span: Span
     input_stats: InputStats
     decay: Decay | None
+    buckets: tuple[float, ...] = ()
 
     @property
     def oldest_age(self) -> float:
@@ -161,7 +164,9 @@ def take_snapshot(
     samples = stats.click_sample.rows(), stats.delay_sample.rows()
     if log.unit_guessed:
         check_span(span, as_of - samples[0].elapsed)
-    return Snapshot(clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay)
+    return Snapshot(
+        clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay, log.buckets
+    )
 
 
 def _hints(log: Log) -> str:

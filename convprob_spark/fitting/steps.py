@@ -27,7 +27,7 @@ from convprob_spark.stats.delay.fit import (
     fit_delay,
     weighted_up,
 )
-from convprob_spark.stats.delay.knots import choose_knots, choose_splits
+from convprob_spark.stats.delay.knots import at_bucket_edges, choose_knots, choose_splits
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.resolution import known_to
@@ -83,12 +83,14 @@ class Steps:
         censored = settings.delay_sample == "open"
         horizon = float(known_to(np.array(min(settings.window, self.snapshot.oldest_age)), step))
         knots = choose_knots(self.snapshot.stats.histogram, floor, horizon, step)
+        buckets = self.snapshot.buckets
+        knots = at_bucket_edges(knots, buckets, self.snapshot.stats.histogram, horizon)
         # A level may have no converter in a band, so bands need the ridge.
         splits = choose_splits(knots, horizon) if settings.delay_l2 > 0 and self.layout.width > 1 else ()
         families: list[Family] = [
-            Exponential(settings.window, floor, censored, step=step),
-            Weibull(settings.window, floor, censored, step),
-            Piecewise(settings.window, floor, horizon, knots, splits, step),
+            Exponential(settings.window, floor, censored, step=step, buckets=buckets),
+            Weibull(settings.window, floor, censored, step, buckets),
+            Piecewise(settings.window, floor, horizon, knots, splits, step, buckets=buckets),
         ]
         if self.prior is not None and is_young(self.snapshot, settings.window):
             return families[2:]

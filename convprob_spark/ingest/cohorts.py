@@ -22,7 +22,7 @@ from convprob_spark.ingest.fields import BAD_LINE
 from convprob_spark.ingest.hashing import HASH, hash_values
 from convprob_spark.ingest.join import KeyedTable, click_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys, readable_keys
-from convprob_spark.ingest.lag_buckets import read_buckets
+from convprob_spark.ingest.lag_buckets import WIDE_BUCKETS, read_buckets
 from convprob_spark.ingest.row_faults import mark_faults
 from convprob_spark.ingest.text import as_text
 from convprob_spark.ingest.time_columns import TimeColumn
@@ -50,6 +50,11 @@ class Cohorts:
             times = clicks.select({CLICK: reader.click.field.name}).sum(partial(_latest_click, reader.click))
             last_click = max(times or [0.0])
         return cls(counts, conversions is None, last_click)
+
+    @property
+    def buckets(self) -> tuple[float, ...]:
+        """The edges between which the delay fit must not tell one lag from another."""
+        return () if self.last_click is None else WIDE_BUCKETS
 
     def events(self, clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
         inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: reader.conversion.field.name}
@@ -124,7 +129,8 @@ class Cohorts:
     def _spread(self, click: Floats, delay: Floats, days: Floats) -> tuple[Integers, Floats, Floats]:
         """Share each bucket evenly among those of its days that had begun by the log's end.
 
-        Return the position of each part's lag, the part's delay, and its share.
+        The shares say how much of a bucket a window or an earlier as-of takes in. The delay fit reads each part as the
+        whole bucket. Return the position of each part's lag, the part's delay, and its share.
         """
         if self.last_click is not None:
             begun = np.floor((self.last_click + HOUR - click - delay) / _DAY) + 1

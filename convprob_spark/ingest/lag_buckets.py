@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats
+from convprob_spark.durations import DAY
 from convprob_spark.ingest.text import as_text
 
 _WORDS = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen"
@@ -18,6 +19,8 @@ _BUCKETS = {"lessthanoneday": (0, 1), "lessthan1day": (0, 1), "<1day": (0, 1)} |
     for name in (f"{_EDGES[start]}to{_EDGES[end]}days", f"{start}to{end}days", f"{start}-{end}days")
 }
 """Other ranges are not read, since their names do not say whether they include their last day."""
+WIDE_BUCKETS = tuple(float(days * DAY) for days in _EDGES if days >= 14)
+"""The edges of the buckets that are wider than a day, in seconds."""
 
 
 def read_buckets(values: pa.Array) -> tuple[Floats, Floats]:

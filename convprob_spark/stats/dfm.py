@@ -41,15 +41,12 @@ class _Rows:
 def _rows(delays: Exponential | Weibull, theta: Floats, block: Block, matrix: Matrix) -> _Rows:
     family = delays.with_shape(max(theta[-1], 1e-100)) if isinstance(delays, Weibull) else delays
     eta, rate = matrix.times(theta[: matrix.width]), matrix.times(theta[matrix.width : 2 * matrix.width])
-    y, shape = block.converted, family.shape
+    y, arrival = block.converted, family.arrival(block, rate)
     p, complement = odds_parts(eta)
     age, window = family.cdfs(block.age, rate)
     maturity = np.minimum(age.value / window.value, 1)
     unseen = complement + p * (1 - maturity)
-    log_delay = family.log_delay(block)
-    s = rate + shape * log_delay
-    hazard = np.exp(np.minimum(s, 200))
-    value = np.where(y, np.log(p) + s + np.log(shape) - log_delay - hazard - np.log(window.value), np.log(unseen))
+    value = np.where(y, np.log(p) + arrival.value - np.log(window.value), np.log(unseen))
 
     # Both kinds of row are a function of some m: a converter's is m itself, and another's log(1 - e^m) with
     # m = log pF. They differ in the first term of m only: log h(d), or log H(a).
@@ -57,16 +54,17 @@ def _rows(delays: Exponential | Weibull, theta: Floats, block: Block, matrix: Ma
     outer, outer_second = np.where(y, 1.0, -odds), np.where(y, 0.0, -odds * (1 + odds))
     age_slope, window_slope, last = age.slope, window.slope, window.log_time
     slope, second_derivative = (
-        np.where(y, 1 - hazard, age_slope),
-        np.where(y, -hazard, age.second_derivative(age_slope)),
+        np.where(y, arrival.score, age_slope),
+        np.where(y, -arrival.curvature, age.second_derivative(age_slope)),
     )
     window_second = window.second_derivative(window_slope)
     first = [complement, slope - window_slope]
     second = {(_PROBABILITY, _PROBABILITY): -p * complement, (_RATE, _RATE): second_derivative - window_second}
     if delays.extras:
-        first.append(slope * log_delay - window_slope * last + y / shape)
-        second[_RATE, _SHAPE] = second_derivative * log_delay - window_second * last
-        second[_SHAPE, _SHAPE] = second_derivative * log_delay**2 - window_second * last**2 - y / shape**2
+        log_age, (by_shape, in_shape, cross) = age.log_time, arrival.in_shape()
+        first.append(np.where(y, by_shape, slope * log_age) - window_slope * last)
+        second[_RATE, _SHAPE] = np.where(y, -cross, second_derivative * log_age) - window_second * last
+        second[_SHAPE, _SHAPE] = np.where(y, -in_shape, second_derivative * log_age**2) - window_second * last**2
     pairs = [(i, j) for j in range(len(first)) for i in range(j + 1)]
     curvature = {(i, j): -outer * second.get((i, j), 0) - outer_second * first[i] * first[j] for i, j in pairs}
     return _Rows(value, [outer * part for part in first], curvature)

@@ -60,6 +60,7 @@ def open_log(backend: Backend, inputs: Inputs, options: FitOptions, identify: bo
         delay_unit_guessed=clicks.reader.guesses_delay_unit,
         labels_guessed=spec.conversion_where is None,
         end_of_date=clicks.end_of_date,
+        buckets=() if clicks.cohorts is None else clicks.cohorts.buckets,
     )
 
 

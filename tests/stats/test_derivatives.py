@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -20,6 +22,7 @@ from convprob_spark.stats.passes import run
 CLICKS = one_block(make_log(600).assign(weight=np.linspace(0.5, 2, 600)))
 CONVERTERS = CLICKS.take(CLICKS.converted)
 LAYOUT = Layout(CLICKS.width)
+BUCKETS = (2.0 * DAY, 5.0 * DAY, 12.0 * DAY)
 FAMILIES = {
     "exponential": Exponential(WINDOW, 0.5),
     "fixed shape": Exponential(WINDOW, 0.5, shape=0.7),
@@ -28,6 +31,10 @@ FAMILIES = {
     "open weibull": Weibull(WINDOW, 0.5, censored=True),
     "piecewise": Piecewise(WINDOW, 0.5, WINDOW, (3600.0, 1.0 * DAY, 5.0 * DAY)),
     "weibull of dates": Weibull(WINDOW, DAY / 2, step=DAY),
+    "exponential of buckets": Exponential(WINDOW, DAY / 2, shape=0.8, step=DAY, buckets=BUCKETS),
+    "open exponential of buckets": Exponential(WINDOW, 0.5, censored=True, buckets=BUCKETS),
+    "weibull of buckets": Weibull(WINDOW, DAY / 2, step=DAY, buckets=BUCKETS),
+    "piecewise of buckets": Piecewise(WINDOW, 0.5, WINDOW, (1.0 * DAY, 5.0 * DAY), buckets=BUCKETS),
 }
 BANDED = Piecewise(WINDOW, 0.5, WINDOW, (3600.0, 1.0 * DAY, 2.0 * DAY, 5.0 * DAY), splits=(1.0 * DAY, 2.0 * DAY))
 
@@ -55,7 +62,7 @@ def test_delay_likelihoods(name):
     assert_derivatives(L2Objective(family, LAYOUT, 10), rows_for(family), somewhere(family))
 
 
-@pytest.mark.parametrize("name", ["exponential", "weibull"])
+@pytest.mark.parametrize("name", ["exponential", "weibull", "weibull of buckets"])
 def test_joint_likelihoods(name):
     theta = np.append(np.linspace(-1, 1, CLICKS.width), somewhere(FAMILIES[name]))
     assert_derivatives(Joint(FAMILIES[name], LAYOUT, 1, 10), CLICKS, theta)
@@ -68,7 +75,7 @@ def test_logistic_likelihoods(name):
 
 
 @pytest.mark.parametrize("shift", [0, -5], ids=["closed form", "series"])
-@pytest.mark.parametrize("name", ["exponential", "fixed shape", "open exponential"])
+@pytest.mark.parametrize("name", ["fixed shape", *(name for name in FAMILIES if "exponential" in name)])
 def test_firth_gradient(name, shift):
     family, block = FAMILIES[name], rows_for(FAMILIES[name])
     theta = somewhere(family) + shift * np.eye(block.width)[0]
@@ -108,6 +115,20 @@ def test_row_information_is_the_variance_of_the_score(u):
         return (1 - t - u / np.expm1(u)) ** 2 * np.exp(-t) / -np.expm1(-u)
 
     assert family.information(parts)[0][0] == pytest.approx(quad(squared_score, 0, u)[0], rel=1e-8)
+
+
+def test_a_bucket_tells_only_that_the_delay_is_in_it():
+    """The click is 8 days old, so it has shown a part of the second bucket."""
+    row = replace(CONVERTERS.take(np.array([0])), age=np.array([8.0 * DAY]))
+    family, rate = Exponential(WINDOW, 0.5, buckets=BUCKETS), 0.3
+    seen = -np.expm1(-8 * rate)
+
+    def squared_score(days):
+        return family.parts(replace(row, delay=np.array([days * DAY])), np.log([rate])).rows.score[0] ** 2
+
+    variance = quad(lambda days: squared_score(days) * rate * np.exp(-rate * days) / seen, 0, 8, points=[2, 5])[0]
+    assert squared_score(5) == squared_score(7.9)
+    assert family.information(family.parts(row, np.log([rate])))[0][0] == pytest.approx(variance, rel=1e-8)
 
 
 @pytest.mark.parametrize("eta", [-800, -30, 0, 30, 800])

@@ -4,6 +4,7 @@ With ``s = η + shape · log(time)``, the cumulative hazard is ``u = e^s`` and t
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.durations import DAY
+from convprob_spark.stats.delay.buckets import Intervals
 from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.objective import Rows
 
@@ -39,14 +41,48 @@ class Cdf:
 
 
 @dataclass(frozen=True)
+class Arrival:
+    """The log-likelihood of each row's delay before any truncation: ``g(η + m(shape)) - hazard``.
+
+    For an exact delay ``g`` is linear, for a bucket it is the ``log H`` of the hazard inside it, and for a click that
+    has not converted it is 0.
+    """
+
+    value: Floats
+    log_delay: Floats
+    """For a bucket, that of its start; for a click that has not converted, that of its age."""
+    hazard: Floats
+    """The cumulative hazard up to then."""
+    event: Floats
+    event_second: Floats
+    """These two are ``g'`` and ``g''``."""
+    lead: Floats
+    lead_slope: Floats
+    """These two are ``m' - log_delay`` and ``m''``."""
+
+    @property
+    def score(self) -> Floats:
+        return self.event - self.hazard
+
+    @property
+    def curvature(self) -> Floats:
+        return self.hazard - self.event_second
+
+    def in_shape(self) -> tuple[Floats, Floats, Floats]:
+        """Return the derivative in the shape, and minus the second derivatives in the shape alone and with ``η``."""
+        slope, through_hazard = self.log_delay + self.lead, self.hazard * self.log_delay
+        through_event = self.event_second * slope
+        curvature = through_hazard * self.log_delay - through_event * slope - self.event * self.lead_slope
+        return self.event * slope - through_hazard, curvature, through_hazard - through_event
+
+
+@dataclass(frozen=True)
 class Parts:
     """The pieces of a row's log-likelihood, shared by this family and the Weibull."""
 
     rows: Rows
-    event: Floats
-    log_delay: Floats
-    hazard: Floats
-    """The cumulative hazard at the delay; for a censored click, at its age."""
+    eta: Floats
+    arrival: Arrival
     age: Cdf
     slope: Floats
     """That of ``log H(age)`` if the sample is truncated, and 0 if it is censored. So with ``second_derivative``."""
@@ -64,6 +100,7 @@ class Exponential:
     """The paper's printed approximation: open clicks count as censored converters, and ``F`` is ``H(a)``."""
     shape: float = 1.0
     step: float = 0.0
+    buckets: tuple[float, ...] = ()
 
     @property
     def horizon(self) -> float:
@@ -83,35 +120,61 @@ class Exponential:
         """For a click that has not converted, its age."""
         return self.log_days(np.fmin(block.delay + self.step / 2, known_to(block.age, self.step)))
 
-    def parts(self, block: Block, eta: Floats) -> Parts:
+    def arrival(self, block: Block, eta: Floats) -> Arrival:
         event = block.converted.astype(np.float64)
         log_delay = self.log_delay(block)
         s = eta + self.shape * log_delay
         hazard = np.exp(np.minimum(s, 200))
         value = event * (s + np.log(self.shape) - log_delay) - hazard
+        second, lead, lead_slope = (np.full(len(block), each) for each in (0.0, 1 / self.shape, -1 / self.shape**2))
+        if self.buckets:
+            intervals = Intervals.of(block, self.buckets, self.step)
+            rows, ratio, start = intervals.rows, intervals.log_ratio, self.log_days(intervals.start)
+            before, inside = self._bucket(start, ratio, eta[rows])
+            log_delay[rows], hazard[rows], value[rows] = start, before, intervals.log_density(inside.value) - before
+            event[rows], second[rows] = inside.slope, inside.second_derivative(inside.slope)
+            lead[rows] = ratio / -np.expm1(-self.shape * ratio)
+            lead_slope[rows] = -(lead[rows] ** 2) * np.exp(-self.shape * ratio)
+        return Arrival(value, log_delay, hazard, event, second, lead, lead_slope)
+
+    def _bucket(self, log_start: Floats, log_ratio: Floats, eta: Floats) -> tuple[Floats, Cdf]:
+        """Return the cumulative hazard before a bucket, and the cdf at its end of a delay that has reached it."""
+        share = np.log(-np.expm1(-self.shape * log_ratio))
+        before = np.exp(np.minimum(eta + self.shape * log_start, 200))
+        return before, Cdf.at(log_start + log_ratio, eta + share, self.shape)
+
+    def parts(self, block: Block, eta: Floats) -> Parts:
+        arrival = self.arrival(block, eta)
+        value = arrival.value
         age = Cdf.at(self.log_age(block.age), eta, self.shape)
         if self.censored:
             slope = second_derivative = np.zeros(len(block))
         else:
-            value -= np.log(age.value)
+            value = value - np.log(age.value)
             slope = age.slope
             second_derivative = age.second_derivative(slope)
-        rows = Rows(value, event - hazard - slope, hazard + second_derivative)
-        return Parts(rows, event, log_delay, hazard, age, slope, second_derivative)
+        rows = Rows(value, arrival.score - slope, arrival.curvature + second_derivative)
+        return Parts(rows, eta, arrival, age, slope, second_derivative)
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         return self.parts(block, matrix.times(theta)).rows
 
     def information(self, parts: Parts) -> tuple[Floats, Floats]:
         """Each row's Fisher information in ``η``, and the derivative of that."""
-        u, slope, second_derivative = parts.age.u, parts.slope, parts.second_derivative
+        age = parts.age
         if self.censored:
-            return parts.age.value, u * np.exp(-u)
-        # The closed forms cancel to nothing near 0, so the series takes over there.
-        small, square = u < 0.05, u * u
-        information = np.where(small, square * (1 / 12 - square * (1 / 240 - square / 6048)), 1 - slope * (slope + u))
-        change = -second_derivative * (2 * slope + u) - slope * u
-        return information, np.where(small, square * (1 / 6 - square * (1 / 60 - square / 1008)), change)
+            information, change = age.value, age.u * np.exp(-age.u)
+        else:
+            information, change = _truncated_information(age.u, parts.slope, parts.second_derivative)
+        # Each bucket that the click has reached hides the information of a delay that is truncated to it.
+        for start, end in pairwise(self.log_days(np.array(self.buckets))):
+            before, inside = self._bucket(start, np.clip(age.log_time - start, 1e-100, end - start), parts.eta)
+            slope = inside.slope
+            hidden, hidden_change = _truncated_information(inside.u, slope, inside.second_derivative(slope))
+            chance = np.exp(-before) * inside.value / (1 if self.censored else age.value)
+            information = information - chance * hidden
+            change = change - chance * (hidden_change + hidden * (slope - before - parts.slope))
+        return information, change
 
     def initial(self, sample: Block) -> Floats:
         exposure = sample.weight @ np.exp(self.shape * self.log_delay(sample))
@@ -137,3 +200,12 @@ class Exponential:
         eta = np.maximum(eta, -300)  # Keeps the ratio of two vanishing cdfs right.
         window = self.log_age(np.array([self.window]))
         return Cdf.at(self.log_age(age), eta, self.shape), Cdf.at(window, eta, self.shape)
+
+
+def _truncated_information(u: Floats, slope: Floats, second_derivative: Floats) -> tuple[Floats, Floats]:
+    """Return the information of an exact delay that is truncated at the cumulative hazard ``u``, and its derivative."""
+    # The closed forms cancel to nothing near 0, so the series takes over there.
+    small, square = u < 0.05, u * u
+    information = np.where(small, square * (1 / 12 - square * (1 / 240 - square / 6048)), 1 - slope * (slope + u))
+    change = -second_derivative * (2 * slope + u) - slope * u
+    return information, np.where(small, square * (1 / 6 - square * (1 / 60 - square / 1008)), change)

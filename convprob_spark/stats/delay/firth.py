@@ -32,12 +32,12 @@ class FirthSums(Additive):
 def firth_sums(family: Exponential, theta: Floats, inverse: Floats, block: Block, matrix: Matrix) -> FirthSums:
     weight, parts = block.weight, family.parts(block, matrix.times(theta))
     information, change = family.information(parts)
-    log_age = parts.age.log_time
+    cross = parts.arrival.in_shape()[2] + (information - parts.arrival.curvature) * parts.age.log_time
     return FirthSums(
         total(parts.rows, weight, matrix, matrix),
         matrix.gram(weight * information),
         matrix.transpose_times(weight * change * matrix.quadratic(inverse)) / 2,
-        matrix.transpose_times(weight * (information * log_age + parts.hazard * (parts.log_delay - log_age))),
+        matrix.transpose_times(weight * cross),
     )
 
 

@@ -40,6 +40,19 @@ def choose_knots(histogram: Floats, floor: float, horizon: float, step: float) -
     return tuple(np.unique(chosen[chosen < horizon]).tolist())
 
 
+def at_bucket_edges(
+    knots: tuple[float, ...], buckets: tuple[float, ...], histogram: Floats, horizon: float
+) -> tuple[float, ...]:
+    """Put the buckets' own edges in place of the knots among them, and merge the pieces that would be empty."""
+    if not buckets:
+        return knots
+    chosen = np.array(sorted([*buckets, *(knot for knot in knots if not buckets[0] <= knot <= buckets[-1])]))
+    below = np.cumsum(np.append(0, histogram > 0))
+    counts, first = np.unique(below[_bin(chosen)], return_index=True)
+    kept = chosen[first[(counts > 0) & (counts < below[-1])]]
+    return tuple(kept[kept < horizon].tolist())
+
+
 def choose_splits(knots: tuple[float, ...], horizon: float) -> tuple[float, ...]:
     """The knots nearest to a 720th and a 30th of the horizon: an hour and a day, for a window of 30 days."""
     if not knots:

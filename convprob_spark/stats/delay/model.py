@@ -31,6 +31,10 @@ class Family(Protocol):
         """See ``resolution``."""
 
     @property
+    def buckets(self) -> tuple[float, ...]:
+        """See the module ``buckets``. Only the fit needs them, so they are not saved."""
+
+    @property
     def horizon(self) -> float:
         """From this age on, ``F`` is 1."""
 

@@ -17,6 +17,8 @@ from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.durations import DAY
+from convprob_spark.stats.delay.buckets import Intervals
+from convprob_spark.stats.delay.exponential import Cdf
 from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.objective import ExtraRows, Rows
 
@@ -40,6 +42,8 @@ class Piecewise:
     """The knots at which a new band starts."""
     step: float = 0.0
     start: float = 0.0
+    buckets: tuple[float, ...] = ()
+    """No knot may lie inside one."""
 
     @property
     def extras(self) -> int:
@@ -74,7 +78,11 @@ class Piecewise:
     def _events(self, block: Block) -> tuple[Floats, Floats, Floats]:
         """Each row's delay, 1 if that is in this band, and the row's exposure to each piece."""
         delay = block.delay + self.step / 2
-        exposure = self._lengths(self._log_time(delay), self._log_time(known_to(block.age, self.step)))
+        exposed_from = self._log_time(delay)
+        if self.buckets:
+            intervals = Intervals.of(block, self.buckets, self.step)
+            exposed_from[intervals.rows] = np.log(intervals.end)
+        exposure = self._lengths(exposed_from, self._log_time(known_to(block.age, self.step)))
         return delay, ((delay >= self.start) & (delay <= self.horizon)).astype(np.float64), exposure + _MIN_EXPOSURE
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
@@ -86,11 +94,19 @@ class Piecewise:
         hazard = hazards.sum(axis=0)
         value = event * (alpha[piece] + eta - (self._log_time(delay) - np.log(DAY))) - hazard
         score = -hazards
+        if self.buckets:
+            intervals = Intervals.of(block, self.buckets, self.step)
+            rows, in_band = intervals.rows, event[intervals.rows]
+            inside = Cdf.at(np.log(intervals.log_ratio), eta[rows] + alpha[piece[rows]], 1.0)
+            value[rows] = in_band * intervals.log_density(inside.value) - hazard[rows]
+            event[rows] *= inside.slope
+            hazards[piece[rows], rows] -= in_band * inside.second_derivative(inside.slope)
         score[piece, np.arange(len(block))] += event
-        return Rows(value, event - hazard, hazard, ExtraRows(score[1:], hazards[1:], hazards[1:]))
+        curvature = hazards.sum(axis=0) if self.buckets else hazard
+        return Rows(value, event - hazard, curvature, ExtraRows(score[1:], hazards[1:], hazards[1:]))
 
     def initial(self, sample: Block) -> Floats:
-        delay, event, exposure = self._events(sample)
+        delay, event, exposure = replace(self, buckets=())._events(sample)
         events = np.bincount(self.piece(delay), sample.weight * event, minlength=self.extras + 1)
         alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (exposure @ sample.weight))
         return parameters(np.zeros(sample.width), alpha)

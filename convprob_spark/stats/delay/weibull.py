@@ -21,6 +21,7 @@ class Weibull:
     floor: float
     censored: bool = False
     step: float = 0.0
+    buckets: tuple[float, ...] = ()
 
     @property
     def horizon(self) -> float:
@@ -31,15 +32,15 @@ class Weibull:
         return (self,)
 
     def with_shape(self, shape: float) -> Exponential:
-        return Exponential(self.window, self.floor, self.censored, float(shape), self.step)
+        return Exponential(self.window, self.floor, self.censored, float(shape), self.step, self.buckets)
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         shape = max(theta[-1], 1e-100)
         parts = self.with_shape(shape).parts(block, matrix.times(theta[:-1]))
-        log_delay, log_age = parts.log_delay, parts.age.log_time
-        score = parts.event * (1 / shape + log_delay) - parts.hazard * log_delay - parts.slope * log_age
-        curvature = parts.event / shape**2 + parts.hazard * log_delay**2 + parts.second_derivative * log_age**2
-        cross = parts.hazard * log_delay + parts.second_derivative * log_age
+        log_age, (score, curvature, cross) = parts.age.log_time, parts.arrival.in_shape()
+        score -= parts.slope * log_age
+        curvature += parts.second_derivative * log_age**2
+        cross += parts.second_derivative * log_age
         extra = ExtraRows(score[None], curvature[None], cross[None])
         return Rows(parts.rows.value, parts.rows.score, parts.rows.curvature, extra)
 
