@@ -31,7 +31,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="convprob-bench-") as scratch:
         bench = Bench((flags.folder or Path(scratch)).resolve(), flags.scale, flags.repeats, flags.seed)
         bench.folder.mkdir(parents=True, exist_ok=True)
-        bench.fit(bench.log(0.1 / flags.scale), "first")  # Compiles the kernels, as a first run after installing does.
+        # This compiles the kernels, as a first run after installing does.
+        bench.fit(bench.log(0.1 / flags.scale), "first", engine="local")
         for name in flags.only:
             print(f"\n## {name}\n", flush=True)
             for line in SECTIONS[name](bench):

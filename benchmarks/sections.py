@@ -10,12 +10,15 @@ import pandas as pd
 import pyarrow.dataset as ds
 
 from benchmarks.agreement import gap, ours, probabilities, probe
+from benchmarks.events import EventLog
 from benchmarks.logs import AS_OF, DAY, Bench, Fit
 from benchmarks.measure import Run, median_run, run_module
 
 _SAME = 1e-6
 _RIVAL_SAME = 2e-3
 """The rivals stop at their own default tolerances, and have no ridge."""
+_TIES_SAME = 1e-4
+"""Where a visitor has two clicks in one second, pandas may credit the other."""
 _RIVAL_JVM = {"PYSPARK_SUBMIT_ARGS": "--driver-java-options -XX:+UseParallelGC pyspark-shell"}
 """Our own JVM options put off compiling, which would hold back work that is done in the JVM."""
 _HEAP = {"SPARK_DRIVER_MEMORY": "4g"}
@@ -208,4 +211,48 @@ def wide(bench: Bench) -> Iterator[str]:
         yield _row(f"{bench.rows(millions):,}", f"{len(fit.summary['coefficients']):,}", *_cost(fit.run), fit.passes)
 
 
-SECTIONS = {section.__name__: section for section in (engines, rivals, smaller, score, serving, same, scale, wide)}
+def _ratio(over: list[Fit], under: list[Fit]) -> str:
+    """The median and the range of the ratios within each round."""
+    ratios = [one.run.seconds / other.run.seconds for one, other in zip(over, under, strict=True)]
+    return f"{np.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
+
+
+def _attribution(bench: Bench, engine: str) -> Iterator[str]:
+    large, small, heavy = EventLog.of(bench, 8), EventLog.of(bench, 0.8), EventLog.of(bench, 0.8, 1)
+    jobs = {
+        f"{bench.rows(8):,} events": large.fit_events,
+        "the same clicks, already joined": large.fit_joined,
+        f"{bench.rows(0.8):,} events": small.fit_events,
+        f"those, and {bench.rows(1):,} more with one key": heavy.fit_events,
+    }
+    fits: dict[str, list[Fit]] = {name: [] for name in jobs}
+    for _ in range(bench.repeats):
+        for name, job in jobs.items():
+            fits[name].append(job(bench, engine))
+
+    events, joined, fewer, _ = fits.values()
+    clicks = probe(large.joined)
+    difference = gap(ours(clicks, events[-1]), ours(clicks, joined[-1]), _TIES_SAME, "Attribution and the joined log")
+    yield _header(f"`fit --engine {engine}`", "seconds", "peak GiB", "passes")
+    for name, done in fits.items():
+        runs = [fit.run for fit in done]
+        yield _row(name, _timing(runs), f"{max(run.peak_bytes for run in runs) / 2**30:.1f}", done[0].passes)
+    yield ""
+    yield _header("time", "ratio", "target")
+    yield _row("events over the joined log", _ratio(events, joined), "at most 3")
+    yield _row("ten times the events", _ratio(events, fewer), "at most 12")
+    yield f"\nThe largest gap in p between the events and the joined log is {difference}."
+
+
+def attribution(bench: Bench) -> Iterator[str]:
+    return _attribution(bench, "local")
+
+
+def attribution_spark(bench: Bench) -> Iterator[str]:
+    return _attribution(bench, "spark")
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (engines, rivals, smaller, score, serving, same, scale, wide, attribution, attribution_spark)
+}
