@@ -59,7 +59,8 @@ _WORDING = {
     ),
     Fault.COUNT: (
         "cohort with an unusable count, or more conversions than clicks",
-        "Check --conversion-count and --weight. If a click has several kinds of conversion, pass --conversion-where.",
+        "Check --conversion-count, which must not be a running total, and --weight. If a click has several kinds of "
+        "conversion, pass --conversion-where.",
     ),
 }
 

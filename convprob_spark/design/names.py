@@ -20,7 +20,7 @@ def folded(name: str) -> str:
 @lru_cache(maxsize=1 << 16)
 def words(name: str) -> str:
     """The folded name without what stands between its words. Between digits it counts: x1_1 is not x11."""
-    return _BETWEEN_WORDS.sub("", re.sub(r"[\s_-]+", " ", folded(name)))
+    return _BETWEEN_WORDS.sub("", re.sub(r"[\s_-]+", " ", folded(name).strip("{}")))
 
 
 def matches(names: Sequence[str], name: str) -> list[int]:

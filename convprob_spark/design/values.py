@@ -15,7 +15,10 @@ from convprob_spark.arrays import Floats, Integers, Mask
 Level = str | None
 """None is the missing level."""
 
-MISSING_NUMBERS = ("", "null", "nan", "nat", "na", "<na>", "n/a", "#n/a", "none", "\\n", "-", "--", "–", "—")
+MISSING_NUMBERS = (
+    *("", "null", "nan", "nat", "na", "<na>", "n/a", "#n/a", "none", "\\n", "-", "--", "–", "—"),
+    *("(not set)", "(no value)", "(none)", "(null)", "(blank)", "(empty)", "undefined", "nil"),
+)
 """Lower-case spellings of a missing number or time."""
 # Fewer for levels: NA is a country, and "none" is a fine name for a campaign type.
 _MISSING_LEVELS = frozenset(("", "null", "nan", "\\n"))

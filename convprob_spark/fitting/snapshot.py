@@ -171,7 +171,8 @@ def take_snapshot(
 
 def _hints(log: Log) -> str:
     """List the log's warnings under an error that they may explain."""
-    return "".join(f"\n  {warning}" for warning in log.warnings())
+    unmet = () if log.labels_guessed else ("If --conversion-where compares text, its case and spaces must match.",)
+    return "".join(f"\n  {warning}" for warning in (*log.warnings(), *unmet))
 
 
 def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tuple[InputStats, Span]:

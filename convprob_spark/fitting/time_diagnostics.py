@@ -33,6 +33,7 @@ def time_warnings(
             f"The as-of is {describe_duration(silence)} after the last "
             "click. The fit takes conversions to be complete up to then; if they are not, use an earlier --as-of."
         )
+    yield from _uneven_days(snapshot)
     yield from _stray_clicks(snapshot)
     yield from _lagging_feed(snapshot)
 
@@ -50,6 +51,17 @@ def _young_log(snapshot: Snapshot, delay: Delay, tail: Tail, window: float, unit
         f"{describe_duration(window)}. It shows nothing of later conversions: {consequence}"
         f"{'; if its times are not seconds, pass --time-unit' * may_be_longer}."
     )
+
+
+def _uneven_days(snapshot: Snapshot) -> Iterator[str]:
+    """Dates alone, read in a zone whose clocks change. They are then not whole days apart, and pass for hours."""
+    clocks, hour = snapshot.span.clocks or {0}, 3600 * MICROS
+    is_shifted = max(clocks) - min(clocks) in (hour, 23 * hour) and snapshot.oldest_age > 2 * DAY
+    if is_shifted and not snapshot.span.has_finer_delays and snapshot.step < DAY:
+        yield (
+            "The log seems to have dates alone, and the clocks change between them. So they are taken for exact times, "
+            "which biases the last days. Leave out --timezone, which dates alone do not need."
+        )
 
 
 def _stray_clicks(snapshot: Snapshot) -> Iterator[str]:

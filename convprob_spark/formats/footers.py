@@ -6,12 +6,13 @@ from convprob_spark.formats.dialect import Dialect, Row, is_value, split_rows
 
 _MAX_FOOTER_ROWS = 30
 _MAX_DATA_ROWS = 200
+_COPYRIGHT = re.compile(r"©|\bcopyright\b|all rights reserved", re.IGNORECASE)
 
 
 def find_footer(dialect: Dialect, tail: str) -> list[Row]:
     """The rows at the end of ``tail``, a file's last lines, that are unlike the data at its start.
 
-    One odd line may be a row that was cut off. So it is a footer only if an empty line is above it.
+    One odd line may be a row that was cut off. So it is a footer only if it follows an empty line, or is a copyright.
     """
     width, last = len(dialect.header), split_rows(tail, dialect)
     if len(last[-1]) == width and _count_filled(last[-1]) > max(width / 2, 2):  # The usual case needs no more work.
@@ -33,7 +34,8 @@ def find_footer(dialect: Dialect, tail: str) -> list[Row]:
     blank = f'{dialect.sep} "\r\n'
     lines = tail.rstrip(blank).splitlines()
     is_set_off = len(lines) > 1 and not lines[-2].strip(blank) and notes == last[-1:]
-    return notes if len(notes) > 1 or is_set_off else []
+    is_copyright = any(_COPYRIGHT.search(row[0]) and _count_filled(row) == 1 for row in notes)
+    return notes if len(notes) > 1 or is_set_off or is_copyright else []
 
 
 def _has_digits(cell: str) -> bool:

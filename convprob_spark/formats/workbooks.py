@@ -6,7 +6,7 @@ import re
 import zipfile
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from convprob_spark.errors import InputError, listing, quote
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _SHEET = re.compile(r"(.+\.(?:xls[xmb]?|ods))#(.+)", re.IGNORECASE)
 _ERROR = re.compile(rb't="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>(#(?!N/A)[^<]*)</v>')
+_MISTYPED = re.compile(rb'(<table:table-cell [^>]*?office:value-type="(string|boolean)"[^>]*? office:)value=')
 _COMMA_NUMBER = re.compile(r"[^0-9]{0,4}[0-9][0-9. \u00a0\u202f]*,[0-9]+[^0-9]{0,12}")
 
 
@@ -62,6 +63,20 @@ def read_sheet(content: IO[bytes], path: str, name: str | None, decimal_comma: b
     return Sheet(*_as_csv(chosen, decimal_comma), warning if others else None)
 
 
+def with_typed_cells(book: zipfile.ZipFile) -> IO[bytes] | None:
+    """Mend an ods file from pandas 1, which stores text and truth values as numbers. None for any other workbook."""
+    if "content.xml" not in book.namelist():
+        return None
+    cells, count = _MISTYPED.subn(rb"\1\2-value=", book.read("content.xml"))
+    if not count:
+        return None
+    mended = io.BytesIO()
+    with zipfile.ZipFile(mended, "w") as copy:
+        for name in book.namelist():
+            copy.writestr(name, cells if name == "content.xml" else book.read(name))
+    return mended
+
+
 def error_warnings(book: zipfile.ZipFile, path: str) -> list[str]:
     """The reader gives a cell with an error as an empty one, so the sheets of an xlsx file are searched for them."""
     sheets = (book.read(name) for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name))
@@ -77,11 +92,22 @@ def error_warnings(book: zipfile.ZipFile, path: str) -> list[str]:
 def _as_csv(sheet: "CalamineSheet", decimal_comma: bool) -> tuple[str, bool]:
     text, has_comma_numbers = io.StringIO(), False
     writer = csv.writer(text, lineterminator="\r\n")
-    for row in sheet.to_python():
+    for row in _filled_down(sheet):
         writer.writerow([_cell_text(cell, decimal_comma) for cell in row])
         if not has_comma_numbers:
             has_comma_numbers = any(isinstance(cell, str) and _COMMA_NUMBER.fullmatch(cell) for cell in row)
     return text.getvalue(), has_comma_numbers
+
+
+def _filled_down(sheet: "CalamineSheet") -> list[list[Any]]:
+    """The rows, with the value of a cell that is merged across several rows in each of them."""
+    rows: list[list[Any]] = sheet.to_python()
+    top, left = sheet.start or (0, 0)
+    for (first, column), (last, _) in sheet.merged_cell_ranges or ():
+        if first >= top and 0 <= column - left < len(rows[0]):
+            for row in rows[first - top + 1 : last - top + 1]:
+                row[column - left] = rows[first - top][column - left]
+    return rows
 
 
 def _cell_text(cell: object, decimal_comma: bool) -> str:

@@ -28,6 +28,7 @@ from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import NONE
 from convprob_spark.ingest.where import Condition, apply_where
+from convprob_spark.ingest.zone_hints import zone_warnings
 from convprob_spark.ingest.zones import to_utc, to_wall_clock
 
 MAX_NUMBERS = 2000
@@ -165,7 +166,8 @@ class ClickLog:
         """Return the warnings about how the columns are written, and about the keys. Checking the keys costs a pass."""
         click, conversion = self.reader.click, self.reader.conversion
         keys = () if self.conversions is None else self._keyed[0].key.fields
-        warnings = rounding_warnings([click.field, conversion.field, *keys])
+        warnings = rounding_warnings([click.field, conversion.field, *keys]) + zone_warnings(click, conversion)
+        warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], conversion)
         if conversion.form.grain == DAY != click.form.grain:
             warnings += (
                 f"Column {quote(conversion.field.name)} has dates alone, so each conversion counts from the start of "

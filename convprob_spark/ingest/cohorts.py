@@ -24,11 +24,12 @@ from convprob_spark.ingest.join import KeyedTable, click_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys, readable_keys
 from convprob_spark.ingest.lag_buckets import WIDE_BUCKETS, read_buckets
 from convprob_spark.ingest.row_faults import mark_faults
+from convprob_spark.ingest.running_totals import COUNT, running_total_warnings
 from convprob_spark.ingest.text import as_text
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import HOUR, NONE, UNREADABLE, click_of_moment
 
-_COUNT, _DAYS, _WRITTEN = "count", "days", "written"
+_DAYS, _WRITTEN = "days", "written"
 _DAY = float(DAY * MICROS)
 
 
@@ -57,12 +58,16 @@ class Cohorts:
         return () if self.last_click is None else WIDE_BUCKETS
 
     def events(self, clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
-        inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: reader.conversion.field.name}
-        inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
-        lags = map_batches(
-            conversions.table.select(inputs), partial(self._read_lags, reader.conversion, conversions.key)
-        )
+        lags = self._lags(conversions, reader.conversion)
         return map_batches(click_rows(clicks, reader).union(lags).shuffle(HASH), partial(self._expand, reader))
+
+    def warnings(self, conversions: KeyedTable, column: TimeColumn) -> tuple[str, ...]:
+        return running_total_warnings(self._lags(conversions, column))
+
+    def _lags(self, conversions: KeyedTable, column: TimeColumn) -> Table:
+        inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: column.field.name}
+        inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
+        return map_batches(conversions.table.select(inputs), partial(self._read_lags, column, conversions.key))
 
     def _read_lags(self, column: TimeColumn, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The rows that count any conversions. Malformed lines are reported with the clicks, or with the keys."""
@@ -72,12 +77,12 @@ class Cohorts:
         if self.last_click is not None:
             start, end = read_buckets(batch[CONVERSION])
             value, days = np.where(np.isnan(start), value, start * _DAY), np.fmax(end - start, 1)
-        arrays = {CONVERSION: value, _DAYS: days, _COUNT: count, _WRITTEN: as_text(batch[CONVERSION])}
+        arrays = {CONVERSION: value, _DAYS: days, COUNT: count, _WRITTEN: as_text(batch[CONVERSION])}
         return pa.RecordBatch.from_pydict(arrays | key.read(batch)).filter(pa.array(np.nan_to_num(count) != 0))
 
     def _expand(self, reader: EventReader, batch: pa.RecordBatch) -> pa.RecordBatch:
         codes, is_lag = number_keys(batch[KEY]), np.asarray(batch[CONVERSION].is_valid())
-        own = [name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, _COUNT, _WRITTEN)]
+        own = [name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, COUNT, _WRITTEN)]
         rows = batch.select(own).filter(pa.array(~is_lag))
         # A row with a fault stands alone, so that it is set aside under that fault.
         key = np.where(np.asarray(rows["fault"].is_valid()), len(codes) + np.arange(len(rows)), codes[~is_lag])
@@ -87,7 +92,7 @@ class Cohorts:
         position = np.full(2 * len(codes), -1)
         position[key[first]] = np.arange(len(first))
         lags = np.flatnonzero(is_lag & (position[codes] >= 0))
-        cohort, count = position[codes[lags]], numbers(batch[_COUNT].take(lags))
+        cohort, count = position[codes[lags]], numbers(batch[COUNT].take(lags))
         total = np.bincount(cohort, np.where(count > 0, count, np.inf), len(first))
         miscounted = (total > clicks * (1 + 1e-9)) & (clicks >= 0)
         names = readable_keys(cohorts.pop(KEY))

@@ -42,7 +42,11 @@ def _to_24_hours(text: pa.Array) -> pa.Array:
 def _steps(order: str | None) -> dict[str, list[Rewrite]]:
     return {
         "spaces": [("[\u00a0\u202f]| {2,}", " ")],
+        "brackets": [(r"^\[(.*)\]$", "$1")],
+        "compact": [(r"^(20[0-9]{2})([0-9]{2})([0-9]{2})[T ]([0-9]{2}):?([0-9]{2}):?([0-9]{2})", "$1-$2-$3 $4:$5:$6")],
+        "signs": [(r"^([0-9]{4})[年년] ?([0-9]{1,2})[月월] ?([0-9]{1,2})[日일]", "$1-$2-$3")],
         "weekday": [(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "")],
+        "ordinal": [(r"^([0-9]{1,2})(?:st|nd|rd|th) (?:of )?", "$1 ")],
         "year last": [(r"^([A-Za-z]{3} [0-9]{1,2}) ([0-9]{2}:[0-9:]+(?: \S+)?) ([0-9]{4})$", "$1 $3 $2")],
         "numeric": [(NUMERIC_DATE, _ORDERS.get(order or "", "?"))],
         "year first": [(r"^([0-9]{4})[/.]([0-9]{1,2})[/.]([0-9]{1,2})", "$1-$2-$3")],
@@ -50,7 +54,8 @@ def _steps(order: str | None) -> dict[str, list[Rewrite]]:
         "name and day": [(r"^([A-Za-z]{3,9})\.? ([0-9]{1,2})(?:st|nd|rd|th)?,? ([0-9]{4})", "$3-$1-$2")],
         "months": [(f"(?i)-{name}-", f"-{number}-") for number, name in enumerate(_MONTHS, 1)],
         "century": [(r"^([0-6][0-9]-)", "20$1"), (r"^([7-9][0-9]-)", "19$1")],
-        "joint": [(rf"{_DATE}(?:,? at |, |:)", "$1 ")],
+        "joint": [(rf"{_DATE}(?:,? at | [@-] |, |:)", "$1 "), (rf"{_DATE}[-_]([0-9]{{2}}:[0-9]{{2}}:)", "$1 $2")],
+        "dotted clock": [(rf"{_DATE} ([0-9]{{1,2}})\.([0-9]{{2}})\.([0-9]{{2}})", "$1 $2:$3:$4")],
         "fraction": [(r"(:[0-9]{2}),([0-9])", "$1.$2")],
     }
 

@@ -29,6 +29,8 @@ NANOS = "convprob.nanos"
 """Marks integers that are Parquet's nanosecond timestamps. Its value is timestamp or timestamp_ntz."""
 ZONE = "convprob.zone"
 """The time zone that a CSV column's file declares, as it is written there."""
+ZONE_HINT = "convprob.zone_hint"
+"""A time zone that the titles of a CSV column's file only mention."""
 DURATION_UNIT = "convprob.duration"
 """The unit of integers that were written to Parquet as durations."""
 

@@ -73,6 +73,7 @@ class _KeyCounts(Additive):
     other_case: int
     """The unmatched conversions whose key a click has in another case."""
     other_case_example: _Greatest | None
+    unmatched_example: _Greatest | None
 
 
 def key_warnings(
@@ -87,6 +88,7 @@ def key_warnings(
         return []
     is_cohort = spec.conversion_count is not None  # A cohort's key repeats with each lag.
     example = show_key(counts.other_case_example.key) if counts.other_case_example else ""
+    lost, known = (show_key(top.key) if top else "none" for top in (counts.unmatched_example, counts.clicks.commonest))
     sharing = 0 if spec.attribution.is_exclusive or is_cohort else counts.clicks.duplicates
     credited, counted = _credit_totals(clicks, conversions, reader, spec.attribution.window) if sharing else (0, 0)
     totals = {
@@ -100,7 +102,8 @@ def key_warnings(
         f"of the conversions have a key that differs only in case from a click's, such as {example}, and do not count. "
         "If they are the same, write the key alike in both tables.": counts.other_case,
         "of the conversions have a key that no click has, and do not count. That is to be expected if their clicks are "
-        "older than the log; if not, check that both tables write the key alike.": counts.unmatched - counts.other_case,
+        f"older than the log; if not, check that both tables write the key alike. One of them has {lost}, and a click "
+        f"has {known}.": counts.unmatched - counts.other_case,
         "of the clicks have a duplicate key, and a conversion counts for every click before it that has its key: "
         f"{credited:,} conversions count as {counted:,}. If the clicks are copies, remove them; if the key is a "
         "visitor's, pass --attribution last-click or first-click.": sharing,
@@ -152,10 +155,11 @@ def _count_keys(batch: pa.RecordBatch) -> _KeyCounts:
     is_conversion = ~is_click & ~malformed
     has_click = np.bincount(codes[is_click] + 1, minlength=len(codes) + 1) > 0
     unmatched = is_conversion & (codes >= 0) & ~has_click[codes + 1]
-    other_case = text.filter(pa.array(unmatched))
+    other_case = lost = text.filter(pa.array(unmatched))
     if len(other_case):
         lowered = pc.utf8_lower(text.filter(pa.array(is_click)))
-        other_case = other_case.filter(pc.is_in(pc.utf8_lower(other_case), lowered))
+        is_known = pc.is_in(pc.utf8_lower(lost), lowered)
+        other_case, lost = lost.filter(is_known), lost.filter(pc.invert(is_known))
     return _KeyCounts(
         _TableCounts.of(text, codes, np.asarray(batch[_CHOSEN].fill_null(False))),
         _TableCounts.of(text, codes, is_conversion),
@@ -163,4 +167,5 @@ def _count_keys(batch: pa.RecordBatch) -> _KeyCounts:
         int(unmatched.sum()),
         len(other_case),
         _Greatest(0, pc.max(other_case).as_py()) if len(other_case) else None,
+        _Greatest(0, pc.max(lost).as_py()) if len(lost) else None,
     )

@@ -20,6 +20,9 @@ from convprob_spark.ingest.text import as_text, is_one_of, only_where, trimmed
 CONVERSIONS_TABLE = "the conversions table"
 KEY = "key"
 _BETWEEN, _ESCAPE = "\x1f", "\x1e"
+_MISSING = ("", "null", "nan", "\\n")
+_UNKNOWN = ("(not set)", "(no value)", "undefined", "00000000-0000-0000-0000-000000000000")
+"""What platforms write for a visitor whom they cannot tell. A cohort may well be called so."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ class Key:
 
         With ``any_case``, keys that differ only in case have the same hash.
         """
-        parts = [_as_key(batch[alias], field) for alias, field in zip(self.inputs, self.fields, strict=True)]
+        missing = _MISSING if self.missing_matches else _MISSING + _UNKNOWN
+        parts = [_as_key(batch[alias], field, missing) for alias, field in zip(self.inputs, self.fields, strict=True)]
         parts = [part.fill_null("") for part in parts] if self.missing_matches else parts
         text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(_escaped, parts), _BETWEEN)
         hashes = hash_rows([pc.utf8_lower(text) if any_case else text], len(text))
@@ -97,15 +101,17 @@ def number_keys(text: pa.Array) -> Integers:
     return np.asarray(pc.dictionary_encode(text).indices.fill_null(-1)).astype(np.int64)
 
 
-def _as_key(values: pa.Array, field: pa.Field) -> pa.Array:
+def _as_key(values: pa.Array, field: pa.Field, missing: tuple[str, ...]) -> pa.Array:
     """As text, so that 7, 7.0 and "7" match."""
     text = _whole_floats(values) if pa.types.is_floating(values.type) else as_text(values)
     if pa.types.is_integer(values.type):
         return text
     text = trimmed(plain_codes(text) if has_decimal_commas(field) else text)
+    if any(pc.any(pc.starts_with(text, mark)).as_py() for mark in "='"):  # These keep a spreadsheet from rounding it.
+        text = pc.replace_substring_regex(text, r"""^="([^"]*)"$|^'([0-9]+)$""", r"\1\2")
     if pc.any(pc.match_substring(text, ".0")).as_py():
         text = pc.replace_substring_regex(text, r"^(-?[0-9]+)\.0+$", r"\1")
-    return only_where(~is_one_of(text, ("", "null", "nan", "\\n")), text)
+    return only_where(~is_one_of(text, missing), text)
 
 
 def _whole_floats(values: pa.Array) -> pa.Array:

@@ -13,6 +13,7 @@ from convprob_spark.ingest import time_rules
 from convprob_spark.ingest.date_forms import NUMERIC_DATE, DateForm
 from convprob_spark.ingest.date_serials import with_serials
 from convprob_spark.ingest.decimals import check_notation, plain_numbers
+from convprob_spark.ingest.delay_text import parse_delays
 from convprob_spark.ingest.fields import DURATION_UNIT, NANOS, note, wrong_type
 from convprob_spark.ingest.spec import TimeSpec
 from convprob_spark.ingest.text import as_mask, as_text, is_one_of, matching, only_where, trimmed
@@ -72,7 +73,10 @@ class TimeColumn:
         number = self._numbers(values)
         if self.is_delay:
             unit = self._own_unit or self.spec.delay_unit or self.spec.unit or "s"
-            return time_rules.delay_of_number(number, unit), number
+            delay, is_text = time_rules.delay_of_number(number, unit), np.isnan(number)
+            if is_text.any():
+                delay[is_text] = time_rules.delay_of_number(parse_delays(pc.filter(values, is_text)), "us")
+            return delay, number
         micros, is_text = time_rules.moment_of_number(number, self.spec.unit), np.isnan(number)
         if self.form.is_serial:
             micros = with_serials(number, micros, self.zone)

@@ -11,15 +11,19 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Integers
 from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.engine.table import Table, empty_batch
-from convprob_spark.errors import InputError, NeedsSparkError
+from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.ingest.decimals import check_notation, plain_numbers
 from convprob_spark.ingest.fields import BAD_LINE, UNTYPED, note
+from convprob_spark.ingest.nested_conditions import NestedNames
 from convprob_spark.ingest.text import as_text, is_one_of, matching, only_where, trimmed
 from convprob_spark.ingest.time_rules import NUMBER
 from convprob_spark.ingest.types import is_number
 
 _INTEGER, _NUMBER = "^[+-]?[0-9]{1,18}$", f"^{NUMBER}$"
 _CODE = "^(0[0-9]+|[0-9]{19,})$"
+_UNSORTED_DATE = (
+    r"^([0-9]{1,2}[/.-][0-9]{1,2}[/.-]|[0-9]{1,2}[ -][A-Za-z]{3,9},?[ -]|[A-Za-z]{3,9} [0-9]{1,2},? )[0-9]{4}"
+)
 _TRUE, _FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
 _MALFORMED = "_convprob_malformed"
 
@@ -29,7 +33,7 @@ Types = dict[str, tuple[pa.Field, pa.DataType]]
 
 @dataclass(frozen=True)
 class Condition:
-    text: str
+    names: NestedNames
     flag: str
     """The flag that gave it, for messages."""
     types: Types
@@ -37,15 +41,16 @@ class Condition:
     @classmethod
     def of(cls, table: Table, text: str, flag: str = "--where") -> "Condition":
         """This costs a scan of the condition's columns if they came from a CSV file."""
-        return cls(text, flag, _column_types(table, text))
+        names = NestedNames.of(table.schema, text, flag)
+        return cls(names, flag, _column_types(names.added_to(table), names.sql, flag))
 
     def met(self, table: Table) -> Table:
         """The rows that meet the condition, and malformed lines, which must be counted and cannot be judged."""
-        return self._filter(table, self.text, BAD_LINE if BAD_LINE in table.schema.names else None)
+        return self._filter(table, self.names.sql, BAD_LINE if BAD_LINE in table.schema.names else None)
 
     def unmet(self, table: Table) -> Table:
         """All the other rows. They have no column for malformed lines."""
-        rows = self._filter(table, f"NOT coalesce(({self.text}\n), false)", None)
+        rows = self._filter(table, f"NOT coalesce(({self.names.sql}\n), false)", None)
         if BAD_LINE not in table.schema.names:
             return rows
         own = {name: name for name in table.schema.names if name != BAD_LINE}
@@ -53,12 +58,13 @@ class Condition:
 
     def _filter(self, table: Table, text: str, or_not_null: str | None) -> Table:
         try:
-            return _filter_as(self.types, table, text, or_not_null)
+            rows = _filter_as(self.types, self.names.added_to(table), text, or_not_null)
         except NeedsSparkError as error:
             raise NeedsSparkError(error.cause.replace("--where", self.flag, 1)) from error
         except InputError as error:
             error.args = (re.sub("^--where", self.flag, str(error)),)
             raise
+        return rows.select({name: name for name in table.schema.names}) if self.names.columns else rows
 
 
 def apply_where(table: Table, condition: str, flag: str = "--where") -> Table:
@@ -77,7 +83,7 @@ def _filter_as(types: Types, table: Table, condition: str, or_not_null: str | No
     return table.select({name: aliases.get(name, name) for name in names})
 
 
-def _column_types(table: Table, condition: str) -> Types:
+def _column_types(table: Table, condition: str, flag: str) -> Types:
     """Find the CSV columns in the condition that hold only numbers, and the flags that it takes for true or false.
 
     Left as text, ``price > 10`` would fail on 10.5, or without ANSI mode would take it for 10.
@@ -97,7 +103,13 @@ def _column_types(table: Table, condition: str) -> Types:
     inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in table.schema.names else {}
     counts, types = table.select(inputs).sum(partial(_count_kinds, fields)) or {}, {}
     for alias, field in fields.items():
-        present, numbers, integers, truths = counts.get(alias, (0, 0, 0, 0))
+        present, numbers, integers, truths, dates = counts.get(alias, (0, 0, 0, 0, 0))
+        if dates > present / 2 and _is_compared_by_order(field, condition):
+            raise InputError(
+                f"{flag} would compare the dates in column {quote(field.name)} as text, and they do not start with the "
+                f"year. Write to_timestamp(`{field.name}`, 'M/d/yyyy H:mm') with their pattern, which needs Spark, or "
+                "export them as ISO 8601."
+            )
         if alias in flags and truths == present:
             types[alias] = field, pa.bool_()
         elif note(field, UNTYPED) and numbers == present > 0:
@@ -114,19 +126,26 @@ def _is_used_as_flag(field: pa.Field, condition: str) -> bool:
     return bool(is_used) and (field.type == pa.string() or is_number(field.type))
 
 
+def _is_compared_by_order(field: pa.Field, condition: str) -> bool:
+    name, order = rf"`?(?<!\w){re.escape(field.name)}(?!\w)`?", r"(?<![<>=])[<>]=?(?![>=])"
+    pattern = rf"{name}\s*(?:{order}|(?:not\s+)?between\b)|{order}\s*{name}"
+    return bool(re.search(pattern, re.sub(r"'[^']*'", "''", condition), re.IGNORECASE))
+
+
 def _plain(values: pa.Array, field: pa.Field) -> pa.Array:
     return trimmed(plain_numbers(as_text(values), field))
 
 
 def _count_kinds(fields: dict[str, pa.Field], batch: pa.RecordBatch) -> dict[str, Integers]:
-    """Count each column's distinct values, and those that are numbers, integers, and true or false."""
+    """Count each column's distinct values, and those that are numbers, integers, flags and unsortable dates."""
     whole = batch.filter(batch[BAD_LINE].is_null()) if BAD_LINE in batch.schema.names else batch
     counts = {}
     for alias, field in fields.items():
         text = _plain(pc.unique(whole[alias]).drop_null(), field)
         text = pc.filter(text, ~is_one_of(text, MISSING_NUMBERS))
         numbers, truths = matching(text, _NUMBER) & ~matching(text, _CODE), is_one_of(text, _TRUE + _FALSE)
-        counts[alias] = np.array([len(text), numbers.sum(), matching(text, _INTEGER).sum(), truths.sum()])
+        kinds = numbers, matching(text, _INTEGER), truths, matching(text, _UNSORTED_DATE)
+        counts[alias] = np.array([len(text), *map(np.count_nonzero, kinds)])
     return counts
 
 

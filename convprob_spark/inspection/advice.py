@@ -1,5 +1,6 @@
 """From the columns to a config: which shape of docs/logs.md the table has, and what the user must still choose."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,12 +9,18 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Mask
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import listing, quote
-from convprob_spark.inspection.columns import DELAY_WORDS, Column, Kind
+from convprob_spark.ingest.text import as_mask
+from convprob_spark.inspection.columns import Column, Kind
 
 _CLICK_WORDS = r"click\w*|creat\w*|regist\w*|touch|start\w*|first|lead"
-_EVENT_WORDS = "event|action|stage|status|outcome|conversion|converted|won"
+_EVENT_WORDS = "event|action|activity|stage|status|outcome|conversion|converted|won"
+_WON_WORDS = r"won|conver\w+|paid|purchas\w+|sale|sold|order\w*|install\w*|customer|subscri\w+"
+_OTHER_TIME_WORDS = r"lost|cancel\w*|refund\w*|updat\w+|modifi\w+|process\w+|upload\w*|receiv\w+|sent|expected|next"
+_LAG_HEADING = r"(.* )?(d|day|week) ?[0-9]+( .*)?"
 _NEARLY_ALL = 0.95
 _MAX_EVENTS = 200
+_MAX_STEPS = 10
+"""A number with so few values may stand for a deal's stage, as its probability does."""
 
 
 @dataclass
@@ -32,7 +39,8 @@ def advise(columns: list[Column]) -> Advice:
     advice.events = [
         column
         for column in columns
-        if column.kind is Kind.CATEGORY and column.is_called(_EVENT_WORDS) and len(column.levels) <= _MAX_EVENTS
+        if column.kind is Kind.CATEGORY and len(column.levels) <= _MAX_EVENTS
+        if column.is_called(_EVENT_WORDS) or column.spaced_name == "name"
         if not column.is_called("value|currency|revenue")
     ]
     click, outcome = _times(columns, advice)
@@ -41,8 +49,17 @@ def advise(columns: list[Column]) -> Advice:
 
     if outcome is not None and not counts:
         converted = _converted(outcome)
-        advice.leaks = [c.name for c in covariates if c is not outcome and _gives_away(c, converted)]
         _ask_which_rows(columns, outcome, converted, advice)
+        if converted.mean() >= _NEARLY_ALL and advice.events:
+            converted = as_mask(pc.equal(advice.events[0].text, _likely_conversion(advice.events[0])))
+        advice.leaks = [c.name for c in covariates if c is not outcome and _gives_away(c, converted)]
+        _ask_if_rows_repeat(columns, advice)
+    elif outcome is None and len(by_lag := [c for c in columns if re.fullmatch(_LAG_HEADING, c.spaced_name)]) > 2:
+        counts = by_lag
+        advice.choices.append(
+            f"This looks like cohorts with a column for each lag: {listing([c.name for c in by_lag], 3)}. Reshape it "
+            "to a row for each cohort and lag, with the conversions at that lag, and inspect it again."
+        )
     elif outcome is None and click is not None:
         _ask_for_conversions(click, advice)
     taken = {column.name for column in (click, outcome, *counts, *advice.events) if column is not None}
@@ -51,7 +68,7 @@ def advise(columns: list[Column]) -> Advice:
             c.name for c in covariates if c.kind is kind and c.name not in {*taken, *advice.leaks} and not c.problem
         ]
         advice.settings |= {key: names} if names else {}
-    if click is not None and counts:
+    if click is not None and "conversion-count" in advice.settings:
         advice.settings["key"] = [click.name, *advice.settings.get("categorical", [])]
     return advice
 
@@ -65,7 +82,8 @@ def _times(columns: list[Column], advice: Advice) -> tuple[Column | None, Column
     has_visitors = any(column.repeats for column in columns if column.name in advice.keys)
     if has_visitors and advice.events and all(_converted(column).mean() >= _NEARLY_ALL for column in found):
         times = [column for column in columns if column.kind is Kind.TIME and column.filled >= _NEARLY_ALL]
-        click, found = max(times, key=lambda column: (column.is_called("event"), len(column.levels))), []
+        click = max(times, key=lambda c: (not c.is_called(_OTHER_TIME_WORDS), c.is_called("event"), len(c.levels)))
+        found = []
     advice.settings["click-time"] = click.name
     if click.time_format is not None:
         advice.settings["time-format"] = click.time_format
@@ -79,7 +97,7 @@ def _times(columns: list[Column], advice: Advice) -> tuple[Column | None, Column
     if len(found) > 1:
         others = listing([column.name for column in found[1:]])
         advice.choices.append(f"Check that {quote(outcome.name)} is the conversion. It could also be {others}.")
-    if not is_time and outcome.numbers is not None:
+    if outcome.kind is Kind.NUMBER:
         advice.choices.append(f"Set delay-unit, unless the delays are seconds. They run {outcome.detail}.")
     return click, outcome
 
@@ -95,10 +113,13 @@ def _click_time(columns: list[Column], advice: Advice) -> Column | None:
 
 
 def _outcomes(columns: list[Column], click: Column) -> list[Column]:
-    """The columns that could hold conversion times or delays. One that many rows lack is the likeliest."""
+    """The columns that could hold conversion times or delays, by their names, and then by how many rows lack them."""
     later = [c for c in columns if c.kind is Kind.TIME and c is not click and _follows(c, click)]
-    delays = [c for c in columns if c.kind in (Kind.NUMBER, Kind.CATEGORY) and c.is_called(DELAY_WORDS)]
-    return sorted([*later, *delays], key=lambda column: _converted(column).mean())
+    delays = [c for c in columns if c.kind in (Kind.NUMBER, Kind.CATEGORY, Kind.DURATION) and c.is_called_a_delay]
+    return sorted(
+        [*later, *delays],
+        key=lambda c: (c.is_called(_OTHER_TIME_WORDS), not c.is_called(_WON_WORDS), _converted(c).mean()),
+    )
 
 
 def _follows(time: Column, click: Column) -> bool:
@@ -140,7 +161,7 @@ def _is_count(level: str) -> bool:
 
 def _gives_away(column: Column, converted: Mask) -> bool:
     """Whether the level, or a number's being missing, zero or positive, all but tells which rows converted."""
-    if column.numbers is not None:
+    if column.numbers is not None and len(column.levels) > _MAX_STEPS:
         groups = np.nan_to_num(np.sign(column.numbers), nan=2).astype(np.int64) + 1
     else:
         groups = np.asarray(pc.dictionary_encode(column.text, null_encoding="encode").indices)
@@ -169,6 +190,16 @@ def _ask_which_rows(columns: list[Column], outcome: Column, converted: Mask, adv
         )
 
 
+def _ask_if_rows_repeat(columns: list[Column], advice: Advice) -> None:
+    keys = [column for column in columns if column.name in advice.keys]
+    if keys and all(key.repeats for key in keys):
+        key = max(keys, key=lambda column: len(column.levels))
+        advice.choices.append(
+            f"Each row counts as a click, but {quote(key.name)} has {key.detail}. If several rows make one click, as "
+            "an order's line items or a visitor's events do, set where so that it keeps one of them."
+        )
+
+
 def _ask_for_conversions(click: Column, advice: Advice) -> None:
     key = f"Set key to the column that joins them: {listing(advice.keys)}." if advice.keys else "They need a key."
     if events := [column for column in advice.events if len(column.levels) > 1]:
@@ -185,7 +216,12 @@ def _ask_for_conversions(click: Column, advice: Advice) -> None:
     advice.choices.append("If a key has several clicks, set attribution to last-click or first-click.")
 
 
+def _likely_conversion(column: Column) -> str:
+    """The rarest level that is called like a conversion, or else the rarest of all."""
+    named = [level for level in column.levels if re.search(rf"(?i)(?<![a-z])({_WON_WORDS})(?![a-z])", level)]
+    return (named or column.levels)[-1]
+
+
 def _condition(column: Column) -> str:
-    """The column's rarest value serves as the example, since conversions are seldom the commonest rows."""
-    name, level = column.name.replace("`", "``"), column.levels[-1].replace("\\", "\\\\").replace("'", "\\'")
-    return f"`{name}` = '{level}'"
+    level = _likely_conversion(column).replace("\\", "\\\\").replace("'", "\\'")
+    return f"`{column.name.replace('`', '``')}` = '{level}'"

@@ -11,19 +11,22 @@ import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.columns import Columns, RawCovariates
+from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.durations import DAY, MICROS, format_moment
 from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.ingest.covariates import CovariateReader
 from convprob_spark.ingest.date_detection import detect_forms
 from convprob_spark.ingest.date_forms import DateForm
+from convprob_spark.ingest.delay_text import parse_delays
 from convprob_spark.ingest.spec import TimeSpec
-from convprob_spark.ingest.text import as_text, trimmed
+from convprob_spark.ingest.text import as_text, is_one_of, matching, trimmed
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import NONE
 
-DELAY_WORDS = "delay|lag|duration|elapsed|t"
-
+_DELAY_WORDS = "delay|lag|duration|elapsed|t"
+_TIME_TO = r"\b(time|days|hours|minutes|seconds) (to|until) "
+_CLOCK = r"(?i)^([01]?[0-9]|2[0-3]):[0-5][0-9](:[0-5][0-9])? ?([ap]m)?$"
 _READABLE = 0.95
 _PLAUSIBLE = (30 * 365.0 * DAY * MICROS, 80 * 365.0 * DAY * MICROS)
 """A number is taken for a time if it falls between about 2000 and 2050."""
@@ -33,6 +36,8 @@ _COMPACT_DATE = r"20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]"
 
 class Kind(Enum):
     TIME = "time"
+    CLOCK = "clock"
+    DURATION = "duration"
     NUMBER = "number"
     CATEGORY = "category"
     IDENTIFIER = "identifier"
@@ -47,7 +52,7 @@ class Column:
     """The sample's values, with null for an empty one."""
     detail: str = ""
     numbers: Floats | None = None
-    """Of a number, or of a time in microseconds. NaN where there is none."""
+    """Of a number, or of a time or duration in microseconds. NaN where there is none."""
     problem: str | None = None
     """What must be settled before a fit can read the column."""
     time_format: str | None = None
@@ -69,10 +74,19 @@ class Column:
         counts = pc.value_counts(self.text.drop_null()).to_pylist()
         return [entry["values"] for entry in sorted(counts, key=lambda entry: (-entry["counts"], entry["values"]))]
 
+    @property
+    def spaced_name(self) -> str:
+        """The name's words. Those of ``event_properties.price`` are only the last part's."""
+        own = re.sub(r"^\w*(properties|params|context)\.", "", self.name)
+        return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", own).lower().strip()
+
     def is_called(self, words: str) -> bool:
         """Whether a word of the name matches the pattern ``words``."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", self.name).lower()
-        return any(re.fullmatch(words, word) for word in spaced.split())
+        return any(re.fullmatch(words, word) for word in self.spaced_name.split())
+
+    @property
+    def is_called_a_delay(self) -> bool:
+        return self.is_called(_DELAY_WORDS) or bool(re.search(_TIME_TO, self.spaced_name))
 
 
 def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -> Column:
@@ -88,6 +102,8 @@ def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -
     except InputError as error:
         return replace(column, kind=Kind.CATEGORY, detail=f"such as {quote(levels[0])}", problem=str(error))
 
+    if numbers is None and (timed := _as_clock_or_duration(column)):
+        return timed
     present = len(text) - column.text.null_count
     if len(levels) > max(present / (20 if is_identifier else 2), _MAX_CODES) and (is_identifier or numbers is None):
         detail = "each value once" if len(levels) == present else f"{present / len(levels):.1f} rows for each value"
@@ -97,6 +113,18 @@ def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -
         detail = f"from {np.nanmin(numbers):g} to {np.nanmax(numbers):g}"
         return replace(column, kind=Kind.NUMBER, detail=detail, numbers=numbers)
     return replace(column, kind=Kind.CATEGORY, detail=f"{len(levels):,}: {listing(levels)}")
+
+
+def _as_clock_or_duration(column: Column) -> Column | None:
+    given = column.text.filter(~is_one_of(column.text, MISSING_NUMBERS)).drop_null()
+    if not len(given):
+        return None
+    detail = f"such as {quote(given[0].as_py())}"
+    if not column.is_called_a_delay:
+        return replace(column, kind=Kind.CLOCK, detail=detail) if matching(given, _CLOCK).all() else None
+    micros = parse_delays(column.text)
+    is_duration = np.isfinite(micros).sum() >= _READABLE * len(given)
+    return replace(column, kind=Kind.DURATION, detail=detail, numbers=micros) if is_duration else None
 
 
 def _numbers(field: pa.Field, values: pa.Array) -> Floats | None:
@@ -116,8 +144,10 @@ def _numbers(field: pa.Field, values: pa.Array) -> Floats | None:
 def _as_time(
     column: Column, table: Table, field: pa.Field, values: pa.Array, times: TimeSpec, is_number: bool
 ) -> Column | None:
-    example = next((level for level in column.levels[:5] if level not in ("-1", "0")), column.levels[0])
-    is_named = column.is_called("time|timestamp|ts|date|datetime|at") and not column.is_called(DELAY_WORDS)
+    example = next(
+        (level for level in column.levels[:5] if level.lower() not in ("-1", "0", *MISSING_NUMBERS)), column.levels[0]
+    )
+    is_named = column.is_called("time|timestamp|ts|date|datetime|at") and not column.is_called_a_delay
     if field.type in (pa.binary(), pa.bool_()) or pa.types.is_duration(field.type) or not re.search(r"\d", example):
         return None
     if times.format is None and all(re.fullmatch(_COMPACT_DATE, level) for level in column.levels):

@@ -8,6 +8,7 @@ from convprob_spark.backends.local.backend import LocalBackend, local_backend
 from convprob_spark.engine.table import Table
 from convprob_spark.errors import InputError, quote
 from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.formats.envelopes import is_envelope
 from convprob_spark.formats.layouts import Listing
 from convprob_spark.formats.paths import TABLE, named_format, split_travel, table_name
 from convprob_spark.formats.workbooks import split_sheet
@@ -85,7 +86,7 @@ def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:
     listing, warnings = _list_files(backend, root)
     first = listing.files[0]
     kind = named_format(path, options.format, "--format") or named_format(first.name, None, "--format")
-    if kind != "parquet" and is_packed(first):
+    if (kind != "parquet" and is_packed(first)) or (kind in (None, "jsonl") and is_envelope(first)):
         table, more = _read_packed(backend, unpack(listing, sheet, options))
     else:
         table, more = _read_listing(backend, listing, kind, options)

@@ -14,9 +14,10 @@ from convprob_spark.errors import InputError, ValueTooLongError, listing, quote
 from convprob_spark.formats.dialect import LONGEST_LINE, Dialect, ReadOptions, is_value, sniff, unique_names
 from convprob_spark.formats.footers import find_footer
 from convprob_spark.formats.layouts import CsvLayout, LineTest, Listing
-from convprob_spark.ingest.fields import ALL_VALUES, HEADER, UNTYPED, ZONE, note, with_notes
+from convprob_spark.ingest.fields import ALL_VALUES, HEADER, UNTYPED, ZONE, ZONE_HINT, note, with_notes
 from convprob_spark.ingest.text import matching
 from convprob_spark.ingest.units import number_notes
+from convprob_spark.ingest.zone_hints import mentioned_zone
 from convprob_spark.ingest.zone_lines import declared_zone, unknown_zone, with_zone_names
 from convprob_spark.ingest.zones import find_zone
 from convprob_spark.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest
@@ -24,6 +25,7 @@ from convprob_spark.sources.text_files import TextFile, encoding_warnings, open_
 Group = list[tuple[TextFile, Dialect]]
 
 _ZONE_ROWS = 5
+_MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|head|meta|table)\b", re.IGNORECASE)
 
 
 def read_delimited(backend: Backend, found: Listing, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
@@ -48,6 +50,11 @@ def read_delimited(backend: Backend, found: Listing, options: ReadOptions) -> tu
 
 
 def _sniff(file: TextFile, options: ReadOptions, keep_rows: bool) -> Dialect:
+    if _MARKUP.match(file.text):
+        raise InputError(
+            f"{file.shown} is HTML or XML, whatever its name says. Open it in a spreadsheet and save it as xlsx or "
+            "CSV, or export it as one of those."
+        )
     dialect = sniff(file.text, file.location.given, options)
     # Without a header, no row is a title, and the zone's line is set aside as malformed.
     zone = declared_zone(dialect.rows[:_ZONE_ROWS] if options.columns else dialect.titles)
@@ -105,6 +112,7 @@ def _fields(dialects: list[Dialect], options: ReadOptions) -> dict[str, pa.Field
         marks[first][ALL_VALUES] = "true"
     zone = dialects[0].zone
     shared = {ZONE: zone} if zone and all(dialect.zone == zone for dialect in dialects) else {}
+    shared |= {ZONE_HINT: hint} if not zone and (hint := mentioned_zone(dialects[0].titles)) else {}
     return {
         key: with_notes(pa.field(name, pa.string()), {UNTYPED: True, HEADER: heading, **shared, **marks[key]})
         for key, (name, heading) in names.items()

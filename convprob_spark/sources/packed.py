@@ -1,6 +1,7 @@
-"""Zip archives and workbooks. Neither engine reads them, so they are unpacked into a temporary folder first."""
+"""Zip archives, workbooks and API responses. Neither engine reads them, so they are unpacked into a folder first."""
 
 import io
+import json
 import os
 import re
 import shutil
@@ -17,9 +18,10 @@ from urllib.parse import quote as percent_encoded
 
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.formats.envelopes import records_of
 from convprob_spark.formats.layouts import Listing
 from convprob_spark.formats.paths import named_format
-from convprob_spark.formats.workbooks import error_warnings, read_sheet
+from convprob_spark.formats.workbooks import error_warnings, read_sheet, with_typed_cells
 from convprob_spark.storage.local import LocalLocation
 from convprob_spark.storage.location import Location
 
@@ -63,7 +65,7 @@ class Unpacked:
 
 
 def unpack(packed: Listing, sheet: str | None, options: ReadOptions) -> Unpacked:
-    """The files in each archive, and a sheet of each workbook as CSV."""
+    """The files in each archive, a sheet of each workbook as CSV, and each response's records as JSON Lines."""
     unpacker = _Unpacker(sheet, options.decimal in ("comma", ","))
     for file in packed.files:
         folders = [
@@ -109,17 +111,22 @@ class _Unpacker:
         if start == _OLD_WORKBOOK:
             self._add_sheet(content, path, folders)
         elif not start.startswith(_ZIP):
-            raise InputError(
-                f"{quote(path, 300)} is not a zip archive or a workbook, as the first file is. Name the files of one "
-                "kind with a glob."
-            )
+            self._add_records(start + content.read(), path, folders)
         else:
             with zipfile.ZipFile(content) as archive:
                 if _WORKBOOK_PARTS.isdisjoint(archive.namelist()) and not _WORKBOOK_NAME.search(path):
                     self._add_members(archive, path, folders)
                 else:
-                    self._add_sheet(content, path, folders)
+                    self._add_sheet(with_typed_cells(archive) or content, path, folders)
                     self.warnings += error_warnings(archive, path)
+
+    def _add_records(self, content: bytes, path: str, folders: list[str]) -> None:
+        if (records := records_of(content)) is None:
+            raise InputError(
+                f"{quote(path, 300)} is not a zip archive, a workbook or an API's response, as the first file is. Name "
+                "the files of one kind with a glob."
+            )
+        self._new_file("records.jsonl", path, folders).write_text("\n".join(map(json.dumps, records)), "ascii")
 
     def _add_sheet(self, content: IO[bytes], path: str, folders: list[str]) -> None:
         content.seek(0)

@@ -110,3 +110,40 @@ def test_the_sample_does_not_depend_on_the_order_of_the_rows(inspect, monkeypatc
     settings, comments = inspect(LOG)
     assert "800 rows." in comments
     assert inspect(LOG[::-1]) == (settings, comments)
+
+
+def test_the_time_of_winning_is_chosen_though_it_is_mostly_a_placeholder(inspect):
+    lost = written((LOG.click + DAY).where(~SOLD & (LOG.index % 9 == 0)))
+    deals = {"Created": written(LOG.click), "Lost time": lost, "Won time": written(LOG.sale).fillna("-")}
+    settings, comments = inspect(pd.DataFrame(deals | {"Hour": written(LOG.click, "%I:%M:%S %p")}))
+    assert settings == {"click-time": "Created", "conversion-time": "Won time"}
+    assert "Likely keys" not in comments
+
+
+def test_a_number_that_follows_the_stage_is_a_leak(inspect):
+    stage = np.where(SOLD, "Closed Won", np.resize(["Open"] * 20 + ["On hold"], len(LOG)))
+    deals = {"Created": written(LOG.click), "Closed": written(LOG.click + DAY), "Stage": stage, "Amount": LOG.price}
+    chance = pd.Series(stage).map({"Closed Won": 100, "Open": 20, "On hold": 5})
+    settings, comments = inspect(pd.DataFrame(deals | {"Probability": chance}))
+    assert (settings["numeric"], "`Stage` = 'Closed Won'" in comments) == (["Amount"], True)
+
+
+def test_a_time_to_close_is_a_delay_and_line_items_are_pointed_out(inspect):
+    taken = pd.to_timedelta((LOG.sale - LOG.click).astype(float), unit="s")
+    orders = pd.DataFrame({"Order ID": LOG.index, "Created": written(LOG.click), "Time to pay": taken})
+    settings, comments = inspect(pd.concat([orders, orders[::2]]))
+    assert settings == {"click-time": "Created", "conversion-delay": "Time to pay"}
+    assert ('"Order ID" has 1.5 rows' in comments, "delay-unit" in comments) == (True, False)
+
+
+def test_an_event_is_timed_by_when_it_happened_and_not_by_its_upload(inspect):
+    rows = pd.concat([LOG.assign(at=LOG.click, name="OPEN"), LOG[SOLD].assign(at=LOG.sale, name="BUY")]).reset_index()
+    times = {"time": rows["at"] // 3600 * 3600, "processing_time": rows["at"] + 9}
+    settings, comments = inspect(pd.DataFrame(times | {"name": rows.name, "user_id": rows["index"]}))
+    assert (settings, "a table of events" in comments) == ({"click-time": "time"}, True)
+
+
+def test_cohorts_with_a_column_for_each_lag_must_be_reshaped(inspect):
+    days = {f"Day {lag}": LOG.visits + lag for lag in range(4)}
+    settings, comments = inspect(pd.DataFrame({"date": written(LOG.click, "%Y-%m-%d"), **days}))
+    assert (settings, "a column for each lag" in comments) == ({"click-time": "date"}, True)

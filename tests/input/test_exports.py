@@ -1,6 +1,7 @@
 """Logs as ad platforms, CRMs and spreadsheets export them: zones, units, footers, names and serial dates."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -138,7 +139,7 @@ def test_a_mark_that_may_be_either_is_asked_for_beside_a_unit(read):
 
 
 def test_a_delay_is_in_the_unit_of_its_cells(read):
-    found = read(is_delay=True, times={"delay_unit": "s"}, sale=["1 day", "2.5 days", "3 days", None, "4 hours"])
+    found = read(is_delay=True, times={"delay_unit": "s"}, sale=["1 day", "2.5 days", "3 days", None, "4 weeks"])
     np.testing.assert_array_equal(found.delay, [DAY, 2.5 * DAY, 3 * DAY, np.nan, np.nan])
 
 
@@ -267,3 +268,50 @@ def test_a_model_of_seconds_from_the_start_never_reads_them_as_serial_dates(tmp_
     batch.to_csv(tmp_path / "batch.csv", index=False)
     expected = scores(fit_local(log), batch, batch.click.max()).p_pending
     np.testing.assert_allclose(model.score(tmp_path / "batch.csv").p_pending, expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("20240301T120000Z", "20240301 120000", "[01/Mar/2024:13:00:00 +0100]", "01-MAR-24 12.00.00.000000 PM"),
+        *("2024年3月1日 12:00", "March 1, 2024 @ 12:00 pm", "2024-03-01 - 12:00", "2024-03-01-12:00:00"),
+        "Friday, 1st March 2024 12:00",
+    ],
+)
+def test_other_systems_spellings_of_a_time(read, text):
+    assert read(click=[text]).click.tolist() == [NOON]
+
+
+def test_delays_that_are_written_with_their_units(read):
+    seconds = {"26:30:00": 95400, "1 days 02:30:00.5": 95400.5, "1 day, 2:30:00": 95400, "1.02:30:00": 95400}
+    seconds |= {"P1DT2H30M": 95400, "PT90S": 90, "1d 2h 30m": 95400, "2 hours 5 min": 7500, "1m 3s": 63}
+    seconds |= {"Day 3": 3 * DAY, "D0": 0, "2": 2 * 3600}
+    unreadable = ["12:30", "3m", "P1M", "P", "-1 days +23:00:00", "10:75:00"]
+    found = read(is_delay=True, times={"delay_unit": "h"}, sale=[*seconds, *unreadable]).delay
+    np.testing.assert_array_equal(found, [*seconds.values(), *[np.nan] * len(unreadable)])
+
+
+def test_words_for_no_value_names_in_braces_and_a_copyright_line(fit_file, tmp_path):
+    log = LOG.assign(sale=LOG.sale.astype(object).mask(LOG.sale.isna(), np.resize(["(not set)", "(No value)"], 400)))
+    text = log.rename(columns="{{{}}}".format).to_csv(index=False) + '"@2024 Acme Corporation. All rights reserved. "\n'
+    (tmp_path / "log.csv").write_text(text)
+    found = fit_file(tmp_path / "log.csv")
+    assert_same_fit(found, CLEAN)
+    assert found["set_aside"] == {}
+
+
+@pytest.mark.parametrize(
+    ("title", "headings", "options", "flags"),
+    [
+        ("Time Zone: (GMT-08:00) Pacific Time", ("click", "sale (UTC)"), {}, ["--timezone"]),
+        ("Clicks (in UTC)", ("click", "sale (PST)"), {}, ["--conversion-timezone"]),
+        ("Clicks", ("click", "sale (PST)"), {"conversion_timezone": "America/Los_Angeles"}, []),
+        ("Time zone,Europe/Paris", ("click", "sale"), {}, []),
+        ("Clicks (VAT)", ("click (first)", "sale (UTC)"), {}, []),
+    ],
+)
+def test_a_zone_that_is_only_mentioned_is_warned_of(fit_file, tmp_path, title, headings, options, flags):
+    log = in_zone(LOG, "UTC").rename(columns=dict(zip(("click", "sale"), headings, strict=True)))
+    (tmp_path / "log.csv").write_text(f"{title}\n\n{log.to_csv(index=False)}")
+    found = fit_file(tmp_path / "log.csv", click_time=headings[0], conversion_time=headings[1], **options)["warnings"]
+    assert re.findall(r"shifts every delay. Pass ([\w-]+)", " ".join(found)) == flags

@@ -8,12 +8,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import fit_local, make_log, scores, table
+from support import fit_local, make_log, scores, table, table_of
 
 import convprob_spark
 from convprob_spark import InputError
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.ingest.fields import find, has
+from convprob_spark.ingest.nested_conditions import NestedNames
+from convprob_spark.ingest.where import Condition, apply_where
 from convprob_spark.serving import Scorer
 from convprob_spark.sources import open_source
 
@@ -140,3 +142,27 @@ def test_errors_show_the_names_that_reach_inside(convprob_local, tmp_path):
     for name, hint in (("device.categroy", "device.category"), ("params", "params.KEY"), ("items.price", "items.0.")):
         result = convprob_local("fit", *flags, "--categorical", name, "--output", tmp_path / "model", exit_code=2)
         assert f'"{hint}' in result.stderr
+
+
+def test_a_condition_takes_nested_names(backend):
+    def params(value, campaign):
+        filled = [("value", None, value), ("campaign", campaign, None)]
+        return [{"key": key, "value": {"string_value": text, "int_value": number}} for key, text, number in filled]
+
+    rows = {
+        "id": ["a", "b", "c", "d"],
+        "params": [params(9, "x"), params(10, "x"), params(11, "params.value"), None],
+        "items": [[{"price": 1.0}], [{"price": 2.0}], [], None],
+        "ad.group": [1, 1, 1, 2],
+    }
+    source = table_of(backend, pa.table(rows))
+
+    def ids(found):
+        assert found.schema.names == list(rows)
+        return sorted(found.select({"id": "id"}).collect()["id"].to_pylist())
+
+    condition = Condition.of(source, "Params.value >= 10 AND (items.0.price = 2 OR `params.campaign` = 'params.value')")
+    assert ids(condition.met(source)) == ["b", "c"]
+    assert ids(apply_where(source, "params.campaign IS NULL AND ad.group = 2")) == ["d"]
+    for own in ("array_contains(params.key, 'value')", "size(params.value.int_value) > 1", "items[0].price > 1"):
+        assert NestedNames.of(source.schema, own, "--where").sql == own

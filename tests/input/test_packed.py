@@ -49,7 +49,7 @@ def cell(value):
     return f'<c t="b"><v>{value:d}</v></c>' if isinstance(value, bool) else f"<c><v>{value}</v></c>"
 
 
-def workbook(**sheets):
+def workbook(merged=(), **sheets):
     """The least that makes an xlsx file. Its styles are plain, a date, and a duration."""
     entries = "".join(f'<sheet name="{name}" sheetId="{j}" r:id="{name}"/>' for j, name in enumerate(sheets, 1))
     links = "".join(f'<Relationship Id="{n}" Type="{OFFICE}/worksheet" Target="worksheets/{n}.xml"/>' for n in sheets)
@@ -63,13 +63,41 @@ def workbook(**sheets):
     }
     for name, rows in sheets.items():
         data = "".join(f"<row>{''.join(map(cell, row))}</row>" for row in rows)
-        parts[f"xl/worksheets/{name}.xml"] = f"<worksheet><sheetData>{data}</sheetData></worksheet>"
+        merges = "<mergeCells>" + "".join(f'<mergeCell ref="{cells}"/>' for cells in merged) + "</mergeCells>"
+        parts[f"xl/worksheets/{name}.xml"] = f"<worksheet><sheetData>{data}</sheetData>{merges}</worksheet>"
     return archive(parts)
 
 
 def rows_of(log, hours=0):
     times = {name: pd.to_datetime(log[name] + 3600 * hours, unit="s") for name in ("click", "sale") if name in log}
     return [list(log.columns), *log.assign(**times).itertuples(index=False)]
+
+
+def grouped_workbook():
+    """Each campaign is written once, in a cell that is merged down its rows. The table starts at B2."""
+    log = LOG.sort_values("campaign", ignore_index=True)
+    merged = [f"E{rows.index[0] + 3}:E{rows.index[-1] + 3}" for _, rows in log.groupby("campaign")]
+    rows = rows_of(log.assign(campaign=log.campaign.mask(log.campaign.duplicated())))
+    return workbook(merged, Log=[[], *([None, *row] for row in rows)])
+
+
+def ods_of_pandas_1():
+    """It gives every cell but a date an ``office:value``, which is meant for numbers."""
+
+    def cell(value):
+        kind = "boolean" if isinstance(value, bool) else "string" if isinstance(value, str) else "float"
+        value = str(value).lower()
+        return f'<table:table-cell office:value-type="{kind}" office:value="{value}"><text:p/></table:table-cell>'
+
+    log = LOG.assign(is_new=True).astype(object).fillna("")
+    rows = (f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in [log.columns, *log.to_numpy()])
+    content = f'<office:spreadsheet><table:table table:name="Log">{"".join(rows)}</table:table></office:spreadsheet>'
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    return archive({"mimetype": kind, "META-INF/manifest.xml": "<manifest:manifest/>", "content.xml": content})
+
+
+def response(name, **options):
+    return json.dumps({"done": True, name: json.loads(LOG.to_json(orient="records"))}, **options).encode()
 
 
 def parquet(log):
@@ -81,6 +109,10 @@ def parquet(log):
 FILES = {
     "log.xlsx": lambda: workbook(Log=rows_of(LOG), Empty=[]),
     "misnamed.csv": lambda: workbook(Log=[["Click report"], [], *rows_of(LOG)]),
+    "grouped.xlsx": grouped_workbook,
+    "pandas.ods": ods_of_pandas_1,
+    "response.json": lambda: response("records", indent=2),
+    "response.txt": lambda: response("data"),
     "log.zip": lambda: archive({"log.csv": CSV.encode("utf-16"), "__MACOSX/._log.csv": b"\0", "export/": ""}),
     "parts.zip": lambda: archive({f"../{j}.txt": LOG[j::2].to_csv(index=False, sep="\t;"[j]) for j in (0, 1)}),
     "json.zip": lambda: archive({"log.json": LOG.to_json(orient="records", lines=True)}),
@@ -102,6 +134,24 @@ def test_a_packed_log_gives_the_clean_fit(convprob_local, tmp_path, name):
     found = json.loads(convprob_local("fit", "--input", path, *FLAGS, "--output", tmp_path / "model", "--json").stdout)
     assert_same_fit(found, CLEAN, 1e-9)
     assert (found["set_aside"], found["warnings"]) == ({}, CLEAN.metadata.warnings)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"clicked_at": 1, "data": [{"a": 1}, {"a": 2}]}',
+        '{"id": 1, "data": [{"key": "a", "value": 1}, {"key": "b", "value": 2}]}',
+        '{"id": 1, "data": [{"a": 1}, {"a": 2}]}\n {"id": 2, "data": []}',
+    ],
+)
+def test_an_event_with_a_list_of_its_own_is_no_response(local, tmp_path, text):
+    path = write(tmp_path / "log.json", text.encode())
+    assert "data" in open_source(local, str(path), ReadOptions()).table.schema.names
+
+
+def test_a_web_page_that_is_named_as_a_workbook_is_refused(local, tmp_path):
+    with pytest.raises(InputError, match="is HTML or XML"):
+        open_source(local, str(write(tmp_path / "report.xls", LOG.to_html().encode())), ReadOptions())
 
 
 def test_a_workbook_with_a_zone_line_units_and_a_footer(backend, tmp_path):

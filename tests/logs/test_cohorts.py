@@ -96,3 +96,16 @@ def test_in_python_with_dates_of_conversion_and_a_condition():
     for changes, message in ({}, "more conversions than clicks"), ({"key": None}, "needs `key`"):
         with pytest.raises(InputError, match=message):
             convprob_spark.fit(rows, **names | changes)
+
+
+def test_running_totals_and_dates_across_a_change_of_the_clocks_are_warned_of(fit_json):
+    days = pd.DataFrame({"date": pd.date_range("2024-03-01", periods=40), "clicks": 50})
+    flags = "--input", "cohorts.csv", "--click-time", "date", "--key", "date", "--weight", "clicks", "--window", "20d"
+
+    def warnings(counts, *more):
+        pd.concat(days.assign(lag=f"Day {lag}", n=n) for lag, n in enumerate(counts)).to_csv("cohorts.csv")
+        return " ".join(fit_json(*flags, "--conversion-delay", "lag", "--conversion-count", "n", *more)["warnings"])
+
+    assert warnings([1, 3, 2, 1]) == ""
+    assert "seems to be a running total" in warnings([1, 4, 6, 6])
+    assert "Leave out --timezone" in warnings([1, 3, 2, 1], "--timezone", "Europe/Paris")

@@ -47,6 +47,21 @@ def test_a_condition_that_cannot_be_used_is_named():
         fit(DEALS, "stage = 'won'").nowcast(LOG)
 
 
+def test_dates_that_would_be_compared_as_text_are_refused(tmp_path):
+    days = pd.to_datetime(DEALS.click, unit="s").dt
+    DEALS.assign(made=days.strftime("%m/%d/%Y"), iso=days.strftime("%Y-%m-%d")).to_csv(path := tmp_path / "deals.csv")
+    with pytest.raises(InputError, match='compare the dates in column "made" as text'):
+        fit(path, "stage = 'won' AND made >= '2023-12-01'")
+    assert_same_fit(
+        fit(path, "stage = 'won' AND iso >= '2023' AND made <> ''").summary.to_dict(), fit_local(LOG, Columns())
+    )
+
+
+def test_a_condition_that_no_row_meets_is_suspected():
+    with pytest.raises(InputError, match="its case and spaces must match"):
+        fit(DEALS, "stage = 'Won'")
+
+
 def test_a_won_deal_without_a_time_is_warned_of():
     with pytest.warns(UserWarning, match="3 rows meet `conversion_where` and have nothing"):
         fit(DEALS.assign(sale=DEALS.sale.drop(DEALS.index[WON][:3])), "stage = 'won'")

@@ -65,6 +65,20 @@ def test_a_heavy_key_and_keys_in_another_case_are_named():
     assert "no click has" not in warnings
 
 
+def test_a_key_is_the_same_behind_a_spreadsheets_guard_and_a_prefix_is_shown():
+    number, sales = (10**18 + LOG.index).astype(str), SALES.assign(id=10**18 + SALES.index)
+    assert_same_fit(fit(CLICKS.assign(id=('="' + number + '"').where(LOG.visit > 9, "'" + number)), sales), EXPECTED)
+    with pytest.raises(InputError, match=r'One of them has "1\d+", and a click has "l:1\d+"'):
+        fit(CLICKS.assign(id="l:" + number), sales)
+
+
+def test_an_advertising_id_of_zeros_matches_nothing():
+    zeros = "00000000-0000-0000-0000-000000000000"
+    found = fit(*(table.assign(id=table.id.where(table.index < 500, zeros)) for table in (CLICKS, SALES)))
+    assert found["conversions"] == (SALES.sale[SALES.index < 500] <= LOG.click.max()).sum()
+    assert "100 of the clicks have no key" in " ".join(found["warnings"])
+
+
 def test_duplicates_are_counted_after_the_conditions():
     clicks = pd.concat([CLICKS.assign(kind="click"), CLICKS.assign(kind="view")])
     found = fit(clicks, where="kind = 'click' AND shop > 0")

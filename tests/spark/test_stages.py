@@ -47,6 +47,15 @@ def test_param_maps(clicks):
     assert_same_fit(naive.summary.to_dict(), fit_local(LOG, estimator="naive", as_of=as_of))
 
 
+def test_columns_whose_names_have_dots(model, clicks):
+    dotted = clicks.toDF(*(f"a.{name}" for name in clicks.columns))
+    columns = {"numericCols": ["a.price", "a.visits"], "categoricalCols": ["a.campaign", "a.device"]}
+    found = estimator(clickTimeCol="a.click", conversionTimeCol="a.sale", where="a.visits >= 0", **columns).fit(dotted)
+    scored, expected = found.transform(dotted), model.transform(clicks)
+    assert scored.columns[: len(dotted.columns)] == dotted.columns
+    assert_allclose(*(sorted(row[0] for row in rows.select("p_pending").collect()) for rows in (scored, expected)))
+
+
 def test_a_model_and_an_estimator_are_saved_and_loaded(model, clicks, tmp_path):
     model.save(str(tmp_path / "model"))
     loaded = ConversionModel.load(str(tmp_path / "model"))
