@@ -183,7 +183,7 @@ def _ask_which_rows(columns: list[Column], outcome: Column, converted: Mask, adv
             f"{converted.mean():.0%} of the rows have a value in {quote(outcome.name)}, so not all of those can be "
             f"conversions. Set conversion-where.{example} If the table holds only conversions, name it in conversions."
         )
-    elif several := [c for c in advice.events if len(pc.unique(c.text.filter(converted))) > 1]:
+    elif several := [c for c in advice.events if len(pc.unique(pc.filter(c.text, converted))) > 1]:
         advice.choices.append(
             f"If only some of the rows with a value in {quote(outcome.name)} are conversions, set conversion-where, "
             f"like {_condition(several[0])}."

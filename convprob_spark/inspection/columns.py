@@ -116,7 +116,7 @@ def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -
 
 
 def _as_clock_or_duration(column: Column) -> Column | None:
-    given = column.text.filter(~is_one_of(column.text, MISSING_NUMBERS)).drop_null()
+    given = pc.filter(column.text, ~is_one_of(column.text, MISSING_NUMBERS)).drop_null()
     if not len(given):
         return None
     detail = f"such as {quote(given[0].as_py())}"

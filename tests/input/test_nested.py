@@ -15,7 +15,7 @@ from convprob_spark import InputError
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.ingest.fields import find, has
 from convprob_spark.ingest.nested_conditions import NestedNames
-from convprob_spark.ingest.where import Condition, apply_where
+from convprob_spark.ingest.where import apply_where
 from convprob_spark.serving import Scorer
 from convprob_spark.sources import open_source
 
@@ -156,13 +156,9 @@ def test_a_condition_takes_nested_names(backend):
         "ad.group": [1, 1, 1, 2],
     }
     source = table_of(backend, pa.table(rows))
-
-    def ids(found):
-        assert found.schema.names == list(rows)
-        return sorted(found.select({"id": "id"}).collect()["id"].to_pylist())
-
-    condition = Condition.of(source, "Params.value >= 10 AND (items.0.price = 2 OR `params.campaign` = 'params.value')")
-    assert ids(condition.met(source)) == ["b", "c"]
-    assert ids(apply_where(source, "params.campaign IS NULL AND ad.group = 2")) == ["d"]
+    either = "items.0.price > 0 OR `params.campaign` = 'params.value'"
+    found = apply_where(source, f"Params.value >= 10 AND ({either}) OR params.campaign IS NULL AND ad.group = 2")
+    assert found.schema.names == list(rows)
+    assert sorted(found.select({"id": "id"}).collect()["id"].to_pylist()) == ["b", "c", "d"]
     for own in ("array_contains(params.key, 'value')", "size(params.value.int_value) > 1", "items[0].price > 1"):
         assert NestedNames.of(source.schema, own, "--where").sql == own

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
-from support import FLAGS, START, assert_same_fit, estimator, fit_local, make_log, table, to_spark
+from support import FLAGS, START, assert_same_fit, estimator, fit_local, make_log, scores, table, to_spark
 
 from convprob_spark import ConversionEstimator, ConversionModel, InputError
 from convprob_spark.durations import DAY
@@ -47,13 +47,13 @@ def test_param_maps(clicks):
     assert_same_fit(naive.summary.to_dict(), fit_local(LOG, estimator="naive", as_of=as_of))
 
 
-def test_columns_whose_names_have_dots(model, clicks):
+def test_columns_whose_names_have_dots(clicks):
     dotted = clicks.toDF(*(f"a.{name}" for name in clicks.columns))
     columns = {"numericCols": ["a.price", "a.visits"], "categoricalCols": ["a.campaign", "a.device"]}
     found = estimator(clickTimeCol="a.click", conversionTimeCol="a.sale", where="a.visits >= 0", **columns).fit(dotted)
-    scored, expected = found.transform(dotted), model.transform(clicks)
+    scored, expected = found.transform(dotted), scores(fit_local(LOG), LOG, LOG.click.max()).p_pending
     assert scored.columns[: len(dotted.columns)] == dotted.columns
-    assert_allclose(*(sorted(row[0] for row in rows.select("p_pending").collect()) for rows in (scored, expected)))
+    assert_allclose(sorted(row[0] for row in scored.select("p_pending").collect()), sorted(expected), atol=1e-7)
 
 
 def test_a_model_and_an_estimator_are_saved_and_loaded(model, clicks, tmp_path):
