@@ -23,6 +23,7 @@ from convprob_spark.ingest.fields import find
 from convprob_spark.ingest.join import KeyedTable, join_events
 from convprob_spark.ingest.key_checks import key_warnings
 from convprob_spark.ingest.keys import CONVERSIONS_TABLE, find_keys
+from convprob_spark.ingest.lost_deals import lost_deal_warnings
 from convprob_spark.ingest.row_faults import line_inputs
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
@@ -168,6 +169,8 @@ class ClickLog:
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys]) + zone_warnings(click, conversion)
         warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], conversion)
+        if self.spec.conversion_where is None:
+            warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)
         if conversion.form.grain == DAY != click.form.grain:
             warnings += (
                 f"Column {quote(conversion.field.name)} has dates alone, so each conversion counts from the start of "

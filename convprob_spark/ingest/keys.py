@@ -52,7 +52,7 @@ class Key:
         """
         missing = _MISSING if self.missing_matches else _MISSING + _UNKNOWN
         parts = [_as_key(batch[alias], field, missing) for alias, field in zip(self.inputs, self.fields, strict=True)]
-        parts = [part.fill_null("") for part in parts] if self.missing_matches else parts
+        parts = [_without_midnight(part).fill_null("") for part in parts] if self.missing_matches else parts
         text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(_escaped, parts), _BETWEEN)
         hashes = hash_rows([pc.utf8_lower(text) if any_case else text], len(text))
         # Rows without a key need not meet, so they are spread over the partitions.
@@ -112,6 +112,11 @@ def _as_key(values: pa.Array, field: pa.Field, missing: tuple[str, ...]) -> pa.A
     if pc.any(pc.match_substring(text, ".0")).as_py():
         text = pc.replace_substring_regex(text, r"^(-?[0-9]+)\.0+$", r"\1")
     return only_where(~is_one_of(text, missing), text)
+
+
+def _without_midnight(text: pa.Array) -> pa.Array:
+    """A cohort's date may be a date in one table, and a timestamp in the other."""
+    return pc.replace_substring_regex(text, r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]00:00(:00(\.0+)?)?Z?$", r"\1")
 
 
 def _whole_floats(values: pa.Array) -> pa.Array:

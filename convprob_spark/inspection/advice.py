@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Mask
+from convprob_spark.design.values import MISSING_NUMBERS
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import listing, quote
 from convprob_spark.ingest.text import as_mask
@@ -41,7 +42,7 @@ def advise(columns: list[Column]) -> Advice:
         for column in columns
         if column.kind is Kind.CATEGORY and len(column.levels) <= _MAX_EVENTS
         if column.is_called(_EVENT_WORDS) or column.spaced_name == "name"
-        if not column.is_called("value|currency|revenue")
+        if not column.is_called("value|currency|revenue") and not column.is_called_a_delay
     ]
     click, outcome = _times(columns, advice)
     counts = _cohort_counts(columns, advice)
@@ -156,7 +157,7 @@ def _cohort_counts(columns: list[Column], advice: Advice) -> list[Column]:
 
 
 def _is_count(level: str) -> bool:
-    return level.replace(",", "").replace(".", "").isdigit()
+    return level.replace(",", "").replace(".", "").isdigit() or level.lower() in MISSING_NUMBERS
 
 
 def _gives_away(column: Column, converted: Mask) -> bool:

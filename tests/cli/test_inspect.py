@@ -81,7 +81,8 @@ def test_a_table_of_events_is_not_taken_for_one_of_clicks(inspect):
 def test_cohorts_get_their_key_weight_and_count(inspect):
     cohorts = LOG.assign(date=written(LOG.click, "%Y%m%d"), lag=(LOG.sale - LOG.click) // DAY)
     counts = cohorts.groupby(["date", "device", "lag"]).size().rename("conversions").reset_index()
-    assert inspect(counts.assign(clicks=50 + counts.date.astype(int) % 7))[0] == {
+    clicks = (50 + counts.date.astype(int) % 7).astype(str).mask(counts.duplicated(["date", "device"]), " --")
+    assert inspect(counts.assign(clicks=clicks))[0] == {
         "click-time": "date",
         "time-format": "yyyyMMdd",
         "conversion-delay": "lag",

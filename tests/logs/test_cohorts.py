@@ -98,6 +98,11 @@ def test_in_python_with_dates_of_conversion_and_a_condition():
             convprob_spark.fit(rows, **names | changes)
 
 
+def test_a_cohorts_date_may_be_a_timestamp_in_one_table(local, tmp_path):
+    clicks, lags = "date,campaign,clicks\n2024-03-01 00:00:00,a,9\n", "date,campaign,lag,sales\n2024-03-01,a,1,2\n"
+    assert expanded(local, tmp_path, clicks, lags) == ({("a", 1): 2, ("a", -1): 7}, {})
+
+
 def test_running_totals_and_dates_across_a_change_of_the_clocks_are_warned_of(fit_json):
     days = pd.DataFrame({"date": pd.date_range("2024-03-01", periods=40), "clicks": 50})
     flags = "--input", "cohorts.csv", "--click-time", "date", "--key", "date", "--weight", "clicks", "--window", "20d"

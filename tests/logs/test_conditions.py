@@ -62,6 +62,16 @@ def test_a_condition_that_no_row_meets_is_suspected():
         fit(DEALS, "stage = 'Won'")
 
 
+def test_lost_deals_with_a_close_date_are_warned_of_unless_it_is_a_placeholder():
+    is_lost = ~WON & (LOG.index % 2 == 0)
+    deals = LOG.assign(StageName=WON.map({True: "closedwon", False: "Open"}).mask(is_lost, "closedlost"))
+    closed = deals.assign(sale=LOG.sale.mask(is_lost, LOG.click + 60))
+    with pytest.warns(UserWarning, match=f'{is_lost.sum()} of the {(WON | is_lost).sum()} rows .* "closedlost"'):
+        fit(closed, None)
+    for data, condition in (closed, "true"), (deals.assign(sale=LOG.sale.mask(is_lost, 0)), None):
+        assert "closedlost" not in " ".join(fit(data, condition).summary.to_dict()["warnings"])
+
+
 def test_a_won_deal_without_a_time_is_warned_of():
     with pytest.warns(UserWarning, match="3 rows meet `conversion_where` and have nothing"):
         fit(DEALS.assign(sale=DEALS.sale.drop(DEALS.index[WON][:3])), "stage = 'won'")

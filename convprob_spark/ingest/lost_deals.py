@@ -1,0 +1,54 @@
+"""A CRM export whose lost deals have a close date too, and would pass for conversions."""
+
+import re
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.design.names import words
+from convprob_spark.engine.table import Table
+from convprob_spark.errors import quote
+from convprob_spark.ingest.text import as_text, matching
+from convprob_spark.ingest.time_columns import TimeColumn
+from convprob_spark.ingest.time_rules import NONE
+
+_STATE = re.compile(r"(stage|status|outcome)(name)?$")
+_LOST = r"(?i)(^|[^a-z]|closed)(lost|failed|declined|rejected|disqualified)($|[^a-z])"
+_RECENT = 1.7e15
+_MAX_SHARE = 0.95
+"""If nearly all the conversions are in such a state, then that state is what is being counted."""
+
+
+def lost_deal_warnings(table: Table, conversion: TimeColumn) -> tuple[str, ...]:
+    """This costs a pass if the table has a column that is called like a stage."""
+    names = [field.name for field in table.schema if field.type == pa.string() and _STATE.search(words(field.name))]
+    if not names or table.is_stream:
+        return ()
+    states = {f"state{j}": name for j, name in enumerate(names)}
+    selected = table.select({"time": conversion.field.name, **states})
+    timed, lost = selected.sum(partial(_count_lost, conversion, tuple(states))) or (0, {})
+    for alias, name in states.items():
+        counts = {state: count for (column, state), count in lost.items() if column == alias}
+        if 0 < (total := sum(counts.values())) < _MAX_SHARE * timed:
+            return (
+                f"{total:,} of the {timed:,} rows with a value in {quote(conversion.field.name)} have a state like "
+                f"{quote(min(counts))} in column {quote(name)}, and yet count as conversions. Say which rows are "
+                "conversions with --conversion-where. If they all are, set it to true.",
+            )
+    return ()
+
+
+def _count_lost(
+    conversion: TimeColumn, aliases: tuple[str, ...], batch: pa.RecordBatch
+) -> tuple[int, dict[tuple[str, str], int]]:
+    value = conversion.read(batch["time"])[0]
+    # Placeholders like 1970-01-01 are told by their distance from a click, for which any recent time will do.
+    is_timed = conversion.delays(np.full(len(value), _RECENT), value) < NONE
+    counts = {}
+    for alias in aliases:
+        text = as_text(batch[alias])
+        for entry in pc.value_counts(pc.filter(text, is_timed & matching(text, _LOST))).to_pylist():
+            counts[alias, entry["values"]] = entry["counts"]
+    return int(np.count_nonzero(is_timed)), counts
