@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from convprob_spark import Model
 from convprob_spark.design.columns import Columns
+from convprob_spark.design.history import HISTORY
 from convprob_spark.design.raw import read_blocks
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.serial import SerialBlocks
@@ -54,6 +55,31 @@ def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):
     return log
 
 
+def history_by_loop(users, clicks, sales, weights=None):
+    """What ``--user`` derives, by looking at every other row of each row's user. Times are seconds."""
+    weights = np.ones(len(users)) if weights is None else weights
+    rows, by_user, found = list(zip(users, clicks, sales, weights, strict=True)), {}, []
+    for user, *row in rows:
+        by_user.setdefault(user, []).append(row)
+    for user, now, _, _ in rows:
+        if pd.isna(user) or pd.isna(now):
+            found.append((np.nan, np.nan, False))
+            continue
+        made = [(click, sale, weight) for click, sale, weight in by_user[user] if click <= now and weight > 0]
+        earlier = [(click, weight) for click, _, weight in made if click < now]
+        since = now - max(earlier)[0] if earlier else np.nan
+        found.append((sum(weight for _, weight in earlier), since, any(sale < now for _, sale, _ in made)))
+    return pd.DataFrame(found, columns=list(HISTORY)).astype(dict.fromkeys(HISTORY[:2], float))
+
+
+def with_money(log, seed=0, spread=0.5):
+    """A log of ``make_log``, with a cost, and a value that grows with the delay around the mean ``worth``."""
+    random, delay = np.random.default_rng([seed, 1]), (log.sale - log.click) / DAY
+    worth = 40 * log.campaign.map({"a": 1, "b": 2, "c": 0.5, "d": 1}) * (1 + delay / 10)
+    noise = random.lognormal(-(spread**2) / 2, spread, len(log))
+    return log.assign(worth=worth, value=(worth * noise).round(2), cost=random.gamma(4, 2, len(log)).round(2))
+
+
 def events(log, columns=COLUMNS):
     """The event batch that an engine would make of the log."""
     arrays = {
@@ -62,7 +88,7 @@ def events(log, columns=COLUMNS):
         "fault": pa.nulls(len(log), pa.string()),
         **{alias: pa.array(log[name]) for alias, name in columns.aliases().items()},
     }
-    arrays |= {name: pa.array(log[name]) for name in ("weight", "identity") if name in log}
+    arrays |= {name: pa.array(log[name]) for name in ("weight", "identity", "value") if name in log}
     return pa.Table.from_pydict(arrays).combine_chunks().to_batches()[0]
 
 
@@ -71,7 +97,7 @@ def local_log(log, columns=COLUMNS, as_of=None, parts=1):
     batch, size = events(log, columns), -(-len(log) // parts)
     batches = [batch.slice(start, size) for start in range(0, len(log), size)]
     blocks = [block for part in batches for block in read_blocks([part], columns, as_of)]
-    return Log(SerialBlocks(blocks), columns, as_of)
+    return Log(SerialBlocks(blocks), columns, as_of, value="value" if "value" in log else None)
 
 
 def fit_local(log, columns=COLUMNS, as_of=None, parts=1, previous=None, prior=None, **settings):

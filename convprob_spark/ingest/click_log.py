@@ -7,32 +7,31 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.design.columns import VECTOR, Columns, vector_sizes
+from convprob_spark.design.columns import Columns
 from convprob_spark.design.input_stats import Span
 from convprob_spark.design.raw import screen
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.engine.table import BatchFunction, Selection, Table, columns_of, map_batches
-from convprob_spark.errors import InputError, quote
 from convprob_spark.ingest.cohorts import Cohorts
-from convprob_spark.ingest.covariates import CovariateReader, vector_field, vector_names
+from convprob_spark.ingest.conversion_checks import date_warnings, untimed_row_warnings
+from convprob_spark.ingest.covariates import CovariateReader
 from convprob_spark.ingest.date_detection import detect_forms
 from convprob_spark.ingest.date_forms import DateForm
 from convprob_spark.ingest.decimals import rounding_warnings
 from convprob_spark.ingest.event_reader import EventReader
 from convprob_spark.ingest.fields import find
+from convprob_spark.ingest.history import History, given_warnings
 from convprob_spark.ingest.join import KeyedTable, join_events
-from convprob_spark.ingest.key_checks import key_warnings
+from convprob_spark.ingest.key_checks import key_warnings, user_warnings
 from convprob_spark.ingest.keys import CONVERSIONS_TABLE, find_keys
 from convprob_spark.ingest.lost_deals import lost_deal_warnings
 from convprob_spark.ingest.row_faults import line_inputs
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
-from convprob_spark.ingest.time_rules import NONE
 from convprob_spark.ingest.where import Condition, apply_where
 from convprob_spark.ingest.zone_hints import zone_warnings
 from convprob_spark.ingest.zones import to_utc, to_wall_clock
 
-MAX_NUMBERS = 2000
 _COUNTED = "_convprob_counted"
 
 
@@ -50,13 +49,17 @@ class ClickLog:
     """In a log that holds its own conversions, the rows in which they count."""
     cohorts: Cohorts | None = None
     """For a cohort table. If there is one table, ``conversions`` is that table too."""
+    history: History | None = None
+    """Set if the users' history is to be derived, and is not in the clicks already."""
 
     @classmethod
     def open(
         cls, clicks: Table, conversions: Table | None, spec: LogSpec, columns: Columns, verbatim: Collection[str] = ()
     ) -> "ClickLog":
         """Find and check every column. In the columns ``verbatim``, a level keeps the spelling that a model knows."""
-        covariates = CovariateReader.of(clicks.schema, columns, spec.features, spec.weight, verbatim)
+        history = History.of(clicks, spec.user, columns)
+        given = columns if history is None else columns.without_history()
+        covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
         click = find(clicks.schema, spec.click_time, "--click-time")
         conversion = find(table.schema, spec.conversion, flag, "the log" if conversions is None else CONVERSIONS_TABLE)
@@ -73,9 +76,9 @@ class ClickLog:
             covariates,
             line_inputs(clicks.schema),
             {},
-        )
+        ).with_amounts(spec, clicks.schema, conversions and conversions.schema)
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
-        log = cls(chosen, clicks, conversions, spec, reader, columns)
+        log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
         if spec.conversion_count is not None:
             log = replace(
                 log, conversions=table, cohorts=Cohorts.of(clicks, conversions, spec.conversion_count, reader)
@@ -107,11 +110,19 @@ class ClickLog:
         own, other = find_keys(self.clicks.schema, self.conversions.schema, self.spec)
         return KeyedTable(self.clicks, own), KeyedTable(self.conversions, other)
 
+    @property
+    def _is_joined_by_user(self) -> bool:
+        return self.history is not None and self.conversions is not None and self._keyed[0].key == self.history.user
+
     def events(self, carried: Selection | None = None, dictionaries: bool = True) -> Table:
         """The events that ``design.raw`` describes, with the ``carried`` columns beside them.
 
         With ``dictionaries``, the levels may arrive dictionary-encoded. That is faster, but rules out a shuffle.
         """
+        if self.history is not None:
+            plain = replace(self, reader=replace(self.reader, has_history=True), history=None)
+            events = plain.events({**(carried or {}), **self.history.inputs}, dictionaries=False)
+            return self.history.add_to(events, self.reader, self._is_joined_by_user)
         reader = replace(self.reader, carried=carried or {})
         if self.cohorts is not None:
             return self.cohorts.events(*self._keyed, reader)
@@ -123,7 +134,7 @@ class ClickLog:
 
     def with_columns(self, function: BatchFunction, added: pa.Schema) -> Table:
         """Every column of the clicks, followed by those that ``function`` makes of each batch of their events."""
-        if self.conversions is None:
+        if self.conversions is None and self.history is None:
             rows = self._rows.with_columns(self.reader.inputs, partial(_of_events, self.reader, function), added)
             names = [*self.clicks.schema.names, *added.names]
             return rows if self.counted is None else rows.select({name: name for name in names})
@@ -141,7 +152,7 @@ class ClickLog:
             return False
         if self.clicks.is_stream:
             return True
-        times = replace(self, reader=replace(self.reader, covariates=CovariateReader({}, {}, None)))
+        times = replace(self, reader=replace(self.reader, covariates=CovariateReader({}, {}, None)), history=None)
         unconverted, rows = times.events().sum(_count_unconverted) or (0, 0)
         return bool(unconverted or not rows)
 
@@ -153,8 +164,8 @@ class ClickLog:
         fallible = [name for alias, name in self.columns.aliases().items() if _may_be_unusable(fields.get(alias))]
         columns = Columns(tuple(fallible), (), self.columns.features)
         covariates = CovariateReader.of(self.clicks.schema, columns, self.spec.features, self.spec.weight)
-        events = replace(self, reader=replace(self.reader, covariates=covariates)).events()
-        return events.sum(partial(_usable_span, columns))
+        events = replace(self, reader=replace(self.reader, covariates=covariates), history=None).events()
+        return usable_span(events, columns)
 
     def end_of_date(self, click: int) -> int:
         """Return the last moment of a click's day if its time is a date alone, and otherwise that time."""
@@ -167,15 +178,12 @@ class ClickLog:
         """Return the warnings about how the columns are written, and about the keys. Checking the keys costs a pass."""
         click, conversion = self.reader.click, self.reader.conversion
         keys = () if self.conversions is None else self._keyed[0].key.fields
-        warnings = rounding_warnings([click.field, conversion.field, *keys]) + zone_warnings(click, conversion)
-        warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], conversion)
+        warnings = rounding_warnings([click.field, conversion.field, *keys])
+        warnings += date_warnings(click, conversion) + self.history_warnings()
+        warnings += zone_warnings(click, conversion)
+        warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], self.reader)
         if self.spec.conversion_where is None:
             warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)
-        if conversion.form.grain == DAY != click.form.grain:
-            warnings += (
-                f"Column {quote(conversion.field.name)} has dates alone, so each conversion counts from the start of "
-                "its day, or from its click. Delays are up to a day too short. Export the time of day too.",
-            )
         if self.conversions is None:
             return warnings + self.untimed_warnings()
         if self.cohorts is not None and self.cohorts.is_one_table:
@@ -184,21 +192,17 @@ class ClickLog:
         unfiltered = None if self.spec.where is None else self.all_clicks
         return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec))
 
+    def history_warnings(self) -> tuple[str, ...]:
+        """This costs a pass, unless the user is the key, which has its own warnings."""
+        if self.history is None:
+            return given_warnings(self.clicks.schema, self.spec.user) if self.columns.has_history else ()
+        return () if self._is_joined_by_user else user_warnings(KeyedTable(self.clicks, self.history.user))
+
     def untimed_warnings(self) -> tuple[str, ...]:
         """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""
         if self.counted is None or self.clicks.is_stream:
             return ()
-        column = self.reader.conversion
-        untimed = self.counted.met(self.clicks).select({"time": column.field.name}).sum(partial(_count_none, column))
-        warning = (
-            f"{untimed or 0:,} rows meet --conversion-where and have nothing in column {quote(column.field.name)}, so "
-            "they count as not converted. If they did convert, fill it in."
-        )
-        return (warning,) if untimed else ()
-
-
-def _count_none(column: TimeColumn, batch: pa.RecordBatch) -> int:
-    return int(np.count_nonzero(column.read(batch["time"])[0] == NONE))
+        return untimed_row_warnings(self.counted.met(self.clicks), self.reader.conversion)
 
 
 def _of_events(reader: EventReader, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -219,34 +223,10 @@ def _may_be_unusable(field: pa.Field | None) -> bool:
     return field is not None and (field.type == pa.string() or pa.types.is_floating(field.type))
 
 
+def usable_span(events: Table, columns: Columns) -> Span | None:
+    return events.sum(partial(_usable_span, columns))
+
+
 def _usable_span(columns: Columns, events: pa.RecordBatch) -> Span | None:
     block, usable, _ = screen(events, columns, None)
     return Span.of(block.click[usable], block.delay[usable])
-
-
-def name_columns(clicks: Table, spec: LogSpec) -> Columns:
-    """The covariates of a new fit."""
-    features = () if spec.features is None else _feature_names(clicks, spec.features)
-    if len(spec.numeric) + len(features) > MAX_NUMBERS:
-        raise InputError(
-            f"There are {len(spec.numeric) + len(features):,} numeric covariates, and the limit is "
-            f"{MAX_NUMBERS:,}. Pass categories unencoded, in --categorical, where there is room for millions."
-        )
-    return Columns(spec.numeric, spec.categorical, features)
-
-
-def _feature_names(clicks: Table, name: str) -> tuple[str, ...]:
-    """The names that earlier Pipeline stages gave to the Vector's entries, or else their positions."""
-    field = vector_field(clicks.schema, name)
-    size, known = vector_names(field)
-    if size is None:
-        reader = CovariateReader({}, {}, field)
-        sizes = map_batches(clicks.select(reader.inputs), partial(_sizes, reader)).first(1)
-        if not sizes:
-            raise InputError(f"featuresCol: column {quote(name)} holds no vectors. Check the stages before this one.")
-        size = int(sizes[0])
-    return tuple(known.get(j) or f"{name}[{j}]" for j in range(size))
-
-
-def _sizes(reader: CovariateReader, batch: pa.RecordBatch) -> pa.RecordBatch:
-    return pa.record_batch([pa.array(vector_sizes(reader.read(batch)[VECTOR].drop_null())).cast(pa.string())], ["size"])

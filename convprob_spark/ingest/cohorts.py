@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.amounts import COST, VALUE
 from convprob_spark.design.columns import Columns
 from convprob_spark.design.faults import Fault
 from convprob_spark.design.values import numbers
@@ -25,11 +26,11 @@ from convprob_spark.ingest.keys import KEY, Key, number_keys, readable_keys
 from convprob_spark.ingest.lag_buckets import WIDE_BUCKETS, read_buckets
 from convprob_spark.ingest.row_faults import mark_faults
 from convprob_spark.ingest.running_totals import COUNT, running_total_warnings
-from convprob_spark.ingest.text import as_text
+from convprob_spark.ingest.text import as_text, only_where
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import HOUR, NONE, UNREADABLE, click_of_moment
 
-_DAYS, _WRITTEN = "days", "written"
+_DAYS, _WRITTEN, _MEAN_VALUE = "days", "written", "mean_value"
 _DAY = float(DAY * MICROS)
 
 
@@ -58,31 +59,38 @@ class Cohorts:
         return () if self.last_click is None else WIDE_BUCKETS
 
     def events(self, clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
-        lags = self._lags(conversions, reader.conversion)
+        lags = self._lags(conversions, reader)
         return map_batches(click_rows(clicks, reader).union(lags).shuffle(HASH), partial(self._expand, reader))
 
-    def warnings(self, conversions: KeyedTable, column: TimeColumn) -> tuple[str, ...]:
-        return running_total_warnings(self._lags(conversions, column))
+    def warnings(self, conversions: KeyedTable, reader: EventReader) -> tuple[str, ...]:
+        return running_total_warnings(self._lags(conversions, reader))
 
-    def _lags(self, conversions: KeyedTable, column: TimeColumn) -> Table:
-        inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: column.field.name}
+    def _lags(self, conversions: KeyedTable, reader: EventReader) -> Table:
+        inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: reader.conversion.field.name}
         inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
-        return map_batches(conversions.table.select(inputs), partial(self._read_lags, column, conversions.key))
+        inputs |= {} if reader.conversion_value is None else {VALUE: reader.conversion_value.field.name}
+        return map_batches(conversions.table.select(inputs), partial(self._read_lags, reader, conversions.key))
 
-    def _read_lags(self, column: TimeColumn, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def _read_lags(self, reader: EventReader, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The rows that count any conversions. Malformed lines are reported with the clicks, or with the keys."""
         batch = batch.filter(batch[BAD_LINE].is_null()) if BAD_LINE in batch.schema.names else batch
         (count,) = map(numbers, self.count.read(batch).values())
-        value, days = column.read(batch[CONVERSION])[0], np.ones(len(count))
+        value, days = reader.conversion.read(batch[CONVERSION])[0], np.ones(len(count))
         if self.last_click is not None:
             start, end = read_buckets(batch[CONVERSION])
             value, days = np.where(np.isnan(start), value, start * _DAY), np.fmax(end - start, 1)
         arrays = {CONVERSION: value, _DAYS: days, COUNT: count, _WRITTEN: as_text(batch[CONVERSION])}
+        if reader.conversion_value is not None:
+            arrays[_MEAN_VALUE] = reader.conversion_value.read(batch[VALUE]) / np.where(
+                np.isfinite(count) & (count > 0), count, 1
+            )
         return pa.RecordBatch.from_pydict(arrays | key.read(batch)).filter(pa.array(np.nan_to_num(count) != 0))
 
     def _expand(self, reader: EventReader, batch: pa.RecordBatch) -> pa.RecordBatch:
         codes, is_lag = number_keys(batch[KEY]), np.asarray(batch[CONVERSION].is_valid())
-        own = [name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, COUNT, _WRITTEN)]
+        own = [
+            name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, COUNT, _WRITTEN, _MEAN_VALUE)
+        ]
         rows = batch.select(own).filter(pa.array(~is_lag))
         # A row with a fault stands alone, so that it is set aside under that fault.
         key = np.where(np.asarray(rows["fault"].is_valid()), len(codes) + np.arange(len(rows)), codes[~is_lag])
@@ -111,6 +119,10 @@ class Cohorts:
         taken = np.append(cohort[lag], np.arange(len(first)))
         arrays = {name: values.take(taken) for name, values in cohorts.items()}
         arrays[WEIGHT] = pa.array(np.append(count[lag] * share, others))
+        if reader.conversion_value is not None:
+            arrays[VALUE] = pa.array(np.append(numbers(batch[_MEAN_VALUE].take(lags[lag])), np.zeros(len(first))))
+        if COST in arrays:  # It is the whole cohort's, so only one of its events has it.
+            arrays[COST] = only_where(np.arange(len(taken)) >= len(lag), arrays[COST])
         written = batch[_WRITTEN].take(np.append(lags[lag], np.zeros(len(first), np.int64)))
         return reader.with_delays(arrays, np.append(delay, np.full(len(first), NONE)), pc.fill_null(written, ""))
 
@@ -129,6 +141,9 @@ class Cohorts:
         aliases = [alias for alias in (CLICK, *reader.covariates.inputs, *reader.carried) if alias != WEIGHT]
         values = hash_values([rows[alias] for alias in aliases], len(key))
         differs = (values != values[first[cohort]]) | (is_stated & (weight != weight[first[cohort]]))
+        if COST in rows.schema.names:
+            cost = np.nan_to_num(numbers(rows[COST]))
+            differs |= (cost != 0) & (cost != cost[first[cohort]])
         return first, weight[first], np.bincount(cohort, differs, len(first)) > 0
 
     def _spread(self, click: Floats, delay: Floats, days: Floats) -> tuple[Integers, Floats, Floats]:

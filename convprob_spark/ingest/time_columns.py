@@ -65,6 +65,11 @@ class TimeColumn:
         unit = self._cell_unit
         return unit.time_unit if unit else note(self.field, DURATION_UNIT)
 
+    @property
+    def delay_unit(self) -> str:
+        """The unit of delays that are numbers."""
+        return self._own_unit or self.spec.delay_unit or self.spec.unit or "s"
+
     def read(self, values: pa.Array) -> tuple[Floats, Floats]:
         """The moments or delays, and the plain numbers that they were read from (NaN where they were not)."""
         values = to_plain(values)
@@ -72,8 +77,7 @@ class TimeColumn:
             return self._typed(values), np.full(len(values), np.nan)
         number = self._numbers(values)
         if self.is_delay:
-            unit = self._own_unit or self.spec.delay_unit or self.spec.unit or "s"
-            delay, is_text = time_rules.delay_of_number(number, unit), np.isnan(number)
+            delay, is_text = time_rules.delay_of_number(number, self.delay_unit), np.isnan(number)
             if is_text.any():
                 delay[is_text] = time_rules.delay_of_number(parse_delays(pc.filter(values, is_text)), "us")
             return delay, number

@@ -11,9 +11,10 @@ from scipy.linalg import block_diag
 from support import START, events, fit_local, make_log, nowcast_local, scores
 
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.model.nowcast import fit_variance, pending_bounds
-from convprob_spark.model.nowcast_sums import DEVELOPMENT, Total, batch_sums
+from convprob_spark.model.nowcast import fit_variance
+from convprob_spark.model.nowcast_sums import DEVELOPMENT, SumsSpec, Total, batch_sums
 from convprob_spark.stats.credibility import EDGES
+from convprob_spark.stats.pending import PendingCount
 
 AS_OF = START + 45 * DAY
 LOG = make_log(2000)
@@ -21,9 +22,9 @@ LOG.loc[::9, "price"] = np.nan
 GROUP = LOG.index.to_numpy() % 3
 
 
-def sums(model, log, group, as_of=AS_OF):
+def sums(model, log, group, as_of=AS_OF, horizon=None):
     batch = events(log, model.covariates.columns)
-    return batch_sums(model, batch, as_of * MICROS, group, group.max() + 1, with_gradient=True)
+    return batch_sums(model, batch, as_of * MICROS, group, group.max() + 1, SumsSpec(horizon=horizon))
 
 
 @pytest.mark.parametrize("family", ["exponential", "weibull", "piecewise"])
@@ -47,6 +48,25 @@ def test_the_gradient_is_that_of_the_scored_p_pending(family):
     )
 
 
+@pytest.mark.parametrize("family", ["weibull", "piecewise"])
+def test_a_horizon_takes_the_arrivals_up_to_it_and_has_their_gradient(family):
+    model, horizon = fit_local(LOG, as_of=AS_OF, delay_model=family), 7 * DAY
+    theta, width = np.concatenate([model.coefficients, model.delay.theta]), len(model.coefficients)
+    waiting = LOG[(LOG.click > AS_OF - horizon) & ~(LOG.sale <= AS_OF)].assign(sale=np.nan)
+
+    def pending(theta):  # A click converts either by the horizon, or after it.
+        moved = replace(model, coefficients=theta[:width], delay=replace(model.delay, theta=theta[width:]))
+        now = scores(moved, waiting, AS_OF).p_pending
+        then = scores(moved, waiting.assign(click=AS_OF - horizon), AS_OF).p_pending
+        return np.bincount(GROUP[waiting.index], (now - then) / (1 - then))
+
+    slopes = np.column_stack([pending(theta + step) - pending(theta - step) for step in 1e-5 * np.eye(len(theta))])
+    found = sums(model, LOG, GROUP, horizon=horizon).toarray()
+    assert_allclose(found[:, Total.PENDING], pending(theta))
+    assert_allclose(found[:, Total.CONVERSIONS], np.bincount(GROUP, LOG.sale <= np.minimum(LOG.click + horizon, AS_OF)))
+    assert_allclose(found[:, len(Total) : -DEVELOPMENT], slopes / 2e-5, rtol=1e-5, atol=1e-7)
+
+
 def test_weights_are_repeats():
     model, weight = fit_local(LOG, as_of=AS_OF, delay_model="weibull"), LOG.index.to_numpy() % 4
     repeated = sums(model, LOG.loc[LOG.index.repeat(weight)], GROUP.repeat(weight))
@@ -63,13 +83,13 @@ def test_a_group_past_its_window_is_final():
 
 def test_the_bounds_suit_small_counts():
     mean = np.geomspace(1e-4, 300, 200)
-    lower, upper = pending_bounds(mean, mean, np.full(200, np.inf))
+    lower, upper = PendingCount(mean, mean, np.full(200, np.inf)).bounds()
     held = stats.poisson.cdf(upper, mean) - stats.poisson.cdf(np.ceil(lower) - 1, mean)
     assert held.min() > 0.93
     assert held[mean > 30].max() < 0.97
     assert ((lower >= 0) & (lower <= mean) & (mean <= upper)).all()
     # Two clicks, each as likely as not to convert.
-    assert pending_bounds(np.array([1.0]), np.array([0.5]), np.array([2.0])) == (0, 2)
+    assert PendingCount(np.array([1.0]), np.array([0.5]), np.array([2.0])).bounds() == (0, 2)
 
 
 def test_the_triangle_expects_of_each_interval_what_a_true_model_sees():
