@@ -17,6 +17,7 @@ from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.ingest.fields import ROW
 from convprob_spark.ingest.frames import column_names, frame_column, library_of
 from convprob_spark.ingest.keys import split_names
+from convprob_spark.ingest.lost_deals import is_state
 from convprob_spark.sources import Inputs, Source, open_source
 from convprob_spark.workflows.naming import Naming
 from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS
@@ -178,5 +179,6 @@ def _as_arrow(frame: Any, is_read: Callable[[str], bool]) -> pa.Table:
     names, nulls = column_names(frame), pa.nulls(len(frame))
     if repeated := [name for name in names if is_read(name) and names.count(name) > 1]:
         raise InputError(f"The frame has several columns named {quote(repeated[0])}. Rename all but one.")
-    columns = {name: frame_column(frame, j) if is_read(name) else nulls for j, name in enumerate(names)}
+    wanted = {name for name in names if is_read(name) or is_state(name)}  # A state may show a lost deal.
+    columns = {name: frame_column(frame, j) if name in wanted else nulls for j, name in enumerate(names)}
     return pa.table(columns | {ROW: pa.array(np.arange(len(frame)))})

@@ -21,9 +21,14 @@ _MAX_SHARE = 0.95
 """If nearly all the conversions are in such a state, then that state is what is being counted."""
 
 
+def is_state(name: str) -> bool:
+    """Tell whether a column is called like a deal's stage."""
+    return bool(_STATE.search(words(name)))
+
+
 def lost_deal_warnings(table: Table, conversion: TimeColumn) -> tuple[str, ...]:
     """This costs a pass if the table has a column that is called like a stage."""
-    names = [field.name for field in table.schema if field.type == pa.string() and _STATE.search(words(field.name))]
+    names = [field.name for field in table.schema if field.type == pa.string() and is_state(field.name)]
     if not names or table.is_stream:
         return ()
     states = {f"state{j}": name for j, name in enumerate(names)}
