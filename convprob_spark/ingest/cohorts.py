@@ -23,13 +23,14 @@ from convprob_spark.ingest.fields import BAD_LINE
 from convprob_spark.ingest.hashing import HASH, hash_values
 from convprob_spark.ingest.join import KeyedTable, click_rows
 from convprob_spark.ingest.keys import KEY, Key, number_keys, readable_keys
-from convprob_spark.ingest.lag_buckets import read_buckets
+from convprob_spark.ingest.lag_buckets import WIDE_BUCKETS, read_buckets
 from convprob_spark.ingest.row_faults import mark_faults
+from convprob_spark.ingest.running_totals import COUNT, running_total_warnings
 from convprob_spark.ingest.text import as_text, only_where
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.time_rules import HOUR, NONE, UNREADABLE, click_of_moment
 
-_COUNT, _DAYS, _WRITTEN, _MEAN_VALUE = "count", "days", "written", "mean_value"
+_DAYS, _WRITTEN, _MEAN_VALUE = "days", "written", "mean_value"
 _DAY = float(DAY * MICROS)
 
 
@@ -52,12 +53,23 @@ class Cohorts:
             last_click = max(times or [0.0])
         return cls(counts, conversions is None, last_click)
 
+    @property
+    def buckets(self) -> tuple[float, ...]:
+        """The edges between which the delay fit must not tell one lag from another."""
+        return () if self.last_click is None else WIDE_BUCKETS
+
     def events(self, clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
+        lags = self._lags(conversions, reader)
+        return map_batches(click_rows(clicks, reader).union(lags).shuffle(HASH), partial(self._expand, reader))
+
+    def warnings(self, conversions: KeyedTable, reader: EventReader) -> tuple[str, ...]:
+        return running_total_warnings(self._lags(conversions, reader))
+
+    def _lags(self, conversions: KeyedTable, reader: EventReader) -> Table:
         inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: reader.conversion.field.name}
         inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
         inputs |= {} if reader.conversion_value is None else {VALUE: reader.conversion_value.field.name}
-        lags = map_batches(conversions.table.select(inputs), partial(self._read_lags, reader, conversions.key))
-        return map_batches(click_rows(clicks, reader).union(lags).shuffle(HASH), partial(self._expand, reader))
+        return map_batches(conversions.table.select(inputs), partial(self._read_lags, reader, conversions.key))
 
     def _read_lags(self, reader: EventReader, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The rows that count any conversions. Malformed lines are reported with the clicks, or with the keys."""
@@ -67,7 +79,7 @@ class Cohorts:
         if self.last_click is not None:
             start, end = read_buckets(batch[CONVERSION])
             value, days = np.where(np.isnan(start), value, start * _DAY), np.fmax(end - start, 1)
-        arrays = {CONVERSION: value, _DAYS: days, _COUNT: count, _WRITTEN: as_text(batch[CONVERSION])}
+        arrays = {CONVERSION: value, _DAYS: days, COUNT: count, _WRITTEN: as_text(batch[CONVERSION])}
         if reader.conversion_value is not None:
             arrays[_MEAN_VALUE] = reader.conversion_value.read(batch[VALUE]) / np.where(
                 np.isfinite(count) & (count > 0), count, 1
@@ -77,7 +89,7 @@ class Cohorts:
     def _expand(self, reader: EventReader, batch: pa.RecordBatch) -> pa.RecordBatch:
         codes, is_lag = number_keys(batch[KEY]), np.asarray(batch[CONVERSION].is_valid())
         own = [
-            name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, _COUNT, _WRITTEN, _MEAN_VALUE)
+            name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, COUNT, _WRITTEN, _MEAN_VALUE)
         ]
         rows = batch.select(own).filter(pa.array(~is_lag))
         # A row with a fault stands alone, so that it is set aside under that fault.
@@ -88,7 +100,7 @@ class Cohorts:
         position = np.full(2 * len(codes), -1)
         position[key[first]] = np.arange(len(first))
         lags = np.flatnonzero(is_lag & (position[codes] >= 0))
-        cohort, count = position[codes[lags]], numbers(batch[_COUNT].take(lags))
+        cohort, count = position[codes[lags]], numbers(batch[COUNT].take(lags))
         total = np.bincount(cohort, np.where(count > 0, count, np.inf), len(first))
         miscounted = (total > clicks * (1 + 1e-9)) & (clicks >= 0)
         names = readable_keys(cohorts.pop(KEY))
@@ -137,7 +149,8 @@ class Cohorts:
     def _spread(self, click: Floats, delay: Floats, days: Floats) -> tuple[Integers, Floats, Floats]:
         """Share each bucket evenly among those of its days that had begun by the log's end.
 
-        Return the position of each part's lag, the part's delay, and its share.
+        The shares say how much of a bucket a window or an earlier as-of takes in. The delay fit reads each part as the
+        whole bucket. Return the position of each part's lag, the part's delay, and its share.
         """
         if self.last_click is not None:
             begun = np.floor((self.last_click + HOUR - click - delay) / _DAY) + 1
