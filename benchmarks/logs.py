@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from benchmarks.layout import CATEGORICAL, NUMERIC
 from benchmarks.measure import Run, run_module
 
@@ -57,6 +61,18 @@ class Bench:
         if not path.exists():
             flags = "--rows", rows, "--levels", levels, "--seed", self.seed, "--output", path
             run_module("convprob_spark", "simulate", *flags)
+        return path
+
+    def log_with_revenue(self, millions: float) -> Path:
+        """The same files, in which a sale has a heavy-tailed value that grows with its delay."""
+        source, random = self.log(millions), np.random.default_rng(self.seed)
+        path = source.with_name(f"{source.name}-revenue")
+        path.mkdir(exist_ok=True)
+        for file in sorted(source.glob("*.parquet")):
+            rows = pq.read_table(file)
+            days = (rows["conversion_time"].to_numpy() - rows["click_time"].to_numpy()) / DAY
+            revenue = np.round((1 + days / 10) * random.lognormal(3.5, 1, len(days)), 2)
+            pq.write_table(rows.append_column("revenue", pa.array(revenue, mask=~(days >= 0))), path / file.name)
         return path
 
     def fit(

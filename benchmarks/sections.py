@@ -214,7 +214,7 @@ def wide(bench: Bench) -> Iterator[str]:
 def _ratio(over: list[Fit], under: list[Fit]) -> str:
     """The median and the range of the ratios within each round."""
     ratios = [one.run.seconds / other.run.seconds for one, other in zip(over, under, strict=True)]
-    return f"{np.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
+    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def _attribution(bench: Bench, engine: str) -> Iterator[str]:
@@ -252,7 +252,20 @@ def attribution_spark(bench: Bench) -> Iterator[str]:
     return _attribution(bench, "spark")
 
 
+def value(bench: Bench) -> Iterator[str]:
+    """The same log, which has a column of revenue, with and without ``--value``."""
+    log = bench.log_with_revenue(8)
+    yield _header("fit", "seconds", "passes", "seconds with `--value`", "passes", "ratio")
+    for engine in ("local", "spark"):
+        plain, valued = [], []
+        for _ in range(bench.repeats):
+            plain.append(bench.fit(log, "plain", engine=engine))
+            valued.append(bench.fit(log, "valued", "--value", "revenue", engine=engine))
+        cells = (cell for fits in (plain, valued) for cell in (_timing([fit.run for fit in fits]), fits[0].passes))
+        yield _row(engine, *cells, _ratio(valued, plain))
+
+
 SECTIONS = {
     section.__name__: section
-    for section in (engines, rivals, smaller, score, serving, same, scale, wide, attribution, attribution_spark)
+    for section in (engines, rivals, smaller, score, serving, same, scale, wide, attribution, attribution_spark, value)
 }
