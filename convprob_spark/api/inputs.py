@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 _READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
 _OTHER_ARGUMENTS: tuple[str, ...] = ("conversions", "warm_start", "delay_prior", "engine", "by", *_READ_ARGUMENTS)
-_OTHER_ARGUMENTS += ("spend", *NOWCAST_OPTIONS)
+_OTHER_ARGUMENTS += ("spend", "labels", *NOWCAST_OPTIONS)
 _OTHER_ARGUMENTS += tuple(f"conversion_{name}" for name in _READ_ARGUMENTS)
 NAMING = Naming(
     {name: name for name in (*OPTIONS, *_OTHER_ARGUMENTS)} | {"input": "data", "overwrite": "overwrite=True"}

@@ -19,7 +19,7 @@ from convprob_spark.workflows.grouping import CLICK_DAY, group_names
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
 from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS, NowcastOptions
-from convprob_spark.workflows.options import OPTIONS
+from convprob_spark.workflows.options import OPTIONS, checked, to_switch
 from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
 
 
@@ -42,6 +42,7 @@ class Model:
         data: Any,
         *,
         as_of: str | float | date | None = None,
+        labels: bool = False,
         conversions: Any = None,
         key: str | Sequence[str] | None = None,
         conversion_key: str | Sequence[str] | None = None,
@@ -68,12 +69,13 @@ class Model:
         """Every row and column, with ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``.
 
         ``p_pending`` is added too if the data has the click times, and the conversions are in it or are given.
-        A model with a value adds ``expected_value``.
+        A model with a value adds ``expected_value``. ``labels=True`` adds ``p_label``, on which to train another
+        learner: 1 for a click that has converted, and otherwise its ``p_pending``.
         """
         arguments = dict(locals())
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            found = score(model, inputs)
+            found = score(model, inputs, labels=labels)
             if is_frame:
                 rows = found.table.select({name: name for name in (ROW, *found.columns)}).collect()
                 rows = rows.sort_by(ROW).select(found.columns)
@@ -83,6 +85,7 @@ class Model:
             return rows, [*found.warnings, *gap_warnings(rows.num_rows, counts)]
 
         with NAMING.errors():
+            checked("labels", labels, to_switch)
             model, is_frame = self._reading_as(arguments), library_of(data) is not None
             given = Given.of(arguments)
             rows, warnings = given.run(work, replace(model.options, where=competing_clicks(model)))

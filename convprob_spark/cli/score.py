@@ -2,6 +2,8 @@
 
 from typing import Annotated
 
+import typer
+
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
 from convprob_spark.cli.options import LogFlags, flag
@@ -20,6 +22,9 @@ def score(
     clicks_until: Annotated[str | None, flag("--clicks-until", "TIME", "The first time after the range.")] = None,
     conversions: o.Conversions = None,
     key: o.Key = None,
+    labels: Annotated[
+        bool, typer.Option("--labels", help="Add p_label, a delay-corrected label on which to train any learner.")
+    ] = False,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
     reading: LogFlags,
@@ -43,8 +48,8 @@ def score(
             sink = Sink(backend, output, output_format, overwrite, part=times)
             sink.check(paths)
             progress("Scoring")
-            found = workflow.score(trained, reading.open(backend, input, conversions), times)
-            counted = tuple(name for name in ("p_conversion", "p_pending") if name in found.columns)
+            found = workflow.score(trained, reading.open(backend, input, conversions), times, labels)
+            counted = tuple(name for name in ("p_conversion", "p_pending", "p_label") if name in found.columns)
             return found, sink.write(found.table, Totals(counted))
 
         found, totals = platform.run(work, [*paths, output], [*reading.formats, output_format])

@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from pyspark.ml import Model
+from pyspark.ml.param import Param, Params
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
@@ -20,6 +21,7 @@ from convprob_spark.workflows.grouping import CLICK_DAY, group_names
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.nowcast import nowcast
 from convprob_spark.workflows.nowcast_options import NowcastOptions
+from convprob_spark.workflows.options import to_switch
 from convprob_spark.workflows.score import score
 
 
@@ -28,8 +30,13 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
 
     ``transform`` keeps every row and column. It adds ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``,
     and ``p_pending`` where the click time and conversion columns are there, or where ``conversions`` is set.
-    A model with ``valueCol`` adds ``expected_value``.
+    A model with ``valueCol`` adds ``expected_value``, and ``setLabels(True)`` adds ``p_label``.
     """
+
+    # It has no default, so a saved stage holds it only if it was set.
+    labels: "Param[bool]" = Param(
+        Params._dummy(), "labels", "whether to add p_label, on which to train another learner", to_switch
+    )
 
     def __init__(self, _fitted: FittedModel | None = None) -> None:
         super().__init__()
@@ -40,6 +47,12 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
     def setConversionWhere(self, value: Any) -> "ConversionModel":
         self._saved_condition = None
         return self._set(conversionWhere=value)
+
+    def getLabels(self) -> bool:
+        return bool(self._value("labels"))
+
+    def setLabels(self, value: bool) -> "ConversionModel":
+        return self._set(labels=value)
 
     def _after_loading(self) -> None:
         self._saved_condition = self.getConversionWhere()
@@ -55,7 +68,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
     def _transform(self, dataset: DataFrame) -> DataFrame:
         with stage_backend(dataset.sparkSession) as backend:
             model = self._trained()
-            found = score(model, stage_inputs(backend, dataset, self.getConversions()))
+            found = score(model, stage_inputs(backend, dataset, self.getConversions()), labels=self.getLabels())
             NAMING.warn(found.warnings)
             return backend.lasting_frame(found.table)
 

@@ -14,7 +14,7 @@ NAMING = Naming(
     | {"input": "dataset", "overwrite": "write().overwrite()", "warm_start": "warmStart"}
     | {"delay_prior": "delayPrior"}
     | {"spend_date": "spendDate", "target_cpa": "targetCpa", "target_roas": "targetRoas"}
-    | {name: name for name in ("conversions", "scratch", "by", "horizon", "cost", "spend")}
+    | {name: name for name in ("conversions", "scratch", "by", "horizon", "cost", "spend", "labels")}
 )
 
 P = TypeVar("P", bound="ConversionParams")

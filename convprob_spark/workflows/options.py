@@ -7,6 +7,8 @@ from datetime import date, timedelta
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.formats.dialect import ReadOptions
@@ -47,6 +49,12 @@ def to_count(value: Any) -> int:
     if not to_number(value).is_integer():
         raise TypeError("Give a whole number")
     return int(value)
+
+
+def to_switch(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError("Give True or False")
+    return bool(value)
 
 
 def to_duration(value: Any) -> str:
@@ -110,7 +118,7 @@ OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 }
 """Each option's Param, under whose name it is saved, and the function that checks a value and gives its saved form."""
 
-RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch")
+RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels")
 """The Params that belong to one run, and not to the model that it makes."""
 
 

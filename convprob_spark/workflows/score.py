@@ -19,6 +19,7 @@ from convprob_spark.ingest.row_faults import is_whole_row, line_faults, line_inp
 from convprob_spark.ingest.text import only_where
 from convprob_spark.ingest.where import Condition
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.labels import LABEL, expected_labels
 from convprob_spark.model.predict import PENDING, SCORES, score_batch, score_names
 from convprob_spark.settings import EVERY
 from convprob_spark.sources import Inputs
@@ -34,14 +35,16 @@ class Scores:
     warnings: tuple[str, ...]
 
 
-def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -> Scores:
+def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, labels: bool = False) -> Scores:
     """Every row and column, or with ``times`` the clicks in that range. The as-of is that of the whole input."""
     clicks, spec = inputs.clicks.table, model.log_spec()
     log, warnings = _timed_log(model, inputs)
+    if labels:
+        _check_labels(model, clicks, log)
     if model.fitted.covariates.columns.has_history and log is None:
         _check_history_is_given(model, clicks)
         warnings += given_warnings(clicks.schema, spec.user)
-    names = tuple((_added(model, False) if log is None else _added_to(model, log)).names)
+    names = tuple((_added(model, False) if log is None else _added_to(model, log, labels)).names)
     if taken := [name for name in names if is_taken(clicks.schema, name)]:
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
     if times is not None:
@@ -56,7 +59,8 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None) -
     if log is None:
         scored = _without_pending(model, clicks)
     else:
-        scored, doubts = _with_pending(model, log, clicks, competing_clicks(model) if needs_all else None, has_rivals)
+        where = competing_clicks(model) if needs_all else None
+        scored, doubts = _with_pending(model, log, clicks, where, has_rivals, labels)
         warnings += doubts
     if times is not None and needs_all:
         scored = scored.between(times)
@@ -69,6 +73,36 @@ def competing_clicks(model: TrainedModel) -> str | None:
     """Return the fit's ``--where`` if it said which rows compete for a conversion, or make up a user's history."""
     options = model.options
     return options.where or None if options.attribution != EVERY or options.user else None
+
+
+def _check_labels(model: TrainedModel, clicks: Table, log: ClickLog | None) -> None:
+    """Refuse to give labels that would lack the correction. ``log`` is that of ``_timed_log``."""
+    spec = model.log_spec()
+    if model.fitted.delay is None:
+        raise InputError(
+            "--labels needs the delays, and a naive model knows nothing of them. "
+            "Fit the model with --estimator bias-adjusted or dfm."
+        )
+    if spec.conversion_count is not None:
+        raise InputError(
+            "--labels needs a row for each click, and the model was fitted to cohorts. Fit it to single clicks, or "
+            "take each cohort's expected conversions from a nowcast."
+        )
+    if log is not None:
+        return
+    if not has(clicks.schema, spec.click_time):
+        raise InputError(
+            f"--labels needs each click's time, and the data has no column {quote(spec.click_time)}. Add that column."
+        )
+    if spec.key is None:
+        raise InputError(
+            f"--labels needs the conversions so far, and the data has no column {quote(spec.conversion)}. Add that "
+            "column, or pass their table in --conversions, with --key."
+        )
+    raise InputError(
+        "--labels needs the conversions so far, which the model took from a table of their own. "
+        "Pass that table in --conversions."
+    )
 
 
 def _check_history_is_given(model: TrainedModel, clicks: Table) -> None:
@@ -87,8 +121,9 @@ def _added(model: TrainedModel, with_pending: bool) -> pa.Schema:
     return pa.schema([(name, pa.float64()) for name in score_names(model.fitted, with_pending)])
 
 
-def _added_to(model: TrainedModel, log: ClickLog) -> pa.Schema:
-    return pa.schema([*_added(model, True), *(() if log.history is None else FIELDS)])
+def _added_to(model: TrainedModel, log: ClickLog, labels: bool) -> pa.Schema:
+    label = [pa.field(LABEL, pa.float64())] if labels else []
+    return pa.schema([*_added(model, True), *label, *(() if log.history is None else FIELDS)])
 
 
 def _without_pending(model: TrainedModel, clicks: Table) -> Table:
@@ -99,7 +134,7 @@ def _without_pending(model: TrainedModel, clicks: Table) -> Table:
 
 
 def _with_pending(
-    model: TrainedModel, log: ClickLog, rows: Table, where: str | None, has_rivals: bool
+    model: TrainedModel, log: ClickLog, rows: Table, where: str | None, has_rivals: bool, labels: bool
 ) -> tuple[Table, tuple[str, ...]]:
     """Score the rows, and return warnings.
 
@@ -107,8 +142,8 @@ def _with_pending(
     """
 
     def scored(whole: ClickLog, clicks: Table) -> Table:
-        scoring = partial(_score_log, model.fitted, _as_of(whole, model.options.given_as_of()), log.history)
-        return replace(whole, clicks=clicks).with_columns(scoring, _added_to(model, log))
+        scoring = partial(_score_log, model.fitted, _as_of(whole, model.options.given_as_of()), log.history, labels)
+        return replace(whole, clicks=clicks).with_columns(scoring, _added_to(model, log, labels))
 
     if where is None:
         return scored(log, rows), ()
@@ -121,13 +156,14 @@ def _with_pending(
     if not has_rivals:
         others = condition.unmet(scored(log, rows))
         return scored(log, condition.met(rows)).union(others), (f"{fitted_to}. Others take theirs from every row.",)
-    chosen = replace(log, clicks=condition.met(log.clicks))
+    chosen, lacking = replace(log, clicks=condition.met(log.clicks)), (PENDING, LABEL) if labels else (PENDING,)
     if log.history is None:
         others = _without_pending(model, condition.unmet(rows))
     else:
         others = condition.unmet(scored(chosen, rows))
-        others = others.select({name: name for name in others.schema.names if name != PENDING})
-    return scored(chosen, condition.met(rows)).union(others), (f"{fitted_to}. Others have no {PENDING}.",)
+        others = others.select({name: name for name in others.schema.names if name not in lacking})
+    warning = f"{fitted_to}. Others have no {' or '.join(lacking)}."
+    return scored(chosen, condition.met(rows)).union(others), (warning,)
 
 
 def _plain_condition(rows: Table, where: str) -> Condition | None:
@@ -152,6 +188,8 @@ def gap_warnings(rows: float, present: Mapping[str, float]) -> list[str]:
         f"have a null {PENDING}: a time is missing, out of order or unreadable (see --time-format), "
         "or the row is no click": (scored - present.get(PENDING, scored)),
     }
+    if LABEL in present:
+        gaps[f"have a null {LABEL}: the click comes after the as-of"] = present[PENDING] - present[LABEL]
     return [f"{count:,} rows {what}." for what, count in gaps.items() if count]
 
 
@@ -197,9 +235,13 @@ def _score_events(model: FittedModel, as_of: int | None, events: pa.RecordBatch)
     return pa.RecordBatch.from_arrays(arrays, [field.name for field in scores.type])
 
 
-def _score_log(model: FittedModel, as_of: int, history: History | None, events: pa.RecordBatch) -> pa.RecordBatch:
-    scores = _score_events(model, as_of, events)
-    return scores if history is None else pa.RecordBatch.from_pydict(columns_of(scores) | history.columns(events))
+def _score_log(
+    model: FittedModel, as_of: int, history: History | None, labels: bool, events: pa.RecordBatch
+) -> pa.RecordBatch:
+    scores = columns_of(_score_events(model, as_of, events))
+    if labels:
+        scores[LABEL] = expected_labels(events, scores[PENDING], as_of, model.metadata.window)
+    return pa.RecordBatch.from_pydict(scores if history is None else scores | history.columns(events))
 
 
 def _score_untimed(model: FittedModel, reader: CovariateReader, batch: pa.RecordBatch) -> pa.RecordBatch:

@@ -46,3 +46,12 @@ def test_the_backtest_shows_its_report(spark, tmp_path, monkeypatch):
     shown = []
     run("backtest", displayHTML=shown.append)
     assert "<h1>Backtest</h1>" in shown[0]
+
+
+@pytest.mark.classic
+def test_both_learners_find_the_true_rate_from_the_labels(spark, monkeypatch):
+    monkeypatch.setenv("CONVPROB_ROWS", "40000")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    rates = run("train_on_labels")["rates"]
+    assert rates["seen"] < 0.87 * rates["true"]
+    assert [rates["LightGBM"], rates["XGBoost"]] == pytest.approx([rates["true"]] * 2, rel=0.03)
