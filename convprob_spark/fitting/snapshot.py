@@ -57,6 +57,8 @@ class Log:
     value: str | None = None
     """The user's column of values, if the blocks have them."""
     is_cohorts: bool = False
+    buckets: tuple[float, ...] = ()
+    """See ``stats.delay.buckets``."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ class Snapshot:
     span: Span
     input_stats: InputStats
     decay: Decay | None
+    buckets: tuple[float, ...] = ()
 
     @property
     def oldest_age(self) -> float:
@@ -166,12 +169,15 @@ def take_snapshot(
     samples = stats.click_sample.rows(), stats.delay_sample.rows()
     if log.unit_guessed:
         check_span(span, as_of - samples[0].elapsed)
-    return Snapshot(clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay)
+    return Snapshot(
+        clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay, log.buckets
+    )
 
 
 def _hints(log: Log) -> str:
     """List the log's warnings under an error that they may explain."""
-    return "".join(f"\n  {warning}" for warning in log.warnings())
+    unmet = () if log.labels_guessed else ("If --conversion-where compares text, its case and spaces must match.",)
+    return "".join(f"\n  {warning}" for warning in (*log.warnings(), *unmet))
 
 
 def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tuple[InputStats, Span]:

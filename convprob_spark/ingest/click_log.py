@@ -24,10 +24,12 @@ from convprob_spark.ingest.history import History, given_warnings
 from convprob_spark.ingest.join import KeyedTable, join_events
 from convprob_spark.ingest.key_checks import key_warnings, user_warnings
 from convprob_spark.ingest.keys import CONVERSIONS_TABLE, find_keys
+from convprob_spark.ingest.lost_deals import lost_deal_warnings
 from convprob_spark.ingest.row_faults import line_inputs
 from convprob_spark.ingest.spec import LogSpec
 from convprob_spark.ingest.time_columns import TimeColumn
 from convprob_spark.ingest.where import Condition, apply_where
+from convprob_spark.ingest.zone_hints import zone_warnings
 from convprob_spark.ingest.zones import to_utc, to_wall_clock
 
 _COUNTED = "_convprob_counted"
@@ -178,6 +180,10 @@ class ClickLog:
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
         warnings += date_warnings(click, conversion) + self.history_warnings()
+        warnings += zone_warnings(click, conversion)
+        warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], self.reader)
+        if self.spec.conversion_where is None:
+            warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)
         if self.conversions is None:
             return warnings + self.untimed_warnings()
         if self.cohorts is not None and self.cohorts.is_one_table:

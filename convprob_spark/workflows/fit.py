@@ -69,6 +69,7 @@ def open_log(
         end_of_date=clicks.end_of_date,
         value=spec.value,
         is_cohorts=spec.conversion_count is not None,
+        buckets=() if clicks.cohorts is None else clicks.cohorts.buckets,
     )
 
 
