@@ -58,6 +58,8 @@ def _flags(command: Any) -> dict[str, Any]:
 
 def _as_flag_value(key: str, value: Any, takes_names: bool) -> str | list[str]:
     """Return the value as it would be typed, so that it is checked as a flag is."""
+    if isinstance(value, list) and key == "compare":  # Each entry is a setting, and not a column's name.
+        return list(map(str, value))
     if isinstance(value, list) and (takes_names or key.replace("_", "-") in ("key", "conversion-key")):
         quoted = ['"' + str(name).replace('"', '""') + '"' for name in value]
         return quoted if takes_names else ",".join(quoted)

@@ -11,7 +11,15 @@ from convprob_spark.durations import MICROS, format_moment
 from convprob_spark.errors import ConvergenceError, InputError, NeedsSparkError
 from convprob_spark.evaluate.nowcast_cells import grade_moment
 from convprob_spark.evaluate.nowcast_grades import sums_frame
-from convprob_spark.evaluate.nowcast_moments import Calendar, Moment, choose_moments, read_calendar
+from convprob_spark.evaluate.nowcast_moments import (
+    DEFAULT_STEPS,
+    Calendar,
+    Moment,
+    check_steps,
+    choose_moments,
+    final_label_warnings,
+    read_calendar,
+)
 from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.sources import Inputs
@@ -19,8 +27,6 @@ from convprob_spark.workflows.fit import fit_model, open_clicks
 from convprob_spark.workflows.grouping import CLICK_DAY, Grouping
 from convprob_spark.workflows.nowcast import nowcast
 from convprob_spark.workflows.options import FitOptions
-
-DEFAULT_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,7 @@ class NowcastBacktest:
     labels_final: bool = False
 
     def __post_init__(self) -> None:
-        if not 1 <= self.steps <= 1000:
-            raise InputError(f"--steps is {self.steps}. Give a number from 1 to 1,000.")
+        check_steps(self.steps)
         if self.options.estimator == "naive":
             raise InputError(
                 "A naive model knows nothing of delays, so it has no nowcast to grade. "
@@ -119,9 +124,4 @@ def _warnings(
             f"The fit failed at {len(failures)} of {len(moments)} moments, which are not graded. "
             f"As of {describe_moment(moment.as_of)}: {error}"
         )
-    clicks, conversions = calendar.clicks, calendar.conversions
-    if backtest.labels_final and clicks and conversions and conversions.last <= clicks.last:
-        yield (
-            "No conversion comes after the last click, so the labels may not be final. If they are not, every "
-            "estimate looks too high. Leave out --labels-final."
-        )
+    yield from final_label_warnings(calendar, backtest.labels_final)

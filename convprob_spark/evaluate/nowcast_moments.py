@@ -1,6 +1,6 @@
-"""The moments to which a backtest of the nowcast rewinds a log. Each is the end of a day that has clicks."""
+"""The moments to which --nowcast and --forward rewind a log. Each is the end of a day that has clicks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from functools import partial
@@ -18,6 +18,7 @@ from convprob_spark.ingest.click_log import ClickLog
 from convprob_spark.ingest.zones import to_utc
 from convprob_spark.workflows.grouping import day_of
 
+DEFAULT_STEPS = 8
 WEEK = 7
 """How many click days are graded at a moment, and how many days the log must have at the first moment."""
 MATURE, YOUNG = "mature", "young"
@@ -45,6 +46,27 @@ class Calendar(Additive):
     conversions: Span | None
     rows_by_day: dict[int, int]
 
+    def span(self) -> Span:
+        if self.clicks is None:
+            raise InputError(
+                "There is no click with readable times. Check the input, --where, --as-of and --time-format."
+            )
+        return self.clicks
+
+
+def check_steps(steps: int) -> None:
+    if not 1 <= steps <= 1000:
+        raise InputError(f"--steps is {steps}. Give a number from 1 to 1,000.")
+
+
+def final_label_warnings(calendar: Calendar, labels_final: bool) -> Iterator[str]:
+    clicks, conversions = calendar.clicks, calendar.conversions
+    if labels_final and clicks and conversions and conversions.last <= clicks.last:
+        yield (
+            "No conversion comes after the last click, so the labels may not be final. If they are not, every "
+            "estimate looks too high. Leave out --labels-final."
+        )
+
 
 def open_ages(window: int) -> int:
     """Count the last click days that are graded. Under a short window, the older ones have nothing pending."""
@@ -69,23 +91,26 @@ def choose_moments(
     calendar: Calendar, zone: tzinfo, window: int, as_of: int | None, steps: int, labels_final: bool
 ) -> list[Moment]:
     """Choose up to ``steps`` moments whose clicks all have final labels. A quarter are young, if the log allows."""
-    if calendar.clicks is None:
-        raise InputError("There is no click with readable times. Check the input, --where, --as-of and --time-format.")
-    first, end = calendar.clicks.first, settle_as_of(as_of, calendar.clicks)
-    days = sorted(calendar.rows_by_day)
-    day_ends = to_utc((np.array(days) + 1.0) * _DAY, zone).astype(np.int64) - 1
+    span = calendar.span()
+    latest = settle_as_of(as_of, span) - (0 if labels_final else window)
+    possible = [moment for moment in day_ends(calendar, zone, window) if moment.as_of <= latest]
+    if not possible:
+        raise too_short("grade a nowcast", span.last - span.first, window, labels_final)
+    young, mature = ([m for m in possible if m.stage == stage] for stage in (YOUNG, MATURE))
+    young = _spread(young, max(steps // 4, steps - len(mature)))
+    return young + _spread(mature, steps - len(young))
+
+
+def day_ends(calendar: Calendar, zone: tzinfo, window: int) -> list[Moment]:
+    """Return the end of each day that has clicks, from the log's seventh day on."""
+    first, days = calendar.span().first, sorted(calendar.rows_by_day)
+    ends = to_utc((np.array(days) + 1.0) * _DAY, zone).astype(np.int64) - 1
 
     def moment(day: int, time: int) -> Moment:
         graded = tuple(day - age for age in range(open_ages(window)) if day - age in calendar.rows_by_day)
         return Moment(time, day, day - days[0] + 1, YOUNG if time - first < window else MATURE, graded)
 
-    latest = end if labels_final else end - window
-    possible = [m for m in map(moment, days, day_ends.tolist()) if m.log_days >= WEEK and m.as_of <= latest]
-    if not possible:
-        raise _too_short(calendar.clicks.last - first, window, labels_final)
-    young, mature = ([m for m in possible if m.stage == stage] for stage in (YOUNG, MATURE))
-    young = _spread(young, max(steps // 4, steps - len(mature)))
-    return young + _spread(mature, steps - len(young))
+    return [m for m in map(moment, days, ends.tolist()) if m.log_days >= WEEK]
 
 
 def _spread(moments: Sequence[Moment], count: int) -> list[Moment]:
@@ -94,8 +119,8 @@ def _spread(moments: Sequence[Moment], count: int) -> list[Moment]:
     return [moments[(2 * part + 1) * len(moments) // (2 * count)] for part in range(count)]
 
 
-def _too_short(span: int, window: int, labels_final: bool) -> InputError:
-    cause = f"The clicks span {describe_duration(span / MICROS)}, which is too short to grade a nowcast. That takes"
+def too_short(purpose: str, span: int, window: int, labels_final: bool) -> InputError:
+    cause = f"The clicks span {describe_duration(span / MICROS)}, which is too short to {purpose}. That takes"
     if labels_final:
         return InputError(f"{cause} over {WEEK} days of clicks. Use a longer log.")
     return InputError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from convprob_spark.design.input_stats import Span
 from convprob_spark.durations import describe_duration
 from convprob_spark.evaluate.nowcast_backtest import NowcastResults
 from convprob_spark.evaluate.nowcast_grades import LARGE_CELL, METHODS, NOWCAST, UNCORRECTED, measures
@@ -14,6 +15,7 @@ from convprob_spark.evaluate.nowcast_verdict import RULES, nowcast_verdict
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.report.nowcast_figures import line_chart
 from convprob_spark.report.page import Picture, Section, Table, render
+from convprob_spark.workflows.options import FitOptions
 
 _TITLES = {
     MATURE: "Mature moments: the log was at least as old as its window",
@@ -145,14 +147,20 @@ def _moments_section(results: NowcastResults) -> Section:
     return Section("Each moment", table=Table.of(own, columns), pictures=[picture])
 
 
+def describe_log(source: str, span: Span, options: FitOptions) -> str:
+    return (
+        f"The log: {source}, from {describe_moment(span.first)} to {describe_moment(span.last)}, with a window of "
+        f"{describe_duration(options.settings().window)}. Covariates: "
+        f"{', '.join([*options.numeric, *options.categorical]) or 'none'}."
+    )
+
+
 def _method(results: NowcastResults, source: str) -> list[str]:
-    options, span = results.backtest.options, results.span
+    options = results.backtest.options
     labels = "Every label was taken as final" if results.backtest.labels_final else "Every graded window had closed"
     within = f", within one group of {', '.join(results.groups)}" if results.groups else ""
     return [
-        f"The log: {source}, from {describe_moment(span.first)} to {describe_moment(span.last)}, with a window of "
-        f"{describe_duration(options.settings().window)}. Covariates: "
-        f"{', '.join([*options.numeric, *options.categorical]) or 'none'}.",
+        describe_log(source, results.span, options),
         f"At each moment, which is the end of a day in {options.timezone}, the model was fitted and a nowcast was made "
         f"from the log as it looked then. A cell is one of the last {WEEK} click days{within}. The day that had just "
         f"ended has age 0. {labels}.",
