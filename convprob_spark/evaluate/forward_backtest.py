@@ -48,14 +48,15 @@ class ForwardBacktest:
     def __post_init__(self) -> None:
         check_steps(self.steps)
         parse_duration(self.ahead, "--ahead")
-        for name, rival in self.rivals.items():
-            if _task(rival) != _task(self.options):
+        (_, baseline), *rivals = self.settings.items()
+        for name, rival in rivals:
+            if _task(rival) != _task(baseline):
                 raise InputError(
                     f"--compare {quote(name)} changes which clicks are graded, or what counts as their conversions, so "
                     "the log-losses could not be compared. Give that as a flag, in a backtest of its own."
                 )
-            if (rival.settings(), rival.log_spec()) == (self.options.settings(), self.options.log_spec()):
-                raise InputError(f"--compare {quote(name)} is what the flags say already. Give another value.")
+            if (rival.settings(), rival.log_spec()) == (baseline.settings(), baseline.log_spec()):
+                raise InputError(f"--compare {quote(name)} would predict just as the flags do. Give another value.")
         if len(users := sorted({options.user for options in self.settings.values() if options.user})) > 1:
             raise InputError(f"One backtest derives one history, and --user is given as {listing(users)}. Name one.")
 

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from convprob_spark.additive import add
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import format_moment
-from convprob_spark.errors import quote
+from convprob_spark.errors import listing, quote
 from convprob_spark.evaluate.forward_backtest import BASELINE, ForwardResults
 from convprob_spark.evaluate.forward_sums import MIN_PROBABILITY, ForwardSums, Graded
 
@@ -76,7 +76,9 @@ def forward_verdict(results: ForwardResults) -> Verdict:
     better = rivals[(rivals.finding == BETTER) & is_reliable]
     best = baseline if better.empty else better.loc[better.log_loss.idxmin()]
     advice = "Keep the baseline" if better.empty else f"Use {quote(best.setting, 200)}"
-    findings = (_finding(rival, len(results.sums)) for _, rival in rivals.iterrows())
+    findings = [_finding(rival, len(results.sums)) for _, rival in rivals[rivals.finding != UNCLEAR].iterrows()]
+    if unclear := list(rivals.setting[rivals.finding == UNCLEAR]):
+        findings.append(f"{listing(unclear)} cannot be told from the baseline.")
     return Verdict(best.setting, " ".join([f"{advice}. On {scope}, {_standing(best)}", *findings]))
 
 
@@ -92,10 +94,9 @@ def _standing(row: pd.Series) -> str:
 
 
 def _finding(rival: pd.Series, moments: int) -> str:
-    standing = "cannot be told from" if rival.finding == UNCLEAR else f"is {rival.finding} than"
     failed = f" Its fit failed at {rival.failed} more." if rival.failed else ""
     return (
-        f"{quote(rival.setting, 200)} {standing} the baseline: the difference is {rival.difference:+.5f}, with a "
+        f"{quote(rival.setting, 200)} is {rival.finding} than the baseline, by {abs(rival.difference):.5f} with a "
         f"standard error of {rival.difference_se:.5f}, and it led at {rival.moments_better} of {moments} moments."
         f"{failed}"
     )

@@ -78,6 +78,26 @@ def test_the_grades_are_scikit_learns_on_the_log_as_it_was(convprob, command, tm
     assert [table.difference[1], table.difference_se[1]] == pytest.approx([differences.mean(), error], rel=1e-5)
 
 
+def test_two_tables_and_cohorts_are_graded_as_the_one_log_is(convprob_local, command, tmp_path, no_page):
+    log = make_log(1500, days=20).assign(id=range(1500), click=lambda log: log.click // DAY * DAY)
+    log["lag"] = (log.sale - log.click) // DAY
+    flags = "--click-time", "click", "--conversion-delay", "lag", "--delay-unit", "d", *SHORT, "--steps", 1, "--json"
+
+    def grades(clicks, *more):
+        result = convprob_local(*command(clicks), *flags, "--compare", "categorical=campaign", *more)
+        return rows_of(result)[["clicks", "conversions", "log_loss", "gain", "auc", "difference_se"]]
+
+    log[["id", "lag"]].dropna().to_parquet(tmp_path / "sales.parquet")
+    cohorts = log.groupby(["click", "campaign", "lag"], dropna=False, as_index=False).size()
+    cohorts["clicks"] = cohorts.groupby(["click", "campaign"])["size"].transform("sum")
+    cohorts["size"] *= cohorts.lag.notna()
+    expected = grades(log)
+    joined = grades(log.drop(columns="lag"), "--conversions", tmp_path / "sales.parquet", "--key", "id")
+    counted = grades(cohorts, "--key", "click,campaign", "--conversion-count", "size", "--weight", "clicks")
+    np.testing.assert_allclose(joined, expected, rtol=1e-4)
+    np.testing.assert_allclose(counted, expected, rtol=1e-3)
+
+
 def test_a_half_life_wins_after_a_shift_and_not_without_one(convprob_local, command, no_page):
     log = make_log(12_000, days=50, mean_delay=1)
     flags = *TIMES, *SHORT, "--categorical", "campaign", "--steps", 3, "--ahead", "12d", "--json"
@@ -116,6 +136,7 @@ def test_conversions_that_come_after_a_click_do_not_reach_its_prediction(convpro
 
 def test_what_one_setting_cannot_fit_or_score_is_graded_by_none(convprob_local, command, no_page):
     log = make_log(2000, days=30).sort_values("click", ignore_index=True)
+    log["sale"] = log.sale.where(log.price < 50)
     log.loc[[*range(6), 1500], "price"] = np.inf  # Over 1% of the first week's clicks, and under 1% later.
     flags = *command(log), *TIMES, *SHORT, "--ahead", "30d", "--compare", "numeric=price", "--json"
     result = convprob_local(*flags, "--steps", 2)
@@ -158,7 +179,7 @@ def test_a_few_conversions_give_no_verdict(convprob_local, command, no_page):
         (("--compare", "l2=much"), '--l2 is "much". Give a number.'),
         (("--compare", "select=1.5"), "Give a whole number."),
         (("--compare", "l2=2 l2=3"), "is given twice"),
-        (("--compare", "l2=1.0"), "is what the flags say already"),
+        (("--compare", "l2=1.0"), "would predict just as the flags do"),
         (("--compare", "numeric=prise"), '--compare "numeric=prise": '),
         (("--user", "visits", "--compare", "user=p"), "derives one history"),
         (("--ahead", "0d"), '--ahead is "0d"'),
