@@ -106,6 +106,7 @@ def test_the_grades_are_those_of_each_groups_own_triangle(backend, tmp_path, mon
         "shop": pa.array(cells.shop).cast(pa.string()),
         "conversions": cells.seen,
         "pending": cells.nowcast,
+        "expected_conversions": cells.seen + cells.nowcast,
         "expected_lower": cells.seen + cells.nowcast / 2,
         "expected_upper": (cells.seen + cells.nowcast * 2).where(cells.age != 3),
     }
