@@ -137,6 +137,10 @@ class Covariates:
         own[0] -= self.scaling.centre @ own[slopes]
         return own
 
+    def dense_part(self) -> "Covariates":
+        """The encoding of the intercept and the numbers alone, whose terms come first."""
+        return replace(self, categoricals=(), interactions=())
+
     def only(self, terms: Integers) -> "Covariates":
         """The encoding that has just the intercept and these terms, in the same order."""
         kept, numerics = np.isin(np.arange(self.width), terms), list(self.numerics)

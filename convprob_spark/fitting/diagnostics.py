@@ -80,6 +80,6 @@ def _term_warnings(snapshot: Snapshot, settings: Settings) -> Iterator[str]:
     if width > settings.max_exact_terms:
         yield (
             f"With {width:,} coefficients (over {settings.max_exact_terms:,}), standard errors and "
-            "intervals are null, and the delay fit has its ridge but not Firth's penalty. Raise --min-count "
-            "to get them back."
+            "intervals are approximate, and the delay fit has its ridge but not Firth's penalty. For exact ones, "
+            "raise --min-count."
         )

@@ -14,6 +14,7 @@ from convprob_spark.fitting.shaping import shape_terms
 from convprob_spark.fitting.snapshot import Log, take_snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.fitting.value import fit_value
+from convprob_spark.fitting.wide import approximate_covariance
 from convprob_spark.fitting.young_log import check_prior
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.settings import Settings
@@ -44,6 +45,7 @@ def fit(
         value = None if log.value is None else fit_value(steps, log.value, log.is_cohorts)
         estimates = run_estimator(steps)
         in_play = steps.fit_in_play(estimates.probability.beta, estimates.delay)
+        wide = approximate_covariance(steps, estimates) if estimates.probability.covariance is None else None
 
     probability, counts = estimates.probability, estimates.probability.final_sums.tally
     assert estimates.naive_coefficients is not None and counts is not None
@@ -57,6 +59,7 @@ def fit(
         delay_covariance=probability.delay_covariance,
         cross_covariance=probability.cross_covariance,
         in_play=in_play,
+        wide_covariance=wide,
         value=value.model if value else None,
     )
     profile = profile_of(model, snapshot, periods, counts, settings, tracker.stages)

@@ -28,7 +28,7 @@ def shape_terms(snapshot: Snapshot, settings: Settings, tracker: PassTracker, cl
     pilot = Pilot.draw(snapshot, settings, tracker, curves * (len(KNOT_SHARES) + 1))
     tracker.listener("Choosing terms")
     if settings.terms == AUTO:
-        # The search never costs a model its intervals.
+        # The search never costs a model its exact intervals.
         max_width = settings.max_exact_terms if named.width <= settings.max_exact_terms else encoding.MAX_TERMS
         covariates = search_terms(snapshot, pilot, named, max_width).covariates
     else:

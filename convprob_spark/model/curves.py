@@ -22,15 +22,13 @@ class Curve:
 
 
 def curves(model: FittedModel) -> list[Curve]:
-    found = []
+    found, covariance = [], model.dense_covariance
     for column, group in model.covariates.numeric_groups(Kind.CURVE):
         terms, rows = model.covariates.along(group.index, np.array(column.knots), Kind.SLOPE, Kind.CURVE)
         rows = rows - rows[column.knots.index(column.middle)]
         effects, bounds = rows @ model.coefficients[terms], None
-        if model.covariance is not None:
-            margins = Z95 * np.sqrt(
-                np.abs(np.einsum("ij,jk,ik->i", rows, model.covariance[np.ix_(terms, terms)], rows))
-            )
+        if covariance is not None:
+            margins = Z95 * np.sqrt(np.abs(np.einsum("ij,jk,ik->i", rows, covariance[np.ix_(terms, terms)], rows)))
             bounds = np.exp(np.clip([effects - margins, effects + margins], -99, 99))
         found.append(Curve(column.name, column.knots, np.exp(np.clip(effects, -99, 99)), bounds))
     return found

@@ -36,11 +36,11 @@ class Effect:
 def largest_effects(model: FittedModel, most: int = MAX_EFFECTS) -> list[Effect]:
     """Rank the terms by the end of their interval that is nearest 0, so that a tiny level's noise does not lead.
 
-    A model without intervals uses the ranking that its fit stored. The terms of a curve mean little one by one, and
+    A wide model uses the ranking that its fit stored. The terms of a curve mean little one by one, and
     are left out.
     """
-    beta, covariance = model.coefficients[1:], model.covariance
-    margins = np.zeros(len(beta)) if covariance is None else Z95 * np.sqrt(np.abs(np.diag(covariance)))[1:]
+    beta, variances = model.coefficients[1:], model.variances
+    margins = np.zeros(len(beta)) if variances is None else Z95 * np.sqrt(variances[1:])
     terms = model.covariates.terms()[1:]
     scales = {group.start - 1: numeric.scale for numeric, group in model.covariates.numeric_groups(Kind.SLOPE)}
     leading = [] if model.profile is None else [term - 1 for term in model.profile.leading]
@@ -48,5 +48,5 @@ def largest_effects(model: FittedModel, most: int = MAX_EFFECTS) -> list[Effect]
     ranked = np.array(leading or np.argsort(margins - np.abs(beta), kind="stable"), np.int64)
     for j in ranked[~model.covariates.in_curves()[1:][ranked]][:most].tolist():
         ratio, low, high = np.exp(np.clip(beta[j] + np.array([0, -1, 1]) * margins[j], -99, 99)).tolist()
-        effects.append(Effect(terms[j], scales.get(j), ratio, None if covariance is None else (low, high)))
+        effects.append(Effect(terms[j], scales.get(j), ratio, None if variances is None else (low, high)))
     return effects

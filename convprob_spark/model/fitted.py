@@ -14,6 +14,7 @@ from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.in_play import InPlay
 from convprob_spark.stats.logistic import Limits
 from convprob_spark.stats.value import ValueModel
+from convprob_spark.stats.wide_covariance import WideCovariance
 
 FORMAT_VERSION = 3
 
@@ -65,6 +66,8 @@ class FittedModel:
     in_play: InPlay | None = None
     """Only under last-click attribution, and if the log had clicks that could still convert."""
     value: ValueModel | None = None
+    wide_covariance: WideCovariance | None = None
+    """In place of ``covariance``. A wide model of format 1 or 2 has neither."""
 
     @property
     def log_was_young(self) -> bool:
@@ -72,6 +75,20 @@ class FittedModel:
         if self.first_format > 2:
             return self.metadata.tail is not None
         return self.profile is not None and not len(self.profile.calibration.clicks)
+
+    @property
+    def variances(self) -> Floats | None:
+        """Of each coefficient."""
+        if self.covariance is not None:
+            return np.abs(np.diag(self.covariance))
+        return None if self.wide_covariance is None else self.wide_covariance.variances
+
+    @property
+    def dense_covariance(self) -> Floats | None:
+        """Of the intercept and the numbers' terms."""
+        whole = self.covariance if self.wide_covariance is None else self.wide_covariance.coarse
+        width = self.covariates.dense_part().width
+        return None if whole is None else whole[:width, :width]
 
     def log_odds(self, matrix: Matrix) -> Floats:
         return np.clip(matrix.times(self.coefficients), *self.metadata.limits)

@@ -22,6 +22,7 @@ from convprob_spark.model.fit_json import (
 )
 from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
 from convprob_spark.model.value_format import read_value, value_arrays, value_to_json
+from convprob_spark.model.wide_format import read_wide, wide_arrays
 from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.in_play import InPlay
 
@@ -44,6 +45,8 @@ def encode(model: FittedModel) -> dict[str, bytes]:
     if model.value is not None:
         fit["value"] = value_to_json(model.value)
         arrays |= value_arrays(model.value)
+    if model.wide_covariance is not None:
+        arrays |= wide_arrays(model.wide_covariance)
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
     offsets = np.cumsum([0, *map(len, present.values())], dtype=np.int32)
     lists = pa.ListArray.from_arrays(offsets, pa.concat_arrays(list(present.values())))
@@ -122,6 +125,7 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         first_format=int(fit.get("first_format", fit["format_version"])),
         in_play=_in_play(arrays, width) if "followed" in arrays else None,
         value=read_value(fit["value"], arrays, width) if "value" in fit else None,
+        wide_covariance=read_wide(arrays, covariates) if "wide_pools" in arrays else None,
     )
 
 

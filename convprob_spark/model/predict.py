@@ -14,6 +14,7 @@ from convprob_spark.stats.delay.model import Delay
 from convprob_spark.stats.in_play import pending_in_play
 from convprob_spark.stats.logistic import Limits, odds_parts, pending
 from convprob_spark.stats.value import ValueModel
+from convprob_spark.stats.wide_covariance import WideCovariance
 
 Z95 = 1.959963984540054
 SCORES = ("p_conversion", "p_se", "p_lower", "p_upper")
@@ -21,11 +22,17 @@ PENDING = "p_pending"
 EXPECTED_VALUE = "expected_value"
 
 
-def predict(matrix: Matrix, beta: Floats, covariance: Floats | None, limits: Limits = UNLIMITED) -> dict[str, Floats]:
+def predict(
+    matrix: Matrix, beta: Floats, covariance: Floats | WideCovariance | None, limits: Limits = UNLIMITED
+) -> dict[str, Floats]:
     """``SCORES`` for each row. The interval is symmetric on the logit scale; without a covariance it is NaN."""
     eta = np.clip(matrix.times(beta), *limits)
     p, complement = odds_parts(eta)
-    error = np.full(len(p), np.nan) if covariance is None else np.sqrt(np.abs(matrix.quadratic(covariance)))
+    if isinstance(covariance, WideCovariance):
+        variance = covariance.quadratic(matrix)
+    else:
+        variance = np.full(len(p), np.nan) if covariance is None else matrix.quadratic(covariance)
+    error = np.sqrt(np.abs(variance))
     lower, upper = odds_parts(eta - Z95 * error)[0], odds_parts(eta + Z95 * error)[0]
     return dict(zip(SCORES, (p, p * complement * error, lower, upper), strict=True))
 
@@ -63,7 +70,7 @@ def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) ->
     unusable = raw.unusable()
     with np.errstate(invalid="ignore", over="ignore"):
         matrix = model.covariates.matrix(raw)
-        scores = predict(matrix, model.coefficients, model.covariance, model.metadata.limits)
+        scores = predict(matrix, model.coefficients, model.wide_covariance or model.covariance, model.metadata.limits)
         if as_of is not None:
             scores[PENDING] = _pending(model, matrix, scores["p_conversion"], batch, as_of)
         if model.value is not None:

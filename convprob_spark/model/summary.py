@@ -62,11 +62,17 @@ class Summary:
         }
 
     def _on_own_scale(self) -> tuple[Floats, list[float | None]]:
-        convert, covariance = self._model.covariates.on_own_scale, self._model.covariance
-        estimates = convert(self._model.coefficients)
-        if covariance is None:
+        model = self._model
+        estimates, variances, dense = (
+            model.covariates.on_own_scale(model.coefficients),
+            model.variances,
+            model.dense_covariance,
+        )
+        if variances is None or dense is None:
             return estimates, [None] * len(estimates)
-        return estimates, np.sqrt(np.abs(np.diag(convert(convert(covariance).T)))).tolist()
+        convert = model.covariates.dense_part().on_own_scale
+        converted = np.abs(np.diag(convert(convert(dense).T)))
+        return estimates, np.sqrt(np.append(converted, variances[len(dense) :])).tolist()
 
     def _delay(self) -> dict[str, Any]:
         delay = self._model.delay
@@ -137,7 +143,7 @@ class Summary:
             return []
         names = [effect.label(50) for effect in effects]
         width = max(20, *map(len, names))
-        interval_title = "" if self._model.covariance is None else "  95% interval"
+        interval_title = "" if self._model.variances is None else "  95% interval"
         lines = ["", f"{'Largest effects':<{width + 2}}{'odds ratio':>12}{interval_title}"]
         for effect, name in zip(effects, names, strict=True):
             lines.append(f"  {name:<{width}}{effect.ratio:>#12.3g}  {effect.interval}".rstrip())

@@ -108,7 +108,7 @@ def _terms(model: FittedModel, figures: dict[str, Figure]) -> Iterator[Section]:
     if "effects" in figures or "curves" not in figures:
         yield _effects(model, figures.get("effects"))
     if "curves" in figures:
-        band = "" if model.covariance is None else ", with a 95% band"
+        band = "" if model.variances is None else ", with a 95% band"
         caption = (
             f"Each number's effect against that of its middle value{band}, apart from any interaction. The points are "
             "quantiles, drawn evenly spaced. Beyond the first and the last, a curve is flat."
@@ -125,13 +125,14 @@ def _effects(model: FittedModel, figure: Figure | None) -> Section:
     caption = "Every term" if terms == len(effects) else f"The {len(effects)} largest of {terms:,} terms"
     if model.covariance is None:
         ranking = "" if model.profile is None else ", ranked by how far each moves the log's clicks"
-        caption += f"{ranking}. This model is too wide for intervals, so some may be the noise of small levels."
+        intervals = "no intervals" if model.variances is None else "only approximate intervals"
+        caption += f"{ranking}. A model this wide has {intervals}, and some effects may be the noise of small levels."
     else:
         caption += ", with 95% intervals, ranked by the end of the interval that is nearest 1."
     caption += " A number's ratio is for one standard deviation, and a level's is against its column's commonest."
     if model.covariates.interactions:
         caption += " A pair's ratio comes on top of its two main effects."
-    columns = 2 if model.covariance is None else 3
+    columns = 2 if model.variances is None else 3
     rows = [[effect.label(80), f"{effect.ratio:#.3g}", effect.interval][:columns] for effect in effects]
     table = Table(["term", "odds ratio", "95% interval"][:columns], rows)
     return Section("Effects", table=table, pictures=[Picture(figure, caption)])

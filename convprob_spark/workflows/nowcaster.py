@@ -70,7 +70,7 @@ class Nowcaster:
         window, with_money = fitted.metadata.window * MICROS, fitted.value is not None or asked.has_cost
         spec = SumsSpec(False, with_money, asked.horizon_seconds, options.conversion_count is None)
         # The covariances are large, and only the last step needs them.
-        slim = replace(fitted, covariance=None, delay_covariance=None, cross_covariance=None)
+        slim = replace(fitted, covariance=None, delay_covariance=None, cross_covariance=None, wide_covariance=None)
         first = _Pass(
             slim, self.as_of, grouping, Rewinds.of((self.as_of - self.span.first) / window), spec, spec.width(slim)
         )
@@ -102,7 +102,9 @@ class Nowcaster:
         )
         figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in columns]
         schema = pa.schema([*grouping.fields, *figures, pa.field(AS_OF, INSTANT)])
-        concluding = partial(replace(second, model=fitted).conclusions, calibration, asked.targets, schema)
+        concluding = partial(
+            replace(second, model=replace(fitted, wide_covariance=None)).conclusions, calibration, asked.targets, schema
+        )
         rows = series(second).map(concluding, schema).sort(list(grouping.keys))
         named = {key.name: alias for alias, key in grouping.keys.items()} | {name: name for name in (*columns, AS_OF)}
         return Nowcast(rows.select(named), warnings, grouping, self)

@@ -1,5 +1,7 @@
 """Models too wide for their Hessian."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +10,9 @@ from support import assert_same_fit, fit_local, make_log, scores, table
 from convprob_spark import InputError
 from convprob_spark.design import input_stats
 from convprob_spark.design.columns import Columns
+from convprob_spark.durations import DAY
 from convprob_spark.fitting import encoding
+from convprob_spark.model.format import decode, encode
 from convprob_spark.model.summary import Summary
 
 COLUMNS = Columns(("price", "visits"), ("campaign", "site", "page"))
@@ -29,14 +33,46 @@ def test_the_two_solvers_agree(delay_model, tolerance):
     assert_allclose(scores(wide, log).p_conversion, scores(exact, log).p_conversion, atol=tolerance)
 
 
-def test_a_wide_model_has_no_errors_and_says_so():
+def test_a_wide_model_says_that_its_errors_are_approximate():
     log = wide_log(40_000, 2500)
     model = fit_local(log, COLUMNS, min_count=1)
     assert model.covariates.width > 7000
-    assert table(model).std_error.isna().all()
-    assert scores(model, log)[["p_se", "p_lower", "p_upper"]].isna().all(axis=None)
-    assert "standard errors and intervals are null" in str(Summary(model))
+    assert (table(model).std_error > 0).all()
+    assert "standard errors and intervals are approximate" in str(Summary(model))
     assert model.metadata.expected_conversions == pytest.approx(log.sale.count(), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("categorical", "settings"),
+    [
+        (("page", "keyword"), {}),
+        (("page", "site", "copy"), {}),
+        (("site", "device"), {"interactions": ("site:device",)}),
+        (("page",), {"half_life": 7 * DAY}),
+    ],
+    ids=["crossed", "nested", "interaction", "half-life"],
+)
+def test_the_approximate_errors_are_near_the_exact_ones(categorical, settings):
+    log, columns = wide_log(6000, 60), Columns(("price",), categorical)
+    log = log.assign(copy=log.page, keyword=np.random.default_rng(1).integers(0, 80, len(log)))
+    settings = settings | {"delay_model": "exponential"}
+    exact, wide = (fit_local(log, columns, max_exact_terms=most, **settings) for most in (3000, 12))
+    ratios = scores(wide, log).p_se / scores(exact, log).p_se
+    assert ratios.median() == pytest.approx(1, abs=0.05)
+    assert ratios.between(0.75, 1.4).all()
+    assert (table(wide).std_error / table(exact).std_error > 0.9).all()
+
+
+def test_they_are_saved_and_a_model_without_them_has_none():
+    log = wide_log(3000, 40)
+    model = fit_local(log, COLUMNS, max_exact_terms=20, delay_model="exponential")
+    assert_allclose(scores(decode(encode(model), "model"), log).p_se, scores(model, log).p_se, equal_nan=False)
+    earlier = decode(encode(replace(model, wide_covariance=None)), "model")
+    assert scores(earlier, log)[["p_se", "p_lower", "p_upper"]].isna().all(axis=None)
+    assert table(earlier).std_error.isna().all()
+    damaged = replace(model.wide_covariance, pools=model.wide_covariance.pools * 2)
+    with pytest.raises(InputError, match="damaged"):
+        decode(encode(replace(model, wide_covariance=damaged)), "model")
 
 
 def test_a_wide_model_needs_its_ridge():

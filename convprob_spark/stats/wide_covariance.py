@@ -1,0 +1,111 @@
+"""Approximate standard errors for a model that is too wide for its Hessian. docs/method.md gives the method.
+
+The covariance has two levels, as the solver's preconditioner has. It is exact among the numbers, the common levels and
+each column's pool of other levels. To that, each level inside a pool adds a variance of its own.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.block import Block
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.stats.linalg import Cholesky
+from convprob_spark.stats.logistic import Logistic, odds_parts
+from convprob_spark.stats.objective import L2Objective
+from convprob_spark.stats.passes import Request, Search
+
+_MIN_ROWS, _NEGLIGIBLE = 20, 0.02
+_NESTED = 0.5
+"""From this overlap on, the log cannot tell one column's effects from another's."""
+
+
+@dataclass(frozen=True)
+class WideCovariance:
+    pools: Integers
+    """The pooled term that stands in for each term."""
+    coarse: Floats
+    """The covariance of the pooled terms."""
+    own: Floats
+    """Each term's variance around its pool, if every other term were known. It is 0 for a term that is its own pool."""
+    learnt: Floats
+    """The share of each such term that the log decides, and not the ridge."""
+    overlap: Floats
+    """``[c, d]``: how far two rows that share a rare level of column ``d`` also share their level of column ``c``."""
+    variances: Floats
+    """Of each coefficient."""
+
+    def quadratic(self, matrix: Matrix) -> Floats:
+        """Each row's variance of ``x'β``.
+
+        Where one of its levels is nested in another, the log shows their sum as well as it shows the rarer one. So
+        the commoner one's variance counts only as far as the ridge decides the rarer one.
+        """
+        own, learnt = self.own.take(matrix.codes), self.learnt.take(matrix.codes)
+        counted = own.copy()
+        for c, d in zip(*np.nonzero(self.overlap), strict=True):
+            is_rarer = own[d] > own[c] if d < c else own[d] >= own[c]
+            counted[c] *= (1 - self.overlap[c, d] * learnt[d] * is_rarer) ** 2
+        return np.asarray(matrix.pooled(self.pools).quadratic(self.coarse) + counted.sum(axis=0))
+
+
+@dataclass(frozen=True)
+class _Information(Additive):
+    """``A`` and ``B`` of the sandwich without the ridge: among the pooled terms, and on the diagonal of all terms."""
+
+    coarse: Floats
+    diagonal: Floats
+
+
+def wide_covariance(
+    objective: L2Objective, beta: Floats, columns: list[slice], sample: Block, common: float
+) -> Search[WideCovariance]:
+    """One pass. ``columns`` are the terms of each row of a matrix's codes, and ``common`` is added to the intercept."""
+    pools, likelihood, ridge = objective.layout.pools, objective.likelihood, objective.ridge(len(beta))
+    assert pools is not None and isinstance(likelihood, Logistic)
+    nbytes = 16 * (len(beta) + objective.layout.coarse.width**2)
+    sums: _Information = yield Request(partial(_information, likelihood, beta, pools), nbytes)
+
+    penalty = ridge.matrix(pools)
+    bread = Cholesky(sums.coarse[0] + penalty).inverse()
+    coarse = bread @ (sums.coarse[1] + penalty) @ bread
+    coarse[0, 0] += common
+
+    is_pooled = np.bincount(pools)[pools] > 1
+    information, spread = sums.diagonal + ridge.diagonal
+    own, learnt = is_pooled * spread / information**2, is_pooled * sums.diagonal[0] / information
+    overlap = _overlap(sample.codes, is_pooled, own)
+    variances = np.diag(coarse)[pools] + own
+    for c, terms in enumerate(columns):
+        if max(overlap[c].max(), overlap[:, c].max()) > _NESTED:
+            variances[terms] = np.maximum(variances[terms], 1 / ridge.diagonal[terms])
+    return WideCovariance(pools, (coarse + coarse.T) / 2, own, learnt, overlap, variances)
+
+
+def _information(likelihood: Logistic, beta: Floats, pools: Integers, block: Block, matrix: Matrix) -> _Information:
+    p, complement = odds_parts(np.clip(matrix.times(beta), *likelihood.limits))
+    arrived, pooled = p * likelihood.maturity(block, matrix), matrix.pooled(pools)
+    decay = 1.0 if likelihood.decay is None else likelihood.decay.at(block.elapsed)
+    weights = block.weight * decay * arrived * complement, block.weight * decay**2 * arrived * (1 - arrived)
+    return _Information(*(np.array(list(map(sums, weights))) for sums in (pooled.gram, matrix.transpose_times)))
+
+
+def _overlap(codes: Integers, is_pooled: Mask, own: Floats) -> Floats:
+    """From a sample's codes. 0 is what chance gives, and 1 means that ``d`` is nested in ``c``."""
+    codes, overlap = codes.astype(np.int64), np.zeros((len(codes), len(codes)))
+    counts = [np.bincount(column)[column] for column in codes]
+    for d, inner in enumerate(codes):
+        for c, outer in enumerate(codes):
+            rows = np.flatnonzero(is_pooled[inner] & (counts[d] > 1) & (own[inner] >= own[outer]))
+            if c == d or len(rows) < _MIN_ROWS:
+                continue
+            _, pair, sizes = np.unique(inner * len(own) + outer, return_inverse=True, return_counts=True)
+            shared, chance = (
+                np.mean((sizes[pair[rows]] - 1) / (counts[d][rows] - 1)),
+                counts[c][rows].mean() / len(outer),
+            )
+            overlap[c, d] = (shared - chance) / max(1 - chance, 1e-9)
+    return np.where(overlap > _NEGLIGIBLE, overlap, 0.0)
