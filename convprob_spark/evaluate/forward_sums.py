@@ -82,6 +82,7 @@ class Grader:
 
 def for_grading(model: FittedModel) -> FittedModel:
     """Drop what a probability does not need, so that it is neither sent to the tasks nor computed there."""
+    model = replace(model, wide_covariance=None)
     return replace(model, covariance=None, delay_covariance=None, cross_covariance=None, profile=None, value=None)
 
 

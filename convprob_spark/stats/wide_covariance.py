@@ -19,8 +19,33 @@ from convprob_spark.stats.objective import L2Objective
 from convprob_spark.stats.passes import Request, Search
 
 _MIN_ROWS, _NEGLIGIBLE = 20, 0.02
+_ROUNDING = 1e-6
 _NESTED = 0.5
 """From this overlap on, the log cannot tell one column's effects from another's."""
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """Where one of a row's levels is nested in another, the log shows their sum as well as it shows the rarer one.
+
+    So the commoner one matters, and learns from the row, only as far as the ridge decides the rarer one.
+    """
+
+    information: Floats
+    """Each term's, without the ridge."""
+    learnt: Floats
+    """For a term inside a pool, the share of it that the log decides, and not the ridge. For any other term, 0."""
+    overlap: Floats
+    """``[c, d]``: how far two rows that share a rare level of column ``d`` also share their level of column ``c``."""
+
+    def shares(self, codes: Integers) -> Floats:
+        """How much of each of the rows' levels is left to matter."""
+        information, learnt, shares = self.information.take(codes), self.learnt.take(codes), np.ones(codes.shape)
+        for c, d in zip(*np.nonzero(self.overlap), strict=True):
+            # Two levels that have the same rows are told apart by their columns, whatever the rounding.
+            is_rarer = information[d] < information[c] * (1 + _ROUNDING * np.sign(d - c))
+            shares[c] *= 1 - self.overlap[c, d] * learnt[d] * is_rarer
+        return shares
 
 
 @dataclass(frozen=True)
@@ -30,26 +55,15 @@ class WideCovariance:
     coarse: Floats
     """The covariance of the pooled terms."""
     own: Floats
-    """Each term's variance around its pool, if every other term were known. It is 0 for a term that is its own pool."""
-    learnt: Floats
-    """The share of each such term that the log decides, and not the ridge."""
-    overlap: Floats
-    """``[c, d]``: how far two rows that share a rare level of column ``d`` also share their level of column ``c``."""
+    """Each term's variance around its pool, if the commoner terms were known. It is 0 for a pool of one."""
     variances: Floats
     """Of each coefficient."""
+    nesting: Nesting
 
     def quadratic(self, matrix: Matrix) -> Floats:
-        """Each row's variance of ``x'β``.
-
-        Where one of its levels is nested in another, the log shows their sum as well as it shows the rarer one. So
-        the commoner one's variance counts only as far as the ridge decides the rarer one.
-        """
-        own, learnt = self.own.take(matrix.codes), self.learnt.take(matrix.codes)
-        counted = own.copy()
-        for c, d in zip(*np.nonzero(self.overlap), strict=True):
-            is_rarer = own[d] > own[c] if d < c else own[d] >= own[c]
-            counted[c] *= (1 - self.overlap[c, d] * learnt[d] * is_rarer) ** 2
-        return np.asarray(matrix.pooled(self.pools).quadratic(self.coarse) + counted.sum(axis=0))
+        """Each row's variance of ``x'β``."""
+        own = self.own.take(matrix.codes) * self.nesting.shares(matrix.codes) ** 2
+        return np.asarray(matrix.pooled(self.pools).quadratic(self.coarse) + own.sum(axis=0))
 
 
 @dataclass(frozen=True)
@@ -63,7 +77,10 @@ class _Information(Additive):
 def wide_covariance(
     objective: L2Objective, beta: Floats, columns: list[slice], sample: Block, common: float
 ) -> Search[WideCovariance]:
-    """One pass. ``columns`` are the terms of each row of a matrix's codes, and ``common`` is added to the intercept."""
+    """One pass, or two if levels are nested.
+
+    ``columns`` are the terms of each row of a matrix's codes, and ``common`` is added to the intercept's variance.
+    """
     pools, likelihood, ridge = objective.layout.pools, objective.likelihood, objective.ridge(len(beta))
     assert pools is not None and isinstance(likelihood, Logistic)
     nbytes = 16 * (len(beta) + objective.layout.coarse.width**2)
@@ -74,35 +91,52 @@ def wide_covariance(
     coarse = bread @ (sums.coarse[1] + penalty) @ bread
     coarse[0, 0] += common
 
-    is_pooled = np.bincount(pools)[pools] > 1
-    information, spread = sums.diagonal + ridge.diagonal
-    own, learnt = is_pooled * spread / information**2, is_pooled * sums.diagonal[0] / information
-    overlap = _overlap(sample.codes, is_pooled, own)
+    is_pooled, (information, spread) = np.bincount(pools)[pools] > 1, sums.diagonal
+    overlap = _overlap(sample.codes, is_pooled, information)
+    nesting = Nesting(information, is_pooled * information / (information + ridge.diagonal), overlap)
+    if overlap.any():
+        information, spread = yield Request(partial(_information_left, likelihood, beta, nesting), 16 * len(beta))
+    own = np.divide(
+        spread + ridge.diagonal, (information + ridge.diagonal) ** 2, out=np.zeros(len(beta)), where=is_pooled
+    )
     variances = np.diag(coarse)[pools] + own
     for c, terms in enumerate(columns):
         if max(overlap[c].max(), overlap[:, c].max()) > _NESTED:
             variances[terms] = np.maximum(variances[terms], 1 / ridge.diagonal[terms])
-    return WideCovariance(pools, (coarse + coarse.T) / 2, own, learnt, overlap, variances)
+    return WideCovariance(pools, (coarse + coarse.T) / 2, own, variances, nesting)
+
+
+def _row_weights(likelihood: Logistic, beta: Floats, block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
+    """Each row's weight in ``A`` and in ``B``."""
+    p, complement = odds_parts(np.clip(matrix.times(beta), *likelihood.limits))
+    arrived = p * likelihood.maturity(block, matrix)
+    decay = 1.0 if likelihood.decay is None else likelihood.decay.at(block.elapsed)
+    return block.weight * decay * arrived * complement, block.weight * decay**2 * arrived * (1 - arrived)
 
 
 def _information(likelihood: Logistic, beta: Floats, pools: Integers, block: Block, matrix: Matrix) -> _Information:
-    p, complement = odds_parts(np.clip(matrix.times(beta), *likelihood.limits))
-    arrived, pooled = p * likelihood.maturity(block, matrix), matrix.pooled(pools)
-    decay = 1.0 if likelihood.decay is None else likelihood.decay.at(block.elapsed)
-    weights = block.weight * decay * arrived * complement, block.weight * decay**2 * arrived * (1 - arrived)
+    weights, pooled = _row_weights(likelihood, beta, block, matrix), matrix.pooled(pools)
     return _Information(*(np.array(list(map(sums, weights))) for sums in (pooled.gram, matrix.transpose_times)))
 
 
-def _overlap(codes: Integers, is_pooled: Mask, own: Floats) -> Floats:
+def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, block: Block, matrix: Matrix) -> Floats:
+    """The levels' diagonals of ``A`` and ``B``, less what the levels that are nested in them take."""
+    shares, weights = nesting.shares(matrix.codes), _row_weights(likelihood, beta, block, matrix)
+    return np.array([np.bincount(matrix.codes.ravel(), (shares * weight).ravel(), len(beta)) for weight in weights])
+
+
+def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:
     """From a sample's codes. 0 is what chance gives, and 1 means that ``d`` is nested in ``c``."""
     codes, overlap = codes.astype(np.int64), np.zeros((len(codes), len(codes)))
     counts = [np.bincount(column)[column] for column in codes]
     for d, inner in enumerate(codes):
         for c, outer in enumerate(codes):
-            rows = np.flatnonzero(is_pooled[inner] & (counts[d] > 1) & (own[inner] >= own[outer]))
+            rows = np.flatnonzero(
+                is_pooled[inner] & (counts[d] > 1) & (information[inner] <= information[outer] * (1 + _ROUNDING))
+            )
             if c == d or len(rows) < _MIN_ROWS:
                 continue
-            _, pair, sizes = np.unique(inner * len(own) + outer, return_inverse=True, return_counts=True)
+            _, pair, sizes = np.unique(inner * len(information) + outer, return_inverse=True, return_counts=True)
             shared, chance = (
                 np.mean((sizes[pair[rows]] - 1) / (counts[d][rows] - 1)),
                 counts[c][rows].mean() / len(outer),
