@@ -158,7 +158,7 @@ class Spend:
         counts = self._count(reader)
         warnings = [*self.warnings, *counts.signs.warnings(reader.cost.field.name, "rows of spend", with_zeros=False)]
         if counts.totals:
-            warnings.append(f"{counts.totals:,} of the rows of --spend are totals, and are left out.")
+            warnings.append(f"Rows of totals in --spend are left out: {counts.totals:,} of them.")
         if counts.outside:
             warnings.append(
                 f"{counts.outside:,} of the rows of --spend, with a cost of {counts.outside_cost:,.2f}, are from "

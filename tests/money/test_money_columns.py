@@ -102,7 +102,7 @@ def test_spend_and_clicks_that_do_not_meet_are_kept_and_named_and_totals_are_not
     for part in (
         'spend and no clicks. One is "Total Gym"',
         "2 of the groups have no cost",
-        "are totals",
+        "Rows of totals",
         "empty for 1",
     ):
         assert part in said
