@@ -41,7 +41,7 @@ def _microseconds(model: convprob_spark.Model, log: pd.DataFrame) -> float:
         for click in clicks:
             predict(click)
         taken.append(time.process_time() - started)
-    return min(taken) / len(clicks) * 1e6
+    return float(np.median(taken)) / len(clicks) * 1e6
 
 
 def _trials(replicates: int) -> Iterator[dict[str, Any]]:
