@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import pandas as pd
 
@@ -90,13 +91,13 @@ def run_nowcast_backtest(
                 cause = f"The fit failed at every moment. As of {describe_moment(moment.as_of)}: {error}"
                 raise type(error)(cause) from error
             continue
-        table = nowcast(model.with_options(as_of=as_of), inputs, [CLICK_DAY, *groups], options.where).table
+        found = nowcast(model.with_options(as_of=as_of), inputs, [CLICK_DAY, *groups], options.where)
         labels = {"stage": moment.stage, "as_of": as_of, "log_days": moment.log_days}
-        graded[moment] = sums_frame(grade_moment(log, grouping, window, moment, table)).assign(**labels)
-        if options.value is not None:
-            values.append(
-                sums_frame(grade_moment(log, grouping, window, moment, table, of_value=True)).assign(**labels)
-            )
+        with found.table.kept() as table:
+            grade = partial(grade_moment, log, grouping, window, moment, table)
+            graded[moment] = sums_frame(grade()).assign(**labels)
+            if options.value is not None:
+                values.append(sums_frame(grade(of_value=True)).assign(**labels))
         fit_warnings = [f"In the latest fit: {warning}" for warning in model.fitted.metadata.warnings]
 
     assert calendar.clicks is not None

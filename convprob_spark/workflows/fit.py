@@ -27,12 +27,12 @@ def fit_model(
     tracker: PassTracker | None = None,
     warm_start: FittedModel | None = None,
     delay_prior: FittedModel | None = None,
-    events: Table | None = None,
+    opened: tuple[ClickLog, Table] | None = None,
 ) -> TrainedModel:
-    """``events`` are those of ``open_clicks``, if the caller holds them."""
+    """``opened`` is the result of ``open_clicks`` and its events, if the caller holds them."""
     options.check(inputs.conversions is not None)
     options = _with_default_features(options, inputs.clicks.table)
-    log = open_log(backend, inputs, options, events=events)
+    log = open_log(backend, inputs, options, opened=opened)
     fitted = fit(log, options.settings(), tracker, warm_start, delay_prior)
     metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=[*inputs.warnings, *fitted.metadata.warnings])
     # New clicks must not be scored as of the day on which the model was made.
@@ -46,11 +46,15 @@ def open_clicks(inputs: Inputs, options: FitOptions, cost: str | None = None) ->
 
 
 def open_log(
-    backend: Backend, inputs: Inputs, options: FitOptions, identify: bool = False, events: Table | None = None
+    backend: Backend,
+    inputs: Inputs,
+    options: FitOptions,
+    identify: bool = False,
+    opened: tuple[ClickLog, Table] | None = None,
 ) -> Log:
     """The log is read on the first sum over its blocks. ``identify`` gives each row a hash of its own."""
-    clicks, as_of = open_clicks(inputs, options), options.given_as_of()
-    spec, columns = clicks.spec, clicks.columns
+    clicks, events = opened or (open_clicks(inputs, options), None)
+    spec, columns, as_of = clicks.spec, clicks.columns, options.given_as_of()
     if events is None:
         events = with_identities(clicks.events(dictionaries=False), columns) if identify else clicks.events()
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)

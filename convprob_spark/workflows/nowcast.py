@@ -84,7 +84,7 @@ def fit_and_nowcast(
     log = open_clicks(inputs, options, asked.click_cost)
     grouping, spend = _groups(log, by, asked)
     with log.events(grouping.carried).kept() as events:
-        model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, events)
+        model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
         metadata = model.fitted.metadata
         found = Nowcaster(model, events, metadata.as_of, _span(events, log), asked, spend).by(grouping)
         warnings = [*metadata.warnings, *found.warnings, *day_warnings(log.clicks.schema, by, log.spec)]
