@@ -1,9 +1,10 @@
 """Records that add field by field, so that an engine can total them without knowing what they hold."""
 
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 A = TypeVar("A", bound="Additive")
+V = TypeVar("V", int, float, str)
 
 
 def add(left: Any, right: Any) -> Any:
@@ -21,3 +22,23 @@ def add(left: Any, right: Any) -> Any:
 class Additive:
     def __add__(self: A, other: A) -> A:
         return type(self)(*(add(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)))
+
+
+@dataclass(frozen=True)
+class Least(Generic[V]):
+    """A sum that keeps the smaller value. It also picks an example that does not depend on the order of the rows."""
+
+    value: V
+
+    def __add__(self, other: "Least[V]") -> "Least[V]":
+        return self if self.value <= other.value else other
+
+
+@dataclass(frozen=True)
+class Greatest(Generic[V]):
+    """A sum that keeps the larger value."""
+
+    value: V
+
+    def __add__(self, other: "Greatest[V]") -> "Greatest[V]":
+        return self if self.value >= other.value else other

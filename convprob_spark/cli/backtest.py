@@ -56,7 +56,7 @@ def backtest(
 
         from convprob_spark.evaluate.nowcast_moments import DEFAULT_STEPS
 
-        steps = DEFAULT_STEPS if (nowcast or forward) and _source(context, "steps") == "DEFAULT" else steps
+        steps = DEFAULT_STEPS if (nowcast or forward) and o.source_of(context, "steps") == "DEFAULT" else steps
         run = Run(flags, flags.options(reading), reading, platform, output, overwrite, as_json, progress)
         if nowcast:
             answer = grade_nowcast(run, o.names(by), steps, labels_final)
@@ -73,7 +73,7 @@ def _choose_kind(context: typer.Context, nowcast: bool, forward: bool) -> tuple[
     """A typed flag wins over the other kind in a --config file."""
     if not (nowcast and forward):
         return nowcast, forward
-    nowcast, forward = _is_typed(context, "nowcast"), _is_typed(context, "forward")
+    nowcast, forward = o.is_typed(context, "nowcast"), o.is_typed(context, "forward")
     if nowcast == forward:
         raise InputError("--nowcast and --forward are different backtests. Give one of the two.")
     return nowcast, forward
@@ -81,23 +81,14 @@ def _choose_kind(context: typer.Context, nowcast: bool, forward: bool) -> tuple[
 
 def _check_flags(context: typer.Context, nowcast: bool, forward: bool) -> None:
     """Only a typed flag is refused, since one --config file serves many runs."""
-    if not nowcast and _is_typed(context, "by"):
+    if not nowcast and o.is_typed(context, "by"):
         raise InputError("--by groups the clicks of a nowcast. Add --nowcast, or leave out --by.")
     for name in ("compare", "ahead"):
-        if not forward and _is_typed(context, name):
+        if not forward and o.is_typed(context, name):
             raise InputError(f"--{name} belongs to a forward backtest. Add --forward, or leave out --{name}.")
     for name in ("splits", "train_share"):
-        if (nowcast or forward) and _is_typed(context, name):
+        if (nowcast or forward) and o.is_typed(context, name):
             raise InputError(
                 f"--{name.replace('_', '-')} does not apply to {'--nowcast' if nowcast else '--forward'}, which fits "
                 "all the clicks made by each moment. Leave out one of the two."
             )
-
-
-def _is_typed(context: typer.Context, name: str) -> bool:
-    return _source(context, name) == "COMMANDLINE"
-
-
-def _source(context: typer.Context, name: str) -> str:
-    source = context.get_parameter_source(name)
-    return "DEFAULT" if source is None else source.name

@@ -163,8 +163,7 @@ def _check_flags(context: typer.Context, asked: NowcastFlags, flags: OptionalFit
     o.check_key(flags.key, flags.conversions)
     # A config file may serve the fit too, so only what was typed is refused.
     for name in (*vars(flags), "warm_start", "delay_prior"):
-        source = context.get_parameter_source(name)
-        if name not in _WITH_A_MODEL and source is not None and source.name == "COMMANDLINE":
+        if name not in _WITH_A_MODEL and o.is_typed(context, name):
             raise InputError(
                 f"--{name.replace('_', '-')} is a flag of the fit, and the model is fitted already. "
                 "Leave it out, or leave out --model."

@@ -23,6 +23,16 @@ def check_key(key: str | None, conversions: str | None) -> None:
         raise InputError("--key joins the clicks to --conversions. Give that too, or neither.")
 
 
+def source_of(context: typer.Context, name: str) -> str:
+    """Tell where a flag's value came from."""
+    source = context.get_parameter_source(name)
+    return "DEFAULT" if source is None else source.name
+
+
+def is_typed(context: typer.Context, name: str) -> bool:
+    return source_of(context, name) == "COMMANDLINE"
+
+
 def names(values: list[str] | None) -> list[str]:
     """Column names from a flag that may be repeated. Each value is a CSV line, so a name can hold a comma."""
     return [name.strip() for line in csv.reader(values or [], skipinitialspace=True) for name in line if name.strip()]

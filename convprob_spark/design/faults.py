@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, Least
 from convprob_spark.errors import InputError, quote
 
 
@@ -66,23 +66,15 @@ _WORDING = {
 
 
 @dataclass(frozen=True)
-class _Example:
-    text: str
-
-    def __add__(self, other: "_Example") -> "_Example":
-        return self if self.text <= other.text else other
-
-
-@dataclass(frozen=True)
 class SetAside(Additive):
     rows: dict[Fault, int] = field(default_factory=dict)
-    examples: dict[Fault, _Example] = field(default_factory=dict)
+    examples: dict[Fault, Least[str]] = field(default_factory=dict)
     conversions: int = 0
     """How many of the rows were, or may have been, conversions."""
 
     @classmethod
     def of(cls, fault: Fault, rows: int, conversions: int, example: str) -> "SetAside":
-        return cls({fault: rows}, {fault: _Example(example[:200])}, conversions)
+        return cls({fault: rows}, {fault: Least(example[:200])}, conversions)
 
     @property
     def total(self) -> int:
@@ -93,7 +85,7 @@ class SetAside(Additive):
         return {fault.reason: self.rows[fault] for fault in Fault if fault in self.rows}
 
     def describe(self, fault: Fault, sources: dict[Fault, str]) -> str:
-        example = self.examples[fault].text
+        example = self.examples[fault].value
         column = f" in column {quote(sources[fault])}" if fault in sources else ""
         shown = f", for example {quote(example)}" if example else ""
         return f"{self.rows[fault]:,} x {fault.reason}{column}{shown}. {_WORDING[fault][1]}"

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, Least
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block, merge_small, observe
 from convprob_spark.design.columns import Columns
@@ -63,14 +63,6 @@ class Log:
 
 
 @dataclass(frozen=True)
-class _Resolution:
-    micros: int
-
-    def __add__(self, other: "_Resolution") -> "_Resolution":
-        return _Resolution(min(self.micros, other.micros))
-
-
-@dataclass(frozen=True)
 class SnapshotStats(Additive):
     clicks: float
     conversions: float
@@ -80,7 +72,8 @@ class SnapshotStats(Additive):
     converted_rows: int
     unconverted_rows: int
     histogram: Floats
-    resolution: _Resolution
+    resolution: Least[int]
+    """In microseconds."""
     click_sample: Sample
     delay_sample: Sample
     delay_weight: float
@@ -112,7 +105,7 @@ class Snapshot:
 
     @property
     def floor(self) -> float:
-        return self.stats.resolution.micros / MICROS / 2
+        return self.stats.resolution.value / MICROS / 2
 
     @property
     def step(self) -> float:
@@ -242,7 +235,7 @@ def _snapshot_stats(settings: Settings, decay: Decay | None, oldest: int, rows: 
         converted_rows=int(converted.sum()),
         unconverted_rows=int((~converted).sum()),
         histogram=delay_histogram(block.delay[converted], weight[converted]),
-        resolution=_Resolution(min(resolution, round(settings.window * MICROS))),
+        resolution=Least(min(resolution, round(settings.window * MICROS))),
         click_sample=Sample.of(block, keys, rows),
         delay_sample=Sample.of(block.take(fitted), keys[fitted], rows // 2),
         delay_weight=float(weight @ fitted),

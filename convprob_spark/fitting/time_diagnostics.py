@@ -93,7 +93,7 @@ def _lagging_feed(snapshot: Snapshot) -> Iterator[str]:
     if len(lulls) < 5:
         return
     silence = snapshot.span.last - arrivals[-1]
-    resolution = snapshot.stats.resolution.micros
+    resolution = snapshot.stats.resolution.value
     if silence > max(2 * lulls.max(), _MIN_EXPECTED_EVENTS * lulls.mean(), resolution, 600 * MICROS):
         yield (
             f"Conversions stop at about {describe_moment(arrivals[-1])}, and clicks go on for "

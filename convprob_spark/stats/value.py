@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import toeplitz
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, Greatest
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.amounts import SignCounts, as_counted
 from convprob_spark.design.block import Block
@@ -30,14 +30,6 @@ _MAX_LOG = 200.0
 
 
 @dataclass(frozen=True)
-class _Largest:
-    value: float
-
-    def __add__(self, other: "_Largest") -> "_Largest":
-        return self if self.value >= other.value else other
-
-
-@dataclass(frozen=True)
 class ValueStats(Additive):
     """Weighted sums over the converters."""
 
@@ -48,7 +40,7 @@ class ValueStats(Additive):
     gross: float
     """The total without the negative values. So are ``squares``."""
     squares: float
-    largest: _Largest
+    largest: Greatest[float]
     signs: SignCounts
 
     @classmethod
@@ -57,7 +49,7 @@ class ValueStats(Additive):
         gross = np.maximum(counted, 0)
         sums = (float(weight @ values) for values in (np.ones(len(gross)), gross > 0, counted, gross, gross**2))
         conversions, paying, total, positive, squares = sums
-        largest = _Largest(float(gross.max(initial=0)))
+        largest = Greatest(float(gross.max(initial=0)))
         return cls(conversions, paying, total, positive, squares, largest, SignCounts.of(amounts))
 
     @property

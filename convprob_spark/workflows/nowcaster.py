@@ -49,9 +49,9 @@ class Nowcast:
     def as_of(self) -> int:
         return self.source.as_of
 
-    def regrouped(self, period: str | None, with_cost: bool = True) -> "Nowcast":
+    def regrouped(self, period: str | None) -> "Nowcast":
         """The nowcast of the same series, divided by another period or by none. This costs its own passes."""
-        return self.source.by(self.grouping.with_period(period), with_cost)
+        return self.source.by(self.grouping.with_period(period))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, Least
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.amounts import COST, SignCounts, as_counted
 from convprob_spark.design.faults import Fault
@@ -31,21 +31,13 @@ _ALL_DAYS = (0, 1 << 30)
 
 
 @dataclass(frozen=True)
-class _Problem:
-    text: str
-
-    def __add__(self, other: "_Problem") -> "_Problem":
-        return self if self.text <= other.text else other
-
-
-@dataclass(frozen=True)
 class _Counts(Additive):
     signs: SignCounts
     totals: int
     outside: int
     outside_cost: float
     """These two are of the rows from before the first click's day, or after the as-of's."""
-    problem: _Problem | None
+    problem: Least[str] | None
 
 
 @dataclass(frozen=True)
@@ -87,18 +79,18 @@ class SpendReader:
             signs, int(rows.is_total.sum()), len(left_out), float(left_out.sum()), self._problem(batch, rows)
         )
 
-    def _problem(self, batch: pa.RecordBatch, rows: _Rows) -> _Problem | None:
+    def _problem(self, batch: pa.RecordBatch, rows: _Rows) -> Least[str] | None:
         if rows.is_unusable.any():
             row = int(rows.is_unusable.argmax())
             cells = [batch[name][row].as_py() or "" for name in (_DATE, COST) if name in batch.schema.names]
-            return _Problem(
+            return Least(
                 f"--spend has a row that is malformed, or whose date or cost cannot be read: {listing(cells)}. Fix it. "
                 "Dates are best written like 2024-03-01."
             )
         try:
             self.read(batch)
         except InputError as error:
-            return _Problem(str(error))
+            return Least(str(error))
         return None
 
     def _rows(self, batch: pa.RecordBatch) -> _Rows:
@@ -146,7 +138,7 @@ class Spend:
     def _count(self, reader: SpendReader) -> _Counts:
         counts = self.rows.sum(reader.count)
         if counts is not None and counts.problem is not None:
-            raise InputError(counts.problem.text)
+            raise InputError(counts.problem.value)
         if counts is None or not counts.signs.rows.any():
             raise InputError("--spend has no rows. Check the table.")
         return counts

@@ -133,9 +133,11 @@ class Delay:
         if not self._piecewise:
             return lambda age: self.family.maturity(np.array([age]), etas[0], self.extra)
         risks = capped_exp(etas)
-        return lambda age: np.exp(
-            -np.concatenate([family.ahead(np.array([age]), band.extra) for family, band in self._piecewise]) @ risks
-        )
+        return lambda age: np.exp(-self._ahead(np.array([age]))[0] @ risks)
+
+    def _ahead(self, ages: Floats) -> Floats:
+        """The baseline hazard that is still ahead, at each age and in each band of a piecewise delay."""
+        return np.column_stack([family.ahead(ages, band.extra) for family, band in self._piecewise])
 
     def etas(self, matrix: Matrix) -> Floats:
         """The linear predictor of each band and row."""
@@ -145,7 +147,7 @@ class Delay:
         """Return a function from ``etas`` to the maturity at each of these ages, for each row."""
         if not self._piecewise:
             return lambda etas: self.family.maturity(ages[:, None], etas, self.extra)
-        ahead = np.column_stack([family.ahead(ages, band.extra) for family, band in self._piecewise])
+        ahead = self._ahead(ages)
         return lambda etas: np.exp(-ahead @ capped_exp(etas))
 
     def arrivals(self, matrix: Matrix, conversions: Floats) -> Callable[[float], float]:
