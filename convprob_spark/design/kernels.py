@@ -105,19 +105,26 @@ def times(dense: Floats, codes: Integers, beta: Floats) -> Floats:
         column, coefficient = dense[j], beta[j]
         for i in range(len(product)):
             product[i] += column[i] * coefficient
+    effects = beta.copy()  # A test for the reference level, in the loop, would treble its time.
+    effects[0] = 0
     for c in range(len(codes)):
         terms = codes[c]
         for i in range(len(product)):
-            product[i] += beta[terms[i]] * (terms[i] != 0)
+            product[i] += effects[terms[i]]
     return product
 
 
 @compiled
 def add_weights(codes: Integers, weight: Floats, out: Floats) -> None:
-    """The levels' part of ``X'w``. Entry 0 gets junk."""
-    for i in range(len(weight)):
-        for c in range(len(codes)):
-            out[codes[c, i]] += weight[i]
+    """The levels' part of ``X'w``, spread over the columns of ``out``: a power of two. Row 0 gets junk.
+
+    Neighbouring rows go to different columns, so that one addition to a common level need not wait for the last.
+    """
+    spread = np.uint64(out.shape[1] - 1)
+    for c in range(len(codes)):
+        terms = codes[c]
+        for i in range(len(weight)):
+            out[terms[i], np.uint64(i) & spread] += weight[i]
 
 
 @compiled

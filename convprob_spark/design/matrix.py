@@ -8,6 +8,8 @@ from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design import kernels
 from convprob_spark.design.kernels import LANES, plain
 
+_FEW_TERMS = 512
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -24,8 +26,9 @@ class Matrix:
     def transpose_times(self, weight: Floats, columns: Floats | None = None) -> Floats:
         """``X'w``, or the matrix ``X'diag(w)C`` where ``columns`` holds the columns of ``C``."""
         if columns is None:
-            product = np.zeros(self.width)
-            kernels.add_weights(self.codes, plain(weight), product)
+            spread = np.zeros((self.width, 8 if self.width <= _FEW_TERMS else 1))
+            kernels.add_weights(self.codes, plain(weight), spread)
+            product = spread.sum(axis=1)
             product[: len(self.dense)] = self.dense @ weight
         else:
             product = self._by_level(weight, columns)

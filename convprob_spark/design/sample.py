@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convprob_spark.arrays import Floats, Integers
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design import kernels
 from convprob_spark.design.amounts import as_counted
 from convprob_spark.design.block import Block
+
+_MOST_PARTS = 100
 
 
 def row_hashes(block: Block) -> Integers:
@@ -24,6 +26,25 @@ def row_hashes(block: Block) -> Integers:
 def weighted_fingerprint(keys: Integers, weight: Floats) -> int:
     """A fingerprint of the rows that have these ``row_hashes`` and weights. Those of several blocks add up."""
     return int(kernels.keyed_sum(kernels.plain(weight), keys | np.uint64(1)))
+
+
+class Sampler:
+    """Takes each block's part of a sample, and leaves out the rows that the blocks before it have already beaten.
+
+    The whole sample does not depend on which blocks it has seen, so threads may share one, and tasks copy it.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._smallest = size, np.empty(0, np.uint64)
+
+    def __call__(self, block: Block, keys: Integers, among: Mask | bool = True) -> "Sample":
+        smallest = self._smallest
+        ceiling = smallest[-1] if len(smallest) == self._size else np.uint64(2**64 - 1)
+        rows = np.flatnonzero((keys <= ceiling) & among)
+        if len(rows):
+            seen = np.sort(np.concatenate([smallest, keys[rows]]))
+            self._smallest = seen[np.append(True, seen[1:] != seen[:-1])][: self._size]
+        return Sample.of(block.take(rows), keys[rows], self._size)
 
 
 @dataclass(frozen=True)
@@ -42,7 +63,8 @@ class Sample:
         if self.ceiling is not None:
             parts = tuple((keys[keys <= self.ceiling], block.take(keys <= self.ceiling)) for keys, block in parts)
         merged = replace(self, parts=self.parts + parts)
-        return merged._cut() if sum(len(keys) for keys, _ in merged.parts) > 1.5 * self.size else merged
+        is_long = len(merged.parts) > _MOST_PARTS or sum(len(keys) for keys, _ in merged.parts) > 1.5 * self.size
+        return merged._cut() if is_long else merged
 
     def rows(self) -> Block:
         """Return the rows in order of their hashes, so that any first rows are a sample too."""

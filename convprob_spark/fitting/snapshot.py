@@ -15,7 +15,7 @@ from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.faults import Fault
 from convprob_spark.design.input_stats import InputStats, Span, settle_as_of
 from convprob_spark.design.raw import RawBlock, block_rows, followed_by
-from convprob_spark.design.sample import Sample, row_hashes, weighted_fingerprint
+from convprob_spark.design.sample import Sample, Sampler, row_hashes, weighted_fingerprint
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.engine import Blocks
 from convprob_spark.engine.checksum import ChecksummedBlocks
@@ -130,7 +130,7 @@ def take_snapshot(
     oldest = as_of - span.first
     decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
     stats = tracker.track(clicks, "Encoding").sum(
-        partial(_snapshot_stats, settings, decay, oldest, rows), _SAMPLE_BYTES
+        partial(_snapshot_stats, settings, decay, oldest, Sampler(rows), Sampler(rows // 2)), _SAMPLE_BYTES
     )
     if keep:
         log.blocks.release()
@@ -220,7 +220,9 @@ def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Ite
         yield replace(block, fingerprint=weighted_fingerprint(row_hashes(block), block.weight))
 
 
-def _snapshot_stats(settings: Settings, decay: Decay | None, oldest: int, rows: int, block: Block) -> SnapshotStats:
+def _snapshot_stats(
+    settings: Settings, decay: Decay | None, oldest: int, of_clicks: Sampler, of_delays: Sampler, block: Block
+) -> SnapshotStats:
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
     keys, decayed = row_hashes(block), decayed_weight(block, decay)
     # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
@@ -236,8 +238,8 @@ def _snapshot_stats(settings: Settings, decay: Decay | None, oldest: int, rows: 
         unconverted_rows=int((~converted).sum()),
         histogram=delay_histogram(block.delay[converted], weight[converted]),
         resolution=Least(min(resolution, round(settings.window * MICROS))),
-        click_sample=Sample.of(block, keys, rows),
-        delay_sample=Sample.of(block.take(fitted), keys[fitted], rows // 2),
+        click_sample=of_clicks(block, keys),
+        delay_sample=of_delays(block, keys, fitted),
         delay_weight=float(weight @ fitted),
         delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
         values=None if block.amounts is None else ValueStats.of(block.amounts[converted], weight[converted]),

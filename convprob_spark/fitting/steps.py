@@ -27,7 +27,6 @@ from convprob_spark.stats.delay.fit import (
     choose_delay,
     delay_log_likelihood,
     fit_delay,
-    weighted_up,
 )
 from convprob_spark.stats.delay.knots import at_bucket_edges, choose_knots, choose_splits
 from convprob_spark.stats.delay.model import Delay, Family
@@ -36,6 +35,7 @@ from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.delay.tail import Tail
 from convprob_spark.stats.delay.weibull import Weibull
 from convprob_spark.stats.dfm import Joint, fit_dfm
+from convprob_spark.stats.guide import weighted_up
 from convprob_spark.stats.in_play import InPlay, fit_in_play, waiting_clicks
 from convprob_spark.stats.inference import Estimate, estimate
 from convprob_spark.stats.logistic import Limits, Logistic, log_odds_limits, odds_parts
@@ -45,8 +45,8 @@ from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
 from convprob_spark.stats.tally import Periods
 
-_EAGER_CLICKS = 1_000_000
-"""Above this size, skip the extra pass for the covariance. That changes a standard error in its fifth digit."""
+_LARGE_LOG = 1_000_000
+"""From this many clicks on, passes are worth saving: see ``stats.guide`` and ``stats.inference``."""
 
 
 @dataclass
@@ -118,7 +118,7 @@ class Steps:
             carried = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
             if carried is not None and _suits(carried, sample):
                 start = DelayStart(Delay(family, carried.theta - start.firth_correction), start.firth_correction)
-            fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total)))
+            fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total), is_large=self._is_large))
         except NoMaximum as failure:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
             raise failures.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
@@ -141,13 +141,16 @@ class Steps:
         if not self.baseline:
             return None
         objective = L2Objective(self._logistic(None), self.probability_layout, self.settings.l2)
-        return (yield from maximise(objective, self._start(None), reuse_hessian=self._is_large)).theta
+        start, sample = self._start(None), self._guiding_sample
+        return (yield from maximise(objective, start, reuse_hessian=self._is_large, sample=sample)).theta
 
     def probability_search(self, delay: DelayFit | None) -> Search[Estimate]:
         """Search for the coefficients and their covariance, adjusted for ``delay`` unless that is None."""
         model = delay.model if delay else None
         objective = L2Objective(self._logistic(model), self.probability_layout, self.settings.l2)
-        return estimate(objective, self._start(model), delay, self._is_large, self.periods)
+        return estimate(
+            objective, self._start(model), delay, self._guiding_sample, self.periods, self.previous is not None
+        )
 
     def run_searches(self, delay: Delay | None, *searches: Search[Any]) -> list[Any]:
         """Run logistic searches on the same passes. If one fails, find the cause under ``delay``."""
@@ -178,7 +181,11 @@ class Steps:
 
     @property
     def _is_large(self) -> bool:
-        return self.snapshot.stats.clicks >= _EAGER_CLICKS
+        return self.snapshot.stats.clicks >= _LARGE_LOG
+
+    @property
+    def _guiding_sample(self) -> Block | None:
+        return weighted_up(self.snapshot.click_sample, self.snapshot.stats.clicks) if self._is_large else None
 
     def _logistic(self, delay: Delay | None) -> Logistic:
         return Logistic(delay, self.snapshot.decay, self.limits)

@@ -11,10 +11,11 @@ from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import in_new_terms
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
-from convprob_spark.stats.delay.fit import DelayFit, weighted_up
+from convprob_spark.stats.delay.fit import DelayFit
 from convprob_spark.stats.delay.piecewise import Piecewise
 from convprob_spark.stats.delay.resolution import known_to
 from convprob_spark.stats.delay.tail import Tail, YoungLog, from_prior, power_law, with_tail
+from convprob_spark.stats.guide import weighted_up
 
 _SAMPLE_ROWS = 16_384
 _SPREAD = 0.5

@@ -1,6 +1,6 @@
 """What is added up at the solution: expected conversions, and the sandwich covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.fit import DelayFit
+from convprob_spark.stats.guide import Guide
 from convprob_spark.stats.linalg import times_blocks
 from convprob_spark.stats.logistic import Logistic, fading, odds_parts, pending
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
@@ -47,13 +48,17 @@ class Estimate:
 
 
 def estimate(
-    objective: L2Objective, start: Floats, delay: DelayFit | None, eager: bool, periods: Periods | None
+    objective: L2Objective,
+    start: Floats,
+    delay: DelayFit | None,
+    sample: Block | None,
+    periods: Periods | None,
+    is_warm: bool = False,
 ) -> Search[Estimate]:
-    """Maximise a logistic objective, and add up at the solution.
+    """Maximise a logistic objective, and add up at the solution. With ``periods``, add up the report's counts too.
 
-    ``eager`` saves a pass, by adding up on the one that shows convergence. The sums are then those of a point
-    within the tolerance of the solution, and not of the solution itself. With ``periods``, the report's counts
-    are added up too.
+    A large log has a ``sample`` for a ``Guide``. It then saves a pass, by adding up on each that may show convergence,
+    as even the first may if the start ``is_warm``.
     """
     likelihood = objective.likelihood
     assert isinstance(likelihood, Logistic)
@@ -61,35 +66,46 @@ def estimate(
         beta = (yield from maximise(objective, start)).theta
         return Estimate(beta, None, None, (yield from final_pass(beta, likelihood, periods, with_sandwich=False)))
 
-    final_sums, previous = None, np.full(len(start), np.inf)
+    guide = None if sample is None else Guide(objective, sample)
+    final_sums: FinalPassSums | None = None
+    point: Point | None = None
+
+    def may_be_last(theta: Floats) -> bool:
+        if guide is None or point is None:
+            return guide is not None and is_warm
+        return np.abs(theta - point.theta).max() < SHORT_STEP or guide.can_follow(point, theta - point.theta)
 
     def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
-        nonlocal final_sums, previous
-        last = last or (eager and np.abs(theta - previous).max() < SHORT_STEP)
-        final_sums, previous = None, theta
-        if not last:
-            return (yield from objective.evaluate(theta))
-        point, final_sums = yield from together(
-            objective.evaluate(theta), final_pass(theta, likelihood, periods, with_sandwich=True)
-        )
+        nonlocal final_sums, point
+        if last or may_be_last(theta):
+            adding_up = final_pass(theta, likelihood, periods, with_sandwich=True)
+            point, final_sums = yield from together(objective.evaluate(theta), adding_up)
+        else:
+            point, final_sums = (yield from objective.evaluate(theta)), None
+        assert point is not None
         return point
 
-    solution = yield from newton(evaluate, start, TOLERANCE)
-    point = solution.last if final_sums is not None else (yield from evaluate(solution.theta, last=True))
+    solution = yield from newton(evaluate, start, TOLERANCE, guide=guide)
+    last = solution.last if final_sums is not None else (yield from evaluate(solution.theta, last=True))
     assert final_sums is not None
-    return _sandwich(solution.theta, point.factor.inverse(), final_sums, delay.covariance if delay else None)
+    if guide is not None and solution.is_guided:
+        change = guide.change(partial(_final_sums, likelihood, periods, True), last.theta, solution.theta)
+        # Clicks near the edge of a bin of log-odds change bins, and the sample cannot tell which.
+        counts = change.tally and replace(change.tally, by_logit=np.zeros_like(change.tally.by_logit))
+        final_sums += replace(change, tally=counts)
+    return _sandwich(solution.theta, last.factor.inverse(), final_sums, delay.covariance if delay else None)
 
 
 def final_pass(
     beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool
 ) -> Search[FinalPassSums]:
-    sums = partial(_final_sums, beta, likelihood, periods, with_sandwich)
+    sums = partial(_final_sums, likelihood, periods, with_sandwich, beta)
     columns = len(beta) + (0 if likelihood.delay is None else len(likelihood.delay.theta))
     return (yield Request(sums, 8 * len(beta) * columns * with_sandwich))
 
 
 def _final_sums(
-    beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool, block: Block, matrix: Matrix
+    likelihood: Logistic, periods: Periods | None, with_sandwich: bool, beta: Floats, block: Block, matrix: Matrix
 ) -> FinalPassSums:
     eta, maturity, delay = matrix.times(beta), likelihood.maturity(block, matrix), likelihood.delay
     held = np.clip(eta, *likelihood.limits)

@@ -31,6 +31,10 @@ class Cholesky:
         return float(2 * np.log(np.diag(self._factor)).sum())
 
 
+def is_positive_definite(matrix: Floats) -> bool:
+    return not lapack.dpotrf(matrix, lower=True)[1]
+
+
 def times_blocks(matrix: Floats, blocks: Sequence[Floats]) -> Floats:
     """``matrix``, which may be sparse, times the block-diagonal matrix of ``blocks``."""
     ends = np.cumsum([len(block) for block in blocks])

@@ -1,10 +1,11 @@
 """Damped Newton ascent. For a logistic likelihood this is IRLS."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.stats.guide import GUIDED_TOLERANCE, Guide
 from convprob_spark.stats.objective import Evaluate, Point
 from convprob_spark.stats.passes import Search
 
@@ -36,6 +37,8 @@ class Solution:
     """The last point evaluated, one small step before ``theta``."""
     drift: Floats | None = None
     """Where the supremum is at infinity, a step towards it."""
+    is_guided: bool = False
+    """Whether a ``Guide`` corrected the last step, and gave ``last`` the curvature at ``theta``."""
 
 
 class Drift:
@@ -51,7 +54,9 @@ class Drift:
         return self._run >= 3
 
 
-def newton(evaluate: Evaluate, start: Floats, tolerance: float, may_drift: bool = False) -> Search[Solution]:
+def newton(
+    evaluate: Evaluate, start: Floats, tolerance: float, may_drift: bool = False, guide: Guide | None = None
+) -> Search[Solution]:
     """Maximise from ``start``. With ``may_drift``, a supremum at infinity is an answer and not a failure."""
     point = yield from first_point(evaluate, start)
     drift = Drift(point)
@@ -59,6 +64,10 @@ def newton(evaluate: Evaluate, start: Floats, tolerance: float, may_drift: bool 
         step = point.factor.solve(point.gradient)
         if np.abs(step).max() < tolerance and (may_drift or not point.factor.damped):
             return Solution(point.theta + step, point)
+        if guide is not None and (corrected := guide.corrected(point, step)) is not None:
+            step, theta = corrected, point.theta + corrected
+            if np.abs(step).max() < GUIDED_TOLERANCE:
+                return Solution(theta, replace(point, curvature=guide.curvature(point, theta)), is_guided=True)
         if drift.seen(point, step):
             if may_drift:
                 return Solution(point.theta, point, step)

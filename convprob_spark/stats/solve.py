@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from convprob_spark.arrays import Floats
+from convprob_spark.design.block import Block
+from convprob_spark.stats.guide import Guide
 from convprob_spark.stats.lbfgs import lbfgs
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, Solution, newton
 from convprob_spark.stats.objective import Evaluate, Objective, Point
@@ -17,21 +19,32 @@ def maximise(
     may_drift: bool = False,
     reuse_hessian: bool = False,
     tolerance: float = TOLERANCE,
+    sample: Block | None = None,
 ) -> Search[Solution]:
-    """``reuse_hessian`` keeps the curvature over a short step: for many rows, where only the maximiser is wanted."""
+    """``reuse_hessian`` keeps the curvature over a short step: for many rows, where only the maximiser is wanted.
+
+    ``sample`` is that of a ``Guide``.
+    """
     if objective.layout.pools is None:
-        return newton(_reusing_hessian(objective) if reuse_hessian else objective.evaluate, start, tolerance, may_drift)
+        guide = None if sample is None else Guide(objective, sample)
+        evaluate = _reusing_hessian(objective, guide) if reuse_hessian else objective.evaluate
+        return newton(evaluate, start, tolerance, may_drift, guide)
     return lbfgs(objective, start, tolerance, may_drift)
 
 
-def _reusing_hessian(objective: Objective) -> Evaluate:
+def _reusing_hessian(objective: Objective, guide: Guide | None) -> Evaluate:
     curved: Point | None = None
 
     def evaluate(theta: Floats) -> Search[Point]:
         nonlocal curved
-        if curved is not None and np.abs(theta - curved.theta).max() < SHORT_STEP:
-            return replace((yield from objective.evaluate(theta, curvature=False)), curvature=curved.curvature)
-        curved = yield from objective.evaluate(theta)
-        return curved
+        curvature: Floats | None
+        if curved is not None and guide is not None and guide.can_follow(curved, theta - curved.theta):
+            curvature = guide.curvature(curved, theta)
+        elif curved is not None and np.abs(theta - curved.theta).max() < SHORT_STEP:
+            curvature = curved.curvature
+        else:
+            curved = yield from objective.evaluate(theta)
+            return curved
+        return replace((yield from objective.evaluate(theta, curvature=False)), curvature=curvature)
 
     return evaluate

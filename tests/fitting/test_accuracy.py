@@ -82,7 +82,7 @@ def test_a_log_larger_than_the_samples_takes_few_passes_and_fewer_when_warm(dela
 def test_adding_up_on_the_last_pass_saves_one_and_changes_nothing_that_shows(monkeypatch):
     log = make_log(200_000)
     patient = fit_local(log)
-    monkeypatch.setattr(steps, "_EAGER_CLICKS", 0)
+    monkeypatch.setattr(steps, "_LARGE_LOG", 0)
     eager = fit_local(log)
     assert eager.metadata.passes == patient.metadata.passes - 1
     assert_same_fit(eager, patient, 1e-4)

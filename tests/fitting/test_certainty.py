@@ -59,7 +59,7 @@ def test_the_sandwich_allows_for_the_fading_scores():
     block, family = one_block(steep_log(800), X), Exponential(WINDOW, 0.5)
     rates, spread, x = np.array([np.log(0.2), 0.1]), np.diag([0.01, 0.02]), block.matrix().dense.T
     delay = DelayFit(Delay(family, rates), (spread,))
-    search = estimate(L2Objective(Logistic(delay.model), Layout(2), 0), np.zeros(2), delay, False, None)
+    search = estimate(L2Objective(Logistic(delay.model), Layout(2), 0), np.zeros(2), delay, None, None)
     (found,) = run(SerialBlocks([block]), search)
 
     def maturity(rates):

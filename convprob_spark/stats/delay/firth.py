@@ -14,6 +14,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.delay.exponential import Exponential
+from convprob_spark.stats.guide import GUIDED_TOLERANCE
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.objective import Point, Sums, total
 from convprob_spark.stats.passes import Request, Search
@@ -44,8 +45,11 @@ def firth_sums(family: Exponential, theta: Floats, inverse: Floats, block: Block
 class Firth:
     """``pilot`` is a sample weighted up to the whole. It supplies the inverse for the first pass."""
 
-    def __init__(self, family: Exponential, ridge: Floats, pilot: Block, start: Floats, tolerance: float) -> None:
+    def __init__(
+        self, family: Exponential, ridge: Floats, pilot: Block, start: Floats, tolerance: float, is_guided: bool = False
+    ) -> None:
         self._family, self._ridge, self._tolerance = family, ridge, tolerance
+        self._last_step = GUIDED_TOLERANCE if is_guided else tolerance
         matrix = pilot.matrix()
         information = family.information(family.parts(pilot, matrix.times(start)))[0]
         self.inverse = Cholesky(matrix.gram(pilot.weight * information) + np.diag(ridge)).inverse()
@@ -56,7 +60,7 @@ class Firth:
         point, staleness = yield from self._pass(theta)
         if point.finite:
             step = np.abs(point.factor.solve(point.gradient)).max()
-            if staleness > max(step / 8, self._tolerance / 2):
+            if staleness > max(step / 8 if step > self._last_step else 0, self._tolerance / 2):
                 point, _ = yield from self._pass(theta)
         return point
 

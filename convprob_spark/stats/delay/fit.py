@@ -13,6 +13,7 @@ from convprob_spark.stats.delay.firth import Firth
 from convprob_spark.stats.delay.model import Delay, Family
 from convprob_spark.stats.delay.piecewise import Piecewise, parameters
 from convprob_spark.stats.delay.weibull import Weibull
+from convprob_spark.stats.guide import Guide
 from convprob_spark.stats.newton import TOLERANCE, NoMaximum, Solution, newton
 from convprob_spark.stats.objective import L2Objective, Layout, log_likelihood
 from convprob_spark.stats.passes import Search, run, together
@@ -45,6 +46,12 @@ class DelayTask:
     pilot: Block
     """A sample of the rows that are fitted, weighted up to their total."""
     tolerance: float = TOLERANCE
+    is_large: bool = False
+    """Whether the pilot is to guide the steps."""
+
+    @property
+    def guiding_sample(self) -> Block | None:
+        return self.pilot if self.is_large else None
 
 
 def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayStart:
@@ -124,12 +131,14 @@ def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
         alpha = start[0] + np.append(0.0, band.extra)  # A piece that the sample left empty has drifted towards -∞.
         start = parameters(np.append(0.0, band.coefficients[1:]), np.maximum(alpha, max(alpha.max(), -2) - 10))
     # With an unpenalised rate the likelihood may be greatest as the rate goes to 0. F has a limit there.
-    return maximise(objective, start, may_drift=True)
+    return maximise(objective, start, may_drift=True, sample=task.guiding_sample)
 
 
 def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
-    objective = Firth(family, task.layout.ridge(task.l2, len(start)), task.pilot, start, task.tolerance)
-    solution = yield from newton(objective.evaluate, start, task.tolerance)
+    objective = Firth(family, task.layout.ridge(task.l2, len(start)), task.pilot, start, task.tolerance, task.is_large)
+    # On many rows Firth's penalty hardly bends, so the guide leaves it out.
+    guide = Guide(L2Objective(family, task.layout, task.l2), task.pilot) if task.is_large else None
+    solution = yield from newton(objective.evaluate, start, task.tolerance, guide=guide)
     return solution.theta, objective
 
 
@@ -140,7 +149,8 @@ def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Sea
 
 def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
     """The shape by maximum likelihood; then, with the shape fixed, Firth's exponential fit."""
-    joint = yield from maximise(L2Objective(family, task.layout, task.l2), start.model.theta, may_drift=True)
+    likelihood = L2Objective(family, task.layout, task.l2)
+    joint = yield from maximise(likelihood, start.model.theta, may_drift=True, sample=task.guiding_sample)
     fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.firth_correction)[:-1]
     # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.
     rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_age(task.pilot.age).max())
@@ -152,7 +162,3 @@ def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[
     covariance[:-1, :-1] += objective.inverse
     theta = np.append(rates, fixed.shape)
     return DelayFit(Delay(family, theta), (covariance,), theta - joint.theta)
-
-
-def weighted_up(sample: Block, total: float) -> Block:
-    return replace(sample, weights=sample.weight * (total / sample.weight.sum()))

@@ -105,7 +105,9 @@ class Delay:
 
     def maturity(self, matrix: Matrix, age: Floats) -> Floats:
         if not self._piecewise:
-            return self.family.maturity(age, matrix.times(self.coefficients), self.extra)
+            maturity, rows = np.ones(len(age)), np.flatnonzero(age < self.family.horizon)
+            maturity[rows] = self.family.maturity(age[rows], matrix.times(self.coefficients)[rows], self.extra)
+            return maturity
         hazard = np.zeros(len(age))
         for family, band in self._piecewise:
             rows = np.flatnonzero(age < family.horizon)
