@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.design.column_kernels import narrow
 from convprob_spark.design.history import HISTORY, HISTORY_TERMS, in_model_form
 from convprob_spark.design.values import LevelColumn, numbers
 
@@ -74,9 +75,8 @@ class RawCovariates:
 
 def _narrowed(values: Floats) -> Floats:
     """float32 where that loses nothing, as for counts and indicators."""
-    with np.errstate(over="ignore"):
-        narrow = values.astype(np.float32)
-    return narrow if ((narrow == values) | np.isnan(values)).all() else values
+    narrowed = np.empty(values.shape, np.float32)
+    return narrowed if narrow(values.ravel(), narrowed.ravel()) else values
 
 
 def vector_sizes(vectors: pa.StructArray) -> Integers:

@@ -12,6 +12,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block, Scaling
+from convprob_spark.design.column_kernels import look_up
 from convprob_spark.design.columns import Columns, RawCovariates
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.terms import INTERCEPT, Bins, Categorical, Interaction, Kind, Numeric, Side, TermGroup
@@ -90,7 +91,7 @@ class Covariates:
         for (column, group), found in zip(self.level_groups(), raw.categories, strict=True):
             positions = column.positions(found.levels())
             terms = np.where(positions == 0, 0, group.start + positions - 1).astype(codes.dtype)
-            codes[group.index] = terms.take(found.indices)
+            codes[group.index] = look_up(terms, found.indices)
         self._fill_pairs(codes, partial(_raw_positions, raw))
         return codes
 

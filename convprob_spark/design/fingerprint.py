@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.design import kernels
+from convprob_spark.design.column_kernels import look_up
 from convprob_spark.design.columns import RawCovariates
 from convprob_spark.design.values import LevelColumn
 
@@ -37,4 +38,4 @@ def row_keys(click: Integers, delay: Integers, weight: Floats | None, covariates
 
 def _level_hashes(column: LevelColumn) -> Floats:
     names = column.dictionary.cast(pa.string()).cast(pa.binary()).fill_null(b"").to_pylist()
-    return np.array([*map(zlib.crc32, names), 0], np.float64).take(column.indices)
+    return look_up(np.array([*map(zlib.crc32, names), 0], np.float64), column.indices)

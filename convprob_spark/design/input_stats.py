@@ -8,7 +8,9 @@ import numpy as np
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.column_kernels import moments
 from convprob_spark.design.faults import SetAside
+from convprob_spark.design.kernels import plain
 from convprob_spark.design.raw import RawBlock
 from convprob_spark.design.values import Level, LevelColumn
 from convprob_spark.durations import DAY, MICROS
@@ -86,15 +88,9 @@ class Moments:
     def of(cls, values: Floats, weight: Floats) -> "Moments":
         table = np.zeros((6, len(values)))
         for j, column in enumerate(values):
-            present = ~np.isnan(column)
-            x, w = (column, weight) if present.all() else (column[present], weight[present])
-            if len(x) == 0:
-                table[:, j] = 0, 0, 0, np.inf, -np.inf, len(column)
-                continue
-            with np.errstate(over="ignore", invalid="ignore"):
-                mean = w @ x / w.sum()
-                squares = w @ (x.astype(np.float64) - mean) ** 2
-            table[:, j] = w.sum(), mean, squares, x.min(), x.max(), len(column) - len(x)
+            total, mean, squares, missing = moments(plain(column), plain(weight))
+            low, high = np.fmin.reduce(column, initial=np.inf), np.fmax.reduce(column, initial=-np.inf)
+            table[:, j] = total, mean, squares, low, high, missing
         return cls(*table)
 
     def __add__(self, other: "Moments") -> "Moments":

@@ -107,9 +107,8 @@ def number_column(values: pa.Array, field: pa.Field) -> pa.Array:
 
 def _level_column(values: pa.Array, decimal_commas: bool, verbatim: bool) -> pa.Array:
     if pa.types.is_dictionary(values.type):
-        return pa.DictionaryArray.from_arrays(
-            values.indices, _level_column(values.dictionary, decimal_commas, verbatim)
-        )
+        levels = _level_column(values.dictionary, decimal_commas, verbatim)
+        return pa.DictionaryArray.from_arrays(values.indices, levels, safe=False)
     values = to_plain(values)
     if is_number(values.type) or values.type == pa.bool_():
         return values

@@ -32,6 +32,8 @@ def moment_of_number(number: Floats, unit: str | None) -> Floats:
     scale: Floats | float
     if unit:
         scale = MICROS_IN[unit]
+    elif (number < MIN_MILLISECONDS).all():
+        scale = MICROS_IN["s"]
     else:
         scale = np.select([number < MIN_MILLISECONDS, number < 1e14, number < 1e17], [1e6, 1e3, 1.0], 1e-3)
     none = (number == -1) | (number == _NOT_A_TIME)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
@@ -196,6 +195,8 @@ def with_tail(fit: DelayFit, log: YoungLog, later: Continuation, spread: float) 
 
 def _hazard_for(ratio: float, risk: Floats, weight: Floats) -> float:
     """The reverse-time hazard at which the conversions, each at its own ``risk``, grow by ``ratio`` in all."""
+    from scipy.optimize import brentq  # It is slow to import, and only a young log needs it.
+
     if ratio <= 1 + 1e-9:
         return 0.0
     most = 1.001 * np.log(ratio) / np.average(risk, weights=weight)  # By Jensen's inequality.
