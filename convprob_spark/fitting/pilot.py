@@ -7,6 +7,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Mask
 from convprob_spark.design.block import Block
+from convprob_spark.design.cells import CellMatrix
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.raw import block_rows
@@ -96,12 +97,14 @@ class Pilot:
         if start is None:
             rate = (self.clicks.weight @ self.clicks.converted) / (self.clicks.weight @ self.maturity)
             beta[0] = np.log(rate / (1 - rate))
-        layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds), centred=is_auto)
+        clicks = covariates.recode(self.source, self.clicks)
+        some = clicks.take(np.arange(min(len(clicks), block_rows(covariates.columns))))
+        layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds, some, len(clicks)), centred=is_auto)
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         objective = L2Objective(self, layout, max(self.settings.l2, 1.0))
         search = learn_ridges(objective, beta, [group.positions for group in groups])
         try:
-            beta, ridge = run_on(self.clicks, self.matrix(covariates), search)
+            beta, ridge = run_on(clicks, CellMatrix.of(clicks.matrix()), search)
         except NoMaximum as failure:
             remedy = "Leave out a column that gives away the label, or raise --l2."
             raise failures.unconverged(failure, covariates, "choice of terms", remedy) from failure

@@ -49,6 +49,7 @@ def recoded(
         covariates=covariates,
         click_sample=recode(snapshot.click_sample),
         delay_sample=recode(snapshot.delay_sample),
+        pilot_fit=None,
     )
 
 

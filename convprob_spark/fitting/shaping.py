@@ -30,11 +30,12 @@ def shape_terms(snapshot: Snapshot, settings: Settings, tracker: PassTracker, cl
     if settings.terms == AUTO:
         # The search never costs a model its exact intervals.
         max_width = settings.max_exact_terms if named.width <= settings.max_exact_terms else encoding.MAX_TERMS
-        covariates = search_terms(snapshot, pilot, named, max_width).covariates
+        fit = search_terms(snapshot, pilot, named, max_width)
     else:
-        covariates = pilot.fit(named).covariates
+        fit = pilot.fit(named)
+    covariates = fit.covariates
     shaped = recoded(snapshot, covariates, partial(covariates.recode, linear), cleanup, bool(covariates.interactions))
-    return replace(shaped, candidates=covariates)
+    return replace(shaped, candidates=covariates, pilot_fit=fit.beta)
 
 
 def _with_named_terms(snapshot: Snapshot, settings: Settings, tracker: PassTracker) -> Covariates:

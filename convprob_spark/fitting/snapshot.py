@@ -98,6 +98,8 @@ class Snapshot:
     input_stats: InputStats
     decay: Decay | None
     buckets: tuple[float, ...] = ()
+    pilot_fit: Floats | None = None
+    """The probability's coefficients on the sample that chose the terms."""
 
     @property
     def oldest_age(self) -> float:

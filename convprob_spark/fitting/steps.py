@@ -74,7 +74,8 @@ class Steps:
                 f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
                 reason="A wide model needs its ridge",
             )
-        return layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
+        sample, rows = self.snapshot.click_sample, self.snapshot.input_stats.rows
+        return layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS), sample, rows)
 
     @cached_property
     def probability_layout(self) -> Layout:
@@ -197,6 +198,8 @@ class Steps:
             carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
             if _is_better(carried, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
                 return carried
+        if self.snapshot.pilot_fit is not None and self.layout.pools is not None:
+            return self.snapshot.pilot_fit
         return self._sample_fit(delay)
 
     @property

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.stats.newton import Drift, NoMaximum, Solution, advance, first_point
+from convprob_spark.stats.newton import Drift, NoMaximum, Solution, advance
 from convprob_spark.stats.objective import Layout, Objective, Point
 from convprob_spark.stats.passes import Search
 
@@ -14,7 +14,7 @@ _MAX_STEPS = 2000
 _HISTORY_BYTES = 400 << 20
 
 
-class _Preconditioner:
+class Preconditioner:
     """An approximate inverse Hessian on two levels.
 
     It is exact among the numbers, the common levels and each column's pool of other levels, which is where
@@ -33,14 +33,14 @@ class _Preconditioner:
         return self._coarse.solve(np.bincount(self._pools, vector))[self._pools] + self._fine * vector
 
 
-def lbfgs(objective: Objective, start: Floats, tolerance: float, may_drift: bool = False) -> Search[Solution]:
-    point = yield from first_point(objective.evaluate, start)
+def lbfgs(objective: Objective, point: Point, tolerance: float, may_drift: bool = False) -> Search[Solution]:
+    """Maximise from ``point``, which has its curvature."""
     drift = Drift(point)
-    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=min(50, _HISTORY_BYTES // (2 * start.nbytes)))
+    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=min(50, _HISTORY_BYTES // (2 * point.theta.nbytes)))
     settled = 0
     for steps in range(1, _MAX_STEPS + 1):
         if point.curvature is not None:
-            preconditioner = _Preconditioner(objective.layout, point)
+            preconditioner = Preconditioner(objective.layout, point)
         step = _direction(point.gradient, history, preconditioner)
         # One short step proves little when the curvature is only estimated.
         settled = settled + 1 if np.abs(step).max() < tolerance else 0
@@ -60,7 +60,7 @@ def lbfgs(objective: Objective, start: Floats, tolerance: float, may_drift: bool
 
 
 def _direction(
-    gradient: Floats, history: deque[tuple[Floats, Floats, float]], preconditioner: _Preconditioner
+    gradient: Floats, history: deque[tuple[Floats, Floats, float]], preconditioner: Preconditioner
 ) -> Floats:
     """Nocedal's two loops."""
     rest, alphas = gradient.copy(), []

@@ -5,19 +5,21 @@ parameters (a shape, or pieces). The parameter vector ``theta`` is ``β`` follow
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
+from convprob_spark.design.cells import CellMatrix
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.passes import Request, Search
 from convprob_spark.stats.ridge import Ridge
+from convprob_spark.stats.sparse_curvature import MAX_PAIRS, SparseCurvature, SparseHessian
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class Sums(Additive):
     """Minus the Hessian; in a wide model, that of the pooled terms."""
     diagonal: Floats | None = None
     """In a wide model, the curvature of each level by itself."""
+    sparse: SparseCurvature | None = None
+    """In a sparse layout, the whole curvature. It takes the place of the two above."""
 
 
 def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> Sums:
@@ -74,17 +78,28 @@ def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> 
     return Sums(value, gradient, curvature, diagonal)
 
 
+def _sparse_total(rows: Rows, weight: Floats, matrix: CellMatrix) -> Sums:
+    sparse = SparseCurvature.of(matrix, weight * rows.curvature)
+    if (extra := rows.extra) is not None:
+        sparse = sparse.with_extras(matrix.transpose_times(weight, extra.cross), extra.curvature @ weight)
+    return replace(total(rows, weight, matrix, None), sparse=sparse)
+
+
 def _block_sums(
     likelihood: Likelihood,
     subset: Callable[[Block], Mask] | None,
     theta: Floats,
     curvature: bool,
     pools: Integers | None,
+    sparse: bool,
     block: Block,
     matrix: Matrix,
 ) -> Sums:
     if subset is not None and len(rows := np.flatnonzero(subset(block))) < len(block):
         block, matrix = block.take(rows), matrix.take(rows)
+    if sparse:
+        matrix = CellMatrix.of(matrix)
+        return _sparse_total(likelihood.rows(block, matrix, theta), block.weight, matrix)
     curved = None if not curvature else matrix if pools is None else matrix.pooled(pools)
     return total(likelihood.rows(block, matrix, theta), block.weight, matrix, curved)
 
@@ -98,6 +113,7 @@ class Point:
     gradient: Floats
     curvature: Floats | None
     diagonal: Floats | None = None
+    hessian: SparseHessian | None = None
 
     @property
     def finite(self) -> bool:
@@ -126,6 +142,8 @@ class Layout:
     """For each term, a ridge that was learnt for it. It holds wherever the fit's own is weaker."""
     centred: bool = False
     """As ``L2Objective.centred``, for every objective on these terms."""
+    sparse: bool = False
+    """Whether a wide model is likely to have few enough pairs of levels for its whole Hessian to be added up."""
 
     @cached_property
     def coarse(self) -> "Layout":
@@ -160,6 +178,8 @@ class Layout:
 
 
 class Objective(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
     @property
     def layout(self) -> Layout: ...
 
@@ -180,9 +200,13 @@ class L2Objective:
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
         layout = self.layout
-        pools = layout.pools if curvature else None
-        nbytes = 8 * (2 * len(theta) + curvature * layout.coarse.width**2)
-        sums: Sums = yield Request(partial(_block_sums, self.likelihood, self.subset, theta, curvature, pools), nbytes)
+        sparse = curvature and layout.sparse
+        pools = layout.pools if curvature and not sparse else None
+        nbytes = 16 * len(theta) + (12 * MAX_PAIRS if sparse else 8 * curvature * layout.coarse.width**2)
+        function = partial(_block_sums, self.likelihood, self.subset, theta, curvature, pools, sparse)
+        sums: Sums = yield Request(function, nbytes)
+        if sums.sparse is not None and sums.sparse.pairs is None:
+            return (yield from replace(self, layout=replace(layout, sparse=False)).evaluate(theta))
         return penalised(sums, theta, self.ridge(len(theta)), layout)
 
     def ridge(self, size: int) -> Ridge:
@@ -193,6 +217,11 @@ class L2Objective:
 def penalised(sums: Sums, theta: Floats, ridge: Ridge, layout: Layout) -> Point:
     pull = ridge.times(theta)
     value, gradient = sums.value - pull @ theta / 2, sums.gradient - pull
+    if (sparse := sums.sparse) is not None:
+        pools = layout.all_pools(len(theta))
+        diagonal = np.abs(sparse.border[: layout.width, 0]) + ridge.diagonal[: layout.width]
+        curvature = sparse.pooled(pools) + ridge.matrix(pools)
+        return Point(theta, value, gradient, curvature, diagonal, SparseHessian(sparse, ridge))
     if sums.curvature is None:
         return Point(theta, value, gradient, None)
     if sums.diagonal is None:

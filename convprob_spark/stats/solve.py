@@ -8,7 +8,8 @@ from convprob_spark.arrays import Floats
 from convprob_spark.design.block import Block
 from convprob_spark.stats.guide import Guide
 from convprob_spark.stats.lbfgs import lbfgs
-from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, Solution, newton
+from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, Solution, first_point, newton
+from convprob_spark.stats.newton_cg import newton_cg
 from convprob_spark.stats.objective import Evaluate, Objective, Point
 from convprob_spark.stats.passes import Search
 
@@ -29,7 +30,16 @@ def maximise(
         guide = None if sample is None else Guide(objective, sample)
         evaluate = _reusing_hessian(objective, guide) if reuse_hessian else objective.evaluate
         return newton(evaluate, start, tolerance, may_drift, guide)
-    return lbfgs(objective, start, tolerance, may_drift)
+    return _maximise_wide(objective, start, tolerance, may_drift)
+
+
+def _maximise_wide(objective: Objective, start: Floats, tolerance: float, may_drift: bool) -> Search[Solution]:
+    point = yield from first_point(objective.evaluate, start)
+    if point.hessian is not None:
+        return (yield from newton_cg(objective, point, tolerance, may_drift))
+    if objective.layout.sparse:  # The log has more pairs of levels than its sample suggested.
+        objective = replace(objective, layout=replace(objective.layout, sparse=False))
+    return (yield from lbfgs(objective, point, tolerance, may_drift))
 
 
 def _reusing_hessian(objective: Objective, guide: Guide | None) -> Evaluate:

@@ -144,6 +144,8 @@ class ValueObjective:
         pull = np.append(np.zeros(self.layout.width), penalty @ theta[-extras:])
         if point.curvature is not None:
             point.curvature[-extras:, -extras:] += penalty
+        if point.hessian is not None:
+            point.hessian.likelihood.border[-extras:, -extras:] += penalty
         return replace(point, value=point.value - float(pull @ theta) / 2, gradient=point.gradient - pull)
 
     def model(self, theta: Floats, is_averaged: bool) -> ValueModel:

@@ -12,6 +12,7 @@ import numpy as np
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
+from convprob_spark.design.cells import CellMatrix
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.logistic import Logistic, odds_parts
@@ -115,14 +116,17 @@ def _row_weights(likelihood: Logistic, beta: Floats, block: Block, matrix: Matri
 
 
 def _information(likelihood: Logistic, beta: Floats, pools: Integers, block: Block, matrix: Matrix) -> _Information:
-    weights, pooled = _row_weights(likelihood, beta, block, matrix), matrix.pooled(pools)
+    matrix, pooled = CellMatrix.of(matrix), CellMatrix.of(matrix.pooled(pools))
+    weights = _row_weights(likelihood, beta, block, matrix)
     return _Information(*(np.array(list(map(sums, weights))) for sums in (pooled.gram, matrix.transpose_times)))
 
 
 def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, block: Block, matrix: Matrix) -> Floats:
     """The levels' diagonals of ``A`` and ``B``, less what the levels that are nested in them take."""
-    shares, weights = nesting.shares(matrix.codes), _row_weights(likelihood, beta, block, matrix)
-    return np.array([np.bincount(matrix.codes.ravel(), (shares * weight).ravel(), len(beta)) for weight in weights])
+    matrix = CellMatrix.of(matrix)
+    codes, weights = matrix.cells.codes, map(matrix.by_cell, _row_weights(likelihood, beta, block, matrix))
+    shares = nesting.shares(codes)
+    return np.array([np.bincount(codes.ravel(), (shares * weight).ravel(), len(beta)) for weight in weights])
 
 
 def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:

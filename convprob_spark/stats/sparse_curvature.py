@@ -1,0 +1,117 @@
+"""The exact curvature of a wide model in which few pairs of levels occur together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.cells import CellMatrix
+from convprob_spark.design.kernels import compiled
+from convprob_spark.design.matrix import Matrix
+from convprob_spark.stats.ridge import Ridge
+
+MAX_PAIRS = 4_000_000
+"""A sum of so many is 48 MB, which is less than the largest dense Hessian."""
+
+
+@dataclass(frozen=True)
+class SparseCurvature:
+    pairs: csr_matrix | None
+    """Between levels, below the diagonal. None once there are more than ``MAX_PAIRS``."""
+    border: Floats
+    """The whole columns of the dense terms and of the extra parameters."""
+
+    @classmethod
+    def of(cls, matrix: CellMatrix, weight: Floats) -> "SparseCurvature":
+        """``X'diag(w)X``."""
+        return cls(_bounded(matrix.pairs(weight)), matrix.border(weight))
+
+    def __add__(self, other: "SparseCurvature") -> "SparseCurvature":
+        pairs = None if self.pairs is None or other.pairs is None else _bounded(self.pairs + other.pairs)
+        return SparseCurvature(pairs, self.border + other.border)
+
+    def with_extras(self, cross: Floats, own: Floats) -> "SparseCurvature":
+        """Append the extra parameters, given their curvature with each term and by themselves."""
+        dense = self.border.shape[1]
+        return SparseCurvature(self.pairs, np.block([[self.border, cross], [cross[:dense].T, np.diag(own)]]))
+
+    @property
+    def _levels(self) -> slice:
+        assert self.pairs is not None
+        width = self.pairs.shape[0]
+        return slice(self.border.shape[1] - (len(self.border) - width), width)
+
+    @property
+    def _others(self) -> Integers:
+        """The parameter of each column of ``border``."""
+        return np.r_[: self._levels.start, self._levels.stop : len(self.border)]
+
+    def times(self, vector: Floats) -> Floats:
+        assert self.pairs is not None
+        levels, others = self._levels, self._others
+        product = self.border @ vector[others]
+        # An indicator is its own square, so its diagonal entry is its product with the intercept.
+        product[levels] += self.border[levels, 0] * vector[levels]
+        product[others] = vector @ self.border
+        _add_symmetric(self.pairs.indptr, self.pairs.indices, self.pairs.data, vector, product)
+        return product
+
+    def pooled(self, pools: Integers) -> Floats:
+        """The dense curvature of parameters that are equal within each pool."""
+        assert self.pairs is not None
+        size, levels, others = int(pools.max()) + 1, self._levels, pools[self._others]
+        lower = _pooled(self.pairs.indptr, self.pairs.indices, self.pairs.data, pools, size)
+        whole = lower + lower.T + np.diag(np.bincount(pools[levels], self.border[levels, 0], size))
+        whole[others] = [np.bincount(pools, column) for column in self.border.T]
+        whole[:, others] = whole[others].T
+        return whole
+
+
+@dataclass(frozen=True)
+class SparseHessian:
+    """Minus the Hessian of a penalised objective."""
+
+    likelihood: SparseCurvature
+    ridge: Ridge
+
+    def times(self, vector: Floats) -> Floats:
+        return self.likelihood.times(vector) + self.ridge.times(vector)
+
+
+def _bounded(pairs: csr_matrix) -> csr_matrix | None:
+    return pairs if pairs.nnz <= MAX_PAIRS else None
+
+
+def is_sparse(sample: Matrix, rows: int) -> bool:
+    """Whether a log of ``rows`` is likely to have at most ``MAX_PAIRS``. They are taken to grow as a power."""
+    size = sample.codes.shape[1]
+    half, whole = (_count_pairs(sample.take(np.arange(count))) for count in (size // 2, size))
+    return bool(whole * (whole / half) ** np.log2(max(rows / size, 1)) <= MAX_PAIRS)
+
+
+def _count_pairs(matrix: Matrix) -> int:
+    """Each level counts too, once for each entry that it has in the border."""
+    levels = len(np.unique(matrix.codes)) * len(matrix.dense)
+    return int(1 + levels + CellMatrix.of(matrix).pairs(np.ones(matrix.codes.shape[1])).nnz)
+
+
+@compiled
+def _add_symmetric(ends: Integers, others: Integers, values: Floats, vector: Floats, out: Floats) -> None:
+    """Add ``(L + L')v``, for the arrays of a CSR matrix ``L``."""
+    for term in range(len(ends) - 1):
+        total, own = 0.0, vector[term]
+        for k in range(np.uint64(ends[term]), np.uint64(ends[term + 1])):
+            other = np.uint32(others[k])
+            total += values[k] * vector[other]
+            out[other] += values[k] * own
+        out[term] += total
+
+
+@compiled
+def _pooled(ends: Integers, others: Integers, values: Floats, pools: Integers, size: int) -> Floats:
+    lower = np.zeros((size, size))
+    for term in range(len(ends) - 1):
+        for k in range(ends[term], ends[term + 1]):
+            lower[pools[term], pools[others[k]]] += values[k]
+    return lower
