@@ -1,12 +1,14 @@
 """``--terms auto`` beside LightGBM on a real log: python -m benchmarks.boosting criteo_network.parquet.
 
-The log has ``click`` and ``sale`` in epoch seconds, numbers named ``n_*`` and categories named ``c_*``.
+The log has ``click`` and ``sale`` in epoch seconds, numbers named ``n_*`` and categories named ``c_*``. Each fit is a
+whole process that reads the same Parquet file and saves its model.
 """
 
 import argparse
-import time
-import warnings
-from collections.abc import Callable
+import json
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
 
 import lightgbm
 import numpy as np
@@ -14,9 +16,12 @@ import pandas as pd
 from sklearn.metrics import log_loss, roc_auc_score
 
 import convprob_spark
+from benchmarks.measure import Run, run_module
 from convprob_spark.durations import DAY
 
 _WINDOW = 30 * DAY
+_RIVAL = "LightGBM"
+_TERMS = {"linear": "linear", "`--terms auto`": "auto"}
 
 
 def main() -> None:
@@ -29,38 +34,51 @@ def main() -> None:
 
     log = pd.read_parquet(flags.log).drop(columns=flags.without).astype({"sale": float})
     numeric, categorical = ([name for name in log if name.startswith(prefix)] for prefix in ("n_", "c_"))
-    log = log.astype(dict.fromkeys(categorical, "category"))
     as_of = (log.click.min() // DAY + flags.days) * DAY - 1
     past, later = log[log.click <= as_of], log[log.click.between(as_of + 1, as_of + 2 * DAY)]
     final, features = later.sale - later.click <= _WINDOW, [*numeric, *categorical]
 
-    def ours(terms: str) -> Callable[[], np.ndarray]:
-        roles = {"click_time": "click", "conversion_time": "sale", "numeric": numeric, "categorical": categorical}
-        model = convprob_spark.fit(past, **roles, as_of=as_of, terms=terms)
-        return lambda: model.score(later[features]).p_conversion.to_numpy()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        source, trees = folder / "past.parquet", folder / "trees.txt"
+        past[["click", "sale", *features]].to_parquet(source, index=False)
+        ours = (
+            *("fit", "--input", source, "--click-time", "click", "--conversion-time", "sale", "--as-of", as_of),
+            *("--numeric", ",".join(numeric), "--categorical", ",".join(categorical)),
+            *("--engine", "local", "--overwrite", "--json"),
+        )
+        runs: dict[str, list[Run]] = {name: [] for name in (*_TERMS, _RIVAL)}
+        for _ in range(flags.repeats):
+            for name, terms in _TERMS.items():
+                runs[name].append(run_module("convprob_spark", *ours, "--terms", terms, "--output", folder / terms))
+            runs[_RIVAL].append(run_module("benchmarks.rival_lightgbm", source, as_of, _WINDOW, trees))
 
-    def boosted() -> Callable[[], np.ndarray]:
-        seen = past.sale <= np.minimum(past.click + _WINDOW, as_of)
-        settings = {"objective": "binary", "num_leaves": 63, "verbose": -1, "seed": 0}
-        booster = lightgbm.train(settings, lightgbm.Dataset(past[features], seen), num_boost_round=100)
-        return lambda: booster.predict(later[features])
-
-    fits = {"linear": lambda: ours("linear"), "`--terms auto`": lambda: ours("auto"), "LightGBM": boosted}
-    seconds, predictors = {name: [] for name in fits}, {}
-    warnings.simplefilter("ignore", UserWarning)
-    for _ in range(flags.repeats):
-        for name, fit in fits.items():
-            started = time.perf_counter()
-            predictors[name] = fit()
-            seconds[name].append(time.perf_counter() - started)
+        clicks = later[features]
+        scores = {name: convprob_spark.load(folder / terms).score(clicks).p_conversion for name, terms in _TERMS.items()}
+        booster = lightgbm.Booster(model_file=trees)
+        scores[_RIVAL] = booster.predict(clicks.astype(dict.fromkeys(categorical, "category")))
 
     print(f"{len(past):,} clicks fitted, and {len(later):,} graded.\n")
-    print("| model | log-loss | AUC | predicted over actual | seconds to fit |\n|---|---|---|---|---|")
-    print(f"| a constant | {log_loss(final, np.full(len(final), final.mean())):.4f} | | | |")
-    for name, predict in predictors.items():
-        p, taken = predict(), seconds[name]
+    print("| model | log-loss | AUC | predicted over actual | coefficients | passes | seconds | over LightGBM's |")
+    print("|---" * 8 + "|")
+    print(f"| a constant | {log_loss(final, np.full(len(final), final.mean())):.4f} |" + " |" * 6)
+    for name, p in scores.items():
         grades = f"{log_loss(final, p):.4f} | {roc_auc_score(final, p):.3f} | {p.mean() / final.mean():.2f}"
-        print(f"| {name} | {grades} | {np.median(taken):.0f} ({min(taken):.0f} to {max(taken):.0f}) |")
+        print(f"| {name} | {grades} | {_costs(runs[name], runs[_RIVAL])} |")
+
+
+def _costs(runs: list[Run], rival: list[Run]) -> str:
+    """The ratios are taken within each round."""
+    seconds = _median_and_range([run.seconds for run in runs], 0)
+    if runs is rival:
+        return f"| | {seconds} |"
+    summary = json.loads(runs[-1].stdout)
+    ratios = _median_and_range([run.seconds / other.seconds for run, other in zip(runs, rival, strict=True)], 2)
+    return f"{len(summary['coefficients']):,} | {summary['passes']} | {seconds} | {ratios}"
+
+
+def _median_and_range(values: Sequence[float], digits: int) -> str:
+    return f"{np.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
 
 
 if __name__ == "__main__":

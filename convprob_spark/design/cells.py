@@ -89,19 +89,17 @@ def _group(codes: Integers) -> tuple[Integers, Integers]:
 
 @compiled
 def _by_level(codes: Integers, cell_of: Integers, columns: Floats, weight: Floats, width: int) -> Floats:
-    """The levels' part of ``X'diag(w)C``."""
+    """The levels' part of ``X'diag(w)C``. Row 0 gets junk."""
     by_cell, product = np.zeros((codes.shape[1], len(columns))), np.zeros((width, len(columns)))
     for i in range(len(weight)):
-        target, w = by_cell[cell_of[i]], weight[i]
+        cell, w = np.uint64(cell_of[i]), weight[i]
         for j in range(len(columns)):
-            target[j] += w * columns[j, i]
-    for cell in range(len(by_cell)):
-        source = by_cell[cell]
+            by_cell[cell, j] += w * columns[j, i]
+    for i in range(len(by_cell)):
         for c in range(len(codes)):
-            if codes[c, cell]:
-                target = product[codes[c, cell]]
-                for j in range(len(source)):
-                    target[j] += source[j]
+            term = codes[c, i]
+            for j in range(len(columns)):
+                product[term, j] += by_cell[i, j]
     return product
 
 
@@ -137,20 +135,19 @@ def _pairs(
     """Gustavson's product, as the arrays of a CSR matrix: each term's row is added up from the cells that have it."""
     width = len(starts) - 1
     most = min(np.int64(before.sum()), width * width // 2) + 1
-    values, others, ends = np.empty(most), np.empty(most, np.int32), np.zeros(width + 1, np.int32)
-    sums, last_seen, size = np.zeros(width), np.zeros(width, np.int32), 0
+    values, others, ends = np.empty(most), np.empty(most, np.uint32), np.zeros(width + 1, np.int32)
+    sums, last_seen, size = np.zeros(width), np.zeros(width, np.int32), np.uint64(0)
     for term in range(1, width):
         for entry in range(starts[term], starts[term + 1]):
-            terms, w = packed[cells[entry]], weight[cells[entry]]
-            for k in range(before[entry]):
-                other = terms[k]
+            cell, w = cells[entry], weight[cells[entry]]
+            for k in range(np.uint64(before[entry])):
+                other = packed[cell, k]
                 sums[other] += w
-                if last_seen[other] != term:
-                    last_seen[other] = term
-                    others[size] = other
-                    size += 1
-        for j in range(ends[term], size):
+                others[size] = other  # It stays only if it is new. A branch here would often be mispredicted.
+                size += np.uint64(last_seen[other] != term)
+                last_seen[other] = term
+        for j in range(np.uint64(ends[term]), size):
             values[j] = sums[others[j]]
             sums[others[j]] = 0.0
         ends[term + 1] = size
-    return values[:size].copy(), others[:size].copy(), ends
+    return values[:size].copy(), others[:size].astype(np.int32), ends

@@ -185,6 +185,10 @@ class Interaction:
     def positions(self, keys: Integers) -> Integers:
         """0 for a pair without a term, else 1 + the term's place."""
         known, places = self._sorted
+        if (size := (self.first.size + 1) * (self.second.size + 1)) <= len(keys):  # Then a table is faster.
+            table = np.zeros(size, np.int64)
+            table[known[:-1]] = places[:-1]
+            return table.take(keys)
         found = known.searchsorted(keys)
         return places[found] * (known[found] == keys)
 

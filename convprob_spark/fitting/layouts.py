@@ -3,22 +3,19 @@
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.block import Block
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.terms import Kind
 from convprob_spark.stats.objective import Layout
-from convprob_spark.stats.sparse_curvature import is_sparse
 
 _COARSE_TERMS = 600
 """In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
 
 
-def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, ...], sample: Block, rows: int) -> Layout:
-    """The layout with the ridges that were learnt for these kinds of term, for ``rows`` that are like ``sample``."""
+def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, ...]) -> Layout:
+    """The layout with the ridges that were learnt for these kinds of term."""
     columns = tuple(group.positions for _, group in covariates.level_groups() if group.width)
     pools = covariates.pools(min(_COARSE_TERMS, max_exact_terms)) if covariates.width > max_exact_terms else None
-    sparse = pools is not None and is_sparse(sample.matrix(), rows)
-    return Layout(covariates.width, pools, columns, least_ridge(covariates, kinds), sparse=sparse)
+    return Layout(covariates.width, pools, columns, least_ridge(covariates, kinds))
 
 
 def least_ridge(covariates: Covariates, kinds: tuple[Kind, ...]) -> Floats | None:

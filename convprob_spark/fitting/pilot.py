@@ -60,6 +60,8 @@ class Pilot:
             size = min(_SAMPLE_BYTES // row_bytes, _MAX_DENSE_ENTRIES // (1 + len(sample.values) + ramps))
             clicks = tracker.track(snapshot.clicks, "Choosing terms")
             sample = clicks.sum(partial(_sample, size), _SAMPLE_BYTES).rows()
+        if len(sample.codes):  # Rows that share their levels are read faster side by side.
+            sample = sample.take(np.lexsort(sample.codes))
         delay = Steps(snapshot, settings).rough_delay()
         maturity = np.ones(len(sample)) if delay is None else delay.maturity(sample.matrix(), sample.age)
         # The fit proper refuses a delay by which more has converted than could have. Here it is only ignored.
@@ -98,8 +100,9 @@ class Pilot:
             rate = (self.clicks.weight @ self.clicks.converted) / (self.clicks.weight @ self.maturity)
             beta[0] = np.log(rate / (1 - rate))
         clicks = covariates.recode(self.source, self.clicks)
-        some = clicks.take(np.arange(min(len(clicks), block_rows(covariates.columns))))
-        layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds, some, len(clicks)), centred=is_auto)
+        # The clicks are at hand, so it costs only one try to find that they have too many pairs of levels.
+        layout = layout_of(covariates, _MAX_EXACT_TERMS, kinds)
+        layout = replace(layout, centred=is_auto, sparse=layout.pools is not None)
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         objective = L2Objective(self, layout, max(self.settings.l2, 1.0))
         search = learn_ridges(objective, beta, [group.positions for group in groups])

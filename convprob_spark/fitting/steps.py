@@ -43,6 +43,7 @@ from convprob_spark.stats.newton import NoMaximum
 from convprob_spark.stats.objective import L2Objective, Layout, Likelihood, log_likelihood
 from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
+from convprob_spark.stats.sparse_curvature import is_sparse
 from convprob_spark.stats.tally import Periods
 
 _LARGE_LOG = 1_000_000
@@ -74,8 +75,9 @@ class Steps:
                 f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
                 reason="A wide model needs its ridge",
             )
+        layout = layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
         sample, rows = self.snapshot.click_sample, self.snapshot.input_stats.rows
-        return layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS), sample, rows)
+        return replace(layout, sparse=layout.pools is not None and is_sparse(sample.matrix(), rows))
 
     @cached_property
     def probability_layout(self) -> Layout:

@@ -24,13 +24,13 @@ class Preconditioner:
     def __init__(self, layout: Layout, point: Point) -> None:
         assert point.diagonal is not None
         self._pools = layout.all_pools(len(point.theta))
-        self._coarse = point.factor
+        self._coarse = point.inverse
         pooled = np.flatnonzero(np.bincount(self._pools)[self._pools] > 1)
         self._fine = np.zeros(len(point.theta))
         self._fine[pooled] = 1 / point.diagonal[pooled]
 
     def solve(self, vector: Floats) -> Floats:
-        return self._coarse.solve(np.bincount(self._pools, vector))[self._pools] + self._fine * vector
+        return (self._coarse @ np.bincount(self._pools, vector))[self._pools] + self._fine * vector
 
 
 def lbfgs(objective: Objective, point: Point, tolerance: float, may_drift: bool = False) -> Search[Solution]:

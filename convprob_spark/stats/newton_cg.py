@@ -15,7 +15,10 @@ _MAX_ITERATIONS = 1000
 _NEAR = 0.1
 """The Hessian is kept while no parameter has moved further, and the steps shrink by this factor."""
 _RESIDUAL, _ROUGH_RESIDUAL = 1e-5, 1e-3
-"""Of the squared gradient, the share at which a step is exact enough. The second is for one that is not near."""
+"""Of the squared gradient, the share at which a step is exact enough.
+
+The second is for a step that is long, and so inexact anyway, or so short that its error is within the tolerance.
+"""
 _LONGEST_MOVE = 2.0
 
 
@@ -25,10 +28,8 @@ def newton_cg(objective: Objective, point: Point, tolerance: float, may_drift: b
     for _ in range(_MAX_STEPS):
         if point.hessian is not None:
             curved = point
-        step = newton_step(objective.layout, curved, point.gradient)
+        step = newton_step(objective.layout, curved, point.gradient, tolerance)
         reach = np.abs(step).max()
-        import os
-        if os.environ.get("V"): print("     ",len(step),reach,step@point.gradient,point is curved)
         if reach < tolerance:
             return Solution(point.theta + step, point)
         if drift.seen(point, step):
@@ -43,7 +44,7 @@ def newton_cg(objective: Objective, point: Point, tolerance: float, may_drift: b
     raise NoMaximum(step)
 
 
-def newton_step(layout: Layout, curved: Point, gradient: Floats) -> Floats:
+def newton_step(layout: Layout, curved: Point, gradient: Floats, tolerance: float) -> Floats:
     """Solve ``H step = gradient`` for the Hessian at ``curved``. If that is indefinite, the step still goes uphill."""
     assert curved.hessian is not None
     preconditioner, step, residual = Preconditioner(layout, curved), np.zeros(len(gradient)), gradient.copy()
@@ -57,7 +58,7 @@ def newton_step(layout: Layout, curved: Point, gradient: Floats) -> Floats:
         residual -= size / curvature * change
         solved = preconditioner.solve(residual)
         before, size = size, residual @ solved
-        if size <= first * (_RESIDUAL if np.abs(step).max() < _NEAR else _ROUGH_RESIDUAL):
+        if size <= first * (_RESIDUAL if 10 * tolerance < np.abs(step).max() < _NEAR else _ROUGH_RESIDUAL):
             break
         direction = solved + size / before * direction
     return step

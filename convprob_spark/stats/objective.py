@@ -125,6 +125,10 @@ class Point:
         assert self.curvature is not None
         return Cholesky(self.curvature)
 
+    @cached_property
+    def inverse(self) -> Floats:
+        return self.factor.inverse()
+
 
 Evaluate = Callable[[Floats], Search[Point]]
 

@@ -35,16 +35,16 @@ def learn_ridges(objective: L2Objective, start: Floats, groups: Sequence[slice])
     """
     theta, ridge = start, objective.layout.ridge(objective.strength, len(start))
     point: Point | None = None
-    tolerance = _SPARSE_TOLERANCE if objective.layout.sparse else _TOLERANCE
     for _ in range(_MAX_ROUNDS):
-        objective = replace(objective, layout=replace(objective.layout, least_ridge=ridge))
+        sparse = objective.layout.sparse if point is None else point.hessian is not None
+        objective = replace(objective, layout=replace(objective.layout, least_ridge=ridge, sparse=sparse))
         if point is not None and point.hessian is not None and np.abs(theta - point.theta).max() < _QUADRATIC_REACH:
             point = _with_ridge(point, objective)
             assert point.hessian is not None
             gradient = point.gradient - point.hessian.times(theta - point.theta)
-            theta = theta + newton_step(objective.layout, point, gradient)
+            theta = theta + newton_step(objective.layout, point, gradient, _SPARSE_TOLERANCE)
         else:
-            solution = yield from maximise(objective, theta, tolerance=tolerance)
+            solution = yield from maximise(objective, theta, tolerance=_SPARSE_TOLERANCE if sparse else _TOLERANCE)
             theta, point = solution.theta, solution.last
             if point.curvature is None:
                 point = yield from objective.evaluate(theta)
@@ -54,8 +54,6 @@ def learn_ridges(objective: L2Objective, start: Floats, groups: Sequence[slice])
             effective = max(terms.stop - terms.start - shrunk[terms].sum(), 0)
             squares = penalties[terms].sum() / before[terms.start]
             ridge[terms] = max((effective + 1) / (squares + _PRIOR_EFFECT**2), objective.strength)
-        import os
-        if os.environ.get("V"): print("round",[float(round(ridge[t.start],1)) for t in groups], np.abs(theta - point.theta).max())
         if np.abs(np.log(ridge[1:] / before[1:])).max(initial=0) < _SETTLED:
             break
     return theta, ridge
@@ -75,7 +73,7 @@ def _shrinkage(objective: L2Objective, point: Point) -> Floats:
     In a wide model, a term inside a pool is taken as independent of the others.
     """
     pools, ridge = objective.layout.pools, objective.ridge(len(point.theta))
-    exact = np.einsum("ij,ij->i", point.factor.inverse(), ridge.matrix(pools))
+    exact = np.einsum("ij,ij->i", point.inverse, ridge.matrix(pools))
     if pools is None:
         return exact
     assert point.diagonal is not None

@@ -1,6 +1,7 @@
 """The exact curvature of a wide model in which few pairs of levels occur together."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -36,13 +37,13 @@ class SparseCurvature:
         dense = self.border.shape[1]
         return SparseCurvature(self.pairs, np.block([[self.border, cross], [cross[:dense].T, np.diag(own)]]))
 
-    @property
+    @cached_property
     def _levels(self) -> slice:
         assert self.pairs is not None
         width = self.pairs.shape[0]
         return slice(self.border.shape[1] - (len(self.border) - width), width)
 
-    @property
+    @cached_property
     def _others(self) -> Integers:
         """The parameter of each column of ``border``."""
         return np.r_[: self._levels.start, self._levels.stop : len(self.border)]
