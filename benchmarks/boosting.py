@@ -54,7 +54,9 @@ def main() -> None:
             runs[_RIVAL].append(run_module("benchmarks.rival_lightgbm", source, as_of, _WINDOW, trees))
 
         clicks = later[features]
-        scores = {name: convprob_spark.load(folder / terms).score(clicks).p_conversion for name, terms in _TERMS.items()}
+        scores = {
+            name: convprob_spark.load(folder / terms).score(clicks).p_conversion for name, terms in _TERMS.items()
+        }
         booster = lightgbm.Booster(model_file=trees)
         scores[_RIVAL] = booster.predict(clicks.astype(dict.fromkeys(categorical, "category")))
 

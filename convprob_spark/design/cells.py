@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from convprob_spark.arrays import Floats, Integers
-from convprob_spark.design.kernels import compiled, dense_gram, plain
+from convprob_spark.design.kernels import compiled, plain
 from convprob_spark.design.matrix import Matrix
 
 
@@ -48,13 +48,14 @@ class CellMatrix(Matrix):
 
     def border(self, weight: Floats) -> Floats:
         """The dense terms' columns of ``X'diag(w)X``."""
-        border, lower = self._by_level(weight, self.dense), dense_gram(self.dense, plain(weight))
-        border[: len(lower)] = lower + np.tril(lower, -1).T
+        border, d = self._by_level(weight, self.dense), len(self.dense)
+        border[:d] = Matrix(self.dense, self.codes[:0], d).gram(weight)
         return border
 
-    def pairs(self, weight: Floats) -> csr_matrix:
-        """The levels' part of ``X'diag(w)X`` below its diagonal."""
-        return csr_matrix(_pairs(*self._index, self.by_cell(weight)), shape=(self.width, self.width))
+    def pairs(self, weight: Floats, most: int) -> csr_matrix | None:
+        """The levels' part of ``X'diag(w)X`` below its diagonal, or None if that has more than ``most`` entries."""
+        values, others, ends = _pairs(*self._index, self.by_cell(weight), most)
+        return csr_matrix((values, others, ends), shape=(self.width, self.width)) if len(values) <= most else None
 
     @cached_property
     def _index(self) -> tuple[Integers, Integers, Integers, Integers]:
@@ -130,12 +131,15 @@ def _by_term(codes: Integers, width: int) -> tuple[Integers, Integers, Integers,
 
 @compiled
 def _pairs(
-    packed: Integers, starts: Integers, cells: Integers, before: Integers, weight: Floats
+    packed: Integers, starts: Integers, cells: Integers, before: Integers, weight: Floats, most: int
 ) -> tuple[Floats, Integers, Integers]:
-    """Gustavson's product, as the arrays of a CSR matrix: each term's row is added up from the cells that have it."""
+    """Gustavson's product, as the arrays of a CSR matrix: each term's row is added up from the cells that have it.
+
+    It stops at the first term that takes it past ``most`` entries.
+    """
     width = len(starts) - 1
-    most = min(np.int64(before.sum()), width * width // 2) + 1
-    values, others, ends = np.empty(most), np.empty(most, np.uint32), np.zeros(width + 1, np.int32)
+    room = min(np.int64(before.sum()), most + width) + 1
+    values, others, ends = np.empty(room), np.empty(room, np.uint32), np.zeros(width + 1, np.int32)
     sums, last_seen, size = np.zeros(width), np.zeros(width, np.int32), np.uint64(0)
     for term in range(1, width):
         for entry in range(starts[term], starts[term + 1]):
@@ -150,4 +154,6 @@ def _pairs(
             values[j] = sums[others[j]]
             sums[others[j]] = 0.0
         ends[term + 1] = size
+        if ends[term + 1] > most:
+            break
     return values[:size].copy(), others[:size].astype(np.int32), ends

@@ -14,7 +14,7 @@ from convprob_spark.design.raw import block_rows
 from convprob_spark.design.sample import Sample, row_hashes
 from convprob_spark.design.terms import Kind
 from convprob_spark.engine.tracker import PassTracker
-from convprob_spark.fitting.layouts import layout_of
+from convprob_spark.fitting.layouts import layout_of, sparse_if_possible
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.fitting.warm_start import carry_over
@@ -100,9 +100,8 @@ class Pilot:
             rate = (self.clicks.weight @ self.clicks.converted) / (self.clicks.weight @ self.maturity)
             beta[0] = np.log(rate / (1 - rate))
         clicks = covariates.recode(self.source, self.clicks)
-        # The clicks are at hand, so it costs only one try to find that they have too many pairs of levels.
-        layout = layout_of(covariates, _MAX_EXACT_TERMS, kinds)
-        layout = replace(layout, centred=is_auto, sparse=layout.pools is not None)
+        layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds), centred=is_auto)
+        layout = sparse_if_possible(layout, clicks, len(clicks))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         objective = L2Objective(self, layout, max(self.settings.l2, 1.0))
         search = learn_ridges(objective, beta, [group.positions for group in groups])

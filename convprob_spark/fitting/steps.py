@@ -12,7 +12,7 @@ from convprob_spark.design.terms import Kind
 from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
-from convprob_spark.fitting.layouts import layout_of, least_ridge
+from convprob_spark.fitting.layouts import layout_of, least_ridge, sparse_if_possible
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
 from convprob_spark.fitting.young_log import carry_on, is_young
@@ -43,7 +43,6 @@ from convprob_spark.stats.newton import NoMaximum
 from convprob_spark.stats.objective import L2Objective, Layout, Likelihood, log_likelihood
 from convprob_spark.stats.passes import Search, run
 from convprob_spark.stats.solve import maximise
-from convprob_spark.stats.sparse_curvature import is_sparse
 from convprob_spark.stats.tally import Periods
 
 _LARGE_LOG = 1_000_000
@@ -76,8 +75,7 @@ class Steps:
                 reason="A wide model needs its ridge",
             )
         layout = layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
-        sample, rows = self.snapshot.click_sample, self.snapshot.input_stats.rows
-        return replace(layout, sparse=layout.pools is not None and is_sparse(sample.matrix(), rows))
+        return sparse_if_possible(layout, self.snapshot.click_sample, self.snapshot.input_stats.rows)
 
     @cached_property
     def probability_layout(self) -> Layout:

@@ -19,7 +19,7 @@ from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.passes import Request, Search
 from convprob_spark.stats.ridge import Ridge
-from convprob_spark.stats.sparse_curvature import MAX_PAIRS, SparseCurvature, SparseHessian
+from convprob_spark.stats.sparse_curvature import SparseCurvature, SparseHessian
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,12 @@ class Layout:
     """For each term, a ridge that was learnt for it. It holds wherever the fit's own is weaker."""
     centred: bool = False
     """As ``L2Objective.centred``, for every objective on these terms."""
-    sparse: bool = False
-    """Whether a wide model is likely to have few enough pairs of levels for its whole Hessian to be added up."""
+    sparse_entries: int | None = None
+    """Only for a wide model whose whole Hessian is added up, as a sparse matrix: the likely size of that."""
+
+    @property
+    def sparse(self) -> bool:
+        return self.sparse_entries is not None
 
     @cached_property
     def coarse(self) -> "Layout":
@@ -206,11 +210,11 @@ class L2Objective:
         layout = self.layout
         sparse = curvature and layout.sparse
         pools = layout.pools if curvature and not sparse else None
-        nbytes = 16 * len(theta) + (12 * MAX_PAIRS if sparse else 8 * curvature * layout.coarse.width**2)
+        nbytes = 16 * len(theta) + curvature * (12 * (layout.sparse_entries or 0) or 8 * layout.coarse.width**2)
         function = partial(_block_sums, self.likelihood, self.subset, theta, curvature, pools, sparse)
         sums: Sums = yield Request(function, nbytes)
         if sums.sparse is not None and sums.sparse.pairs is None:
-            return (yield from replace(self, layout=replace(layout, sparse=False)).evaluate(theta))
+            return (yield from replace(self, layout=replace(layout, sparse_entries=None)).evaluate(theta))
         return penalised(sums, theta, self.ridge(len(theta)), layout)
 
     def ridge(self, size: int) -> Ridge:

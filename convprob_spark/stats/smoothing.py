@@ -35,16 +35,16 @@ def learn_ridges(objective: L2Objective, start: Floats, groups: Sequence[slice])
     """
     theta, ridge = start, objective.layout.ridge(objective.strength, len(start))
     point: Point | None = None
+    tolerance = _SPARSE_TOLERANCE if objective.layout.sparse else _TOLERANCE
     for _ in range(_MAX_ROUNDS):
-        sparse = objective.layout.sparse if point is None else point.hessian is not None
-        objective = replace(objective, layout=replace(objective.layout, least_ridge=ridge, sparse=sparse))
+        objective = replace(objective, layout=replace(objective.layout, least_ridge=ridge))
         if point is not None and point.hessian is not None and np.abs(theta - point.theta).max() < _QUADRATIC_REACH:
             point = _with_ridge(point, objective)
             assert point.hessian is not None
             gradient = point.gradient - point.hessian.times(theta - point.theta)
-            theta = theta + newton_step(objective.layout, point, gradient, _SPARSE_TOLERANCE)
+            theta = theta + newton_step(objective.layout, point, gradient, tolerance)
         else:
-            solution = yield from maximise(objective, theta, tolerance=_SPARSE_TOLERANCE if sparse else _TOLERANCE)
+            solution = yield from maximise(objective, theta, tolerance=tolerance)
             theta, point = solution.theta, solution.last
             if point.curvature is None:
                 point = yield from objective.evaluate(theta)

@@ -38,7 +38,7 @@ def _maximise_wide(objective: Objective, start: Floats, tolerance: float, may_dr
     if point.hessian is not None:
         return (yield from newton_cg(objective, point, tolerance, may_drift))
     if objective.layout.sparse:  # The log has more pairs of levels than its sample suggested.
-        objective = replace(objective, layout=replace(objective.layout, sparse=False))
+        objective = replace(objective, layout=replace(objective.layout, sparse_entries=None))
     return (yield from lbfgs(objective, point, tolerance, may_drift))
 
 

@@ -7,30 +7,31 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.block import Block
 from convprob_spark.design.cells import CellMatrix
 from convprob_spark.design.kernels import compiled
-from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.ridge import Ridge
 
-MAX_PAIRS = 4_000_000
+MAX_ENTRIES = 4_000_000
 """A sum of so many is 48 MB, which is less than the largest dense Hessian."""
+_SAMPLE_ROWS = 65_536
 
 
 @dataclass(frozen=True)
 class SparseCurvature:
     pairs: csr_matrix | None
-    """Between levels, below the diagonal. None once there are more than ``MAX_PAIRS``."""
+    """Between levels, below the diagonal. None once there are more than ``MAX_ENTRIES``."""
     border: Floats
     """The whole columns of the dense terms and of the extra parameters."""
 
     @classmethod
     def of(cls, matrix: CellMatrix, weight: Floats) -> "SparseCurvature":
         """``X'diag(w)X``."""
-        return cls(_bounded(matrix.pairs(weight)), matrix.border(weight))
+        return cls(matrix.pairs(weight, MAX_ENTRIES), matrix.border(weight))
 
     def __add__(self, other: "SparseCurvature") -> "SparseCurvature":
-        pairs = None if self.pairs is None or other.pairs is None else _bounded(self.pairs + other.pairs)
-        return SparseCurvature(pairs, self.border + other.border)
+        pairs = None if self.pairs is None or other.pairs is None else self.pairs + other.pairs
+        return SparseCurvature(None if pairs is None or pairs.nnz > MAX_ENTRIES else pairs, self.border + other.border)
 
     def with_extras(self, cross: Floats, own: Floats) -> "SparseCurvature":
         """Append the extra parameters, given their curvature with each term and by themselves."""
@@ -80,21 +81,19 @@ class SparseHessian:
         return self.likelihood.times(vector) + self.ridge.times(vector)
 
 
-def _bounded(pairs: csr_matrix) -> csr_matrix | None:
-    return pairs if pairs.nnz <= MAX_PAIRS else None
+def expected_entries(sample: Block, rows: int) -> int | None:
+    """The likely size of the curvature of ``rows`` that are like ``sample``. None if that is above ``MAX_ENTRIES``.
 
-
-def is_sparse(sample: Matrix, rows: int) -> bool:
-    """Whether a log of ``rows`` is likely to have at most ``MAX_PAIRS``. They are taken to grow as a power."""
-    size = sample.codes.shape[1]
-    half, whole = (_count_pairs(sample.take(np.arange(count))) for count in (size // 2, size))
-    return bool(whole * (whole / half) ** np.log2(max(rows / size, 1)) <= MAX_PAIRS)
-
-
-def _count_pairs(matrix: Matrix) -> int:
-    """Each level counts too, once for each entry that it has in the border."""
-    levels = len(np.unique(matrix.codes)) * len(matrix.dense)
-    return int(1 + levels + CellMatrix.of(matrix).pairs(np.ones(matrix.codes.shape[1])).nnz)
+    The pairs are taken to go on growing as they do from half the sample to the whole.
+    """
+    taken = np.arange(0, len(sample), 1 + (len(sample) - 1) // _SAMPLE_ROWS)
+    matrices = [CellMatrix.of(sample.take(some).matrix()) for some in (taken[::2], taken)]
+    half, whole = (matrix.pairs(matrix.dense[0], MAX_ENTRIES) for matrix in matrices)
+    if half is None or whole is None:
+        return None
+    pairs = whole.nnz * min(whole.nnz / max(half.nnz, 1), 2) ** np.log2(max(rows / len(taken), 1))
+    entries = int(pairs) + sample.width * len(matrices[0].dense)
+    return entries if entries <= MAX_ENTRIES else None
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_same_fit, fit_local, make_log, scores, table
+from support import assert_same_fit, fit_local, make_log, scores, table, with_money
 
 from convprob_spark import InputError
 from convprob_spark.design import input_stats
@@ -14,6 +14,7 @@ from convprob_spark.durations import DAY
 from convprob_spark.fitting import encoding
 from convprob_spark.model.format import decode, encode
 from convprob_spark.model.summary import Summary
+from convprob_spark.stats import sparse_curvature
 
 COLUMNS = Columns(("price", "visits"), ("campaign", "site", "page"))
 
@@ -31,6 +32,17 @@ def test_the_two_solvers_agree(delay_model, tolerance):
     exact, wide = (fit_local(log, COLUMNS, delay_model=delay_model, max_exact_terms=most) for most in (3000, 60))
     assert_allclose(scores(wide.naive(), log).p_conversion, scores(exact.naive(), log).p_conversion, atol=1e-4)
     assert_allclose(scores(wide, log).p_conversion, scores(exact, log).p_conversion, atol=tolerance)
+
+
+def test_the_sparse_hessian_saves_passes_and_gives_the_answers_of_lbfgs(monkeypatch):
+    log, settings = with_money(wide_log(4000, 40)), {"max_exact_terms": 20, "delay_model": "piecewise"}
+    sparse = fit_local(log, COLUMNS, parts=2, **settings)
+    monkeypatch.setattr(sparse_curvature, "MAX_ENTRIES", 0)
+    lbfgs = fit_local(log, COLUMNS, **settings)
+    assert 2 * sparse.metadata.passes < lbfgs.metadata.passes
+    assert_allclose(sparse.coefficients, lbfgs.coefficients, atol=1e-3)
+    assert_allclose(sparse.delay.theta, lbfgs.delay.theta, atol=1e-3)
+    assert_allclose(sparse.value.coefficients, lbfgs.value.coefficients, atol=1e-3)
 
 
 def test_a_wide_model_says_that_its_errors_are_approximate():
