@@ -11,6 +11,8 @@ from scipy.special import expit
 from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
 from benchmarks.logs import Fit
 
+SAME = 1e-6
+"""The most that two of our own fits may differ in a probability."""
 _PROBE_ROWS = 100_000
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,13 +23,12 @@ _FLAGS = (
 
 
 @dataclass(frozen=True)
-class Fit:
-    run: Run
+class Fit(Run):
     model: Path
 
     @property
     def summary(self) -> dict[str, Any]:
-        return dict(json.loads(self.run.stdout))
+        return dict(json.loads(self.stdout))
 
     @property
     def passes(self) -> int:
@@ -38,10 +38,10 @@ class Fit:
         """Seconds. "start" is all that is not the fit: imports, the JVM, the schema, saving and stopping."""
 
         def logged(label: str) -> float:
-            return sum(map(float, re.findall(rf"^{label} ([\d.]+) s", self.run.stderr, re.MULTILINE)))
+            return sum(map(float, re.findall(rf"^{label} ([\d.]+) s", self.stderr, re.MULTILINE)))
 
         read, passes, whole = logged("Read the log in"), logged(r"Pass \d+ took"), logged("Fitted in")
-        return {"start": self.run.seconds - whole, "read": read, "passes": passes, "solve": whole - read - passes}
+        return {"start": self.seconds - whole, "read": read, "passes": passes, "solve": whole - read - passes}
 
 
 @dataclass(frozen=True)
@@ -92,4 +92,12 @@ class Bench:
             model,
             "--overwrite",
         )
-        return Fit(run_module("convprob_spark", "fit", *arguments, "--json", "--verbose", env=env), model)
+        run = run_module("convprob_spark", "fit", *arguments, "--json", "--verbose", env=env)
+        return Fit(**vars(run), model=model)
+
+    def apply(self, command: str, model: Path, log: Path, engine: str) -> Run:
+        """Score or nowcast, into the folder ``COMMAND-ENGINE``."""
+        output = self.folder / f"{command}-{engine}"
+        shutil.rmtree(output, ignore_errors=True)
+        flags = "--model", model, "--input", log, "--output", output, "--engine", engine
+        return run_module("convprob_spark", command, *flags)

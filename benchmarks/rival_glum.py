@@ -1,20 +1,32 @@
 """glum's naive fit, with the whole log in memory.
 
 python -m benchmarks.rival_glum LOG AS_OF
+
+LOG is a folder of Parquet files, or a CSV file. pyarrow reads it.
 """
 
 import json
 import sys
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 from glum import GeneralizedLinearRegressor
+from pyarrow import csv
 
 from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
 
 
-def fit(source: str, as_of: int) -> dict[str, float]:
+def read(source: str) -> pa.Table:
     names = ["conversion_time", *NUMERIC, *CATEGORICAL]
-    log = pq.read_table(source, columns=names, read_dictionary=CATEGORICAL).to_pandas()
+    if not source.endswith(".csv"):
+        return pq.read_table(source, columns=names, read_dictionary=CATEGORICAL)
+    types = dict.fromkeys(CATEGORICAL, pa.dictionary(pa.int32(), pa.string()))
+    options = csv.ConvertOptions(column_types=types, include_columns=names, strings_can_be_null=True)
+    return csv.read_csv(source, convert_options=options)
+
+
+def fit(source: str, as_of: int) -> dict[str, float]:
+    log = read(source).to_pandas()
     label = log.pop("conversion_time") <= as_of
     for name in GAPPED:
         log[f"{name}={MISSING}"] = log[name].isna().astype(float)
