@@ -66,8 +66,13 @@ class Table(Protocol):
     def with_notes(self, notes: Mapping[str, Mapping[str, str]]) -> "Table":
         """The same table, with these entries added to its columns' metadata."""
 
-    def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "Table":
-        """Every row and column, followed by the columns that ``function`` makes of each batch of the ``inputs``."""
+    def with_columns(
+        self, inputs: Selection, function: BatchFunction, added: pa.Schema, categorical: Collection[str] = ()
+    ) -> "Table":
+        """Every row and column, followed by the columns that ``function`` makes of each batch of the ``inputs``.
+
+        Those in ``categorical`` may reach it dictionary-encoded.
+        """
 
     def where(self, condition: str, or_not_null: str | None = None) -> "Table":
         """The rows that meet a Spark SQL condition, and those that have a value in the column ``or_not_null``."""

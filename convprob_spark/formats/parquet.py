@@ -75,10 +75,15 @@ def read_row_group(
             arrays = [
                 _as_type(batch[stored[field.name].name], field, field.name in encoded)
                 if field.name in stored
-                else pa.nulls(batch.num_rows, field.type)
+                else _nulls(batch.num_rows, field.type, field.name in encoded)
                 for field in schema
             ]
             yield pa.RecordBatch.from_arrays(arrays, schema.names)
+
+
+def _nulls(rows: int, kind: pa.DataType, encoded: bool) -> pa.Array:
+    """They take the form that the other files give the column, so that their batches can be joined."""
+    return pa.nulls(rows, kind).dictionary_encode() if encoded and kind == pa.string() else pa.nulls(rows, kind)
 
 
 def _check_type(path: str, stored: pa.Field, wanted: pa.Field) -> None:

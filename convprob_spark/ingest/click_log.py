@@ -135,7 +135,8 @@ class ClickLog:
     def with_columns(self, function: BatchFunction, added: pa.Schema) -> Table:
         """Every column of the clicks, followed by those that ``function`` makes of each batch of their events."""
         if self.conversions is None and self.history is None:
-            rows = self._rows.with_columns(self.reader.inputs, partial(_of_events, self.reader, function), added)
+            of_events = partial(_of_events, self.reader, function)
+            rows = self._rows.with_columns(self.reader.inputs, of_events, added, self.reader.covariates.levels)
             names = [*self.clicks.schema.names, *added.names]
             return rows if self.counted is None else rows.select({name: name for name in names})
         carried = {f"column{j}": name for j, name in enumerate(self.clicks.schema.names)}

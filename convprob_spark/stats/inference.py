@@ -1,6 +1,6 @@
 """What is added up at the solution: expected conversions, and the sandwich covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -89,10 +89,8 @@ def estimate(
     last = solution.last if final_sums is not None else (yield from evaluate(solution.theta, last=True))
     assert final_sums is not None
     if guide is not None and solution.is_guided:
-        change = guide.change(partial(_final_sums, likelihood, periods, True), last.theta, solution.theta)
-        # Clicks near the edge of a bin of log-odds change bins, and the sample cannot tell which.
-        counts = change.tally and replace(change.tally, by_logit=np.zeros_like(change.tally.by_logit))
-        final_sums += replace(change, tally=counts)
+        # The report's counts stay as they are: the sample has too few clicks in each of their bins.
+        final_sums += guide.change(partial(_final_sums, likelihood, None, True), last.theta, solution.theta)
     return _sandwich(solution.theta, last.factor.inverse(), final_sums, delay.covariance if delay else None)
 
 

@@ -130,7 +130,8 @@ def _without_pending(model: TrainedModel, clicks: Table) -> Table:
     columns = model.fitted.covariates.columns
     reader = CovariateReader.of(clicks.schema, columns, model.options.features, verbatim=model.verbatim_columns())
     needed = {**reader.inputs, **line_inputs(clicks.schema, with_totals=False)}
-    return clicks.with_columns(needed, partial(_score_untimed, model.fitted, reader), _added(model, False))
+    scoring = partial(_score_untimed, model.fitted, reader)
+    return clicks.with_columns(needed, scoring, _added(model, False), reader.levels)
 
 
 def _with_pending(

@@ -4,9 +4,11 @@ import gzip
 import os
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
-from support import OPTIONS, assert_same_fit, fit_local, make_log
+from support import FLAGS, OPTIONS, assert_same_fit, fit_local, make_log
 
 from convprob_spark.backends.local import arranging, parquet_reader, text_chunks, workers
 from convprob_spark.backends.local.backend import local_backend
@@ -71,3 +73,18 @@ def test_a_pipe_and_a_cut_archive_are_refused_and_never_read_in_part(local, tmp_
     for name, message in (("pipe.csv", "is a pipe"), ("cut.csv.gz", "Could not read the data.*Truncated")):
         with pytest.raises(InputError, match=message):
             open_inputs(local, str(tmp_path / name), None, ReadOptions()).clicks.table.collect()
+
+
+@pytest.mark.parametrize("lacking", [[], ["device"]], ids=["alike", "one file lacks a column"])
+def test_levels_that_stay_encoded_are_written_as_plain_text(convprob_local, tmp_path, lacking):
+    log, folder = LOG[:3000].assign(campaign=LOG.campaign.mask(LOG.visits == 0)), tmp_path / "log"
+    folder.mkdir()
+    parts = [log[:1000].sort_values("campaign"), log[1000:].query("campaign != 'a'").drop(columns=lacking)]
+    for number, part in enumerate(parts):
+        part.to_parquet(folder / f"{number}.parquet", index=False)
+    convprob_local("fit", *FLAGS, "--input", folder, "--output", tmp_path / "model")
+    convprob_local("score", "--model", tmp_path / "model", "--input", folder, "--output", tmp_path / "scores")
+    found, expected = pq.read_table(tmp_path / "scores"), pd.concat(parts)
+    for name in ("campaign", "device"):
+        assert found[name].type == pa.string()
+        assert found[name].to_pylist() == pa.array(expected[name]).to_pylist()

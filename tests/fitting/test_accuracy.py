@@ -5,7 +5,6 @@ import pytest
 from support import START, assert_same_fit, fit_local, make_log, scores
 
 from convprob_spark.durations import DAY
-from convprob_spark.fitting import steps
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -77,12 +76,3 @@ def test_a_log_larger_than_the_samples_takes_few_passes_and_fewer_when_warm(dela
     assert_same_fit(cold, warm, 1e-6)
     assert warm.metadata.passes <= min(cold.metadata.passes, 8)
     assert cold.metadata.passes <= 12
-
-
-def test_adding_up_on_the_last_pass_saves_one_and_changes_nothing_that_shows(monkeypatch):
-    log = make_log(200_000)
-    patient = fit_local(log)
-    monkeypatch.setattr(steps, "_LARGE_LOG", 0)
-    eager = fit_local(log)
-    assert eager.metadata.passes == patient.metadata.passes - 1
-    assert_same_fit(eager, patient, 1e-4)

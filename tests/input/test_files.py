@@ -146,3 +146,10 @@ def test_parquet_with_nanoseconds(fit_file, tmp_path, where):
     local = click.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo").dt.tz_localize(None)
     LOG.assign(click=local, sale=sale.dt.tz_localize("UTC")).to_parquet(tmp_path / "log.parquet")
     assert_same_fit(fit_file(tmp_path / "log.parquet", timezone="Asia/Tokyo", where=where), CLEAN)
+
+
+def test_a_parquet_file_that_lacks_a_categorical_column_has_it_missing(fit_file, tmp_path):
+    LOG[:300].to_parquet(tmp_path / "a.parquet")
+    LOG[300:].drop(columns="device").to_parquet(tmp_path / "b.parquet")
+    expected = LOG.astype({"sale": float}).assign(device=LOG.device.where(LOG.index < 300))
+    assert_same_fit(fit_file(tmp_path), fit_local(expected))

@@ -29,7 +29,7 @@ from convprob_spark.engine.table import (
 from convprob_spark.formats.parquet import BATCH_ROWS
 from convprob_spark.ingest.fields import with_notes
 from convprob_spark.ingest.nested_selection import NestedSelection
-from convprob_spark.ingest.types import plain_type, to_plain_or_encoded
+from convprob_spark.ingest.types import plain_type, to_plain, to_plain_or_encoded
 
 S = TypeVar("S")
 
@@ -40,8 +40,9 @@ Scan = Callable[[list[str], Collection[str]], Iterable[Part]]
 
 
 class LocalTable(Table):
-    def __init__(self, workers: Workers, schema: pa.Schema, scan: Scan) -> None:
-        self.workers, self._schema, self.scan = workers, schema, scan
+    def __init__(self, workers: Workers, schema: pa.Schema, scan: Scan, repetitive: Collection[str] = ()) -> None:
+        """``repetitive`` names the columns that are known to be worth reading dictionary-encoded."""
+        self.workers, self._schema, self.scan, self.repetitive = workers, schema, scan, repetitive
 
     @classmethod
     def in_memory(cls, workers: Workers, rows: pa.Table) -> "LocalTable":
@@ -67,8 +68,8 @@ class LocalTable(Table):
         needed = list(dict.fromkeys(names)) or self.schema.names[:1]  # A batch without columns has no length.
         return (partial(_apply, partial(map, function), part) for part in self.scan(needed, encoded))
 
-    def _whole_parts(self) -> Iterator[Part]:
-        return self._parts(self.schema.names, (), lambda batch: batch.select(self.schema.names))
+    def _whole_parts(self, encoded: Collection[str] = ()) -> Iterator[Part]:
+        return self._parts(self.schema.names, encoded, lambda batch: batch.select(self.schema.names))
 
     def select(self, columns: Selection, categorical: Collection[str] = ()) -> "LocalTable":
         if nested := NestedSelection.of(self.schema, columns):
@@ -77,8 +78,8 @@ class LocalTable(Table):
 
         def scan(aliases: list[str], encoded: Collection[str]) -> Iterator[Part]:
             chosen = {alias: columns[alias] for alias in aliases}
-            plain = _sources({alias: columns[alias] for alias in aliases if alias not in (*categorical, *encoded)})
-            return self._parts(_sources(chosen), set(_sources(chosen)) - set(plain), partial(selected, chosen))
+            may_be_encoded = _only_sources_of((*categorical, *encoded), chosen)
+            return self._parts(_sources(chosen), may_be_encoded, partial(selected, chosen))
 
         fields = (self.schema.field(_sources({alias: names})[0]).with_name(alias) for alias, names in columns.items())
         return LocalTable(self.workers, pa.schema(list(fields)), scan)
@@ -87,18 +88,21 @@ class LocalTable(Table):
         fields = [with_notes(field, notes.get(field.name, {})) for field in self.schema]
         return LocalTable(self.workers, pa.schema(fields), self.scan)
 
-    def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "LocalTable":
+    def with_columns(
+        self, inputs: Selection, function: BatchFunction, added: pa.Schema, categorical: Collection[str] = ()
+    ) -> "LocalTable":
         if nested := NestedSelection.of(self.schema, inputs):
             inputs, function = nested.outer, partial(nested.read_and_apply, function)
-        extended = partial(with_added_columns, inputs, function)
+        extended, repetitive = partial(with_added_columns, inputs, function), _only_sources_of(categorical, inputs)
+        plain = set(_sources(inputs)) - repetitive
 
         def scan(names: list[str], encoded: Collection[str]) -> Iterable[Part]:
             own = [name for name in names if name not in added.names]
             if own == names:
                 return self.scan(names, encoded)
-            return self._parts([*own, *_sources(inputs)], set(encoded) - set(_sources(inputs)), extended)
+            return self._parts([*own, *_sources(inputs)], set(encoded) - plain, extended)
 
-        return LocalTable(self.workers, pa.schema([*self.schema, *added]), scan)
+        return LocalTable(self.workers, pa.schema([*self.schema, *added]), scan, repetitive)
 
     def where(self, condition: str, or_not_null: str | None = None) -> "LocalTable":
         from convprob_spark.backends.local.conditions import Condition  # Its libraries are slow to import.
@@ -157,14 +161,15 @@ class LocalTable(Table):
         batches = chain.from_iterable(part() for part in self._whole_parts())
         return list(islice(chain.from_iterable(batch.column(0)[:count].to_pylist() for batch in batches), count))
 
-    def batches(self) -> Iterator[pa.RecordBatch]:
+    def batches(self, encoded: Collection[str] = ()) -> Iterator[pa.RecordBatch]:
         """Yield the batches in order. The threads read a few parts ahead."""
-        return filter(len, chain.from_iterable(self.workers.map(lambda part: list(part()), self._whole_parts())))
+        parts = self._whole_parts(encoded)
+        return filter(len, chain.from_iterable(self.workers.map(lambda part: list(part()), parts)))
 
-    def runs(self, rows: int) -> Iterator[list[pa.RecordBatch]]:
+    def runs(self, rows: int, encoded: Collection[str] = ()) -> Iterator[list[pa.RecordBatch]]:
         """The batches, gathered until they have about this many rows, however small the parts are."""
         run, count = [], 0
-        for batch in self.batches():
+        for batch in self.batches(encoded):
             run.append(batch)
             count += batch.num_rows
             if count >= 0.9 * rows:
@@ -208,10 +213,16 @@ def local(table: Table) -> LocalTable:
 
 
 def with_schema(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
-    """Batches do not carry their columns' notes. This gives them back."""
-    return pa.Table.from_batches(
-        [pa.RecordBatch.from_arrays(batch.columns, schema=schema) for batch in batches], schema
-    )
+    """Batches do not carry their columns' notes. This gives them back. Text that all of them encode stays encoded."""
+    batches, columns = list(batches), []
+    for j, field in enumerate(schema):
+        chunks = [batch.column(j) for batch in batches]
+        is_encoded = bool(chunks) and all(pa.types.is_dictionary(chunk.type) for chunk in chunks)
+        if not is_encoded:
+            chunks = [to_plain(chunk) if pa.types.is_dictionary(chunk.type) else chunk for chunk in chunks]
+        columns.append(pa.chunked_array(chunks, chunks[0].type if is_encoded else field.type))
+    fields = [field.with_type(column.type) for field, column in zip(schema, columns, strict=True)]
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields, schema.metadata))
 
 
 def totals_of(wanted: Totals, rows: pa.Table | pa.RecordBatch) -> dict[str, float]:
@@ -225,6 +236,11 @@ def _apply(function: PartitionFunction, part: Part) -> Iterable[pa.RecordBatch]:
 
 def _sources(columns: Selection) -> list[str]:
     return [name for names in columns.values() for name in ([names] if isinstance(names, str) else names)]
+
+
+def _only_sources_of(aliases: Collection[str], columns: Selection) -> set[str]:
+    """The columns that are behind some of these aliases, and behind no other."""
+    return set(_sources(columns)) - set(_sources({a: names for a, names in columns.items() if a not in aliases}))
 
 
 def _filled(schema: pa.Schema, batch: pa.RecordBatch) -> pa.RecordBatch:

@@ -3,6 +3,7 @@
 import gzip
 import os
 import uuid
+from base64 import b64encode
 from functools import partial, reduce
 from typing import Any
 
@@ -20,6 +21,7 @@ from convprob_spark.ingest.types import INSTANT, WALL_CLOCK, is_vector
 from convprob_spark.storage.location import Location
 
 _FILE_ROWS = 500_000
+_PROBED_ROWS = 8192
 _SUFFIXES = {"parquet": "snappy.parquet", "jsonl": "json", "csv": "csv", "tsv": "csv"}
 
 
@@ -38,7 +40,8 @@ def write_files(table: LocalTable, folder: Location, format: FileFormat, totals:
 
     try:
         os.makedirs(str(folder), exist_ok=True)
-        found = reduce(add, table.workers.map(write_part, enumerate(table.runs(_FILE_ROWS))), None)
+        runs = table.runs(_FILE_ROWS, table.repetitive if format.kind == "parquet" else ())
+        found = reduce(add, table.workers.map(write_part, enumerate(runs)), None)
         found = found or write_part((0, []))
     except OSError as error:
         raise folder.cannot("write", error.strerror or str(error)) from error
@@ -58,8 +61,27 @@ def _write_parquet(rows: pa.Table, path: str) -> None:
     as_int96 = INSTANT in rows.schema.types and WALL_CLOCK not in rows.schema.types
     if as_int96:
         rows = rows.cast(pa.schema([f.with_type(WALL_CLOCK) if f.type == INSTANT else f for f in rows.schema]))
-    texts = [field.name for field in rows.schema if not pa.types.is_floating(field.type)]
-    pq.write_table(rows, path, use_dictionary=texts, use_deprecated_int96_timestamps=as_int96)
+    repetitive = [name for name, column in zip(rows.schema.names, rows.columns, strict=True) if _is_repetitive(column)]
+    options = {"use_dictionary": repetitive, "use_deprecated_int96_timestamps": as_int96}
+    fields = [f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in rows.schema]
+    plain = pa.schema(fields, rows.schema.metadata)
+    if plain == rows.schema or not hasattr(pq.ParquetWriter, "add_key_value_metadata"):  # Before pyarrow 17.
+        pq.write_table(rows.cast(plain), path, **options)
+        return
+    # Encoded text is written as it is, but described as plain, or pandas would read it back as categories.
+    with pq.ParquetWriter(path, rows.schema, store_schema=False, **options) as writer:
+        writer.write_table(rows.unify_dictionaries())
+        writer.add_key_value_metadata({**(plain.metadata or {}), b"ARROW:schema": b64encode(plain.serialize())})
+
+
+def _is_repetitive(column: pa.ChunkedArray) -> bool:
+    """Trying a dictionary on times or probabilities would take longer than writing them."""
+    if pa.types.is_dictionary(column.type):
+        return True
+    if pa.types.is_nested(column.type) or column.type == pa.null() or isinstance(column.type, pa.BaseExtensionType):
+        return False
+    first = column[:_PROBED_ROWS].drop_null()
+    return len(first.unique()) <= 0.9 * len(first)
 
 
 def _write_text(rows: pa.Table, path: str, format: FileFormat) -> None:

@@ -100,7 +100,9 @@ class SparkTable(Table):
 
         return self._of(self.frame.select(*map(noted, self.frame.schema))) if any(notes.values()) else self
 
-    def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "SparkTable":
+    def with_columns(
+        self, inputs: Selection, function: BatchFunction, added: pa.Schema, categorical: Collection[str] = ()
+    ) -> "SparkTable":
         if nested := NestedSelection.of(self.schema, inputs):
             inputs, function = nested.outer, partial(nested.read_and_apply, function)
         if self.is_parquet and all(isinstance(name, str) for name in inputs.values()) and inputs:
