@@ -28,7 +28,7 @@ class Settings:
     select: int | None = None
     max_bad_share: float = 0.01
     max_exact_terms: int = 3000
-    """Above this many coefficients the Hessian is never formed."""
+    """Above this many coefficients the Hessian is never dense."""
     half_life: float | None = None
     """Seconds in which a click's weight in the probability's fit halves."""
     terms: str = LINEAR

@@ -23,7 +23,7 @@ class CellMatrix(Matrix):
     def of(matrix: Matrix) -> "CellMatrix":
         if isinstance(matrix, CellMatrix):
             return matrix
-        cell_of_row, first_rows = _group(matrix.codes)
+        cell_of_row, first_rows = group_rows(matrix.codes)
         cells = Matrix(np.ones((1, len(first_rows))), matrix.codes.take(first_rows, axis=1), matrix.width)
         return CellMatrix(matrix.dense, matrix.codes, matrix.width, cells, cell_of_row)
 
@@ -66,7 +66,7 @@ class CellMatrix(Matrix):
 
 
 @compiled
-def _group(codes: Integers) -> tuple[Integers, Integers]:
+def group_rows(codes: Integers) -> tuple[Integers, Integers]:
     """Each row's cell, and each cell's first row. Rows are compared by a 64-bit hash."""
     rows = codes.shape[1]
     keys = np.zeros(rows, np.uint64)
@@ -138,7 +138,7 @@ def _pairs(
     It stops at the first term that takes it past ``most`` entries.
     """
     width = len(starts) - 1
-    room = min(np.int64(before.sum()), most + width) + 1
+    room = min(int(before.sum()), most + width) + 1
     values, others, ends = np.empty(room), np.empty(room, np.uint32), np.zeros(width + 1, np.int32)
     sums, last_seen, size = np.zeros(width), np.zeros(width, np.int32), np.uint64(0)
     for term in range(1, width):

@@ -12,7 +12,7 @@ from convprob_spark.stats.objective import Layout
 from convprob_spark.stats.sparse_curvature import expected_entries
 
 _COARSE_TERMS = 600
-"""In a wide model, the number of terms whose Hessian is still formed, as a preconditioner."""
+"""In a wide model, the number of terms whose Hessian is still dense, as a preconditioner."""
 
 
 def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, ...]) -> Layout:

@@ -1,4 +1,4 @@
-"""Preconditioned L-BFGS ascent, for models too wide for their Hessian."""
+"""Preconditioned L-BFGS ascent, for wide models whose Hessian is not sparse."""
 
 from collections import deque
 from functools import partial

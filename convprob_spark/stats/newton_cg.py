@@ -12,13 +12,10 @@ from convprob_spark.stats.passes import Search
 
 _MAX_STEPS = 100
 _MAX_ITERATIONS = 1000
-_NEAR = 0.1
+_NEAR = 0.3
 """The Hessian is kept while no parameter has moved further, and the steps shrink by this factor."""
-_RESIDUAL, _ROUGH_RESIDUAL = 1e-5, 1e-3
-"""Of the squared gradient, the share at which a step is exact enough.
-
-The second is for a step that is long, and so inexact anyway, or so short that its error is within the tolerance.
-"""
+_RESIDUAL, _ROUGH_RESIDUAL = 1e-4, 1e-3
+"""Of the squared gradient, the share at which a step is exact enough. The second is for one near the tolerance."""
 _LONGEST_MOVE = 2.0
 
 
@@ -36,10 +33,8 @@ def newton_cg(objective: Objective, point: Point, tolerance: float, may_drift: b
             if may_drift:
                 return Solution(point.theta, point, step)
             break
-        is_stale = np.abs(point.theta + step - curved.theta).max() > _NEAR or (
-            point is not curved and reach > _NEAR * before
-        )
-        before = reach
+        is_slow, before = point is not curved and reach > _NEAR * before, reach
+        is_stale = is_slow or np.abs(point.theta + step - curved.theta).max() > _NEAR
         point = yield from advance(partial(objective.evaluate, curvature=is_stale), point, _shortened(step, point))
     raise NoMaximum(step)
 
@@ -58,7 +53,7 @@ def newton_step(layout: Layout, curved: Point, gradient: Floats, tolerance: floa
         residual -= size / curvature * change
         solved = preconditioner.solve(residual)
         before, size = size, residual @ solved
-        if size <= first * (_RESIDUAL if 10 * tolerance < np.abs(step).max() < _NEAR else _ROUGH_RESIDUAL):
+        if size <= first * (_RESIDUAL if np.abs(step).max() > 10 * tolerance else _ROUGH_RESIDUAL):
             break
         direction = solved + size / before * direction
     return step

@@ -15,6 +15,7 @@ from convprob_spark.stats.ridge import Ridge
 MAX_ENTRIES = 4_000_000
 """A sum of so many is 48 MB, which is less than the largest dense Hessian."""
 _SAMPLE_ROWS = 65_536
+_OVERESTIMATE = 3
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,10 @@ class SparseHessian:
 
 
 def expected_entries(sample: Block, rows: int) -> int | None:
-    """The likely size of the curvature of ``rows`` that are like ``sample``. None if that is above ``MAX_ENTRIES``.
+    """The likely size of the curvature of ``rows`` that are like ``sample``. None if it is likely to be too large.
 
-    The pairs are taken to go on growing as they do from half the sample to the whole.
+    The pairs are taken to go on growing as they do from half the sample to the whole. Real ones grow more slowly,
+    and a wrong hope costs only a pass, so the guess may be some times the limit.
     """
     taken = np.arange(0, len(sample), 1 + (len(sample) - 1) // _SAMPLE_ROWS)
     matrices = [CellMatrix.of(sample.take(some).matrix()) for some in (taken[::2], taken)]
@@ -92,8 +94,8 @@ def expected_entries(sample: Block, rows: int) -> int | None:
     if half is None or whole is None:
         return None
     pairs = whole.nnz * min(whole.nnz / max(half.nnz, 1), 2) ** np.log2(max(rows / len(taken), 1))
-    entries = int(pairs) + sample.width * len(matrices[0].dense)
-    return entries if entries <= MAX_ENTRIES else None
+    border = sample.width * len(matrices[0].dense)
+    return min(int(pairs), MAX_ENTRIES) + border if pairs / _OVERESTIMATE + border <= MAX_ENTRIES else None
 
 
 @compiled

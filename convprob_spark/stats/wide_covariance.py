@@ -12,7 +12,7 @@ import numpy as np
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.design.block import Block
-from convprob_spark.design.cells import CellMatrix
+from convprob_spark.design.cells import CellMatrix, group_rows
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.stats.linalg import Cholesky
 from convprob_spark.stats.logistic import Logistic, odds_parts
@@ -131,7 +131,7 @@ def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, bloc
 
 def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:
     """From a sample's codes. 0 is what chance gives, and 1 means that ``d`` is nested in ``c``."""
-    codes, overlap = codes.astype(np.int64), np.zeros((len(codes), len(codes)))
+    codes, overlap = codes.astype(np.uint32), np.zeros((len(codes), len(codes)))
     counts = [np.bincount(column)[column] for column in codes]
     for d, inner in enumerate(codes):
         for c, outer in enumerate(codes):
@@ -140,9 +140,9 @@ def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:
             )
             if c == d or len(rows) < _MIN_ROWS:
                 continue
-            _, pair, sizes = np.unique(inner * len(information) + outer, return_inverse=True, return_counts=True)
+            pair = group_rows(codes[[d, c]])[0]
             shared, chance = (
-                np.mean((sizes[pair[rows]] - 1) / (counts[d][rows] - 1)),
+                np.mean((np.bincount(pair)[pair[rows]] - 1) / (counts[d][rows] - 1)),
                 counts[c][rows].mean() / len(outer),
             )
             overlap[c, d] = (shared - chance) / max(1 - chance, 1e-9)

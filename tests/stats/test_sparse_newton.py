@@ -124,7 +124,7 @@ def test_a_sample_tells_nested_levels_from_crossed_ones(block):
     codes = random.integers(2, 5000, block.codes.shape) + np.array([[0], [5000]])
     crossed = replace(block, codes=codes, width=10_000)
     assert expected_entries(crossed, 100_000) == pytest.approx(120_000, rel=0.02)
-    assert expected_entries(crossed, 10**7) is None
+    assert expected_entries(crossed, 10**8) is None
 
 
 def test_an_indefinite_sparse_hessian_still_gives_a_step_uphill(block):
