@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-spark35 test-airflow test-browser lint bench pack java browser
+.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-spark35 test-airflow test-mlflow test-browser lint bench pack java browser
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -20,7 +20,7 @@ test: $(VENV)/.dev
 test-spark: java $(VENV)/.dev
 	$(BIN)/pytest -m "spark and not slow" $(ARGS)
 
-test-all: test test-spark test-platforms test-processes test-spark35 test-airflow test-browser
+test-all: test test-spark test-platforms test-processes test-spark35 test-airflow test-mlflow test-browser
 
 test-platforms: test-delta test-connect
 
@@ -39,6 +39,9 @@ test-spark35: java $(VENV)-spark35/.ready
 
 test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
 	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)
+
+test-mlflow: $(VENV)-mlflow/.ready
+	$(VENV)-mlflow/bin/pytest -c tests/mlflow_extra/pytest.ini tests/mlflow_extra $(ARGS)
 
 test-browser: browser $(VENV)/.dev
 	$(BIN)/pytest tests/browser $(ARGS)
@@ -90,4 +93,9 @@ $(VENV)-spark35/.ready: pyproject.toml tests/requirements-spark35.txt
 $(VENV)-airflow/.ready: tests/airflow/requirements.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@
+
+$(VENV)-mlflow/.ready: tests/mlflow_extra/requirements.txt constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --requirement $<
 	@touch $@

@@ -1,6 +1,7 @@
 """Conversion probabilities, corrected for conversions that have not arrived yet. On one machine, or on Spark.
 
-The names in ``__all__``, and ``serving.Scorer``, are the public Python interface. Every other submodule is private.
+The names in ``__all__``, ``serving.Scorer`` and ``mlflow.log_model`` are the public Python interface. Every other
+submodule is private.
 """
 
 from importlib import import_module

@@ -31,7 +31,7 @@ COLUMNS = Columns(("price", "visits"), ("campaign", "device"))
 FLAGS = ("--click-time", "click", "--conversion-time", "sale", "--numeric", "price,visits")
 FLAGS += ("--categorical", "campaign,device")
 OPTIONS = FitOptions("click", "sale", numeric=COLUMNS.numeric, categorical=COLUMNS.categorical)
-PROJECT = Path(__file__).parent.parent
+PROJECT = Path(__file__).resolve().parent.parent
 
 
 def make_log(rows=3000, seed=0, delays="exponential", days=45, mean_delay=4):
