@@ -40,8 +40,9 @@ test-spark35: java $(VENV)-spark35/.ready
 test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
 	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)
 
+# The install skips compiling, so the first process keeps the bytecode of what it imports for the later ones.
 test-mlflow: $(VENV)-mlflow/.ready
-	$(VENV)-mlflow/bin/pytest -c tests/mlflow_extra/pytest.ini tests/mlflow_extra $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(VENV)-mlflow/bin/pytest -c tests/mlflow_extra/pytest.ini tests/mlflow_extra $(ARGS)
 
 test-browser: browser $(VENV)/.dev
 	$(BIN)/pytest tests/browser $(ARGS)

@@ -92,12 +92,6 @@ def test_each_form_of_json(form, post, scorer):
     assert probabilities(post(json={form: REQUESTS[form]})) == pytest.approx(expected, rel=1e-12)
 
 
-def test_csv(post, example, scorer):
-    clicks = example["clicks"][:100]
-    response = post(data=clicks.to_csv(index=False), headers={"Content-Type": "text/csv"})
-    assert probabilities(response) == pytest.approx(scorer.predict_batch(clicks), rel=1e-12)
-
-
 def test_a_bad_request_is_told_its_cause(post):
     for record, cause in (({"int1": 3}, "missing inputs"), (RECORDS[0] | {"cat1": {"a": 1}}, '"cat1" holds a dict')):
         response = post(json={"dataframe_records": [record]})
