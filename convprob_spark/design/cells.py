@@ -138,7 +138,7 @@ def _pairs(
     It stops at the first term that takes it past ``most`` entries.
     """
     width = len(starts) - 1
-    room = min(int(before.sum()), most + width) + 1
+    room = min(before.astype(np.int64).sum(), most + width) + 1
     values, others, ends = np.empty(room), np.empty(room, np.uint32), np.zeros(width + 1, np.int32)
     sums, last_seen, size = np.zeros(width), np.zeros(width, np.int32), np.uint64(0)
     for term in range(1, width):
