@@ -95,7 +95,9 @@ def expected_entries(sample: Block, rows: int) -> int | None:
         return None
     pairs = whole.nnz * min(whole.nnz / max(half.nnz, 1), 2) ** np.log2(max(rows / len(taken), 1))
     border = sample.width * len(matrices[0].dense)
-    return min(int(pairs), MAX_ENTRIES) + border if pairs / _OVERESTIMATE + border <= MAX_ENTRIES else None
+    # A large sum with more entries than the log has rows costs more than the passes that it saves.
+    worthwhile = pairs / _OVERESTIMATE + border <= np.clip(rows, MAX_ENTRIES / 4, MAX_ENTRIES)
+    return min(int(pairs), MAX_ENTRIES) + border if worthwhile else None
 
 
 @compiled
