@@ -21,7 +21,8 @@ from convprob_spark.stats.solve import maximise
 
 _SAMPLE_TOLERANCE = 1e-6
 """Firth's steps converge linearly where converters are few. There the sample is everything, and cheap."""
-_ROUGH_TOLERANCE = 0.1
+_WIDE_SAMPLE_TOLERANCE = 0.01
+"""A wide fit has no Firth term, so the sample's fit only chooses its family and starts it."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,6 @@ class DelayTask:
     tolerance: float = TOLERANCE
     is_large: bool = False
     """Whether the pilot is to guide the steps."""
-    is_rough: bool = False
-    """Whether the fit only chooses and starts a wide one. Like that, it then has no Firth term and no covariance."""
-
-    @property
-    def is_exact(self) -> bool:
-        return self.layout.pools is None and not self.is_rough
 
     @property
     def guiding_sample(self) -> Block | None:
@@ -67,9 +62,10 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
     The families are compared with one set of coefficients each, so it is the shape of the delay that decides.
     """
     sample = layout.coarse_block(sample)
+    tolerance = _SAMPLE_TOLERANCE if layout.pools is None else _WIDE_SAMPLE_TOLERANCE
     # A sample may lack a level that the whole has, so it is never fitted without a ridge.
-    task = DelayTask(layout.coarse, l2 or 0.1, sample, _SAMPLE_TOLERANCE, is_rough=layout.pools is not None)
-    blocks, fits, failures = SerialBlocks([sample]), [], []
+    task, blocks = DelayTask(layout.coarse, l2 or 0.1, sample, tolerance), SerialBlocks([sample])
+    fits, failures = [], []
     for family in families:
         plain = replace(family, splits=()) if isinstance(family, Piecewise) else family
         try:
@@ -112,7 +108,7 @@ def delay_log_likelihood(delay: Delay, sample: Block) -> float:
 
 
 def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> DelayFit:
-    family, exact = start.model.family, task.is_exact
+    family, exact = start.model.family, task.layout.pools is None
     if exact and isinstance(family, Exponential):
         search = _fit_exponential(family, start.model.theta, task)
     elif exact and isinstance(family, Weibull):
@@ -125,7 +121,8 @@ def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> Dela
 def _fit_with_ridge(start: Delay, task: DelayTask) -> Search[DelayFit]:
     """The bands share their passes."""
     solutions = yield from together(*(_fit_band(band, task) for band in start.bands))
-    covariance = tuple(solution.last.factor.inverse() for solution in solutions) if task.is_exact else None
+    exact = task.layout.pools is None
+    covariance = tuple(solution.last.factor.inverse() for solution in solutions) if exact else None
     return DelayFit(Delay(start.family, np.concatenate([solution.theta for solution in solutions])), covariance)
 
 
@@ -137,8 +134,7 @@ def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
         alpha = start[0] + np.append(0.0, band.extra)  # A piece that the sample left empty has drifted towards -∞.
         start = parameters(np.append(0.0, band.coefficients[1:]), np.maximum(alpha, max(alpha.max(), -2) - 10))
     # With an unpenalised rate the likelihood may be greatest as the rate goes to 0. F has a limit there.
-    tolerance = _ROUGH_TOLERANCE if task.is_rough else TOLERANCE
-    return maximise(objective, start, may_drift=True, tolerance=tolerance, sample=task.guiding_sample)
+    return maximise(objective, start, may_drift=True, sample=task.guiding_sample)
 
 
 def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
