@@ -1,10 +1,13 @@
 """The MLlib pipeline that users run today, in a session with the same heap and Spark settings as ours.
 
-python -m benchmarks.rival_mllib (cached|uncached|glm) LOG MODEL AS_OF
+python -m benchmarks.rival_mllib (cached|uncached|glm) LOG MODEL AS_OF [WHERE]
 python -m benchmarks.rival_mllib score LOG MODEL OUTPUT
+
+LOG is a folder of Parquet files, or a Delta table.
 """
 
 import json
+import os
 import sys
 
 from pyspark.ml import Pipeline, PipelineModel
@@ -17,6 +20,8 @@ from pyspark.sql import functions as F
 
 from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
 from convprob_spark.backends.spark.launch import spark_session
+from convprob_spark.formats.paths import needs_delta
+from convprob_spark.settings import JARS_VARIABLE
 
 
 def prepared(log: DataFrame) -> DataFrame:
@@ -54,9 +59,12 @@ def score(log: DataFrame, path: str, output: str) -> None:
 
 
 if __name__ == "__main__":
-    action, source, model_path, last = sys.argv[1:]
-    with spark_session(None, verbose=False) as spark:
+    action, source, model_path, last, *where = sys.argv[1:]
+    is_delta = needs_delta([source], [])
+    with spark_session(None, verbose=False, delta=is_delta, delta_jars=os.environ.get(JARS_VARIABLE)) as spark:
+        clicks = spark.read.load(source, "delta" if is_delta else "parquet")
+        clicks = clicks.where(*where) if where else clicks
         if action == "score":
-            score(spark.read.parquet(source), model_path, last)
+            score(clicks, model_path, last)
         else:
-            print(json.dumps(fit(spark.read.parquet(source), action, model_path, int(last))))
+            print(json.dumps(fit(clicks, action, model_path, int(last))))

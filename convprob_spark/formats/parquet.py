@@ -15,16 +15,24 @@ from convprob_spark.ingest.fields import DURATION_UNIT, NANOS, note, with_notes
 from convprob_spark.ingest.types import INSTANT, plain_type, to_plain_or_encoded, type_name
 
 BATCH_ROWS = 65_536
-_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+SPARK_VERSION = b"org.apache.spark.version"
 
 
 def file_schema(footer: pq.FileMetaData) -> pa.Schema:
     """The columns, with the notes that Arrow or Spark stored with them."""
     int96 = (column.physical_type == "INT96" for column in footer.schema)
-    spark_fields = json.loads((footer.metadata or {}).get(_SPARK_SCHEMA, "{}")).get("fields", [])
+    spark_fields = json.loads((footer.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", [])
     by_name = {field["name"]: field for field in spark_fields}
     stored = [field.with_type(_with_instants(field.type, int96)) for field in footer.schema.to_arrow_schema()]
     return pa.schema([_field(field, by_name.get(field.name, {})) for field in stored])
+
+
+def has_legacy_calendar(footer: pq.FileMetaData) -> bool:
+    """Tell whether Spark may have written the file's old dates in the Julian calendar. Only Spark converts them back."""
+    entries = footer.metadata or {}
+    is_marked = any(key.startswith(b"org.apache.spark.legacy") for key in entries)
+    return is_marked or entries.get(SPARK_VERSION, b"").startswith((b"2.", b"3.0."))
 
 
 def _with_instants(kind: pa.DataType, int96: Iterator[bool]) -> pa.DataType:

@@ -28,6 +28,12 @@ _READABLE = {"timestampNtz", "vacuumProtocolCheck"}
 _WRITABLE = {*_READABLE, "appendOnly", "invariants", "checkConstraints", "changeDataFeed"}
 
 
+def unreadable_features(protocol: Any) -> set[str]:
+    """Return the features of a table by which its rows may be other than those in its files."""
+    older = ["columnMapping"] if protocol.min_reader_version == 2 else []
+    return {*(protocol.reader_features or older)} - _READABLE
+
+
 @dataclass
 class LocalDeltaTable(DeltaTable):
     workers: Workers
@@ -117,8 +123,7 @@ class LocalDeltaTable(DeltaTable):
         with self._clear_errors("read"):
             table = deltalake.DeltaTable(str(self.location), version=version)
             protocol = table.protocol()
-        older = ["columnMapping"] if protocol.min_reader_version == 2 else []
-        self._check_features({*(protocol.reader_features or older)} - _READABLE)
+        self._check_features(unreadable_features(protocol))
         return table
 
     def _check_features(self, unsupported: set[str]) -> None:

@@ -29,7 +29,7 @@ def write_files(table: LocalTable, folder: Location, format: FileFormat, totals:
     else:
         check_writable(table.schema, format)
     ending = f"{uuid.uuid4()}-c000.{_SUFFIXES[format.kind]}" + ".gz" * (format.gzipped and format.kind != "parquet")
-    write = _write_parquet if format.kind == "parquet" else partial(_write_text, format=format)
+    write = write_parquet if format.kind == "parquet" else partial(_write_text, format=format)
 
     def write_part(numbered: tuple[int, list[pa.RecordBatch]]) -> dict[str, float]:
         rows = with_schema(numbered[1], table.schema)
@@ -53,11 +53,12 @@ def check_no_vectors(schema: pa.Schema) -> None:
             raise NeedsSparkError(f"column {quote(field.name)} is a pyspark.ml Vector, which only Spark can write")
 
 
-def _write_parquet(rows: pa.Table, path: str) -> None:
+def write_parquet(rows: pa.Table, path: str) -> None:
     """Instants are INT96, as Spark's are. Arrow cannot write those beside times that have no zone."""
     as_int96 = INSTANT in rows.schema.types and WALL_CLOCK not in rows.schema.types
     if as_int96:
-        rows = rows.cast(pa.schema([f.with_type(WALL_CLOCK) if f.type == INSTANT else f for f in rows.schema]))
+        fields = [f.with_type(WALL_CLOCK) if f.type == INSTANT else f for f in rows.schema]
+        rows = rows.cast(pa.schema(fields, rows.schema.metadata))
     texts = [field.name for field in rows.schema if not pa.types.is_floating(field.type)]
     pq.write_table(rows, path, use_dictionary=texts, use_deprecated_int96_timestamps=as_int96)
 

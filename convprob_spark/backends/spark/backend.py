@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from convprob_spark.backends import Backend
 from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.direct_sources import scan_parquet
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
 from convprob_spark.backends.spark.locations import locate
@@ -76,8 +77,11 @@ class SparkBackend(Backend):
             yield FileReader(self.spark, self.switches, listing)
 
     def read_parquet(self, listing: Listing) -> Table:
-        with self._reader(listing) as reader:
-            return SparkTable(reader.parquet(), self._cache, is_parquet=True)
+        def frame() -> DataFrame:
+            with self._reader(listing) as reader:
+                return reader.parquet()
+
+        return SparkTable.of_files(frame, self._cache, scan_parquet(self.spark, listing))
 
     def scan_lines(self, listing: Listing, files: list[Location], test: LineTest) -> dict[str, OddLines]:
         with self._reader(listing) as reader:
@@ -98,7 +102,7 @@ class SparkBackend(Backend):
         return SparkCatalogTable(self.spark, self._cache, name)
 
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
-        return write_files(frame_of(table), folder, format, totals)
+        return write_files(table, folder, format, totals)
 
     def from_rows(self, rows: pa.Table) -> Table:
         blocks = [(compressed(batch),) for batch in rows.to_batches(_SENT_ROWS)]

@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from convprob_spark.backends import CatalogTable, DeltaTable, delta_failure, needs_column_mapping
 from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.direct_sources import open_delta, scan_delta
 from convprob_spark.backends.spark.locations import locate
 from convprob_spark.backends.spark.readers import reading
 from convprob_spark.backends.spark.sessions import resolved
@@ -20,6 +22,7 @@ from convprob_spark.engine.table import Table, TimeRange, Totals
 from convprob_spark.errors import InputError, quote
 from convprob_spark.formats.layouts import FileFormat
 from convprob_spark.formats.paths import TABLE, table_name
+from convprob_spark.storage.location import Location
 
 _NO_DELTA = ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION", "Failed to find data source")
 
@@ -42,6 +45,10 @@ class SparkDeltaTable(DeltaTable):
     def _target(self) -> str:
         return table_name(self.path) if self._is_named else str(locate(self.spark, self.path))
 
+    @property
+    def _location(self) -> Location:
+        return locate(self.spark, self.path)
+
     def is_delta(self) -> bool:
         if not self._is_named:
             return (locate(self.spark, self.path) / "_delta_log").exists()
@@ -62,6 +69,8 @@ class SparkDeltaTable(DeltaTable):
             return  # There is no table yet.
 
     def version_at(self, moment: int | None) -> int | None:
+        if moment is None and not self._is_named and (log := open_delta(self.spark, self._location, None)):
+            return int(log.version())
         self.read(None)  # Without Delta, this fails more clearly than the SQL would.
         name = self._target if self._is_named else "delta.`" + self._target.replace("`", "``") + "`"
         with self._clear_errors("read"):
@@ -72,11 +81,14 @@ class SparkDeltaTable(DeltaTable):
         return version
 
     def read(self, version: int | None) -> SparkTable:
+        scan = None if version is None or self._is_named else scan_delta(self.spark, self._location, version)
+        return SparkTable.of_files(partial(self._frame, version), self.cache, scan)
+
+    def _frame(self, version: int | None) -> DataFrame:
         with self._clear_errors("read"):
             reader = self.spark.read.format("delta")
             reader = reader if version is None else reader.option("versionAsOf", version)
-            frame = resolved(reader.table(self._target) if self._is_named else reader.load(self._target))
-        return SparkTable(frame, self.cache)
+            return resolved(reader.table(self._target) if self._is_named else reader.load(self._target))
 
     def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
         """Write with ``replaceWhere``. With a transaction version instead, Delta would skip a backfill in silence."""

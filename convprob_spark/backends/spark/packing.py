@@ -10,7 +10,7 @@ from pyspark import cloudpickle
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from convprob_spark.backends.spark.worker import drop_archive_importers
+from convprob_spark.backends.spark.worker import after_imports
 
 SCHEMA = "block binary"
 
@@ -73,5 +73,5 @@ def frozen(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 def _thaw(payload: bytes, argument: Any) -> Any:
     function = pickle.loads(payload)
-    drop_archive_importers()
+    after_imports()
     return function(argument)

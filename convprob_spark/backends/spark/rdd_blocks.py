@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from convprob_spark.additive import add
 from convprob_spark.backends.spark.packing import map_to_blocks
 from convprob_spark.backends.spark.tree import tree_depth
-from convprob_spark.backends.spark.worker import drop_archive_importers
+from convprob_spark.backends.spark.worker import after_imports
 from convprob_spark.engine import Blocks
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ class _Shipped:
         if self._function is None:
             payload = self._payload
             self._function = pickle.loads(payload.value if isinstance(payload, Broadcast) else payload)
-            drop_archive_importers()
+            after_imports()
         return self._function(argument)
 
     def release(self) -> None:

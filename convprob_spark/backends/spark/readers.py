@@ -1,5 +1,7 @@
 """Files, through Spark's own readers."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.backends.spark.schemas import column, spark_schema
-from convprob_spark.backends.spark.sessions import Switches, resolved
+from convprob_spark.backends.spark.sessions import Switches, is_connect, resolved
 from convprob_spark.errors import unreadable_source
 from convprob_spark.formats.charsets import Charset
 from convprob_spark.formats.dialect import LONGEST_LINE
@@ -24,6 +26,7 @@ from convprob_spark.ingest.row_faults import FIRST_CELLS
 from convprob_spark.ingest.text import BLANKS
 from convprob_spark.storage.location import Location, literal
 
+_PART = r"[A-Za-z0-9][A-Za-z0-9_.-]*\.parquet"
 _JSON_PARSING = {"columnNameOfCorruptRecord": BAD_LINE, "allowComments": "true"}
 
 
@@ -36,6 +39,8 @@ def reading(path: str) -> Iterator[None]:
 
 
 def list_files(spark: SparkSession, root: Location, recursive: bool) -> list[Location]:
+    if not is_connect(spark) and (names := _plain_parquet_files(root.local_path)):
+        return [root / name for name in names]
     with reading(root.given):
         try:
             uris = spark.read.text(_spark_path(root), recursiveFileLookup=recursive).inputFiles()
@@ -44,6 +49,17 @@ def list_files(spark: SparkSession, root: Location, recursive: bool) -> list[Loc
                 raise
             return []
     return list(map(root.from_uri, sorted(uris)))
+
+
+def _plain_parquet_files(folder: str | None) -> list[str]:
+    """List a folder that has only Parquet files and marks like _SUCCESS. This does not start Spark SQL."""
+    try:
+        entries = [] if folder is None else list(os.scandir(folder))
+    except OSError:
+        return []
+    names = [entry.name for entry in entries if not entry.name.startswith(("_", ".")) or "=" in entry.name]
+    is_plain = all(entry.is_file() for entry in entries) and all(re.fullmatch(_PART, name) for name in names)
+    return sorted(names) if is_plain else []
 
 
 def _spark_path(root: Location) -> str:

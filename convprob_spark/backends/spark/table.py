@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -22,7 +22,8 @@ from convprob_spark.backends.spark.batches import (
     plain_batches,
 )
 from convprob_spark.backends.spark.block_cache import BlockCache
-from convprob_spark.backends.spark.direct_scan import DirectScan, Task, plan_scan
+from convprob_spark.backends.spark.direct_scan import DirectScan
+from convprob_spark.backends.spark.direct_sources import is_cached, scan_frame
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
 from convprob_spark.backends.spark.packing import SCHEMA, compress, decompress, frozen, map_in_arrow, map_to_blocks
@@ -48,19 +49,34 @@ S = TypeVar("S")
 
 @dataclass(frozen=True)
 class SparkTable(Table):
-    source: DataFrame
+    origin: DataFrame | Callable[[], DataFrame]
+    """The source, or with a ``scan`` a function that makes it. Then it is made only if Spark SQL is needed."""
     cache: BlockCache
     function: PartitionFunction = plain_batches
     mapped_schema: pa.Schema | None = None
     """Set if ``function`` is still to be applied to the source. Maps in a row share one trip to Python."""
-    direct: Callable[[], tuple[DirectScan, list[Task]] | None] | None = None
-    """Set if the source only selects columns of a frame, which may be a bare scan of files."""
+    scan: DirectScan | None = None
+    """Set if the source's rows may be read directly from their files."""
     is_parquet: bool = False
     """Whether we opened the source from Parquet files. Then every column will be wanted, so none is worth skipping."""
 
+    @classmethod
+    def of_files(cls, frame: Callable[[], DataFrame], cache: BlockCache, scan: DirectScan | None) -> "SparkTable":
+        """The table of the Parquet files or the Delta table that ``frame`` opens."""
+        frame = lru_cache(frame)
+        if scan is None or is_cached(scan.spark, frame):
+            return cls(frame(), cache, is_parquet=True)
+        return cls(frame, cache, scan=scan, is_parquet=True)
+
+    @property
+    def source(self) -> DataFrame:
+        return self.origin() if callable(self.origin) else self.origin
+
     @cached_property
     def schema(self) -> pa.Schema:
-        return arrow_schema(self.source.schema) if self.mapped_schema is None else self.mapped_schema
+        if self.mapped_schema is not None:
+            return self.mapped_schema
+        return arrow_schema(self.source.schema) if self.scan is None else self.scan.schema
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -71,15 +87,27 @@ class SparkTable(Table):
 
     def _planned(self) -> tuple[DataFrame, PartitionFunction]:
         """A frame and the function that makes this table's batches of it, reading the files directly if it can."""
-        if self.direct is None or (planned := self.direct()) is None:
+        if self.scan is None or self.scan.plan is None:
             return self.source, self.function
-        scan, tasks = planned
-        source = self.source.sparkSession.range(0, len(tasks), 1, len(tasks))
-        return source, partial(chain, partial(scan.numbered_batches, tasks), self.function)
+        reader, tasks = self.scan.plan
+        source = self.scan.spark.range(0, len(tasks), 1, len(tasks))
+        return source, partial(chain, partial(reader.numbered_batches, tasks), self.function)
+
+    @property
+    def is_direct(self) -> bool:
+        return self.scan is not None and self.scan.plan is not None
+
+    @cached_property
+    def _own_scan(self) -> DirectScan | None:
+        """A scan of this table's own rows, which a further step can narrow."""
+        return None if self.mapped_schema is not None else self.scan or scan_frame(self.source)
+
+    def _narrowed(self, frame: Callable[[], DataFrame], scan: DirectScan | None) -> "SparkTable":
+        return self._of(frame()) if scan is None else SparkTable(lru_cache(frame), self.cache, scan=scan)
 
     @property
     def is_stream(self) -> bool:
-        return self.source.isStreaming
+        return self.scan is None and self.source.isStreaming
 
     def _of(self, frame: DataFrame) -> "SparkTable":
         return SparkTable(frame, self.cache)
@@ -88,11 +116,12 @@ class SparkTable(Table):
         if nested := NestedSelection.of(self.schema, columns):
             outer = self.select(nested.outer, categorical)
             return outer.map(partial(map, nested.read), nested.schema(outer.schema))
-        selected = self._of(self.frame.select(*(_chosen(names).alias(alias) for alias, names in columns.items())))
         plain = {alias: name for alias, name in columns.items() if isinstance(name, str)}
-        if plain != columns or self.mapped_schema is not None or is_connect(self.source.sparkSession):
-            return selected
-        return replace(selected, direct=partial(plan_scan, self.frame, plain, frozenset(categorical), self.schema))
+        scan = self._own_scan.select(plain, categorical) if plain == columns and self._own_scan else None
+        return self._narrowed(partial(self._selected, dict(columns)), scan)
+
+    def _selected(self, columns: Selection) -> DataFrame:
+        return self.frame.select(*(_chosen(names).alias(alias) for alias, names in columns.items()))
 
     def with_notes(self, notes: Mapping[str, Mapping[str, str]]) -> "SparkTable":
         def noted(field: T.StructField) -> Column:
@@ -105,7 +134,7 @@ class SparkTable(Table):
             inputs, function = nested.outer, partial(nested.read_and_apply, function)
         if self.is_parquet and all(isinstance(name, str) for name in inputs.values()) and inputs:
             whole = self.select({name: name for name in self.schema.names})
-            if not any(map(pa.types.is_nested, self.schema.types)) and whole.direct and whole.direct():
+            if not any(map(pa.types.is_nested, self.schema.types)) and whole.is_direct:
                 extend = partial(map, partial(with_added_columns, inputs, function))
                 return whole.map(extend, pa.schema([*self.schema, *added]))
         wrapped = {field.name for field in self.frame.schema if isinstance(field.dataType, T.UserDefinedType)}
@@ -117,9 +146,13 @@ class SparkTable(Table):
         return self._of(frame.select("*", *(F.col(ADDED)[name].alias(name) for name in added.names)).drop(ADDED))
 
     def where(self, condition: str, or_not_null: str | None = None) -> "SparkTable":
+        scan = self._own_scan.where(condition) if or_not_null is None and self._own_scan else None
+        return self._narrowed(partial(self._filtered, condition, or_not_null), scan)
+
+    def _filtered(self, condition: str, or_not_null: str | None) -> DataFrame:
         kept = F.lit(False) if or_not_null is None else column(or_not_null).isNotNull()
         try:
-            return self._of(resolved(self.frame.where(F.expr(condition) | kept)))
+            return resolved(self.frame.where(F.expr(condition) | kept))
         except (AnalysisException, ParseException) as error:
             raise unusable_condition(condition, root_cause(error)) from error
 
@@ -172,13 +205,20 @@ class SparkTable(Table):
         return self._blocks(function, keep=True)
 
     def _blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]], keep: bool) -> Blocks[S]:
-        spark, make = self.source.sparkSession, partial(chain, self.function, function)
-        if is_connect(spark):
+        make = partial(chain, self.function, function)
+        if self.scan is not None and self.scan.plan is not None:
+            reader, tasks = self.scan.plan
+            return RddBlocks.from_tasks(self.scan.spark.sparkContext, tasks, partial(chain, reader.batches, make), keep)
+        if is_connect(self.source.sparkSession):
             return FrameBlocks(self.source, make, self.cache, keep, partitions=None)
-        if self.direct is not None and (planned := self.direct()) is not None:
-            scan, tasks = planned
-            return RddBlocks.from_tasks(spark.sparkContext, tasks, partial(chain, scan.batches, make), keep)
         return RddBlocks.from_frame(self.source, make, keep)
+
+    def each_task(self, function: Callable[[Iterator[pa.RecordBatch]], S]) -> list[S]:
+        """Return what ``function`` makes of the batches of each task of a direct read, in order."""
+        assert self.scan is not None and self.scan.plan is not None
+        reader, tasks = self.scan.plan
+        batches = partial(chain, reader.batches, self.function)
+        return self.scan.spark.sparkContext.parallelize(tasks, len(tasks)).map(frozen(batches)).map(function).collect()
 
 
 def frame_of(table: Table) -> DataFrame:

@@ -6,16 +6,20 @@ from pyspark.sql import DataFrame, DataFrameWriter, Observation
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from convprob_spark.backends.spark.direct_write import write_directly
 from convprob_spark.backends.spark.schemas import column
-from convprob_spark.backends.spark.table import aggregates, named_totals
-from convprob_spark.engine.table import Totals
+from convprob_spark.backends.spark.table import SparkTable, aggregates, named_totals
+from convprob_spark.engine.table import Table, Totals
 from convprob_spark.formats.layouts import FileFormat
 from convprob_spark.storage.location import Location
 
 
-def write_files(frame: DataFrame, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
+def write_files(table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
+    assert isinstance(table, SparkTable)
+    if format.kind == "parquet" and (found := write_directly(table, folder, totals)) is not None:
+        return found
     seen, expressions = Observation(), aggregates(totals)
-    writer(frame.observe(seen, *expressions.values()), format).save(str(folder), mode="append")
+    writer(table.frame.observe(seen, *expressions.values()), format).save(str(folder), mode="append")
     return named_totals(expressions, seen.get)
 
 
