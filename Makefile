@@ -25,7 +25,8 @@ test-all: test test-spark test-platforms test-processes test-spark35 test-airflo
 test-platforms: test-delta test-connect
 
 test-delta: java $(VENV)/.dev
-	$(BIN)/pytest -m spark --spark delta --ansi false tests/platforms/test_delta.py tests/spark/test_scoring.py
+	$(BIN)/pytest -m spark --spark delta --ansi false tests/platforms/test_delta.py tests/spark/test_scoring.py \
+	    tests/spark/test_direct.py
 
 test-connect: java $(VENV)/.dev
 	$(BIN)/pytest -m spark --spark connect tests/platforms $(CORE)

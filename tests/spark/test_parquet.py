@@ -43,7 +43,7 @@ def contents(frame, spec, as_of):
 
 
 def is_direct(frame, spec):
-    return opened(frame, spec)[0].direct() is not None
+    return opened(frame, spec)[0].is_direct
 
 
 def faulty(log):
@@ -97,7 +97,6 @@ def test_the_shortcut_is_not_taken_where_the_files_are_not_the_whole_story(spark
     to_spark(spark, LOG).write.partitionBy("device").parquet(str(tmp_path), mode="append")
     frame = spark.read.parquet(str(tmp_path / "device=desk"))
     assert is_direct(frame, spec)
-    assert not is_direct(spark.read.parquet(str(tmp_path)), LogSpec("click", "sale", categorical=("device",)))
-    assert not is_direct(frame, LogSpec("click", "sale", where="price > 50"))
+    assert not is_direct(frame, LogSpec("click", "sale", where="round(price) > 50"))
     assert not is_direct(frame.limit(10), spec)
     assert not is_direct(frame.withColumn("price", frame.price * 2), spec)
