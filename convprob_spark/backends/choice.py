@@ -19,6 +19,8 @@ from convprob_spark.formats.paths import needs_delta, why_not_local
 T = TypeVar("T")
 
 ENGINES = ("auto", "local", "spark")
+_PRELOAD = ("pandas", "convprob_spark.design.raw", "convprob_spark.ingest.click_log")
+"""What every worker that reads a log imports. Arrow imports pandas."""
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +113,7 @@ def _run_on_spark(work: Callable[[Backend], T], launch: Launch, delta: bool, cau
 
     try:
         with (
-            spark_session(launch.master, launch.verbose, launch.remote, delta, launch.delta_jars) as spark,
+            spark_session(launch.master, launch.verbose, launch.remote, delta, launch.delta_jars, _PRELOAD) as spark,
             spark_backend(spark, launch.scratch) as backend,
         ):
             return work(backend)

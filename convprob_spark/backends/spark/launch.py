@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from urllib.parse import urlparse
 
@@ -20,6 +20,7 @@ from pyspark.sql import SparkSession
 from convprob_spark.backends.site import PLATFORM_SIGNS, local_heap, merge_settings, site_settings
 from convprob_spark.backends.spark.class_archive import class_archive
 from convprob_spark.backends.spark.delta_jars import delta_settings, unresolved
+from convprob_spark.backends.spark.worker import start_workers
 from convprob_spark.errors import InputError, SparkStartError, root_cause
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,7 @@ JAVA_REMEDY = (
     "Install Java 17 or newer (apt install openjdk-17-jre-headless, brew install openjdk@17), or set JAVA_HOME."
 )
 
+_CONNECT_VARIABLES = ("SPARK_REMOTE", "SPARK_API_MODE", "SPARK_CONNECT_MODE")
 _ALWAYS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
@@ -46,16 +48,22 @@ _LOCAL = {
     "spark.driver.extraJavaOptions": (
         "-XX:+UseParallelGC -Darrow.enable_unsafe_memory_access=true "
         # A short run otherwise spends its start on full collections, and on compiling code that it soon leaves.
-        "-XX:MetaspaceSize=256m -XX:Tier4InvocationThreshold=20000 -XX:Tier4MinInvocationThreshold=2400 "
-        "-XX:Tier4CompileThreshold=40000"
+        "-XX:MetaspaceSize=256m -XX:Tier4InvocationThreshold=300000 -XX:Tier4MinInvocationThreshold=30000 "
+        "-XX:Tier4CompileThreshold=600000 -XX:Tier4BackEdgeThreshold=1500000"
     ),
 }
 
 
 @contextmanager
 def spark_session(
-    master: str | None, verbose: bool, remote: str | None = None, delta: bool = False, delta_jars: str | None = None
+    master: str | None,
+    verbose: bool,
+    remote: str | None = None,
+    delta: bool = False,
+    delta_jars: str | None = None,
+    preload: Sequence[str] = (),
 ) -> Iterator[SparkSession]:
+    """``preload`` names modules that the Python workers will need. On this machine they import them ahead."""
     if master and remote:
         raise InputError("Give --master or --remote, and not both.")
     if has_active_session() or any(name in os.environ for name in PLATFORM_SIGNS):
@@ -71,7 +79,8 @@ def spark_session(
     if remote and not remote.startswith("local"):
         spark = _connect(remote)
     else:
-        spark = _start(master, remote, verbose, delta_settings(pyspark.__version__, delta_jars) if delta else {})
+        for_delta = delta_settings(pyspark.__version__, delta_jars) if delta else {}
+        spark = _start(master, remote, verbose, for_delta, preload)
     log.info("Started Spark in %.2f s", time.perf_counter() - started)
     try:
         yield spark
@@ -122,7 +131,9 @@ def _connect(remote: str) -> SparkSession:
     return SparkSession.builder.remote(remote).getOrCreate()
 
 
-def _start(master: str | None, remote: str | None, verbose: bool, delta: dict[str, str]) -> SparkSession:
+def _start(
+    master: str | None, remote: str | None, verbose: bool, delta: dict[str, str], preload: Sequence[str]
+) -> SparkSession:
     home = os.environ.get("JAVA_HOME")
     if shutil.which("java", path=os.path.join(home, "bin") if home else None) is None:
         raise SparkStartError(f"Java was not found{' in JAVA_HOME' if home else ''}. {JAVA_REMEDY}")
@@ -136,15 +147,19 @@ def _start(master: str | None, remote: str | None, verbose: bool, delta: dict[st
         settings |= _LOCAL | {"spark.driver.memory": local_heap()}
         if archive := None if remote else class_archive(site, bool(delta)):
             settings["spark.driver.defaultJavaOptions"] = archive.java_option
-    builder = SparkSession.builder.appName("convprob").config(map=dict(merge_settings(site, settings)))
-    if master:
-        builder = builder.master(master)
+    settings = merge_settings(site, settings) | {"spark.app.name": "convprob"}
+    settings |= {"spark.master": master} if master else {}
+    builder = SparkSession.builder.config(map=dict(settings))
+    may_connect = remote or any(name in os.environ for name in _CONNECT_VARIABLES) or "spark.api.mode" in site
     if remote:
         builder = builder.remote(remote).config("spark.connect.grpc.binding.address", "127.0.0.1")
 
     with tempfile.TemporaryFile() as java_log:
         try:
             with _inherited_output(java_log.fileno(), verbose):
+                if preload and not may_connect:
+                    conf = pyspark.SparkConf().setAll(list(settings.items()))
+                    start_workers(pyspark.SparkContext.getOrCreate(conf), preload)
                 spark = builder.getOrCreate()
         except Exception as error:
             java_log.seek(0)

@@ -1,12 +1,38 @@
 """Housekeeping in Spark's Python workers."""
 
 import gc
+import importlib
 import re
 import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+
+from pyspark import SparkContext
 
 _SPARKS_OWN = re.compile(r"(pyspark\.zip|py4j[^/\\]*\.zip|spark-core[^/\\]*\.jar)([/\\]|$)")
 
+_EARLY_WORKERS = 4
+"""A small log needs no more, however many cores there are."""
+
 _frozen_modules = 0
+
+
+def start_workers(context: SparkContext, modules: Sequence[str]) -> None:
+    """With a local master, have workers start and import these modules while the driver makes its session."""
+
+    def load(_: int) -> None:
+        for name in modules:
+            importlib.import_module(name)
+        after_imports()
+
+    def run() -> None:
+        with suppress(Exception):  # The real work meets the same fault, and reports it.
+            count = min(context.defaultParallelism, _EARLY_WORKERS)
+            context.parallelize(range(count), count).map(load).collect()
+
+    if context.master.partition("[")[0] == "local":
+        threading.Thread(target=run, daemon=True).start()
 
 
 def after_imports() -> None:
