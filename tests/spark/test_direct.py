@@ -118,7 +118,9 @@ def test_each_portable_condition_picks_the_rows_that_spark_picks(spark, partitio
 
 def test_partitions_are_pruned(spark, partitioned):
     table = read(spark, partitioned)
-    assert [file.partition["slot"] for file in table.where("n >= 0 AND slot > 2 AND day > '2024-01-01'").scan.files] == [10]
+    assert [
+        file.partition["slot"] for file in table.where("n >= 0 AND slot > 2 AND day > '2024-01-01'").scan.files
+    ] == [10]
     assert rows_of(table.where("slot = 99")) == []
 
 
@@ -132,7 +134,9 @@ def test_a_condition_that_might_differ_is_left_to_spark(spark, plain):
 
 def test_plain_files_have_sparks_columns_without_a_query(spark, tmp_path):
     more = {"wall": pa.array(TIMES, pa.timestamp("ms")), "byte": pa.array(range(6), pa.uint8())}
-    pq.write_table(pa.table(ROWS.to_pydict() | more | {"level": ROWS["name"].dictionary_encode()}), tmp_path / "a.parquet")
+    pq.write_table(
+        pa.table(ROWS.to_pydict() | more | {"level": ROWS["name"].dictionary_encode()}), tmp_path / "a.parquet"
+    )
     table = read(spark, tmp_path)
     assert table.origin.cache_info().currsize == 0
     assert_same_rows(table)
