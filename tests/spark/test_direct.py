@@ -150,8 +150,9 @@ def test_files_that_spark_may_read_otherwise_are_left_to_it(spark, plain, tmp_pa
     for key, value in (("files.ignoreCorruptFiles", "true"), ("parquet.datetimeRebaseModeInRead", "LEGACY")):
         with setting(spark, f"spark.sql.{key}", value):
             assert not is_direct(plain)
-    cached = spark.read.parquet(str(plain)).cache()
+    cached = read(spark, plain).frame.cache()
     assert not is_direct(plain)
+    assert not whole(SparkBackend(spark).table(cached)).is_direct
     cached.unpersist()
 
     with setting(spark, "spark.sql.parquet.datetimeRebaseModeInWrite", "LEGACY"):
@@ -219,8 +220,12 @@ def test_an_empty_partition_value_is_left_to_spark(spark, tmp_path):
 
 
 def copied(spark, path):
-    table = read(spark, path)
-    return whole(table).map(iter, table.schema)
+    """The file's rows with one more column, as scoring makes them."""
+
+    def copy(batch):
+        return pa.record_batch([batch["level"].cast(pa.string())], ["copy"])
+
+    return read(spark, path).with_columns({"level": "shop"}, copy, pa.schema([("copy", pa.string())]), ["level"])
 
 
 @pytest.mark.parametrize("wall_clock", [False, True])
@@ -238,7 +243,8 @@ def test_written_files_read_back_as_sparks_own_do(spark, tmp_path, wall_clock):
     assert found == expected == {"rows": 6, "x": 5, "n": 7}
     ours, theirs = (spark.read.parquet(str(tmp_path / name)) for name in ("ours", "theirs"))
     assert json.loads(ours.schema.json()) == json.loads(theirs.schema.json())
-    assert sorted(ours.toJSON().collect()) == sorted(theirs.toJSON().collect())
+    texts = [sorted(frame.selectExpr("to_json(struct(*))").collect()) for frame in (ours, theirs)]
+    assert texts[0] == texts[1]
     in_order = [pq.read_table(file)["id"].to_pylist() for file in sorted((tmp_path / "ours").glob("part-*"))]
     assert len(in_order) > 1
     assert [id for ids in in_order for id in ids] == list(range(6))

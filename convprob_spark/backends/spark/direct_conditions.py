@@ -52,7 +52,7 @@ def portable_clauses(condition: str, schema: pa.Schema, in_utc: bool) -> list[Cl
     types = {name: kind for name, kind in types.items() if in_utc or _KINDS[kind] != "timestamp"}
     try:
         tree = sqlglot.parse_one(condition, "databricks").unnest()
-        if not _is_portable(tree, types):
+        if not isinstance(tree, exp.Expression) or not _is_portable(tree, types):
             return None
         texts = [part.sql("databricks") for part in (tree.flatten() if isinstance(tree, exp.And) else [tree])]
         read = [Condition(text, schema).columns for text in texts]

@@ -7,8 +7,8 @@ results Spark gave it, so neither a retry nor a speculative copy adds a row.
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pyarrow as pa
@@ -17,6 +17,7 @@ from convprob_spark.additive import add
 from convprob_spark.backends.local.table import totals_of, with_schema
 from convprob_spark.backends.local.writers import write_parquet
 from convprob_spark.backends.spark.direct_sources import has_any
+from convprob_spark.backends.spark.packing import frozen
 from convprob_spark.backends.spark.schemas import spark_schema
 from convprob_spark.backends.spark.table import SparkTable
 from convprob_spark.engine.table import Totals
@@ -42,9 +43,11 @@ class _Attempt:
 
 def write_directly(table: SparkTable, folder: Location, totals: Totals) -> dict[str, float] | None:
     """Return the totals, or None if it is for Spark's own writer."""
-    if folder.local_path is None or table.scan is None or table.mapped_schema is None or not table.is_direct:
+    if folder.local_path is None or table.scan is None or table.mapped_schema is None:
         return None
-    spark = table.scan.spark
+    if (plan := replace(table.scan, categorical=table.repetitive).plan) is None:
+        return None
+    spark, (reader, tasks) = table.scan.spark, plan
     is_usual = all(str(spark.conf.get(key)).lower() == value for key, value in _USUAL.items())
     if not is_usual or has_any(spark, _LEGACY) or any(map(_is_left_to_spark, table.schema.types)):
         return None
@@ -54,7 +57,8 @@ def write_directly(table: SparkTable, folder: Location, totals: Totals) -> dict[
     temporary = os.path.join(folder.local_path, "_temporary")
     try:
         os.makedirs(temporary, exist_ok=True)
-        attempts = table.each_task(partial(_write_task, schema, totals, temporary))
+        batches = spark.sparkContext.parallelize(tasks, len(tasks)).map(frozen(reader.batches)).map(table.function)
+        attempts = batches.map(partial(_write_task, schema, totals, temporary)).collect()
         for task, attempt in enumerate(attempts):
             if attempt.failure is not None:
                 raise folder.cannot("write", attempt.failure)
@@ -73,7 +77,7 @@ def _is_left_to_spark(kind: pa.DataType) -> bool:
     return bool(pa.types.is_nested(kind) or pa.types.is_duration(kind) or pa.types.is_time(kind) or kind == pa.null())
 
 
-def _write_task(schema: pa.Schema, totals: Totals, folder: str, batches: Iterator[pa.RecordBatch]) -> _Attempt:
+def _write_task(schema: pa.Schema, totals: Totals, folder: str, batches: Iterable[pa.RecordBatch]) -> _Attempt:
     attempt, files, found = uuid.uuid4(), [], None
     for number, run in enumerate(_runs(batches)):
         rows = with_schema(run, schema)
@@ -87,7 +91,7 @@ def _write_task(schema: pa.Schema, totals: Totals, folder: str, batches: Iterato
     return _Attempt(files, found)
 
 
-def _runs(batches: Iterator[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
+def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
     """Gather the batches of each file. There is at least one file, so that even an empty output has its columns."""
     run: list[pa.RecordBatch] = []
     for batch in batches:

@@ -58,7 +58,9 @@ class SparkTable(Table):
     scan: DirectScan | None = None
     """Set if the source's rows may be read directly from their files."""
     is_parquet: bool = False
-    """Whether we opened the source from Parquet files. Then every column will be wanted, so none is worth skipping."""
+    """Whether we opened the source from Parquet or Delta. Then every column will be wanted, and none skipped."""
+    repetitive: frozenset[str] = frozenset()
+    """The columns that ``function`` can take dictionary-encoded, and then leaves so."""
 
     @classmethod
     def of_files(cls, frame: Callable[[], DataFrame], cache: BlockCache, scan: DirectScan | None) -> "SparkTable":
@@ -129,14 +131,18 @@ class SparkTable(Table):
 
         return self._of(self.frame.select(*map(noted, self.frame.schema))) if any(notes.values()) else self
 
-    def with_columns(self, inputs: Selection, function: BatchFunction, added: pa.Schema) -> "SparkTable":
+    def with_columns(
+        self, inputs: Selection, function: BatchFunction, added: pa.Schema, categorical: Collection[str] = ()
+    ) -> "SparkTable":
         if nested := NestedSelection.of(self.schema, inputs):
             inputs, function = nested.outer, partial(nested.read_and_apply, function)
         if self.is_parquet and all(isinstance(name, str) for name in inputs.values()) and inputs:
             whole = self.select({name: name for name in self.schema.names})
             if not any(map(pa.types.is_nested, self.schema.types)) and whole.is_direct:
                 extend = partial(map, partial(with_added_columns, inputs, function))
-                return whole.map(extend, pa.schema([*self.schema, *added]))
+                plain = {name for alias, name in inputs.items() if alias not in categorical}
+                repetitive = frozenset(map(str, set(inputs.values()) - plain))
+                return replace(whole.map(extend, pa.schema([*self.schema, *added])), repetitive=repetitive)
         wrapped = {field.name for field in self.frame.schema if isinstance(field.dataType, T.UserDefinedType)}
         values = {
             alias: F.unwrap_udt(_chosen(names)) if names in wrapped else _chosen(names)
@@ -160,7 +166,7 @@ class SparkTable(Table):
         return self._of(self.frame.where(times.condition))
 
     def map(self, function: PartitionFunction, schema: pa.Schema) -> "SparkTable":
-        return replace(self, function=partial(chain, self.function, function), mapped_schema=schema, is_parquet=False)
+        return SparkTable(self.origin, self.cache, partial(chain, self.function, function), schema, self.scan)
 
     def union(self, other: Table) -> "SparkTable":
         return self._of(self.frame.unionByName(frame_of(other), allowMissingColumns=True))
@@ -212,13 +218,6 @@ class SparkTable(Table):
         if is_connect(self.source.sparkSession):
             return FrameBlocks(self.source, make, self.cache, keep, partitions=None)
         return RddBlocks.from_frame(self.source, make, keep)
-
-    def each_task(self, function: Callable[[Iterator[pa.RecordBatch]], S]) -> list[S]:
-        """Return what ``function`` makes of the batches of each task of a direct read, in order."""
-        assert self.scan is not None and self.scan.plan is not None
-        reader, tasks = self.scan.plan
-        batches = partial(chain, reader.batches, self.function)
-        return self.scan.spark.sparkContext.parallelize(tasks, len(tasks)).map(frozen(batches)).map(function).collect()
 
 
 def frame_of(table: Table) -> DataFrame:

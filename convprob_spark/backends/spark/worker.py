@@ -31,7 +31,7 @@ def start_workers(context: SparkContext, modules: Sequence[str]) -> None:
             count = min(context.defaultParallelism, _EARLY_WORKERS)
             context.parallelize(range(count), count).map(load).collect()
 
-    if context.master.partition("[")[0] == "local":
+    if str(context.master).partition("[")[0] == "local":
         threading.Thread(target=run, daemon=True).start()
 
 
