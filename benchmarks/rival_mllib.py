@@ -1,6 +1,6 @@
 """The MLlib pipeline that users run today, in a session with the same heap and Spark settings as ours.
 
-python -m benchmarks.rival_mllib (cached|uncached|glm) LOG MODEL AS_OF [WHERE]
+python -m benchmarks.rival_mllib fit LOG MODEL AS_OF [WHERE]
 python -m benchmarks.rival_mllib score LOG MODEL OUTPUT
 
 LOG is a folder of Parquet files, or a Delta table.
@@ -14,7 +14,6 @@ from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.classification import LogisticRegression
 from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
 from pyspark.ml.functions import vector_to_array
-from pyspark.ml.regression import GeneralizedLinearRegression
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -32,7 +31,7 @@ def prepared(log: DataFrame) -> DataFrame:
     return log.withColumns(numbers | flags | levels)
 
 
-def fit(log: DataFrame, variant: str, path: str, as_of: int) -> dict[str, float]:
+def fit(log: DataFrame, path: str, as_of: int) -> dict[str, float]:
     log = prepared(log).withColumn("label", F.coalesce(F.col("conversion_time") <= as_of, F.lit(False)).cast("double"))
     indexes, vectors = [f"{name}_i" for name in CATEGORICAL], [f"{name}_v" for name in CATEGORICAL]
     numbers = [*(f"{name}_x" for name in NUMERIC), *(f"{name}={MISSING}" for name in GAPPED)]
@@ -42,10 +41,9 @@ def fit(log: DataFrame, variant: str, path: str, as_of: int) -> dict[str, float]
         VectorAssembler(inputCols=numbers + vectors, outputCol="features"),
     ]
     encoder = Pipeline(stages=stages).fit(log)
-    encoded = encoder.transform(log).select("features", "label")
-    if variant != "uncached":
-        encoded = encoded.cache()
-    model = (GeneralizedLinearRegression(family="binomial") if variant == "glm" else LogisticRegression()).fit(encoded)
+    # This is faster than the same without the cache, and than GeneralizedLinearRegression.
+    encoded = encoder.transform(log).select("features", "label").cache()
+    model = LogisticRegression().fit(encoded)
     PipelineModel([*encoder.stages, model]).save(path)
 
     groups = encoded.schema["features"].metadata["ml_attr"]["attrs"].values()
@@ -67,4 +65,4 @@ if __name__ == "__main__":
         if action == "score":
             score(clicks, model_path, last)
         else:
-            print(json.dumps(fit(clicks, action, model_path, int(last))))
+            print(json.dumps(fit(clicks, model_path, int(last))))

@@ -24,10 +24,10 @@ _NAIVE = "--estimator", "naive"
 Runs = dict[str, list[Run]]
 
 
-def _mllib(bench: Bench, log: Path, variant: str = "cached", *where: str) -> Run:
-    model = bench.folder / f"mllib-{variant}-{log.name}"
+def _mllib(bench: Bench, log: Path, *where: str) -> Run:
+    model = bench.folder / f"mllib-{log.name}"
     shutil.rmtree(model, ignore_errors=True)
-    return run_module("benchmarks.rival_mllib", variant, log, model, AS_OF, *where, env=_RIVAL_JVM)
+    return run_module("benchmarks.rival_mllib", "fit", log, model, AS_OF, *where, env=_RIVAL_JVM)
 
 
 def _naive_p(clicks: pd.DataFrame, run: Run) -> pd.Series:
@@ -56,6 +56,18 @@ def _ratios(runs: Runs, *pairs: tuple[str, str]) -> Iterator[str]:
     yield header("time of", "over that of", "ratio")
     for over, under in pairs:
         yield row(over, under, ratio(runs[over], runs[under]))
+
+
+def start(bench: Bench) -> Iterator[str]:
+    """Small first runs, after which our JVM and MLlib's each have their archives of classes."""
+    log = bench.log(0.1 / bench.scale)
+    table = delta_table(log)
+    for _ in range(2):
+        bench.fit(log, "start")
+        bench.fit(table, "start", "--where", WHERE)
+        _mllib(bench, log)
+        _mllib(bench, table, WHERE)
+    yield "The JVMs are ready."
 
 
 def parquet(bench: Bench) -> Iterator[str]:
@@ -91,7 +103,7 @@ def delta(bench: Bench) -> Iterator[str]:
     table = delta_table(bench.log(8))
     jobs = {
         "Spark": lambda: bench.fit(table, "spark", "--where", WHERE),
-        "MLlib": lambda: _mllib(bench, table, "cached", WHERE),
+        "MLlib": lambda: _mllib(bench, table, WHERE),
     }
     runs = in_turns(jobs, bench.repeats)
     yield from _times(bench, runs)
@@ -100,7 +112,7 @@ def delta(bench: Bench) -> Iterator[str]:
 
 def score(bench: Bench) -> Iterator[str]:
     log = bench.log(8)
-    model, theirs = bench.fit(log, "scoring", engine="local").model, bench.folder / f"mllib-cached-{log.name}"
+    model, theirs = bench.fit(log, "scoring", engine="local").model, bench.folder / f"mllib-{log.name}"
     if not theirs.exists():
         _mllib(bench, log)
 

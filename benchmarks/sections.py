@@ -140,6 +140,6 @@ def value(bench: Bench) -> Iterator[str]:
         yield row(engine, cost(plain)[0], plain[0].passes, cost(valued)[0], valued[0].passes, ratio(valued, plain))
 
 
-_AGAINST_RIVALS = rivals.parquet, rivals.csv, rivals.delta, rivals.score
+_AGAINST_RIVALS = rivals.start, rivals.parquet, rivals.csv, rivals.delta, rivals.score
 _OWN = warm, scale, routes, engines, wide, serving, attribution, attribution_spark, value
 SECTIONS = {section.__name__: section for section in (*_AGAINST_RIVALS, *_OWN)}

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -45,6 +46,10 @@ def level_of(value: object) -> Level:
         return lowered
     whole = _WHOLE.fullmatch(text) if "." in text else None
     return whole[1] if whole else text
+
+
+_remembered_level = lru_cache(maxsize=1 << 16, typed=True)(level_of)
+"""Each block has a dictionary of its own, and they hold much the same values."""
 
 
 def number_of(text: str) -> float:
@@ -88,7 +93,7 @@ class LevelColumn:
 
     def levels(self) -> list[Level]:
         """The level of each index. The last one stands for null."""
-        return [*map(level_of, self.dictionary.to_pylist()), None]
+        return [*map(_remembered_level, self.dictionary.to_pylist()), None]
 
     def take(self, rows: Mask) -> "LevelColumn":
         return LevelColumn(self.dictionary, self.indices[rows])

@@ -163,7 +163,7 @@ def fit_dfm(
         raise NoMaximum(solution.drift[:width])
     beta, delay = solution.theta[:width], Delay(objective.family, solution.theta[width:])
     final_sums, joint = yield from together(
-        final_pass(beta, Logistic(delay, limits=objective.limits), periods, with_sandwich=False),
+        final_pass(beta, Logistic(delay, limits=objective.limits), periods),
         objective.covariance(solution),
     )
     if joint is None:

@@ -1,6 +1,6 @@
 """What is added up at the solution: expected conversions, and the sandwich covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,8 @@ from convprob_spark.stats.guide import Guide
 from convprob_spark.stats.linalg import times_blocks
 from convprob_spark.stats.logistic import Logistic, fading, odds_parts, pending
 from convprob_spark.stats.newton import SHORT_STEP, TOLERANCE, newton
-from convprob_spark.stats.objective import L2Objective, Point
-from convprob_spark.stats.passes import Request, Search, together
+from convprob_spark.stats.objective import L2Objective, Point, Sums, penalised, total
+from convprob_spark.stats.passes import Request, Search
 from convprob_spark.stats.solve import maximise
 from convprob_spark.stats.tally import Periods, Tally, tally
 
@@ -27,9 +27,9 @@ class FinalPassSums(Additive):
     pending: float
     """``Σ p_pending`` over the clicks that have not converted."""
     tally: Tally | None
-    excess: Floats | None
+    excess: Floats | None = None
     """``B - A``. Where no score fades, it is ``Σ r pF [r (1 - pF) - (1 - p)] x x'``, with ``r`` the decay, or 1."""
-    sensitivity: Floats | None
+    sensitivity: Floats | None = None
     """``C = Σ r w p x (∂F/∂φ)'``."""
 
 
@@ -64,7 +64,7 @@ def estimate(
     assert isinstance(likelihood, Logistic)
     if objective.layout.pools is not None:
         beta = (yield from maximise(objective, start)).theta
-        return Estimate(beta, None, None, (yield from final_pass(beta, likelihood, periods, with_sandwich=False)))
+        return Estimate(beta, None, None, (yield from final_pass(beta, likelihood, periods)))
 
     guide = None if sample is None else Guide(objective, sample)
     final_sums: FinalPassSums | None = None
@@ -78,8 +78,9 @@ def estimate(
     def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
         nonlocal final_sums, point
         if last or may_be_last(theta):
-            adding_up = final_pass(theta, likelihood, periods, with_sandwich=True)
-            point, final_sums = yield from together(objective.evaluate(theta), adding_up)
+            nbytes = 8 * len(theta) * (2 * len(theta) + (len(delay.model.theta) if delay else 0))
+            sums, final_sums = yield Request(partial(_last_pass, likelihood, periods, theta), nbytes)
+            point = penalised(sums, theta, objective.ridge(len(theta)), objective.layout)
         else:
             point, final_sums = (yield from objective.evaluate(theta)), None
         assert point is not None
@@ -90,32 +91,40 @@ def estimate(
     assert final_sums is not None
     if guide is not None and solution.is_guided:
         # The report's counts stay as they are: the sample has too few clicks in each of their bins.
-        final_sums += guide.change(partial(_final_sums, likelihood, None, True), last.theta, solution.theta)
+        final_sums += guide.change(lambda *at: _last_pass(likelihood, None, *at)[1], last.theta, solution.theta)
     return _sandwich(solution.theta, last.factor.inverse(), final_sums, delay.covariance if delay else None)
 
 
-def final_pass(
-    beta: Floats, likelihood: Logistic, periods: Periods | None, with_sandwich: bool
-) -> Search[FinalPassSums]:
-    sums = partial(_final_sums, likelihood, periods, with_sandwich, beta)
-    columns = len(beta) + (0 if likelihood.delay is None else len(likelihood.delay.theta))
-    return (yield Request(sums, 8 * len(beta) * columns * with_sandwich))
+def final_pass(beta: Floats, likelihood: Logistic, periods: Periods | None) -> Search[FinalPassSums]:
+    """The final sums without those of the sandwich."""
+    return (yield Request(partial(_final_sums, likelihood, periods, beta), 0))
 
 
 def _final_sums(
-    likelihood: Logistic, periods: Periods | None, with_sandwich: bool, beta: Floats, block: Block, matrix: Matrix
+    likelihood: Logistic, periods: Periods | None, beta: Floats, block: Block, matrix: Matrix
 ) -> FinalPassSums:
-    eta, maturity, delay = matrix.times(beta), likelihood.maturity(block, matrix), likelihood.delay
-    held = np.clip(eta, *likelihood.limits)
+    return _counts(likelihood, periods, block, matrix.times(beta), likelihood.maturity(block, matrix))
+
+
+def _last_pass(
+    likelihood: Logistic, periods: Periods | None, beta: Floats, block: Block, matrix: Matrix
+) -> tuple[Sums, FinalPassSums]:
+    """The objective's sums and all the final ones, which share each row's predictor and maturity."""
+    eta, maturity = matrix.times(beta), likelihood.maturity(block, matrix)
+    excess, sensitivity = _sandwich_sums(likelihood, block, matrix, eta, maturity)
+    final_sums = replace(_counts(likelihood, periods, block, eta, maturity), excess=excess, sensitivity=sensitivity)
+    return total(likelihood.rows_at(block, eta, maturity), block.weight, matrix, matrix), final_sums
+
+
+def _counts(
+    likelihood: Logistic, periods: Periods | None, block: Block, eta: Floats, maturity: Floats
+) -> FinalPassSums:
+    held, delay = np.clip(eta, *likelihood.limits), likelihood.delay
     p, to_come = odds_parts(held)[0], np.zeros(len(block))
     if delay is not None:
         to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
-    return FinalPassSums(
-        float(block.weight @ p),
-        float(block.weight @ to_come),
-        None if periods is None else tally(periods, block, held, p, to_come),
-        *(_sandwich_sums(likelihood, block, matrix, eta, maturity) if with_sandwich else (None, None)),
-    )
+    counts = None if periods is None else tally(periods, block, held, p, to_come)
+    return FinalPassSums(float(block.weight @ p), float(block.weight @ to_come), counts)
 
 
 def _sandwich_sums(

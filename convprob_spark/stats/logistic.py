@@ -87,7 +87,10 @@ class Logistic:
         return np.ones(len(block)) if self.delay is None else self.delay.maturity(matrix, block.age)
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
-        rows = adjusted_rows(matrix.times(theta), block.converted, self.maturity(block, matrix))
+        return self.rows_at(block, matrix.times(theta), self.maturity(block, matrix))
+
+    def rows_at(self, block: Block, eta: Floats, maturity: Floats) -> Rows:
+        rows = adjusted_rows(eta, block.converted, maturity)
         if self.decay is not None:
             decay = self.decay.at(block.elapsed)
             for part in (rows.value, rows.score, rows.curvature):
