@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.design.kernel_cache import cached_if_possible
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,10 +26,7 @@ _STRIP = 128
 def compiled(function: F) -> F:
     # Reassociation lets the sums vectorise. The other fast-math flags would break the NaN tests.
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No writable cache folder, as on an executor that runs from a zip.
-        return cast(F, numba.njit(**options)(function))
+    return cast(F, cached_if_possible(function, options))
 
 
 def plain(array: Floats) -> Floats:
