@@ -1,10 +1,13 @@
 """Packs convprob-spark for a cluster, without pyspark, which the cluster has.
 
 It writes a wheel that does not depend on pyspark, and convprob-env.tar.gz: that wheel and its dependencies, for
-spark-submit's --archives. Flags after -- go to pip, for executors of another Python or machine type.
+spark-submit's --archives. The archive has the versions of the driver's Python. Flags after -- go to pip, for
+executors of another machine type.
 """
 
 import argparse
+import json
+import os
 import re
 import shutil
 import subprocess
@@ -14,12 +17,56 @@ import tempfile
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
+SHARED = ("numpy", "numba", "pandas", "pyarrow", "scipy")
+"""The packages whose objects travel between the driver and the executors, or that compute on both."""
+DESCRIBE = """
+import json, sys
+from importlib.metadata import PackageNotFoundError, version
+found = {"python": "%d.%d" % sys.version_info[:2]}
+for name in sys.argv[1:]:
+    try:
+        found[name] = version(name)
+    except PackageNotFoundError:
+        pass
+print(json.dumps(found))
+"""
 
 
-def pip(*arguments: object) -> None:
-    command = [sys.executable, "-m", "pip", *map(str, arguments), "--quiet", "--disable-pip-version-check"]
-    if subprocess.run(command).returncode:
+def pip(*arguments: object, python: str | None = None) -> None:
+    command = [sys.executable, "-m", "pip", *(["--python", python] if python else []), *map(str, arguments)]
+    if subprocess.run([*command, "--quiet", "--disable-pip-version-check"]).returncode:
         raise SystemExit(f"pip {arguments[0]} failed: see its message above.")
+
+
+def default_driver() -> str:
+    """The Python that spark-submit would take here."""
+    named = os.environ.get("PYSPARK_DRIVER_PYTHON") or os.environ.get("PYSPARK_PYTHON")
+    return named or shutil.which("python3") or sys.executable
+
+
+def describe(driver: str) -> dict[str, str]:
+    """The driver's versions of Python and of the packages that the archive must match."""
+    try:
+        command = [driver, "-c", DESCRIBE, "convprob-spark", *SHARED]
+        found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    except (OSError, ValueError, subprocess.CalledProcessError):
+        raise SystemExit(f"Cannot run {driver} as the driver's Python. Name one: make pack DRIVER=python3") from None
+    # Installing the wheel there may yet upgrade the others.
+    kept = SHARED if "convprob-spark" in found else ("numpy",)
+    return {name: found[name] for name in ("python", *kept) if name in found}
+
+
+def match_driver(driver: str, numpy: str | None, pip_flags: list[str]) -> tuple[list[str], str | None]:
+    """The requirements that pin the driver's versions, and the Python to run pip with if this one will not do."""
+    is_elsewhere = any(flag.startswith("--python-version") for flag in pip_flags)
+    versions = {} if is_elsewhere else describe(driver)
+    is_other_python = versions.pop("python", None) not in (None, "{}.{}".format(*sys.version_info))
+    pins = [f"{name}=={version}" for name, version in ({"numpy": numpy} if numpy else versions).items()]
+    if pins:
+        print(f"Packing {', '.join(pins)}" + ("." if numpy else f", as in {driver}."), file=sys.stderr)
+    else:
+        print("Packing the newest NumPy. If the driver has another, name it with --driver or --numpy.", file=sys.stderr)
+    return pins, shutil.which(driver) if is_other_python else None
 
 
 def build_wheel(work: Path) -> Path:
@@ -34,8 +81,8 @@ def build_wheel(work: Path) -> Path:
     return next((work / "wheel").glob("*.whl"))
 
 
-def build_archive(work: Path, wheel: Path, pip_flags: list[str]) -> Path:
-    pip("install", "--target", work / "env", "--no-compile", "--no-warn-conflicts", *pip_flags, wheel)
+def build_archive(work: Path, wheel: Path, pip_flags: list[str], python: str | None) -> Path:
+    pip("install", "--target", work / "env", "--no-compile", "--no-warn-conflicts", *pip_flags, wheel, python=python)
     archive = work / "convprob-env.tar.gz"
     with tarfile.open(archive, "w:gz", compresslevel=1) as tar:
         for child in sorted((work / "env").iterdir()):
@@ -48,13 +95,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=PROJECT / "dist" / "cluster", help="by default dist/cluster")
     parser.add_argument("--wheel-only", action="store_true", help="leave out the archive")
+    parser.add_argument("--driver", default=default_driver(), help="the driver's Python; by default spark-submit's")
+    parser.add_argument("--numpy", metavar="VERSION", help="the NumPy of a driver that is not on this machine")
     parser.add_argument("pip_flags", nargs="*", help="for example -- --python-version 3.11 --only-binary :all:")
     flags = parser.parse_args()
+    pins, python = ([], None) if flags.wheel_only else match_driver(flags.driver, flags.numpy, flags.pip_flags)
     flags.output.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as work:
         made = [build_wheel(Path(work))]
         if not flags.wheel_only:
-            made.append(build_archive(Path(work), made[0], flags.pip_flags))
+            made.append(build_archive(Path(work), made[0], [*flags.pip_flags, *pins], python))
         for file in made:
             print(shutil.move(file, flags.output / file.name))
 

@@ -5,17 +5,12 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from jvm import SHORT_RUN
 
 # The tests' matrices are small, and BLAS threads would only compete with Spark for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
-
-SHORT_RUN = (
-    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -Xms1g -XX:MetaspaceSize=512m "
-    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
-)
-"""For a JVM that sees only tiny data, and would spend its time compiling, collecting and checking Spark's classes."""
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from convprob_spark.errors import listing, quote
+from convprob_spark.errors import InputError, listing, quote
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -21,8 +21,8 @@ def apply_config(ctx: typer.Context, path: str | None) -> str | None:
     if path is None:
         return None
     try:
-        document = tomllib.loads(_find(path).read_text(encoding="utf-8-sig"))
-    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
+        document = tomllib.loads(_read(path).decode("utf-8-sig"))
+    except (OSError, InputError, UnicodeError, tomllib.TOMLDecodeError) as error:
         raise typer.BadParameter(f"cannot read {quote(path, 300)} as TOML: {error}") from error
 
     # One file may serve several commands, so a key is wrong only if no command has it.
@@ -42,14 +42,19 @@ def apply_config(ctx: typer.Context, path: str | None) -> str | None:
     return path
 
 
-def _find(path: str) -> Path:
+def _read(path: str) -> bytes:
     """Under spark-submit, a file that is not here may have been shipped with ``--files``."""
     if os.path.exists(path) or "PYSPARK_GATEWAY_PORT" not in os.environ:
-        return Path(path)
-    from convprob_spark.backends.spark.launch import shipped_file
+        return Path(path).read_bytes()
+    from convprob_spark.backends.spark.launch import platform_session
+    from convprob_spark.backends.spark.shipped_files import read_shipped
 
-    shipped = Path(shipped_file(path))
-    return shipped if shipped.exists() else Path(path)
+    if (content := read_shipped(platform_session(), path)) is None:
+        raise typer.BadParameter(
+            f"cannot read {quote(path, 300)}: the driver has no such file, and none was shipped under that name. "
+            "Give it to spark-submit with --files, and name it here without its folder."
+        )
+    return content
 
 
 def _flags(command: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from convprob_spark.formats.workbooks import split_sheet
 from convprob_spark.storage.drafts import recover
 from convprob_spark.storage.foreign_files import refuse_foreign_files
 from convprob_spark.storage.location import Location
+from convprob_spark.storage.object_folders import INCOMPLETE, abandoned
 
 MARKER = "_CONVPROB"
 """Marks a folder as an output of ours, which --overwrite may replace. It lists the files that we wrote."""
@@ -81,6 +82,8 @@ def check_path(target: Location, overwrite: bool, flag: str = "--output") -> Non
 
 
 def _check_folder(folder: Location, flag: str) -> None:
+    if (folder / INCOMPLETE).exists():
+        raise abandoned(folder)
     if not (folder / MARKER).exists():
         raise InputError(
             f"{flag} {quote(folder.given, 300)} is a folder that is not an earlier output, so it is never replaced. "
@@ -109,13 +112,29 @@ def check_delta(backend: Backend, path: str, flag: str, ours: str) -> bool:
     """Whether the table exists. If it does it must have the column ``ours``, which shows that we wrote it."""
     table = backend.delta(path)
     table.check_usable()
-    if table.is_delta():
-        if ours not in table.read(None).schema.names:
+    if not table.is_delta():
+        is_named = path.startswith(TABLE)
+        if not backend.catalog(table_name(path)).exists() if is_named else backend.locate(path).is_vacant():
+            return False
+        if not table.is_delta():  # Again: another writer may have just made it.
             raise InputError(
-                f'{flag} {quote(path, 300)} is a Delta table without "{ours}", so it is not an earlier output '
-                "of this kind, and is never written to. Choose another."
+                f"{flag} {quote(path, 300)} exists and is not a Delta table. Choose another, or remove it."
             )
-        return True
-    if backend.catalog(table_name(path)).exists() if path.startswith(TABLE) else not backend.locate(path).is_vacant():
-        raise InputError(f"{flag} {quote(path, 300)} exists and is not a Delta table. Choose another, or remove it.")
-    return False
+    if _awaits_first_commit(backend, path):
+        return False
+    if ours not in table.read(None).schema.names:
+        raise InputError(
+            f'{flag} {quote(path, 300)} is a Delta table without "{ours}", so it is not an earlier output '
+            "of this kind, and is never written to. Choose another."
+        )
+    return True
+
+
+def _awaits_first_commit(backend: Backend, path: str) -> bool:
+    """Spark makes the log's folder before it writes the rows, and may be killed or overtaken in between."""
+    if path.startswith(TABLE):
+        return False
+    log = backend.locate(path) / "_delta_log"
+    if (log / f"{0:020}.json").exists() or (log / "_last_checkpoint").exists():
+        return False
+    return not any(re.match(r"\d{20}\.", child.name) for child in log.children())

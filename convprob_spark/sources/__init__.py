@@ -16,7 +16,9 @@ from convprob_spark.ingest.spec import TimeSpec
 from convprob_spark.sources.delimited import read_delimited
 from convprob_spark.sources.json_lines import read_json
 from convprob_spark.sources.packed import Unpacked, is_packed, unpack
+from convprob_spark.storage.drafts import refuse_if_moved_aside
 from convprob_spark.storage.location import Location
+from convprob_spark.storage.object_folders import refuse_incomplete
 
 MAX_SENT_BYTES = 256 << 20
 
@@ -82,6 +84,7 @@ def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:
         path, sheet = split_sheet(path)
         root = backend.locate(path)
     if not root.exists() and not re.search(r"[*?\[{]", path):
+        refuse_if_moved_aside(root)
         raise InputError(f"There is no file or folder {quote(path, 300)}. Check the path.")
     listing, warnings = _list_files(backend, root)
     first = listing.files[0]
@@ -124,6 +127,7 @@ def _list_files(backend: Backend, root: Location) -> tuple[Listing, tuple[str, .
     """The files, and a warning if some were passed over."""
     files = backend.list_files(root, recursive=False)
     nested = backend.list_files(root, recursive=True) if root.exists() and root.is_folder() else files
+    refuse_incomplete(files or nested)
     if not nested:
         raise InputError(f"There is no data in {quote(root.given, 300)}. Check the path.")
     if not files:

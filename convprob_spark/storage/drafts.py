@@ -5,6 +5,7 @@
       _<run>/_claim              there until a later run takes over
       _<run>/_new                the draft
       _<run>/_old                the target's content, between two renames
+      _<run>/_plan               on an object store, the files that are being moved
 
 Spark's readers pass over each of these names, even below a glob. The next run finds what a killed one has left
 without listing the target's folder, and clears it.
@@ -13,10 +14,12 @@ without listing the target's folder, and clears it.
 import hashlib
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from convprob_spark.errors import InputError, quote
 from convprob_spark.storage.location import Location
+from convprob_spark.storage.object_folders import finish_replacing, replace_folder
 from convprob_spark.storage.swap import move_at_once
 
 DRAFTS = "_convprob-"
@@ -41,6 +44,10 @@ class Draft:
         return self.folder / "_old"
 
     @property
+    def _plan(self) -> Location:
+        return self.folder / "_plan"
+
+    @property
     def _claim(self) -> Location:
         return self.folder / "_claim"
 
@@ -58,14 +65,32 @@ class Draft:
     def publish(self) -> None:
         if self.publish_at_once():
             return
+        if self.target.is_object_store:
+            self._publish_objects()
+            return
         if self.target.exists():
             self.target.rename(self._old)
         self.new.rename(self.target)
 
+    def _publish_objects(self) -> None:
+        if not self.new.is_folder():
+            self.target.write(self.new.read())
+            return
+        if self.target.exists() and not self.target.is_folder():
+            self.target.rename(self._old)
+        replace_folder(self.target, self.new, self._plan)
+
+    @property
+    def holds_the_target(self) -> bool:
+        """Whether the first rename was not followed by the second. After that, the old copy may be half deleted."""
+        return self._old.exists() and self.new.exists() and not self.target.exists()
+
     def restore(self) -> None:
-        """Undo the first rename if the second never came. After the second, the old copy may be half deleted."""
-        if self._old.exists() and self.new.exists() and not self.target.exists():
+        """Make the target whole again: as it was, or if its files have begun to be replaced, as it was to be."""
+        if self.holds_the_target:
             self._old.rename(self.target)
+        elif self.target.is_object_store:
+            finish_replacing(self.target, self.new, self._plan)
 
     def discard(self) -> None:
         self.restore()
@@ -84,9 +109,18 @@ def _drafts(target: Location) -> list[Draft]:
 
 
 def recover(target: Location) -> None:
-    """Put back what a killed run had moved aside."""
+    """Mend what a killed run has left half done."""
     for draft in _drafts(target):
         draft.restore()
+
+
+def refuse_if_moved_aside(target: Location) -> None:
+    """Tell a reader why there is nothing at this path, if a writer is the cause."""
+    if target.can_rename and any(draft.holds_the_target for draft in _drafts(target)):
+        raise InputError(
+            f"{quote(target.given, 300)} has been moved aside: a run is replacing it, or was stopped while it did. "
+            "Wait for that run, or run its command again."
+        )
 
 
 @contextmanager
@@ -99,7 +133,15 @@ def drafting(target: Location) -> Iterator[Draft]:
     draft._claim.write(b"")
     try:
         yield draft
-    finally:
-        draft.discard()
-        if home.exists() and not home.children():
-            home.delete()
+    except BaseException:
+        with suppress(InputError):  # If the store has failed, the first error says so, and the next run clears up.
+            _remove(draft)
+        raise
+    _remove(draft)
+
+
+def _remove(draft: Draft) -> None:
+    draft.discard()
+    home = draft.folder.parent
+    if home.exists() and not home.children():
+        home.delete()

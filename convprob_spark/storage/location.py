@@ -17,6 +17,8 @@ class Location(ABC):
     given: str
     """The path as the user wrote it, for messages."""
     can_rename = True
+    is_object_store = False
+    """Whether a file appears only once it is whole, and a folder is renamed by copying each of its files."""
 
     @abstractmethod
     def __truediv__(self, name: str) -> "Location": ...

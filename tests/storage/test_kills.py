@@ -6,17 +6,21 @@ import random
 import shutil
 import signal
 import sys
+import threading
 from itertools import count
 
 import pytest
 
 from convprob_spark import InputError
+from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.model.folder import read_stage
 from convprob_spark.outputs.models import _save_parts, check_model_target
 from convprob_spark.outputs.targets import MARKER, check_path, mark
+from convprob_spark.sources import open_source
 from convprob_spark.storage import swap
 from convprob_spark.storage.drafts import drafting
 from convprob_spark.storage.local import LocalLocation
+from convprob_spark.storage.object_folders import INCOMPLETE
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
 CHANGES = {"write", "mkdir", "rename", "replace", "unlink", "rmdir", "fsencode"}  # The last comes before an exchange.
@@ -37,6 +41,7 @@ def survives(step, write):
                 os.kill(os.getpid(), signal.SIGKILL)
 
         try:
+            threading.setprofile(watch)
             sys.setprofile(watch)
             write()
             os._exit(0)
@@ -113,6 +118,77 @@ def test_a_killed_write_leaves_the_old_output_or_the_new(tmp_path, has_exchange,
         assert not as_folder or (output / MARKER).exists()
         found.append(content)
     assert set(found) == {b"old", b"new"}
+
+
+def test_a_reader_is_told_why_an_output_is_missing_between_two_renames(tmp_path, monkeypatch, local):
+    monkeypatch.setattr(swap, "_exchange", lambda one, other: False)
+    output = tmp_path / "scores"
+    for step in count():
+        write(output, b"old", True)
+        assert not survives(step, lambda: write(output, b"new", True))
+        if not output.exists():
+            break
+    with pytest.raises(InputError, match="moved aside: a run is replacing it, or was stopped"):
+        open_source(local, str(output), ReadOptions())
+
+
+class FileByFile(LocalLocation):
+    """A local path that is written as an object store is, so that a kill can come at every step of that."""
+
+    is_object_store = True
+    local_path = None
+
+    def _at(self, path):
+        return FileByFile(path, str(path))
+
+
+def write_parts(path, run):
+    check_path(target := FileByFile.at(str(path)), overwrite=True)
+    with drafting(target) as draft:
+        for name in ("part-0-" + run, "part-1-" + run, "report.html"):
+            (draft.new / name).write(run.encode())
+        mark(draft.new)
+        draft.publish()
+
+
+def whole_run(folder):
+    """The run whose files, all of them and no others, are in the folder."""
+    run = (folder / "report.html").read_text()
+    assert sorted(os.listdir(folder)) == [MARKER, "part-0-" + run, "part-1-" + run, "report.html"]
+    return run
+
+
+def test_a_folder_that_moves_file_by_file_is_whole_or_refused_and_the_next_run_mends_it(tmp_path, local):
+    output, found = tmp_path / "scores", []
+    for step in count():
+        write_parts(output, "old")
+        assert os.listdir(tmp_path) == [output.name]
+        if survives(step, lambda: write_parts(output, "new")):
+            break
+        found.append("refused" if (output / INCOMPLETE).exists() else whole_run(output))
+        if found[-1] == "refused":
+            for path in (output, output / "*"):
+                with pytest.raises(InputError, match="is incomplete: a run is writing it"):
+                    open_source(local, str(path), ReadOptions())
+            check_path(FileByFile.at(str(output)), overwrite=True)
+            assert whole_run(output) == "new"
+    assert list(dict.fromkeys(found)) == ["old", "refused", "new"]
+
+
+@pytest.mark.parametrize("removed", ["_convprob-*", "_convprob-*/*/_new"])
+def test_an_incomplete_folder_whose_draft_is_gone_stays_refused(tmp_path, removed):
+    output = tmp_path / "scores"
+    for step in count():
+        write_parts(output, "old")
+        assert not survives(step, lambda: write_parts(output, "new"))
+        if (output / INCOMPLETE).exists():
+            break
+    shutil.rmtree(next(tmp_path.glob(removed)))
+    with pytest.raises(InputError, match="Remove the folder"):
+        write_parts(output, "later")
+    shutil.rmtree(output)
+    write_parts(output, "later")
+    assert whole_run(output) == "later"
 
 
 def test_a_half_deleted_old_output_is_never_put_back(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from convprob_spark.additive import add
 from convprob_spark.backends import DeltaTable, delta_failure, needs_column_mapping
+from convprob_spark.backends.conflicts import retrying_conflicts
 from convprob_spark.backends.local.files import reading_file
 from convprob_spark.backends.local.table import LocalTable, Part, local, totals_of
 from convprob_spark.backends.local.workers import Workers
@@ -77,6 +78,7 @@ class LocalDeltaTable(DeltaTable):
 
         return LocalTable(self.workers, pa.schema([f.with_type(plain_type(f.type)) for f in dataset.schema]), scan)
 
+    @retrying_conflicts
     def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
         from deltalake import write_deltalake
 

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from convprob_spark.backends import Backend
 from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.environments import check_executors
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
 from convprob_spark.backends.spark.locations import locate
@@ -47,6 +48,7 @@ class SparkBackend(Backend):
         self.spark, self.switches, self._cache = spark, Switches(spark), BlockCache(scratch)
 
     def table(self, frame: DataFrame) -> SparkTable:
+        check_executors(self.spark)
         return SparkTable(frame, self._cache)
 
     def lasting_frame(self, table: Table) -> DataFrame:
@@ -72,6 +74,7 @@ class SparkBackend(Backend):
 
     @contextmanager
     def _reader(self, listing: Listing) -> Iterator[FileReader]:
+        check_executors(self.spark)
         with reading(listing.root.given):
             yield FileReader(self.spark, self.switches, listing)
 
@@ -92,9 +95,11 @@ class SparkBackend(Backend):
             return self.table(reader.json(files, layout))
 
     def delta(self, path: str) -> SparkDeltaTable:
+        check_executors(self.spark)
         return SparkDeltaTable(self.spark, self._cache, path)
 
     def catalog(self, name: str) -> SparkCatalogTable:
+        check_executors(self.spark)
         return SparkCatalogTable(self.spark, self._cache, name)
 
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
@@ -110,6 +115,7 @@ class SparkBackend(Backend):
         return self.table(self.spark.range(0, count, 1, partitions)).map(partial(_for_each_id, function), schema)
 
     def spread(self, items: list[T]) -> Blocks[T]:
+        check_executors(self.spark)
         if not is_connect(self.spark):
             return RddBlocks(self.spark.sparkContext.parallelize(items, len(items)), keep=False)
         numbers, pick = self.spark.range(0, len(items), 1, len(items)), partial(_for_each_id, items.__getitem__)

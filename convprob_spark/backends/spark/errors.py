@@ -7,8 +7,26 @@ from contextlib import contextmanager
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 
-from convprob_spark.errors import ConvprobError, ValueTooLongError, root_cause, unreadable_data
+from convprob_spark.errors import ConvprobError, InputError, ValueTooLongError, quote, root_cause, unreadable_data
 
+PACK_AGAIN = (
+    "Install the driver's versions on the executors, or pack the archive to match the driver: make pack "
+    "DRIVER=<the driver's python>."
+)
+
+_OUTAGE_SIGNS = (
+    # S3's clients.
+    "Unable to execute HTTP request",
+    "org.apache.hadoop.fs.s3a.AWSStatus500Exception",
+    "org.apache.hadoop.fs.s3a.AWSServiceThrottledException",
+    "org.apache.hadoop.fs.s3a.AWSApiCallTimeoutException",
+    "Premature end of Content-Length",
+    # HDFS's.
+    "failed on connection exception",
+    "failed on socket timeout exception",
+    "End of File Exception between local host",
+    "BlockMissingException",
+)
 _INPUT_SIGNS = (
     "FAILED_READ_FILE",
     "CANNOT_READ_FILE_FOOTER",
@@ -27,11 +45,15 @@ def clear_errors() -> Iterator[None]:
         yield
     except (Py4JJavaError, PySparkException) as error:
         text = str(error)
-        if missing := re.search(r"No module named '([\w.]+)'", text):
+        if pythons := re.search(r"worker has different version:? \(?(\d+)[., ]+(\d+)\D+(\d+\.\d+)", text):
             raise ConvprobError(
-                f"The executors' Python has no module {missing[1]}. Install convprob-spark there, or set "
-                "PYSPARK_PYTHON to a Python that has it before Spark starts."
+                f"The driver has Python {pythons[3]}, and the executors have {pythons[1]}.{pythons[2]}. Set "
+                f"spark.pyspark.python to a Python {pythons[3]} that the executors have, or run the driver with theirs."
             ) from error
+        if missing := re.search(r"No module named '([\w.]+)'", text):
+            raise missing_module(missing[1]) from error
+        if failure := store_failure(error):
+            raise failure from error
         if "OutOfMemoryError" in text:
             raise ConvprobError(
                 "Spark ran out of memory. Raise SPARK_DRIVER_MEMORY for a local run, or the executors' memory."
@@ -41,3 +63,38 @@ def clear_errors() -> Iterator[None]:
         if any(sign in text for sign in _INPUT_SIGNS):
             raise unreadable_data(root_cause(error)) from error
         raise
+
+
+def missing_module(name: str) -> ConvprobError:
+    if name.startswith("numpy."):
+        return ConvprobError(f"The executors' NumPy has no module {name}, so it is not the driver's. {PACK_AGAIN}")
+    return ConvprobError(
+        f"The executors' Python has no module {name}. Install convprob-spark there, send them the archive of make "
+        "pack, or set PYSPARK_PYTHON to a Python that has it before Spark starts."
+    )
+
+
+class StoreError(InputError):
+    """A file system does not answer, or Spark has no client for it."""
+
+
+def store_failure(error: Exception, path: str | None = None) -> StoreError | None:
+    """Return the error to raise if the file system is at fault, and not the path or the data."""
+    text, store = _with_trace(error), "the store" if path is None else f"the store of {quote(path, 300)}"
+    if any(sign in text for sign in _OUTAGE_SIGNS):
+        return StoreError(
+            f"Cannot reach {store}: {root_cause(RuntimeError(text))}. Check that it is running and that its address is "
+            "right, and run the command again."
+        )
+    if client := re.search(r"Class (org\.apache\.hadoop\.fs\.[\w.]+) not found", text):
+        return StoreError(
+            f"Spark has no client for {store}: the class {client[1]} is missing. Add its jars, which for S3 are "
+            "hadoop-aws and the AWS SDK. Note that --properties-file replaces the cluster's own class path."
+        )
+    return None
+
+
+def _with_trace(error: Exception) -> str:
+    """pyspark keeps the Java causes of its own exceptions out of their text."""
+    names = ("_stackTrace", "stackTrace", "_stacktrace")
+    return "\n".join([str(error), *(trace for name in names if isinstance(trace := getattr(error, name, None), str))])

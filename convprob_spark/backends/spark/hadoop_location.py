@@ -9,10 +9,12 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import IllegalArgumentException
 from pyspark.sql import SparkSession
 
+from convprob_spark.backends.spark.errors import store_failure
 from convprob_spark.errors import root_cause
 from convprob_spark.storage.location import Location
 
 _CHUNK = 1 << 22
+_OBJECT_STORES = ("s3", "s3a", "s3n", "gs", "wasb", "wasbs", "oss", "obs", "cos", "cosn", "swift", "dbfs")
 
 
 @dataclass
@@ -22,6 +24,7 @@ class HadoopLocation(Location):
     _configuration: Any
     _system: Any = None
     _path: Any = None
+    is_object_store: bool = False
 
     @classmethod
     def at(cls, spark: SparkSession, path: str) -> "HadoopLocation":
@@ -30,6 +33,7 @@ class HadoopLocation(Location):
             unqualified = self._new_path(path)
             self._system = unqualified.getFileSystem(self._configuration)
             self._path = self._system.makeQualified(unqualified)
+        self.is_object_store = self._path.toUri().getScheme() in _OBJECT_STORES
         if self.local_path is not None:
             self._system = self._system.getRawFileSystem()  # No checksum files beside ours.
         return self
@@ -63,18 +67,27 @@ class HadoopLocation(Location):
             return bool(self._system.exists(self._path))
 
     def is_folder(self) -> bool:
-        return bool(self._system.isDirectory(self._path))
+        with self._clear_errors("read"):
+            return bool(self._system.isDirectory(self._path))
 
     def children(self) -> list[Location]:
         with self._clear_errors("list"):
-            return sorted((self._at(status.getPath()) for status in self._system.listStatus(self._path)), key=str)
+            try:
+                statuses = self._system.listStatus(self._path)
+            except Py4JJavaError:
+                if self.is_object_store and not self.exists():  # There, a folder goes with its last file.
+                    return []
+                raise
+            return sorted((self._at(status.getPath()) for status in statuses), key=str)
 
     def head(self, most: int) -> bytes:
         with self._clear_errors("read"):
             codecs = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self._configuration)
             codec, stream = codecs.getCodec(self._path), self._system.open(self._path)
             try:
-                return bytes((stream if codec is None else codec.createInputStream(stream)).readNBytes(most))
+                plain = stream if codec is None else codec.createInputStream(stream)
+                io = self._jvm.org.apache.commons.io  # Java 8 has no readNBytes.
+                return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(plain, most)))
             finally:
                 stream.close()
 
@@ -91,7 +104,8 @@ class HadoopLocation(Location):
                 stream.close()
 
     def delete(self) -> None:
-        self._system.delete(self._path, True)
+        with self._clear_errors("delete"):
+            self._system.delete(self._path, True)
 
     def rename(self, target: Location) -> None:
         assert isinstance(target, HadoopLocation)
@@ -104,4 +118,4 @@ class HadoopLocation(Location):
         try:
             yield
         except (Py4JJavaError, IllegalArgumentException) as error:
-            raise self.cannot(verb, root_cause(error)) from error
+            raise store_failure(error, self.given) or self.cannot(verb, root_cause(error)) from error

@@ -82,12 +82,6 @@ def has_active_session() -> bool:
     return SparkSession.getActiveSession() is not None
 
 
-def shipped_file(name: str) -> str:
-    """Where a file would be that spark-submit shipped with ``--files``."""
-    platform_session()
-    return pyspark.SparkFiles.get(name)
-
-
 def platform_session() -> SparkSession:
     """The active session, or else one that spark-submit or Databricks configures."""
     if (existing := SparkSession.getActiveSession()) is not None:

@@ -1,7 +1,7 @@
 """Delta tables and catalog tables, through SQL and the DataFrame reader and writer."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from py4j.protocol import Py4JJavaError
@@ -10,7 +10,10 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from convprob_spark.backends import CatalogTable, DeltaTable, delta_failure, needs_column_mapping
+from convprob_spark.backends.conflicts import retrying_conflicts
 from convprob_spark.backends.spark.block_cache import BlockCache
+from convprob_spark.backends.spark.delta_turns import can_take_turns, turn_at
+from convprob_spark.backends.spark.errors import StoreError, store_failure
 from convprob_spark.backends.spark.locations import locate
 from convprob_spark.backends.spark.readers import reading
 from convprob_spark.backends.spark.sessions import resolved
@@ -56,7 +59,7 @@ class SparkDeltaTable(DeltaTable):
     def check_usable(self) -> None:
         try:
             self.read(None)
-        except _NoDeltaError:
+        except (_NoDeltaError, StoreError):
             raise
         except InputError:
             return  # There is no table yet.
@@ -78,6 +81,7 @@ class SparkDeltaTable(DeltaTable):
             frame = resolved(reader.table(self._target) if self._is_named else reader.load(self._target))
         return SparkTable(frame, self.cache)
 
+    @retrying_conflicts
     def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
         """Write with ``replaceWhere``. With a transaction version instead, Delta would skip a backfill in silence."""
         output = frame_of(table).write.format("delta").mode("overwrite")
@@ -87,13 +91,28 @@ class SparkDeltaTable(DeltaTable):
             output = output.options(replaceWhere=replaced.condition, mergeSchema=True)
         if needs_column_mapping(table.schema.names):
             output = output.option("delta.columnMapping.mode", "name")
-        with self._clear_errors("write"):
+        with self._clear_errors("write"), self._turn():
             if self._is_named:
                 output.saveAsTable(self._target)
             else:
                 output.save(self._target)
         written = self.read(None)  # An Observation would hang, since Delta's writer runs a plan of its own.
         return (written if replaced is None else written.between(replaced)).totals(totals)
+
+    def _turn(self) -> AbstractContextManager[None]:
+        folder = self._folder() if can_take_turns(self.spark) else None
+        return nullcontext() if folder is None else turn_at(self.spark, folder)
+
+    def _folder(self) -> str | None:
+        """Where the table's files are. A table that the catalog does not have yet is nowhere."""
+        if not self._is_named:
+            return self.path
+        if self._target.lower().startswith("delta.`"):
+            return self._target[len("delta.`") : -1].replace("``", "`")
+        if not self.spark.catalog.tableExists(self._target):
+            return None
+        described = self.spark.sql(f"DESCRIBE TABLE EXTENDED {self._target}").collect()
+        return next((row[1] for row in reversed(described) if row[0] == "Location"), None)
 
     @contextmanager
     def _clear_errors(self, verb: str) -> Iterator[None]:
@@ -106,7 +125,7 @@ class SparkDeltaTable(DeltaTable):
                     "pass --format delta or --output-format delta. Under spark-submit, add Delta's package, "
                     "extension and catalog, as in conf/spark-defaults.conf."
                 ) from error
-            raise delta_failure(verb, self.path, error) from error
+            raise store_failure(error, self.path) or delta_failure(verb, self.path, error) from error
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from convprob_spark.backends.spark.errors import store_failure
 from convprob_spark.backends.spark.schemas import column, spark_schema
 from convprob_spark.backends.spark.sessions import Switches, resolved
 from convprob_spark.errors import unreadable_source
@@ -32,7 +33,7 @@ def reading(path: str) -> Iterator[None]:
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
-        raise unreadable_source(path, error) from error
+        raise store_failure(error, path) or unreadable_source(path, error) from error
 
 
 def list_files(spark: SparkSession, root: Location, recursive: bool) -> list[Location]:
