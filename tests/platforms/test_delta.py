@@ -113,6 +113,14 @@ def test_scores_replace_only_their_own_range(convprob, backend, model, tmp_path)
     assert ids(backend, tmp_path / "scores.delta") == expected
 
 
+def test_a_first_write_that_was_killed_does_not_block_the_next(convprob_in_session, spark, model, tmp_path):
+    (tmp_path / "scores/_delta_log").mkdir(parents=True)
+    (tmp_path / "scores/part-00000.parquet").write_text("cut short")
+    FIRST.to_parquet(tmp_path / "log")
+    convprob_in_session("score", "--model", model, "--input", tmp_path / "log", "--output", tmp_path / "scores")
+    assert ids(SparkBackend(spark), tmp_path / "scores") == list(FIRST.id)
+
+
 @pytest.mark.parametrize("spark_first", [False, True])
 def test_the_engines_take_turns_at_one_table(convprob_local, convprob_in_session, local, model, tmp_path, spark_first):
     UNTIMED.to_csv(tmp_path / "log", index=False)
