@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-spark35 test-airflow test-mlflow test-browser lint bench pack java browser
+.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-cluster test-spark35 test-airflow test-mlflow test-browser lint bench pack java browser
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -20,7 +20,7 @@ test: $(VENV)/.dev
 test-spark: java $(VENV)/.dev
 	$(BIN)/pytest -m "spark and not slow" $(ARGS)
 
-test-all: test test-spark test-platforms test-processes test-spark35 test-airflow test-mlflow test-browser
+test-all: test test-spark test-platforms test-processes test-cluster test-spark35 test-airflow test-mlflow test-browser
 
 test-platforms: test-delta test-connect
 
@@ -32,6 +32,9 @@ test-connect: java $(VENV)/.dev
 
 test-processes: java $(VENV)/.dev
 	$(BIN)/pytest -m slow $(ARGS)
+
+test-cluster: java $(VENV)/.dev
+	$(BIN)/pytest tests/cluster $(ARGS)
 
 test-spark35: java $(VENV)-spark35/.ready
 	$(VENV)-spark35/bin/pytest --spark delta tests/design tests/model tests/platforms/test_delta.py tests/spark \
@@ -48,7 +51,7 @@ test-browser: browser $(VENV)/.dev
 	$(BIN)/pytest tests/browser $(ARGS)
 
 pack: $(BIN)/pip
-	$(BIN)/python jobs/pack.py $(ARGS)
+	$(BIN)/python jobs/pack.py $(if $(DRIVER),--driver "$(DRIVER)") $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
