@@ -7,13 +7,14 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Mask
 from convprob_spark.design.block import Block
+from convprob_spark.design.cells import CellMatrix
 from convprob_spark.design.covariates import Covariates
 from convprob_spark.design.matrix import Matrix
 from convprob_spark.design.raw import block_rows
 from convprob_spark.design.sample import Sample, row_hashes
 from convprob_spark.design.terms import Kind
 from convprob_spark.engine.tracker import PassTracker
-from convprob_spark.fitting.layouts import layout_of
+from convprob_spark.fitting.layouts import layout_of, sparse_if_possible
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.steps import Steps
 from convprob_spark.fitting.warm_start import carry_over
@@ -59,6 +60,8 @@ class Pilot:
             size = min(_SAMPLE_BYTES // row_bytes, _MAX_DENSE_ENTRIES // (1 + len(sample.values) + ramps))
             clicks = tracker.track(snapshot.clicks, "Choosing terms")
             sample = clicks.sum(partial(_sample, size), _SAMPLE_BYTES).rows()
+        if len(sample.codes):  # Rows that share their levels are read faster side by side.
+            sample = sample.take(np.lexsort(sample.codes))
         delay = Steps(snapshot, settings).rough_delay()
         maturity = np.ones(len(sample)) if delay is None else delay.maturity(sample.matrix(), sample.age)
         # The fit proper refuses a delay by which more has converted than could have. Here it is only ignored.
@@ -96,12 +99,14 @@ class Pilot:
         if start is None:
             rate = (self.clicks.weight @ self.clicks.converted) / (self.clicks.weight @ self.maturity)
             beta[0] = np.log(rate / (1 - rate))
+        clicks = covariates.recode(self.source, self.clicks)
         layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds), centred=is_auto)
+        layout = sparse_if_possible(layout, clicks, len(clicks))
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         objective = L2Objective(self, layout, max(self.settings.l2, 1.0))
         search = learn_ridges(objective, beta, [group.positions for group in groups])
         try:
-            beta, ridge = run_on(self.clicks, self.matrix(covariates), search)
+            beta, ridge = run_on(clicks, CellMatrix.of(clicks.matrix()), search)
         except NoMaximum as failure:
             remedy = "Leave out a column that gives away the label, or raise --l2."
             raise failures.unconverged(failure, covariates, "choice of terms", remedy) from failure

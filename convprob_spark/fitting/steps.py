@@ -12,7 +12,7 @@ from convprob_spark.design.terms import Kind
 from convprob_spark.engine.serial import SerialBlocks
 from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError
-from convprob_spark.fitting.layouts import layout_of, least_ridge
+from convprob_spark.fitting.layouts import layout_of, least_ridge, sparse_if_possible
 from convprob_spark.fitting.snapshot import Snapshot
 from convprob_spark.fitting.warm_start import carry_over, carry_over_delay
 from convprob_spark.fitting.young_log import carry_on, is_young
@@ -74,7 +74,8 @@ class Steps:
                 f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
                 reason="A wide model needs its ridge",
             )
-        return layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
+        layout = layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
+        return sparse_if_possible(layout, self.snapshot.click_sample, self.snapshot.input_stats.rows)
 
     @cached_property
     def probability_layout(self) -> Layout:
@@ -197,6 +198,8 @@ class Steps:
             carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
             if _is_better(carried, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
                 return carried
+        if self.snapshot.pilot_fit is not None and self.layout.pools is not None:
+            return self.snapshot.pilot_fit
         return self._sample_fit(delay)
 
     @property

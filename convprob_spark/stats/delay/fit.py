@@ -21,6 +21,8 @@ from convprob_spark.stats.solve import maximise
 
 _SAMPLE_TOLERANCE = 1e-6
 """Firth's steps converge linearly where converters are few. There the sample is everything, and cheap."""
+_WIDE_SAMPLE_TOLERANCE = 0.01
+"""A wide fit has no Firth term, so the sample's fit only chooses its family and starts it."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,9 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
     The families are compared with one set of coefficients each, so it is the shape of the delay that decides.
     """
     sample = layout.coarse_block(sample)
+    tolerance = _SAMPLE_TOLERANCE if layout.pools is None else _WIDE_SAMPLE_TOLERANCE
     # A sample may lack a level that the whole has, so it is never fitted without a ridge.
-    task, blocks = DelayTask(layout.coarse, l2 or 0.1, sample, _SAMPLE_TOLERANCE), SerialBlocks([sample])
+    task, blocks = DelayTask(layout.coarse, l2 or 0.1, sample, tolerance), SerialBlocks([sample])
     fits, failures = [], []
     for family in families:
         plain = replace(family, splits=()) if isinstance(family, Piecewise) else family
