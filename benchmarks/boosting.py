@@ -7,7 +7,7 @@ whole process that reads the same Parquet file and saves its model.
 import argparse
 import json
 import tempfile
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import lightgbm
@@ -17,6 +17,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 import convprob_spark
 from benchmarks.measure import Run, run_module
+from benchmarks.tables import in_turns, ratio, spread
 from convprob_spark.durations import DAY
 
 _WINDOW = 30 * DAY
@@ -47,11 +48,12 @@ def main() -> None:
             *("--numeric", ",".join(numeric), "--categorical", ",".join(categorical)),
             *("--engine", "local", "--overwrite", "--json"),
         )
-        runs: dict[str, list[Run]] = {name: [] for name in (*_TERMS, _RIVAL)}
-        for _ in range(flags.repeats):
-            for name, terms in _TERMS.items():
-                runs[name].append(run_module("convprob_spark", *ours, "--terms", terms, "--output", folder / terms))
-            runs[_RIVAL].append(run_module("benchmarks.rival_lightgbm", source, as_of, _WINDOW, trees))
+        jobs = {
+            name: partial(run_module, "convprob_spark", *ours, "--terms", terms, "--output", folder / terms)
+            for name, terms in _TERMS.items()
+        }
+        jobs[_RIVAL] = partial(run_module, "benchmarks.rival_lightgbm", source, as_of, _WINDOW, trees)
+        runs = in_turns(jobs, flags.repeats)
 
         clicks = later[features]
         scores = {
@@ -70,17 +72,11 @@ def main() -> None:
 
 
 def _costs(runs: list[Run], rival: list[Run]) -> str:
-    """The ratios are taken within each round."""
-    seconds = _median_and_range([run.seconds for run in runs], 0)
+    seconds = spread(run.seconds for run in runs)
     if runs is rival:
         return f"| | {seconds} |"
     summary = json.loads(runs[-1].stdout)
-    ratios = _median_and_range([run.seconds / other.seconds for run, other in zip(runs, rival, strict=True)], 2)
-    return f"{len(summary['coefficients']):,} | {summary['passes']} | {seconds} | {ratios}"
-
-
-def _median_and_range(values: Sequence[float], digits: int) -> str:
-    return f"{np.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+    return f"{len(summary['coefficients']):,} | {summary['passes']} | {seconds} | {ratio(runs, rival)}"
 
 
 if __name__ == "__main__":

@@ -69,8 +69,7 @@ def routes(bench: Bench) -> Iterator[str]:
     fit = partial(bench.fit, bench.log(8))
     jobs = {
         "direct read": partial(fit, "direct"),
-        # Only Spark knows this function, and every row meets the condition.
-        "through Spark SQL": partial(fit, "frame", "--where", "spark_partition_id() >= 0"),
+        "through Spark SQL": partial(fit, "frame", "--where", "true"),
         "Spark Connect": partial(fit, "connect", "--remote", "local[2]"),
     }
     return _variants(bench, jobs)
