@@ -56,7 +56,7 @@ def spark(tmp_path_factory, store, pytestconfig):
     options = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
-        "spark.driver.memory": "2g",
+        "spark.driver.memory": "6g" if kind == "connect" else "2g",
         "spark.driver.extraJavaOptions": SHORT_RUN,
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.shuffle.partitions": "2",
@@ -73,8 +73,27 @@ def spark(tmp_path_factory, store, pytestconfig):
     builder = SparkSession.builder.config(map=options)
     session = (builder.remote("local[2]") if kind == "connect" else builder.master("local[2]")).getOrCreate()
     pyspark.SparkContext._active_spark_context.setLogLevel("OFF")
+    if kind == "connect":
+        from databricks_rules import Gate
+
+        session.client._stub = Gate(session.client._stub)
+        session.client._allow_arrow_batch_chunking = False  # As before Spark 4.1, a row must fit in one message.
     yield session
     session.stop()
+
+
+@pytest.fixture
+def volume(spark, tmp_path, monkeypatch):
+    """Makes the Connect session follow the rules of serverless compute. Gives the one local folder that it may use."""
+    from convprob_spark.backends.spark import environments, locations
+
+    (folder := tmp_path / "Volumes").mkdir()
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "client.3.0")
+    monkeypatch.setattr(spark.client._stub, "volume", folder)
+    monkeypatch.setattr(locations, "_VOLUMES", f"{folder}/")
+    monkeypatch.setattr(locations, "_same_machine", {})
+    monkeypatch.setattr(environments, "_checked", set())
+    return folder
 
 
 @pytest.fixture

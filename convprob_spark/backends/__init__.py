@@ -15,6 +15,10 @@ from convprob_spark.storage.location import Location
 T = TypeVar("T")
 
 
+class NoVersionsError(InputError):
+    """A catalog refuses a table's history or an earlier version. Unity Catalog does if it filters or masks the rows."""
+
+
 class DeltaTable(Protocol):
     path: str
     """A path, or ``table:NAME``."""
@@ -36,6 +40,9 @@ class DeltaTable(Protocol):
 
 class CatalogTable(Protocol):
     def exists(self) -> bool: ...
+
+    def is_view(self) -> bool:
+        """Whether it is a view that the catalog stores, and not one of this session alone."""
 
     def full_name(self) -> str:
         """Return the name with its catalog and schema. The table must exist."""

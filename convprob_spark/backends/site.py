@@ -25,6 +25,10 @@ _FLAGS = {
 _LISTS = ("spark.jars", "spark.jars.packages", "spark.sql.extensions")
 
 
+def on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
 def site_settings() -> dict[str, str]:
     """Read the user's Spark settings from spark-defaults.conf, and then from the environment."""
     folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.environ.get("SPARK_HOME", os.devnull), "conf")

@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass
 
-from convprob_spark.backends import Backend
+from convprob_spark.backends import Backend, DeltaTable, NoVersionsError
 from convprob_spark.backends.local.backend import LocalBackend, local_backend
 from convprob_spark.engine.table import Table
-from convprob_spark.errors import InputError, quote
+from convprob_spark.errors import InputError, quote, root_cause
 from convprob_spark.formats.dialect import ReadOptions
 from convprob_spark.formats.envelopes import is_envelope
 from convprob_spark.formats.layouts import Listing
@@ -66,16 +66,34 @@ def open_source(backend: Backend, path: str, options: ReadOptions) -> Source:
     name, version, time = split_travel(path)
     delta = backend.delta(name)
     if named_format(name, options.format, "--format") == "delta" or delta.is_delta():
-        moment = None if time is None else TimeSpec().parse_moment(time, f"The time after @ in {quote(name, 300)}")
-        version = delta.version_at(moment) if version is None else version
-        if version is None:
-            raise InputError(f"{quote(name, 300)} has no version from {time} or before. Give a later time.")
-        return Source(delta.read(version), {"path": name, "version": version})
+        try:
+            return _read_version(delta, version, time)
+        except NoVersionsError as error:
+            if name != path:
+                raise
+            return Source(delta.read(None), warnings=(_unpinned(name, root_cause(error.__cause__ or error)),))
     if name != path and (path.startswith(TABLE) or not backend.locate(path).exists()):
         raise InputError(f"{quote(name, 300)} is not a Delta table, so it has no versions. Leave out the @ part.")
     if path.startswith(TABLE):
-        return Source(backend.catalog(table_name(path)).read())
+        table = backend.catalog(table_name(path))
+        return Source(table.read(), warnings=(_unpinned(path, "it is a view"),) if table.is_view() else ())
     return _read_files(backend, path, options)
+
+
+def _read_version(delta: DeltaTable, version: int | None, time: str | None) -> Source:
+    shown = quote(delta.path, 300)
+    moment = None if time is None else TimeSpec().parse_moment(time, f"The time after @ in {shown}")
+    version = delta.version_at(moment) if version is None else version
+    if version is None:
+        raise InputError(f"{shown} has no version from {time} or before. Give a later time.")
+    return Source(delta.read(version), {"path": delta.path, "version": version})
+
+
+def _unpinned(name: str, cause: str) -> str:
+    return (
+        f"{quote(name, 300)} cannot be pinned to one version: {cause}. It is read as it stands, so do not write to its "
+        "data during the run. To be able to repeat the run, copy it to a Delta table first."
+    )
 
 
 def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:

@@ -2,7 +2,9 @@
 
 import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 from convprob_spark.backends import Backend
 from convprob_spark.errors import InputError, quote
@@ -13,6 +15,8 @@ from convprob_spark.storage.location import Location
 
 HEAD_BYTES = 1 << 18
 _TAIL_BYTES = 1 << 13
+_REQUESTS = 16
+"""How many files are opened at once on a store or a server, where each is mostly a wait."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,9 @@ def _after_first_line(text: str) -> str:
 def open_files(listing: Listing, options: ReadOptions) -> list[TextFile]:
     """Read the start of each file, and leave out the files that are empty."""
     sizes = [HEAD_BYTES, *[HEAD_BYTES // 8] * (len(listing.files) - 1)]
-    opened = (_open(file, size, options) for file, size in zip(listing.files, sizes, strict=True))
-    files = [file for file in opened if file.text.strip() or not file.is_whole]
+    with ThreadPoolExecutor(1 if listing.root.local_path else _REQUESTS) as pool:
+        opened = pool.map(partial(_open, options=options), listing.files, sizes)
+        files = [file for file in opened if file.text.strip() or not file.is_whole]
     if not files:
         raise InputError(f"{quote(listing.files[0].given, 300)} is empty. Check the path.")
     return files

@@ -45,3 +45,8 @@ def test_a_spark_without_a_known_delta_says_what_to_install(monkeypatch):
     monkeypatch.setattr(delta_jars, "version", absent)
     with pytest.raises(InputError, match=r"Spark 9\.9\. Run pip install delta-spark"):
         delta_jars.coordinate("9.9.0")
+    monkeypatch.setattr(delta_jars, "version", lambda name: "4.4.1")
+    with pytest.raises(InputError, match="Run pip install delta-spark"):
+        delta_jars.coordinate("9.9.0")
+    monkeypatch.setattr(delta_jars, "version", lambda name: "10.0.0")
+    assert delta_jars.coordinate("9.9.0") == "io.delta:delta-spark_9.9_2.13:10.0.0"

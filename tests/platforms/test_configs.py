@@ -2,12 +2,13 @@
 
 import json
 import re
+from importlib.metadata import distribution
 
 import pytest
 import yaml
+from databricks.bundles.jobs import Job
 from support import PROJECT, assert_same_fit, fit_local, make_log, to_spark
 
-from convprob_spark import ConversionModel, main
 from convprob_spark.design.columns import Columns
 
 CONF = PROJECT / "conf"
@@ -26,15 +27,23 @@ def test_the_papers_headerless_layout(convprob, tmp_path):
 
 
 @pytest.mark.delta
-def test_the_delta_config_and_the_bundles_task(convprob_in_session, spark, tmp_path):
+def test_the_delta_config(convprob_in_session, spark, tmp_path):
     spark.sql("CREATE SCHEMA ads")
     clicks = to_spark(spark, LOG.rename(columns={"click": "clicked_at", "sale": "converted_at"}))
     clicks.write.format("delta").saveAsTable("ads.clicks")
     found = convprob_in_session("fit", "--config", CONF / "delta.toml", "--output", tmp_path / "first", "--json").stdout
     assert_same_fit(json.loads(found), fit_local(LOG, EXPECTED))
 
-    (task,) = yaml.safe_load((CONF / "databricks.yml").read_text())["resources"]["jobs"]["convprob_fit"]["tasks"]
-    variables = {"clicks": "ads.clicks", "volume": str(tmp_path)}
-    flags = task["python_wheel_task"]["parameters"]
-    main([re.sub(r"\$\{var\.(\w+)\}", lambda name: variables[name[1]], flag) for flag in flags])  # No SystemExit.
-    assert_same_fit(ConversionModel.load(str(tmp_path / "model")).summary.to_dict(), fit_local(LOG, EXPECTED))
+
+def test_the_bundles_job_fits_the_schema_of_databricks():
+    bundle = yaml.safe_load((CONF / "databricks.yml").read_text())
+    (job,) = bundle["resources"]["jobs"].values()
+    assert Job.from_dict(job).as_dict() == job
+    with pytest.raises(ValueError, match="max_runs"):
+        Job.from_dict(job | {"max_runs": 1})
+
+    (task,) = job["tasks"]
+    assert task["environment_key"] in [each["environment_key"] for each in job["environments"]]
+    assert set(re.findall(r"\$\{var\.(\w+)\}", json.dumps(job))) == set(bundle["variables"])
+    wheel = task["python_wheel_task"]
+    assert wheel["entry_point"] in distribution(wheel["package_name"]).entry_points.names

@@ -4,7 +4,6 @@ import shutil
 
 import numpy as np
 import pytest
-from pyspark.errors import AnalysisException
 from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import ConvergenceError, ConversionModel, InputError
@@ -17,30 +16,20 @@ pytestmark = pytest.mark.connect
 LOG = make_log(1500)
 
 
-@pytest.fixture
-def no_cache(spark, monkeypatch):
-    """Open-source Spark has no setting that refuses to cache, so that one request fails here, as on serverless."""
-
-    def refuse(*arguments):
-        raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported on serverless compute.")
-
-    monkeypatch.setattr(type(spark.range(1)), "persist", refuse)
-
-
-def test_without_a_cache_the_log_is_read_again_with_a_warning(spark, no_cache):
+def test_without_a_cache_the_log_is_read_again_with_a_warning(spark, volume):
     found = estimator().fit(to_spark(spark, LOG)).summary.to_dict()
     assert_same_fit(found, fit_local(LOG))
     assert "--scratch" in found["warnings"][0]
 
 
 @pytest.mark.parametrize("remote", [False, True])
-def test_with_a_scratch_folder_the_log_is_read_once_and_nothing_is_left(spark, no_cache, tmp_path, store, remote):
+def test_with_a_scratch_folder_the_log_is_read_once_and_nothing_is_left(spark, volume, tmp_path, store, remote):
     def watched(batches):
         with open(tmp_path / "reads", "a") as reads:
             reads.write("x")
         yield from batches
 
-    clicks, folder = to_spark(spark, LOG).coalesce(1), store / f"scratch-{remote}"
+    clicks, folder = to_spark(spark, LOG).coalesce(1), (store if remote else volume) / "scratch"
     stage = estimator(scratch=f"viewfs://store/data/{folder.name}" if remote else folder)
     found = stage.fit(clicks.mapInArrow(watched, clicks.schema)).summary.to_dict()
     assert_same_fit(found, fit_local(LOG))

@@ -7,6 +7,11 @@ import pytest
 from support import FLAGS, assert_same_fit, fit_local, make_log, scores
 
 from convprob_spark import ConversionModel, InputError
+from convprob_spark.backends.spark import locations
+from convprob_spark.backends.spark.backend import SparkBackend
+from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.sources import open_source
+from convprob_spark.storage.local import LocalLocation
 
 LOG = make_log(1500)
 THERE = "viewfs://store/data"
@@ -29,3 +34,14 @@ def test_a_log_a_model_and_scores_on_another_file_system(convprob_in_session, st
     for path in (f"{THERE}/scores", f"{THERE}/a log"):
         with pytest.raises(InputError, match="never replaced"):
             ConversionModel.load(f"{THERE}/fit").write().overwrite().save(path)
+
+
+@pytest.mark.classic
+def test_a_dedicated_cluster_reaches_a_volume_by_its_mount_and_reads_it_with_spark(spark, tmp_path, monkeypatch):
+    spark.range(3).write.parquet(path := f"{tmp_path}/clicks")
+    monkeypatch.setattr(locations, "_VOLUMES", f"{tmp_path}/")
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "16.4")
+    backend = SparkBackend(spark)
+    assert backend.locate(f"dbfs:{path}") == LocalLocation.at(path, f"dbfs:{path}")
+    table = open_source(backend, path, ReadOptions()).table
+    assert (table.is_direct, table.collect().num_rows) == (False, 3)

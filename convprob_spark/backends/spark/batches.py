@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.additive import add
-from convprob_spark.backends.spark.packing import frozen, map_in_arrow
+from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.packing import map_in_arrow
 from convprob_spark.engine.table import BatchFunction, as_batch
 from convprob_spark.ingest.types import to_plain
 
@@ -52,7 +53,7 @@ def cut_between_keys(column: str, batches: Iterator[pa.RecordBatch]) -> Iterator
 
 def add_struct(frame: DataFrame, inputs: dict[str, Column], function: BatchFunction, added: T.StructType) -> DataFrame:
     """Adds the struct ``ADDED``, which ``function`` makes of each batch of the ``inputs``."""
-    as_struct = frozen(partial(_as_struct, function))
+    as_struct = frozen(partial(_as_struct, function), frame.sparkSession)
     return (add_by_udf if hasattr(F, "arrow_udf") else add_by_map)(frame, inputs, as_struct, added)
 
 

@@ -14,8 +14,9 @@ from convprob_spark.backends.spark.sessions import resolved
 from convprob_spark.storage.location import literal
 
 # A row is megabytes, and Parquet's writer would not look at its buffer until it held a hundred.
+# Uncompressed, a task's share of the files is also the most that its Python worker is sent at once.
 _STAGING = {
-    "compression": "snappy",
+    "compression": "none",
     "parquet.enable.dictionary": "false",
     "parquet.block.size": str(32 << 20),
     "parquet.page.size.row.check.min": "1",

@@ -1,5 +1,7 @@
 """Delta for a session that the command starts itself. A run that touches no Delta table needs no jars."""
 
+import re
+from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -22,13 +24,18 @@ def coordinate(spark_version: str) -> str:
     release = ".".join(spark_version.split(".")[:2])
     if release in _ARTIFACTS:
         return "io.delta:{}:{}".format(*_ARTIFACTS[release])
-    try:
-        return f"io.delta:delta-spark_{release}_2.13:{version('delta-spark')}"
-    except PackageNotFoundError:
-        raise InputError(
-            f"No Delta release is known for Spark {release}. Run pip install delta-spark, which also installs a "
-            "pyspark that it works with, or name a folder of Delta's jars with --delta-jars."
-        ) from None
+    with suppress(PackageNotFoundError):
+        # A Delta that is newer than the table above may have a build for this Spark.
+        if _numbers(installed := version("delta-spark")) > max(_numbers(known) for _, known in _ARTIFACTS.values()):
+            return f"io.delta:delta-spark_{release}_2.13:{installed}"
+    raise InputError(
+        f"No Delta release is known for Spark {release}. Run pip install delta-spark, which also installs a "
+        "pyspark that it works with, or name a folder of Delta's jars with --delta-jars."
+    )
+
+
+def _numbers(release: str) -> list[int]:
+    return list(map(int, re.findall(r"\d+", release)[:3]))
 
 
 def delta_settings(spark_version: str, folder: str | None) -> dict[str, str]:

@@ -1,10 +1,10 @@
 """One driver at a time at a Delta table on S3, where two that commit the same version would lose one commit."""
 
-import os
 from contextlib import AbstractContextManager, nullcontext
 
 from pyspark.sql import SparkSession
 
+from convprob_spark.backends.site import on_databricks
 from convprob_spark.backends.spark.locations import locate
 from convprob_spark.backends.spark.sessions import is_connect
 from convprob_spark.storage.turns import taking_turn
@@ -12,7 +12,7 @@ from convprob_spark.storage.turns import taking_turn
 
 def can_take_turns(spark: SparkSession) -> bool:
     """Databricks orders commits itself, and Connect has no file operations."""
-    return not is_connect(spark) and "DATABRICKS_RUNTIME_VERSION" not in os.environ
+    return not is_connect(spark) and not on_databricks()
 
 
 def turn_at(spark: SparkSession, path: str) -> AbstractContextManager[None]:

@@ -18,6 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from convprob_spark.backends.local.delta import unreadable_features
+from convprob_spark.backends.site import on_databricks
 from convprob_spark.backends.spark.direct_scan import DataFile, DirectScan
 from convprob_spark.backends.spark.schemas import arrow_schema, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect
@@ -57,7 +58,8 @@ def has_any(spark: SparkSession, settings: Mapping[str, str]) -> bool:
 
 
 def _is_allowed(spark: SparkSession) -> bool:
-    return not (is_connect(spark) or has_any(spark, _OTHER_READING))
+    """On Databricks a mount's credentials are the driver's, and tasks on RDDs may lack them."""
+    return not (is_connect(spark) or on_databricks() or has_any(spark, _OTHER_READING))
 
 
 def is_cached(spark: SparkSession, frame: Callable[[], DataFrame]) -> bool:
@@ -68,7 +70,12 @@ def is_cached(spark: SparkSession, frame: Callable[[], DataFrame]) -> bool:
 
 def scan_frame(frame: DataFrame) -> DirectScan | None:
     """Scan a frame that is nothing but a read of Parquet files, with or without partitions."""
-    if is_connect(frame.sparkSession) or frame.isStreaming or (relation := _parquet_relation(frame)) is None:
+    if (
+        is_connect(frame.sparkSession)
+        or on_databricks()
+        or frame.isStreaming
+        or (relation := _parquet_relation(frame)) is None
+    ):
         return None
     uris = [urlparse(uri) for uri in sorted(frame.inputFiles())]
     if any(uri.scheme != "file" for uri in uris) or not _is_allowed(frame.sparkSession):

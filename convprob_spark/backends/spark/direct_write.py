@@ -17,7 +17,7 @@ from convprob_spark.additive import add
 from convprob_spark.backends.local.table import totals_of, with_schema
 from convprob_spark.backends.local.writers import write_parquet
 from convprob_spark.backends.spark.direct_sources import has_any
-from convprob_spark.backends.spark.packing import frozen
+from convprob_spark.backends.spark.frozen import frozen
 from convprob_spark.backends.spark.schemas import spark_schema
 from convprob_spark.backends.spark.table import SparkTable
 from convprob_spark.engine.table import Totals
@@ -57,7 +57,9 @@ def write_directly(table: SparkTable, folder: Location, totals: Totals) -> dict[
     temporary = os.path.join(folder.local_path, "_temporary")
     try:
         os.makedirs(temporary, exist_ok=True)
-        batches = spark.sparkContext.parallelize(tasks, len(tasks)).map(frozen(reader.batches)).map(table.function)
+        batches = (
+            spark.sparkContext.parallelize(tasks, len(tasks)).map(frozen(reader.batches, spark)).map(table.function)
+        )
         attempts = batches.map(partial(_write_task, schema, totals, temporary)).collect()
         for task, attempt in enumerate(attempts):
             if attempt.failure is not None:

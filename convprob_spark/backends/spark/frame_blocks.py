@@ -1,6 +1,5 @@
 """Blocks in a DataFrame, added up with ``mapInArrow``: the engine for Spark Connect, which has no RDDs."""
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -12,7 +11,8 @@ from pyspark.sql import DataFrame
 from convprob_spark.additive import add
 from convprob_spark.backends.spark.batches import chain
 from convprob_spark.backends.spark.block_cache import BlockCache
-from convprob_spark.backends.spark.packing import SCHEMA, frozen, map_in_arrow, map_to_blocks, packed, unpack
+from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.packing import SCHEMA, collect_blocks, map_in_arrow, map_to_blocks, packed, unpack
 from convprob_spark.backends.spark.tree import fan_in
 from convprob_spark.engine import Blocks
 
@@ -50,12 +50,13 @@ class FrameBlocks(Blocks[T]):
 
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
         frame, make = self._source()
-        sums, most = map_to_blocks(frame, partial(_sum_partition, make, function)), fan_in(nbytes)
+        step: Maker[_Partial] = partial(_sum_partition, make, function)
+        most = fan_in(nbytes)
         count = most * min(most, _FIRST_MERGERS) if self._partitions is None else self._partitions
         while count > most:
             count = -(-count // most)
-            sums = map_to_blocks(sums.repartition(count), _merge)
-        whole = _together(pickle.loads(row[0]) for row in sums.collect())
+            frame, step = map_to_blocks(frame, step).repartition(count), _merge
+        whole = _together(collect_blocks(frame, step))
         self._partitions = whole.partitions
         total: S = whole.total
         return total
@@ -68,7 +69,7 @@ class FrameBlocks(Blocks[T]):
         frame, make = self._source()
         # Keys are hashed here, so spare partitions make it likely that each gets its own.
         count = 4 * partitions if partitions else max(self._partitions or 0, 2)
-        keyed = map_in_arrow(frame, frozen(partial(_keyed, make, function)), f"key long, {SCHEMA}")
+        keyed = map_in_arrow(frame, frozen(partial(_keyed, make, function), frame.sparkSession), f"key long, {SCHEMA}")
         return FrameBlocks(keyed.repartition(count, "key"), _by_key, self._cache, True, count)
 
     def release(self) -> None:

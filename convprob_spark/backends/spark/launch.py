@@ -17,7 +17,7 @@ from urllib.parse import urlparse
 import pyspark
 from pyspark.sql import SparkSession
 
-from convprob_spark.backends.site import PLATFORM_SIGNS, local_heap, merge_settings, site_settings
+from convprob_spark.backends.site import PLATFORM_SIGNS, local_heap, merge_settings, on_databricks, site_settings
 from convprob_spark.backends.spark.class_archive import class_archive
 from convprob_spark.backends.spark.delta_jars import delta_settings, unresolved
 from convprob_spark.backends.spark.worker import start_workers
@@ -97,7 +97,7 @@ def platform_session() -> SparkSession:
     if (existing := SparkSession.getActiveSession()) is not None:
         return existing
     spark = SparkSession.builder.getOrCreate()
-    if "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # There, the session is not ours to stop.
+    if not on_databricks():  # There, the session is not ours to stop.
         # Left to the JVM's exit, a good run ends in errors about lost executors. The caller may use it until then.
         atexit.register(spark.stop)
     return spark

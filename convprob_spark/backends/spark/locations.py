@@ -1,16 +1,18 @@
 """Files and folders, reached so that a path means what it means to Spark."""
 
-import os
 import tempfile
 import uuid
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from convprob_spark.backends.site import on_databricks
 from convprob_spark.backends.spark.hadoop_location import HadoopLocation
 from convprob_spark.backends.spark.remote_location import RemoteLocation
 from convprob_spark.backends.spark.sessions import is_connect
+from convprob_spark.errors import InputError
 from convprob_spark.storage.local import LocalLocation, plain_path
 from convprob_spark.storage.location import Location
 
@@ -20,11 +22,12 @@ _same_machine: WeakKeyDictionary[SparkSession, bool] = WeakKeyDictionary()
 
 def locate(spark: SparkSession, path: str) -> Location:
     """Spark Connect has no file operations. So there the client does them where it sees the server's files."""
+    # Hadoop's own interface has no credentials for a Volume, so that is always reached through its mount.
+    if on_databricks() and (mounted := plain_path(path.removeprefix("dbfs:")) or "").startswith(_VOLUMES):
+        return LocalLocation.at(mounted, path)
     if not is_connect(spark):
         return HadoopLocation.at(spark, path)
-    plain = plain_path(path)
-    on_volume = plain is not None and plain.startswith(_VOLUMES) and "DATABRICKS_RUNTIME_VERSION" in os.environ
-    if plain is not None and (on_volume or _shares_files(spark)):
+    if (plain := plain_path(path)) is not None and _shares_files(spark):
         return LocalLocation.at(plain, path)
     return RemoteLocation(spark, path)
 
@@ -35,5 +38,8 @@ def _shares_files(spark: SparkSession) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             probe = Path(folder, uuid.uuid4().hex)
             probe.write_text("probe")
-            _same_machine[spark] = RemoteLocation(spark, str(probe)).exists()
+            try:
+                _same_machine[spark] = RemoteLocation(spark, str(probe)).exists()
+            except (InputError, PySparkException):  # A server may refuse to look there at all.
+                _same_machine[spark] = False
     return _same_machine[spark]

@@ -1,5 +1,6 @@
 """Delta tables and catalog tables, through SQL and the DataFrame reader and writer."""
 
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from convprob_spark.backends import CatalogTable, DeltaTable, delta_failure, needs_column_mapping
+from convprob_spark.backends import CatalogTable, DeltaTable, NoVersionsError, delta_failure, needs_column_mapping
 from convprob_spark.backends.conflicts import retrying_conflicts
 from convprob_spark.backends.spark.block_cache import BlockCache
 from convprob_spark.backends.spark.delta_turns import can_take_turns, turn_at
@@ -76,7 +77,7 @@ class SparkDeltaTable(DeltaTable):
             return int(log.version())
         self.read(None)  # Without Delta, this fails more clearly than the SQL would.
         name = self._target if self._is_named else "delta.`" + self._target.replace("`", "``") + "`"
-        with self._clear_errors("read"):
+        with self._reading_versions():
             if moment is None:
                 return int(self.spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"])
             history = self.spark.sql(f"DESCRIBE HISTORY {name}").where(F.unix_micros("timestamp") <= moment)
@@ -88,7 +89,7 @@ class SparkDeltaTable(DeltaTable):
         return SparkTable.of_files(partial(self._frame, version), self.cache, scan)
 
     def _frame(self, version: int | None) -> DataFrame:
-        with self._clear_errors("read"):
+        with self._clear_errors("read") if version is None else self._reading_versions():
             reader = self.spark.read.format("delta")
             reader = reader if version is None else reader.option("versionAsOf", version)
             return resolved(reader.table(self._target) if self._is_named else reader.load(self._target))
@@ -127,6 +128,16 @@ class SparkDeltaTable(DeltaTable):
         return next((row[1] for row in reversed(described) if row[0] == "Location"), None)
 
     @contextmanager
+    def _reading_versions(self) -> Iterator[None]:
+        try:
+            with self._clear_errors("read"):
+                yield
+        except InputError as error:
+            if not self._is_named or isinstance(error, _NoDeltaError | StoreError):
+                raise
+            raise NoVersionsError(*error.args) from error.__cause__
+
+    @contextmanager
     def _clear_errors(self, verb: str) -> Iterator[None]:
         try:
             yield
@@ -148,6 +159,10 @@ class SparkCatalogTable(CatalogTable):
 
     def exists(self) -> bool:
         return self.spark.catalog.tableExists(self.name)
+
+    def is_view(self) -> bool:
+        is_path = re.fullmatch(r"\w+\.`.*/.*`", self.name) is not None
+        return not is_path and self.exists() and self.spark.catalog.getTable(self.name).tableType == "VIEW"
 
     def full_name(self) -> str:
         table = self.spark.catalog.getTable(self.name)

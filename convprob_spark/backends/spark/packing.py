@@ -1,18 +1,20 @@
 """Blocks as the rows of a DataFrame with one binary column."""
 
+import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
-from pyspark import cloudpickle
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from convprob_spark.backends.spark.worker import after_imports
+from convprob_spark.backends.spark.frozen import frozen
 
 SCHEMA = "block binary"
+PIECE_BYTES = 8 << 20
+"""A message of Spark Connect holds at most 128 MiB, and a row cannot span two. So a larger value goes in pieces."""
 
 
 def packed(block: object) -> pa.Array:
@@ -59,19 +61,20 @@ def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]
         for block in function(iter(batches)):
             yield pa.record_batch([packed(block)], ["block"])
 
-    return map_in_arrow(frame, frozen(pack), SCHEMA)
+    return map_in_arrow(frame, frozen(pack, frame.sparkSession), SCHEMA)
 
 
-def frozen(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """The function, pickled once.
+def collect_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]], Iterable[object]]) -> Iterator[Any]:
+    """Bring the blocks that ``function`` makes to this process, however large each is."""
 
-    Connect pickles it anew for each request, and finds a cached DataFrame by comparing the bytes. Those would change
-    as soon as an object in it filled a cached property.
-    """
-    return partial(_thaw, cloudpickle.dumps(function))
+    def in_pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for block in function(iter(batches)):
+            whole = pickle.dumps(block, protocol=5)
+            for start in range(0, len(whole), PIECE_BYTES):
+                yield pa.record_batch([pa.array([whole[start : start + PIECE_BYTES]], pa.binary())], ["block"])
 
-
-def _thaw(payload: bytes, argument: Any) -> Any:
-    function = pickle.loads(payload)
-    after_imports()
-    return function(argument)
+    rows = map_in_arrow(frame, frozen(in_pieces, frame.sparkSession), SCHEMA).collect()
+    size, stream = sum(len(row[0]) for row in rows), io.BytesIO(b"".join(row[0] for row in rows))
+    del rows
+    while stream.tell() < size:
+        yield pickle.load(stream)

@@ -114,9 +114,10 @@ class FileReader:
             line.rlike("\ufffd"),
             line.contains(test.needle) & line.rlike(test.pattern),
         )
-        lines = self._reader().text(self._paths(files)).select("value").where(tests[0] | tests[1] | tests[2])
+        lines = self._reader().text(self._paths(files)).where(tests[0] | tests[1] | tests[2])
         kinds = {f"kind{j}": F.when(found, start) for j, found in enumerate(tests)}
-        odd = lines.select(F.input_file_name().alias("file"), *(value.alias(kind) for kind, value in kinds.items()))
+        file = F.col("_metadata.file_path").alias("file")  # Unity Catalog refuses input_file_name.
+        odd = lines.select(file, *(value.alias(kind) for kind, value in kinds.items()))
         return {
             str(files[0].from_uri(uri)): OddLines(*(None if found is None else bytes(found) for found in starts))
             for uri, *starts in odd.groupBy("file").agg(*map(F.min, kinds)).collect()

@@ -4,7 +4,10 @@ They do not show empty files or those whose names start with ``_`` or ``.``, the
 that they write, and they cannot rename.
 """
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from posixpath import commonpath
 from urllib.parse import unquote, urlparse
 
@@ -14,8 +17,12 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.packing import PIECE_BYTES
 from convprob_spark.errors import InputError, quote, root_cause
 from convprob_spark.storage.location import Location, literal
+
+_ARRAYS = "name string, `values` array<double>"
 
 
 @dataclass
@@ -28,7 +35,8 @@ class RemoteLocation(Location):
         return RemoteLocation(self.spark, f"{self}/{name}")
 
     def from_uri(self, uri: str) -> Location:
-        return RemoteLocation(self.spark, unquote(uri))
+        """Spark writes the same file as ``file:/a`` or as ``file:///a``."""
+        return RemoteLocation(self.spark, unquote(re.sub(r"^(\w+):/(?!/)", r"\1:///", uri)))
 
     def __str__(self) -> str:
         return self.given.rstrip("/")
@@ -69,13 +77,14 @@ class RemoteLocation(Location):
         return b"".join(bytes(row[0]) + b"\n" for row in cut.collect())[:most]
 
     def read(self) -> bytes:
-        return b"".join(bytes(row[0]) for row in self._files().select("content").collect())
+        starts = F.sequence(F.lit(1), F.greatest(F.length("content"), F.lit(1)), F.lit(PIECE_BYTES))
+        pieces = F.transform(starts, lambda start: F.col("content").substr(start, F.lit(PIECE_BYTES)))
+        return b"".join(bytes(row[0]) for row in self._files().select(F.explode(pieces)).collect())
 
     def write_part(self, name: str, content: bytes) -> None:
         """The content is a line of text, or the Parquet file of a model's arrays."""
         if name.endswith(".parquet"):
-            rows = pq.read_table(pa.BufferReader(content)).to_pandas()
-            self.write_frame(self.spark.createDataFrame(rows, "name string, `values` array<double>"), "parquet")
+            self.write_frame(_arrays_frame(self.spark, content), "parquet")
         else:
             self.write_frame(self.spark.createDataFrame([(content.decode().strip(),)], "value string"), "text")
 
@@ -99,3 +108,14 @@ class RemoteLocation(Location):
             f"Spark Connect cannot write a file by name, and this client does not see {quote(self.given, 300)}. "
             "Choose a path that the client and the server both have, such as a Volume."
         )
+
+
+def _arrays_frame(spark: SparkSession, content: bytes) -> DataFrame:
+    """A large array would not fit in a message as a row, so a worker makes the rows from the file's content."""
+    if len(content) <= PIECE_BYTES:
+        return spark.createDataFrame(pq.read_table(pa.BufferReader(content)).to_pandas(), _ARRAYS)
+    return spark.range(0, 1, 1, 1).mapInArrow(frozen(partial(_array_rows, content), spark), _ARRAYS)
+
+
+def _array_rows(content: bytes, _: object) -> Iterator[pa.RecordBatch]:
+    yield from pq.ParquetFile(pa.BufferReader(content)).iter_batches(batch_size=1)

@@ -1,6 +1,5 @@
 """A DataFrame as a ``Table``."""
 
-import pickle
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,7 +25,8 @@ from convprob_spark.backends.spark.direct_scan import DirectScan
 from convprob_spark.backends.spark.direct_sources import is_cached, scan_frame
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.frame_blocks import FrameBlocks
-from convprob_spark.backends.spark.packing import SCHEMA, compress, decompress, frozen, map_in_arrow, map_to_blocks
+from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.packing import SCHEMA, collect_blocks, compress, decompress, map_in_arrow
 from convprob_spark.backends.spark.rdd_blocks import RddBlocks
 from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect, resolved
@@ -85,7 +85,7 @@ class SparkTable(Table):
         if self.mapped_schema is None:
             return self.source
         source, function = self._planned()
-        return map_in_arrow(source, frozen(function), spark_schema(self.mapped_schema))
+        return map_in_arrow(source, frozen(function, source.sparkSession), spark_schema(self.mapped_schema))
 
     def _planned(self) -> tuple[DataFrame, PartitionFunction]:
         """A frame and the function that makes this table's batches of it, reading the files directly if it can."""
@@ -187,7 +187,7 @@ class SparkTable(Table):
         return total
 
     def collect(self) -> pa.Table:
-        batches = [pickle.loads(row[0]) for row in map_to_blocks(self.source, self.function).collect()]
+        batches = list(collect_blocks(self.source, self.function))
         return pa.Table.from_batches(batches) if batches else self.schema.empty_table()
 
     def totals(self, wanted: Totals) -> dict[str, float]:
@@ -197,7 +197,9 @@ class SparkTable(Table):
     @contextmanager
     def kept(self) -> Iterator["SparkTable"]:
         source, function = self._planned()
-        held = self.cache.keep(map_in_arrow(source, frozen(partial(chain, function, compress)), SCHEMA))
+        held = self.cache.keep(
+            map_in_arrow(source, frozen(partial(chain, function, compress), source.sparkSession), SCHEMA)
+        )
         if held is None:
             yield self
             return

@@ -6,7 +6,7 @@ _MAX_FAN_IN = 256
 
 def fan_in(nbytes: int) -> int:
     """How many results of this size one node may receive."""
-    return min(max(_FAN_IN_BYTES // max(nbytes, 1), 4), _MAX_FAN_IN)
+    return min(max(_FAN_IN_BYTES // max(nbytes, 1), 2), _MAX_FAN_IN)
 
 
 def tree_depth(partitions: int, nbytes: int) -> int:
