@@ -6,18 +6,28 @@ as-of. A run sees only what was published for its own time or before, so a backf
 model nor displaces one. ``current.json`` is a copy of the newest.
 """
 
+import inspect
 import json
+import re
 import uuid
 from datetime import datetime, timedelta, timezone
 from typing import Any
+from urllib.parse import urlsplit
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG, ObjectStoragePath, Variable, task
-from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+
+try:
+    from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+except ImportError:  # Before Airflow 3.2.
+    from airflow.exceptions import AirflowFailException, AirflowSkipException
 
 CONNECTION = "convprob_spark"
 """A Spark connection, which holds the master. One that does not exist means YARN."""
+
+MODEL_NAME = re.compile(r"(\d{8}T\d{6}Z)-[0-9a-f]{8}")
+"""A model's folder: its as-of, and a random part."""
 
 Entry = dict[str, Any]
 
@@ -31,10 +41,31 @@ def stamp(moment: datetime) -> str:
     return moment.astimezone(timezone.utc).strftime("%Y%m%dT%H%M%SZ")
 
 
+def root() -> ObjectStoragePath:
+    """The root as Airflow reaches it."""
+    given = settings()
+    if "airflow_root" not in given and "@" in urlsplit(given["root"]).netloc:
+        raise AirflowFailException(
+            f"Airflow would take the part before the @ in {given['root']} for a connection. Add the key airflow_root "
+            "to the Variable, with Airflow's name for that folder: abfs://CONNECTION@CONTAINER/PATH."
+        )
+    path = ObjectStoragePath(given.get("airflow_root", given["root"]))
+    path.fs.dircache.use_listings_cache = False  # Spark and other runs write there too.
+    return path
+
+
+def name_of(path: str) -> str:
+    return path.rstrip("/").rpartition("/")[2]
+
+
+def names_in(folder: ObjectStoragePath) -> list[str]:
+    """``iterdir`` may list through another client than ``fs``, and answer from its cache."""
+    return list(map(name_of, folder.fs.ls(folder.path, detail=False))) if folder.fs.exists(folder.path) else []
+
+
 def newest(by: datetime | None = None) -> Entry | None:
-    folder = ObjectStoragePath(settings()["root"]) / "published"
-    names = [file.name for file in folder.iterdir()] if folder.exists() else []
-    names = [name for name in names if name[0].isdigit() and (by is None or name <= f"{stamp(by)}.json")]
+    folder = root() / "published"
+    names = [name for name in names_in(folder) if name[0].isdigit() and (by is None or name <= f"{stamp(by)}.json")]
     return json.loads((folder / max(names)).read_text()) if names else None
 
 
@@ -56,6 +87,8 @@ def submission(command: str, *flags: str) -> dict[str, Any]:
 
 
 def submit(task_id: str, job: Any) -> SparkSubmitOperator:
+    # A job can safely be submitted again. To find the first one instead, the provider needs YARN's REST API.
+    resubmit = {"durable": False} if "durable" in inspect.signature(SparkSubmitOperator.__init__).parameters else {}
     return SparkSubmitOperator(
         task_id=task_id,
         conn_id=CONNECTION,
@@ -64,6 +97,7 @@ def submit(task_id: str, job: Any) -> SparkSubmitOperator:
         application_args=job["arguments"],
         files=job["files"],
         retries=2,
+        **resubmit,
     )
 
 
@@ -87,7 +121,7 @@ def plan_fit(dag_run: Any = None) -> dict[str, Any]:
 def check(as_of: str, model: str) -> Entry:
     """A fit that does not converge exits 3 and saves no model, so it never gets this far."""
     given, previous = settings(), newest(datetime.fromisoformat(as_of))
-    facts = json.loads((ObjectStoragePath(model) / "fit" / "part-00000.json").read_text())["facts"]
+    facts = json.loads((root() / "models" / name_of(model) / "fit" / "part-00000.json").read_text())["facts"]
     conversions, rate = facts["conversions"], facts["adjusted_rate"]
     if conversions < given["min_conversions"]:
         raise AirflowFailException(
@@ -104,11 +138,10 @@ def check(as_of: str, model: str) -> Entry:
 
 @task
 def publish(entry: Entry) -> None:
-    root = ObjectStoragePath(settings()["root"])
-    put(root / "published" / f"{stamp(datetime.fromisoformat(entry['as_of']))}.json", entry)
+    put(root() / "published" / f"{stamp(datetime.fromisoformat(entry['as_of']))}.json", entry)
     written = None
     while (latest := newest()) is not None and latest != written:  # Another run may publish meanwhile.
-        put(root / "current.json", latest)
+        put(root() / "current.json", latest)
         written = latest
 
 
@@ -142,6 +175,30 @@ def plan_nowcast(as_of: str) -> dict[str, Any]:
     return submission("nowcast", *with_last_good_model(as_of), "--output", output, "--overwrite")
 
 
+@task(trigger_rule="all_done")
+def remove_old_models(as_of: str) -> list[str]:
+    """Age counts from when a model was saved, not from its as-of, so the models of a backfill are kept as long."""
+    if (days := settings().get("keep_days")) is None:
+        raise AirflowSkipException("The Variable has no key keep_days.")
+    if type(days) not in (int, float) or not days > 0:
+        raise AirflowFailException(f"keep_days is {days!r}. Give a number above 0, or remove the key.")
+    in_service = {name_of(entry["model"]) for entry in (newest(), newest(datetime.fromisoformat(as_of))) if entry}
+    models, oldest, removed = root() / "models", datetime.now(timezone.utc) - timedelta(days=days), []
+    for folder in (models / name for name in names_in(models)):
+        if (name := MODEL_NAME.fullmatch(folder.name)) is None or folder.name in in_service:
+            continue
+        files = [file for file in folder.fs.find(folder.path) if not file.endswith("/")]
+        if not files or max(map(folder.fs.modified, files)) > oldest:
+            continue
+        # The entry goes first, so that none ever names a model that is gone.
+        entry = root() / "published" / f"{name[1]}.json"
+        if entry.exists() and name_of(json.loads(entry.read_text())["model"]) == folder.name:
+            entry.unlink()
+        folder.fs.rm(folder.path, recursive=True)
+        removed.append(folder.name)
+    return removed
+
+
 with DAG(
     "convprob",
     schedule="0 0 * * *",
@@ -158,4 +215,5 @@ with DAG(
     published >> [scoring, nowcasting]
     # The run takes its state from its last task. Without this one, scoring would hide a failed check.
     done = EmptyOperator(task_id="done", trigger_rule="none_failed")
-    [published, submit("score", scoring), submit("nowcast", nowcasting)] >> done
+    jobs = [submit("score", scoring), submit("nowcast", nowcasting)]
+    [published, *jobs, jobs >> remove_old_models(fitting["as_of"])] >> done

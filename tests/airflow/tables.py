@@ -23,11 +23,11 @@ def current_rows(table):
     return pd.concat(pd.read_parquet(Path(table, file)) for file in files)
 
 
-def make(path, first, jars=None):
+def make(path, first):
     log = make_log(4000)
     log[["click", "sale"]] += int(first) - START
     log.assign(id=log.index).to_parquet(path)
-    return {"clicks": log.click.tolist(), "settings": delta_settings(pyspark.__version__, jars)}
+    return {"clicks": log.click.tolist(), "settings": delta_settings(pyspark.__version__, None)}
 
 
 def read(scores, history, nowcasts):

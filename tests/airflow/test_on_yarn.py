@@ -1,4 +1,4 @@
-"""jobs/airflow_dag.py on real Airflow with SQLite, through real spark-submit. Run by ``make test-airflow``."""
+"""jobs/airflow_dag.py on real Airflow with SQLite, submitting to real YARN, with its root on real S3."""
 
 import json
 import os
@@ -10,15 +10,18 @@ from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
 import pytest
+import s3fs
 
 PROJECT = Path(__file__).parent.parent.parent
 BIN = Path(os.environ["CONVPROB_BIN"])
 TODAY = datetime.now(timezone.utc).replace(hour=0, minute=0, second=0, microsecond=0)
 CONFIG = """
+input = "s3a://ads/clicks.parquet"
 click-time = "click"
 conversion-time = "sale"
 numeric = ["price"]
 categorical = ["campaign"]
+delay-model = "exponential"
 """
 
 
@@ -32,48 +35,54 @@ def tables(*arguments):
 
 
 @pytest.fixture
-def site(tmp_path, monkeypatch):
-    """An Airflow home, a Spark with Delta, and a log that runs up to tomorrow. Returns the click times."""
-    jars = [os.environ["CONVPROB_DELTA_JARS"]] if "CONVPROB_DELTA_JARS" in os.environ else []
-    made = tables("make", tmp_path / "log.parquet", int(day(-44).timestamp()), *jars)
-    (tmp_path / "job.toml").write_text(f'input = "{tmp_path / "log.parquet"}"{CONFIG}')
-    for folder in ("dags", "spark", "work"):
-        (tmp_path / folder).mkdir()
-    shutil.copy(PROJECT / "jobs/airflow_dag.py", tmp_path / "dags")
-    shutil.copy(PROJECT / "conf/log4j2.properties", tmp_path / "spark")
-    quick = {
-        "spark.ui.enabled": "false",
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xms1g -XX:MetaspaceSize=512m",
-        "spark.databricks.delta.snapshotPartitions": "1",
-    }
-    lines = (f"{key} {value}\n" for key, value in (made["settings"] | quick).items())
-    (tmp_path / "spark/spark-defaults.conf").write_text("".join(lines))
+def store(tmp_path, monkeypatch):
+    """Starts YARN, HDFS and S3, and makes this process their client. Gives the S3 server's files."""
+    for name in [name for name in os.environ if name.startswith(("AWS_", "PYSPARK_"))]:
+        monkeypatch.delenv(name)
+    command = [BIN / "python", "-m", "cluster.services", tmp_path / "cluster"]
+    with subprocess.Popen(command, cwd=PROJECT / "tests", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as services:
+        variables = json.loads(services.stdout.readline() or pytest.fail("The cluster did not start."))
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+        yield s3fs.S3FileSystem(endpoint_url=os.environ["AWS_ENDPOINT_URL"], use_listings_cache=False)
 
-    monkeypatch.chdir(tmp_path / "work")
-    for name, value in {
-        "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
-        "PYSPARK_PYTHON": BIN / "python",
-        "SPARK_CONF_DIR": tmp_path / "spark",
-        "SPARK_LOCAL_IP": "127.0.0.1",
-        "AIRFLOW_HOME": tmp_path,
-        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
-        "AIRFLOW_CONN_CONVPROB_SPARK": json.dumps({"conn_type": "spark", "host": "local[2]"}),
-    }.items():
-        monkeypatch.setenv(name, str(value))
+
+@pytest.fixture
+def click_times(store, tmp_path, monkeypatch):
+    """Sets up Airflow, Spark's defaults, and a log that runs up to tomorrow."""
+    made = tables("make", tmp_path / "log.parquet", int(day(-44).timestamp()))
+    store.put(str(tmp_path / "log.parquet"), "ads/clicks.parquet")
+    (tmp_path / "job.toml").write_text(CONFIG)
+    # The executors use this Python. tests/cluster has the packed archive, which YARN would unpack for every job.
+    settings = made["settings"] | {"spark.pyspark.python": BIN / "python"}
+    del settings["spark.jars.ivySettings"]
+    with Path(os.environ["SPARK_CONF_DIR"], "spark-defaults.conf").open("a") as defaults:
+        defaults.writelines(f"{key} {value}\n" for key, value in settings.items())
+
+    (tmp_path / "dags").mkdir()
+    shutil.copy(PROJECT / "jobs/airflow_dag.py", tmp_path / "dags")
+    monkeypatch.chdir(tmp_path)
+    connection = {"conn_type": "aws", "extra": {"endpoint_url": os.environ["AWS_ENDPOINT_URL"]}}
+    connection |= {"login": os.environ["AWS_ACCESS_KEY_ID"], "password": os.environ["AWS_SECRET_ACCESS_KEY"]}
+    monkeypatch.setenv("AIRFLOW_CONN_STORE", json.dumps(connection))
+    monkeypatch.setenv("AIRFLOW_HOME", str(tmp_path))
+    monkeypatch.setenv("AIRFLOW__CORE__LOAD_EXAMPLES", "false")
     subprocess.run([sys.executable, "-m", "airflow", "db", "migrate"], check=True, capture_output=True)
     return made["clicks"]
 
 
-def test_a_few_days_in_the_life_of_the_dag(site, tmp_path, monkeypatch):
-    root = tmp_path / "out"
+def test_a_good_night_a_backfill_and_a_failed_night(store, click_times, tmp_path, monkeypatch):
     variable = json.loads((PROJECT / "conf/airflow-variable.json").read_text())
-    variable |= {"jobs": str(PROJECT / "jobs"), "config": str(tmp_path / "job.toml"), "root": str(root)}
-    variable |= {"scores": str(root / "scores"), "history": str(root / "history")}
-    del variable["nowcasts"]
+    variable |= {"jobs": str(PROJECT / "jobs"), "config": str(tmp_path / "job.toml")}
+    nowcasts = variable.pop("nowcasts")
     dag = runpy.run_path(str(tmp_path / "dags/airflow_dag.py"))["dag"]
+    for task in dag.tasks:
+        task.retries = 0  # Or a broken job would hold the test for ten minutes.
 
-    def run(date, **settings):
+    def run(date, mode="client", **settings):
         """The run's state, its failed tasks, and the flags of its two jobs."""
+        connection = {"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": mode}}
+        monkeypatch.setenv("AIRFLOW_CONN_CONVPROB_SPARK", json.dumps(connection))
         monkeypatch.setenv("AIRFLOW_VAR_CONVPROB", json.dumps(variable | settings))
         found = dag.test(logical_date=date)
         tasks = {task.task_id: task for task in found.get_task_instances()}
@@ -81,33 +90,38 @@ def test_a_few_days_in_the_life_of_the_dag(site, tmp_path, monkeypatch):
         return found.state, [name for name, task in tasks.items() if task.state == "failed"], *flags
 
     def serving():
-        return json.loads((root / "current.json").read_text())
+        return json.loads(store.cat("ads/convprob/current.json"))
 
-    state, failed, fit, _ = run(day(-3))
-    assert (state, failed, serving()["as_of"]) == ("success", [], day(-3).isoformat())
-    assert "--warm-start" not in fit
-    first = serving()
+    def models():
+        return {"s3a://" + file.partition("/fit/")[0] for file in store.find("ads/convprob/models") if "/fit/" in file}
 
-    before = datetime.now(timezone.utc).replace(microsecond=0)
-    state, failed, fit, _ = run(None)
-    second, now = serving(), datetime.fromisoformat(serving()["as_of"])
+    state, failed, fit, _ = run(day(-2))
     assert (state, failed) == ("success", [])
+    good = serving()
+    assert (good["as_of"], "--warm-start" in fit) == (day(-2).isoformat(), False)
+
+    state, failed, fit, score = run(day(-4), "cluster", airflow_root="s3://store@ads/convprob")
+    assert (state, failed, serving()) == ("success", [], good)
+    assert good["model"] not in fit + score
+    assert len(models()) == 2
+
+    # Triggered by hand, so without a date.
+    before = datetime.now(timezone.utc).replace(microsecond=0)
+    state, failed, fit, score = run(None, max_rate_change=1e-9, nowcasts=nowcasts, keep_days=1e-6)
+    assert (state, failed, serving()) == ("failed", ["check"], good)
+    assert good["model"] in fit
+    assert good["model"] in score
+    assert models() == {good["model"]}
+    now = datetime.fromisoformat(fit[fit.index("--as-of") + 1])
     assert now >= before
-    assert first["model"] in fit
 
-    # The first date again, which is a backfill too.
-    state, failed, fit, score = run(day(-3))
-    assert (state, failed, serving()) == ("success", [], second)
-    assert second["model"] not in fit + score
-    last_good = fit[fit.index("--output") + 1]
-
-    state, failed, _, score = run(day(-2), max_rate_change=1e-9, nowcasts=str(root / "nowcasts"))
-    assert (state, failed, serving()) == ("failed", ["check"], second)
-    assert last_good in score
-
-    found = tables("read", root / "scores", root / "history", root / "nowcasts")
-    assert found["as_ofs"] == [moment.isoformat() for moment in (day(-3), day(-2), now)]
-    spans = (day(-4), day(-2)), ((now - timedelta(days=1)).replace(hour=0, minute=0, second=0), now)
-    expected = [row for row, click in enumerate(site) if any(a.timestamp() <= click < b.timestamp() for a, b in spans)]
-    assert found["ids"] == expected
-    assert found["nowcast_clicks"] == [sum(click <= day(-2).timestamp() for click in site)]
+    for file in store.find("ads/convprob"):
+        (copy := tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+        if not file.endswith("/"):
+            copy.write_bytes(store.cat_file(file))
+    found = tables("read", *(tmp_path / "ads/convprob" / name for name in ("scores", "history", "nowcasts")))
+    assert found["as_ofs"] == [moment.isoformat() for moment in (day(-4), day(-2), now)]
+    spans = (day(-5), day(-4)), (day(-3), day(-2)), ((now - timedelta(days=1)).replace(hour=0, minute=0, second=0), now)
+    inside = [any(start.timestamp() <= time < end.timestamp() for start, end in spans) for time in click_times]
+    assert found["ids"] == [row for row, is_inside in enumerate(inside) if is_inside]
+    assert found["nowcast_clicks"] == [sum(time <= now.timestamp() for time in click_times)]
