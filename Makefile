@@ -4,10 +4,12 @@ PYTHON35 ?= $(PYTHON)
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
+UV := $(BIN)/uv --quiet pip install
+SMALL_CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py)
+CORE := $(SMALL_CORE) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-cluster test-spark35 test-airflow test-mlflow test-browser lint bench pack java browser
+.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-cluster test-versions test-spark35 test-spark40 test-newest test-airflow test-mlflow test-browser lint bench pack java browser
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -20,7 +22,7 @@ test: $(VENV)/.dev
 test-spark: java $(VENV)/.dev
 	$(BIN)/pytest -m "spark and not slow" $(ARGS)
 
-test-all: test test-spark test-platforms test-processes test-cluster test-spark35 test-airflow test-mlflow test-browser
+test-all: test test-spark test-platforms test-processes test-cluster test-versions test-airflow test-mlflow test-browser
 
 test-platforms: test-delta test-connect
 
@@ -37,12 +39,23 @@ test-processes: java $(VENV)/.dev
 test-cluster: java $(VENV)/.dev
 	$(BIN)/pytest tests/cluster $(ARGS)
 
-test-spark35: java $(VENV)-spark35/.ready
-	$(VENV)-spark35/bin/pytest --spark delta tests/design tests/model tests/platforms/test_delta.py tests/spark \
-	    tests/api tests/engines tests/input tests/nowcast/test_nowcast.py tests/report tests/serving $(ARGS)
+test-versions: test-spark35 test-spark40 test-newest
 
-test-airflow: java $(VENV)/.dev $(VENV)-airflow/.ready
-	CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)
+test-spark35: java $(VENV)-spark35/.ready
+	$(VENV)-spark35/bin/pytest -m "not spark" tests/design tests/model tests/api tests/engines tests/input tests/report \
+	    tests/nowcast/test_nowcast.py tests/serving $(ARGS)
+	$(VENV)-spark35/bin/pytest -m spark --spark delta $(CORE) tests/spark/test_direct.py tests/spark/test_parquet.py \
+	    tests/platforms/test_delta.py tests/platforms/test_file_systems.py $(ARGS)
+
+test-spark40: java $(VENV)-spark40/.ready
+	PYTHONPATH=$(abspath $(VENV)-spark40) SPARK_HOME=$(abspath $(VENV)-spark40)/pyspark $(BIN)/pytest -m spark $(SMALL_CORE) $(ARGS)
+
+test-newest: java $(VENV)-newest/.ready
+	$(VENV)-newest/bin/pytest $(SMALL_CORE) tests/plain_install/*.py $(ARGS)
+
+test-airflow: java $(VENV)-airflow/.ready $(VENV)-airflow30/.ready
+	$(VENV)-airflow30/bin/pytest -c tests/airflow/pytest.ini tests/airflow/test_tasks.py
+	PYTHONDONTWRITEBYTECODE= CONVPROB_BIN=$(abspath $(BIN)) $(VENV)-airflow/bin/pytest -c tests/airflow/pytest.ini tests/airflow $(ARGS)
 
 # The install skips compiling, so the first process keeps the bytecode of what it imports for the later ones.
 test-mlflow: $(VENV)-mlflow/.ready
@@ -95,12 +108,22 @@ $(VENV)-spark35/.ready: pyproject.toml tests/requirements-spark35.txt
 	$(@D)/bin/python -m pip install --no-index --quiet --disable-pip-version-check --requirement tests/requirements-spark35.txt
 	@touch $@
 
-$(VENV)-airflow/.ready: tests/airflow/requirements.txt
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+# Only pyspark, which goes on the path before the one in $(VENV).
+$(VENV)-spark40/.ready: | $(VENV)/.dev
+	$(UV) --python $(BIN)/python --no-deps --target $(@D) pyspark==4.0.5
 	@touch $@
 
-$(VENV)-mlflow/.ready: tests/mlflow_extra/requirements.txt constraints.txt
+# No constraints: this is what a user gets today.
+$(VENV)-newest/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt --requirement $<
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable . hypothesis pytest
+	@touch $@
+
+# These take uv, since pip searches for over a quarter of an hour for versions that suit Airflow's S3 provider.
+$(VENV)-airflow/.ready: tests/airflow/requirements.txt
+$(VENV)-airflow30/.ready: tests/airflow/requirements-oldest.txt
+$(VENV)-mlflow/.ready: tests/mlflow_extra/requirements.txt constraints.txt
+$(addprefix $(VENV)-,airflow/.ready airflow30/.ready mlflow/.ready): | $(VENV)/.dev
+	$(PYTHON) -m venv $(@D)
+	$(UV) --python $(@D)/bin/python $(addprefix --constraint ,$(filter constraints.txt,$^)) --requirement $(filter tests/%,$^)
 	@touch $@
