@@ -40,6 +40,11 @@ def table_name(path: str) -> str:
     return name
 
 
+def delta_path(name: str) -> str | None:
+    """The path in a table's name like delta.`/ads/clicks`, or None for any other name."""
+    return name[len("delta.`") : -1].replace("``", "`") if name.lower().startswith("delta.`") else None
+
+
 def why_not_local(path: str) -> str | None:
     """Why only Spark can reach the path, or None if it is on this machine."""
     if path.startswith(TABLE):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from convprob_spark.backends import Backend
 from convprob_spark.errors import InputError, quote
-from convprob_spark.formats.paths import TABLE, expand_braces, split_travel, table_name
+from convprob_spark.formats.paths import TABLE, delta_path, expand_braces, split_travel, table_name
 from convprob_spark.formats.workbooks import split_sheet
 from convprob_spark.storage.drafts import recover
 from convprob_spark.storage.foreign_files import refuse_foreign_files
@@ -56,8 +56,8 @@ def _overlap(target: str, source: str) -> bool:
 def _resolved(backend: Backend, path: str) -> str:
     if path.startswith(TABLE):
         name = table_name(path)
-        if name.lower().startswith("delta.`"):
-            return _resolved(backend, name[len("delta.`") : -1].replace("``", "`"))
+        if (folder := delta_path(name)) is not None:
+            return _resolved(backend, folder)
         table = backend.catalog(name)
         return (TABLE + table.full_name() if table.exists() else path).lower()
     location = backend.locate(path)

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from convprob_spark import __version__
 from convprob_spark.backends.spark.errors import PACK_AGAIN, clear_errors, missing_module
+from convprob_spark.backends.spark.sessions import is_local
 from convprob_spark.errors import ConvprobError
 
 _checked: WeakSet[SparkSession] = WeakSet()
@@ -26,7 +27,7 @@ def check_executors(spark: SparkSession) -> None:
 
 def _has_local_master(spark: SparkSession) -> bool:
     try:
-        return (spark.conf.get("spark.master", None) or "").partition("[")[0] == "local"
+        return is_local(spark.conf.get("spark.master", None))
     except PySparkException:  # A platform may hide the setting.
         return False
 

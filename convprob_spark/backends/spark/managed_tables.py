@@ -8,7 +8,7 @@ from functools import partial
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from convprob_spark.backends import CatalogTable, DeltaTable, NoVersionsError, delta_failure, needs_column_mapping
@@ -25,7 +25,7 @@ from convprob_spark.backends.spark.writers import writer
 from convprob_spark.engine.table import Table, TimeRange, Totals
 from convprob_spark.errors import InputError, quote
 from convprob_spark.formats.layouts import FileFormat
-from convprob_spark.formats.paths import TABLE, table_name
+from convprob_spark.formats.paths import TABLE, delta_path, table_name
 from convprob_spark.storage.location import Location
 
 _NO_DELTA = ("DATA_SOURCE_NOT_FOUND", "DELTA_CONFIGURE_SPARK_SESSION", "Failed to find data source")
@@ -56,13 +56,15 @@ class SparkDeltaTable(DeltaTable):
     def is_delta(self) -> bool:
         if not self._is_named:
             return (locate(self.spark, self.path) / "_delta_log").exists()
-        if self._target.lower().startswith("delta.`"):
+        if delta_path(self._target) is not None:
             return True
         with reading(self.path):
-            if not self.spark.catalog.tableExists(self._target):
-                return False
-            described = self.spark.sql(f"DESCRIBE TABLE EXTENDED {self._target}").collect()
-        return any(row[0] == "Provider" and row[1].lower() == "delta" for row in described)
+            return any(row[0] == "Provider" and row[1].lower() == "delta" for row in self._described())
+
+    def _described(self) -> list[Row]:
+        """What the catalog says of the table: nothing, if it does not have it."""
+        exists = self.spark.catalog.tableExists(self._target)
+        return self.spark.sql(f"DESCRIBE TABLE EXTENDED {self._target}").collect() if exists else []
 
     def check_usable(self) -> None:
         try:
@@ -120,12 +122,9 @@ class SparkDeltaTable(DeltaTable):
         """Where the table's files are. A table that the catalog does not have yet is nowhere."""
         if not self._is_named:
             return self.path
-        if self._target.lower().startswith("delta.`"):
-            return self._target[len("delta.`") : -1].replace("``", "`")
-        if not self.spark.catalog.tableExists(self._target):
-            return None
-        described = self.spark.sql(f"DESCRIBE TABLE EXTENDED {self._target}").collect()
-        return next((row[1] for row in reversed(described) if row[0] == "Location"), None)
+        if (folder := delta_path(self._target)) is not None:
+            return folder
+        return next((row[1] for row in reversed(self._described()) if row[0] == "Location"), None)
 
     @contextmanager
     def _reading_versions(self) -> Iterator[None]:

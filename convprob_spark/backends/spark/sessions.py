@@ -12,6 +12,11 @@ def is_connect(spark: SparkSession) -> bool:
     return type(spark).__module__.startswith("pyspark.sql.connect")
 
 
+def is_local(master: str | None) -> bool:
+    """``local-cluster`` is not: its executors are processes of their own."""
+    return (master or "").partition("[")[0] == "local"
+
+
 class Switches:
     """Settings that let Spark read more kinds of file. They are on only until ``restore``."""
 

@@ -10,6 +10,8 @@ from contextlib import suppress
 
 from pyspark import SparkContext
 
+from convprob_spark.backends.spark.sessions import is_local
+
 _SPARKS_OWN = re.compile(r"(pyspark\.zip|py4j[^/\\]*\.zip|spark-core[^/\\]*\.jar)([/\\]|$)")
 
 _EARLY_WORKERS = 4
@@ -31,7 +33,7 @@ def start_workers(context: SparkContext, modules: Sequence[str]) -> None:
             count = min(context.defaultParallelism, _EARLY_WORKERS)
             context.parallelize(range(count), count).map(load).collect()
 
-    if str(context.master).partition("[")[0] == "local":
+    if is_local(context.master):
         threading.Thread(target=run, daemon=True).start()
 
 
