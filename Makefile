@@ -42,7 +42,7 @@ test-cluster: java $(VENV)/.dev
 test-versions: test-spark35 test-spark40 test-newest
 
 test-spark35: java $(VENV)-spark35/.ready
-	$(VENV)-spark35/bin/pytest -m "not spark" tests/design tests/model tests/api tests/engines tests/input tests/report \
+	$(VENV)-spark35/bin/pytest -m "not spark" tests/estimator/design tests/model tests/api tests/backends tests/input tests/report \
 	    tests/nowcast/test_nowcast.py tests/serving $(ARGS)
 	$(VENV)-spark35/bin/pytest -m spark --spark delta $(CORE) tests/spark/test_direct.py tests/spark/test_parquet.py \
 	    tests/platforms/test_delta.py tests/platforms/test_file_systems.py $(ARGS)

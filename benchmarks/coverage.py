@@ -12,10 +12,10 @@ import pandas as pd
 
 from benchmarks.local import SIMULATED, simulated_log
 from convprob_spark import fit
-from convprob_spark.design.columns import Columns
 from convprob_spark.durations import DAY
-from convprob_spark.evaluate.population import DELAYS, Population
+from convprob_spark.events.columns.raw import Columns
 from convprob_spark.settings import Settings
+from convprob_spark.simulate.population import DELAYS, Population
 
 WEEK = 7
 LOGS = ((60, 150), (60, 1500), (14, 1500))

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from benchmarks.local import SIMULATED, events_of, fit_events, simulated_log
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.evaluate.population import Population
 from convprob_spark.model.predict import score_batch
 from convprob_spark.settings import Settings
+from convprob_spark.simulate.population import Population
 
 DAYS, DAILY, SHIFT_DAY = 60, 1500, 45
 HALF_LIVES = (None, 14, 7, 3)

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from benchmarks.layout import CATEGORICAL, NUMERIC
 from benchmarks.logs import Bench, Fit
-from convprob_spark.evaluate.population import Population
+from convprob_spark.simulate.population import Population
 
 _FILE_EVENTS = 400_000
 _CLICKS_PER_VISITOR = 3

@@ -29,7 +29,7 @@ if __name__ == "__main__":
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             print(sum(pool.map(read, files)))
     else:
-        from convprob_spark.backends.spark.launch import spark_session
+        from convprob_spark.backends.spark.startup.launch import spark_session
 
         with spark_session(None, verbose=False) as spark:
             print(spark.sparkContext.parallelize(files).map(read).sum())

@@ -4,15 +4,15 @@ import pandas as pd
 import pyarrow as pa
 
 from benchmarks.layout import CATEGORICAL, NUMERIC
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.raw import read_blocks
+from convprob_spark.backends.blocks import SerialBlocks
 from convprob_spark.durations import MICROS
-from convprob_spark.engine.serial import SerialBlocks
-from convprob_spark.evaluate.population import Population
-from convprob_spark.fitting.fit import fit
-from convprob_spark.fitting.snapshot import Log
+from convprob_spark.estimator.steps.fit import fit
+from convprob_spark.estimator.steps.snapshot import Log
+from convprob_spark.events.blocks.raw import read_blocks
+from convprob_spark.events.columns.raw import Columns
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
+from convprob_spark.simulate.population import Population
 
 SIMULATED = Columns(tuple(NUMERIC), tuple(CATEGORICAL))
 

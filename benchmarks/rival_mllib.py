@@ -18,8 +18,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
-from convprob_spark.backends.spark.launch import spark_session
-from convprob_spark.formats.paths import needs_delta
+from convprob_spark.backends.spark.startup.launch import spark_session
+from convprob_spark.io.formats.paths import needs_delta
 from convprob_spark.settings import JARS_VARIABLE
 
 

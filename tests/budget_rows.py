@@ -4,7 +4,7 @@ from datetime import date, datetime, timezone
 
 import pyarrow as pa
 
-from convprob_spark.report.budget_data import BudgetReport, GroupTable
+from convprob_spark.report.budget.data import BudgetReport, GroupTable
 
 WEEK, WEEK_BEFORE = date(2025, 11, 3), date(2025, 10, 27)
 AS_OF = int(datetime(2025, 11, 9, 23, 59, tzinfo=timezone.utc).timestamp()) * 10**6

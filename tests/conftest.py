@@ -49,7 +49,7 @@ def spark(tmp_path_factory, store, pytestconfig):
     import pyspark
     from pyspark.sql import SparkSession
 
-    from convprob_spark.backends.spark.delta_jars import delta_settings
+    from convprob_spark.backends.spark.startup.delta_jars import delta_settings
     from convprob_spark.settings import JARS_VARIABLE
 
     kind = pytestconfig.getoption("--spark")
@@ -85,7 +85,8 @@ def spark(tmp_path_factory, store, pytestconfig):
 @pytest.fixture
 def volume(spark, tmp_path, monkeypatch):
     """Makes the Connect session follow the rules of serverless compute. Gives the one local folder that it may use."""
-    from convprob_spark.backends.spark import environments, locations
+    from convprob_spark.backends.spark.files import locations
+    from convprob_spark.backends.spark.startup import environments
 
     (folder := tmp_path / "Volumes").mkdir()
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "client.3.0")

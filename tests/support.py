@@ -9,19 +9,18 @@ import pandas as pd
 import pyarrow as pa
 
 from convprob_spark import Model
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.history import HISTORY
-from convprob_spark.design.raw import read_blocks
+from convprob_spark.backends.blocks import SerialBlocks
+from convprob_spark.backends.passes import PassTracker
+from convprob_spark.backends.table import as_batch
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.engine.serial import SerialBlocks
-from convprob_spark.engine.table import as_batch
-from convprob_spark.engine.tracker import PassTracker
-from convprob_spark.evaluate.population import draw_delays
-from convprob_spark.fitting.fit import fit
-from convprob_spark.fitting.snapshot import Log, take_snapshot
+from convprob_spark.estimator.steps.fit import fit
+from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
+from convprob_spark.events.blocks.raw import read_blocks
+from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.model.predict import score_batch
 from convprob_spark.model.summary import Summary
 from convprob_spark.settings import Settings
+from convprob_spark.simulate.population import draw_delays
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.options import FitOptions
 

@@ -7,20 +7,20 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.backends import Backend
 from convprob_spark.backends.choice import Launch, run_on_backend
+from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.local.backend import LocalBackend
-from convprob_spark.design.history import HISTORY
-from convprob_spark.design.names import folded
 from convprob_spark.errors import InputError, NeedsSparkError, quote
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.ingest.fields import ROW
-from convprob_spark.ingest.frames import column_names, frame_column, library_of
-from convprob_spark.ingest.keys import split_names
-from convprob_spark.ingest.lost_deals import is_state
-from convprob_spark.sources import Inputs, Source, open_source
+from convprob_spark.events.columns.fields import ROW
+from convprob_spark.events.columns.frames import column_names, frame_column, library_of
+from convprob_spark.events.columns.names import folded
+from convprob_spark.events.columns.raw import HISTORY
+from convprob_spark.events.conversion_checks import is_state
+from convprob_spark.events.keys.columns import split_names
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import Inputs, Source, open_source
+from convprob_spark.nowcast.options import NOWCAST_OPTIONS
 from convprob_spark.workflows.naming import Naming
-from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS
 from convprob_spark.workflows.options import OPTIONS, FitOptions, conversion_reading, to_names, to_path
 
 T = TypeVar("T")

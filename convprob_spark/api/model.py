@@ -9,16 +9,16 @@ from typing import Any
 import pyarrow as pa
 
 from convprob_spark.api.inputs import NAMING, Given
-from convprob_spark.backends import Backend
 from convprob_spark.backends.choice import launch_for_files, run_on_backend
-from convprob_spark.ingest.fields import ROW
-from convprob_spark.ingest.frames import library_of
-from convprob_spark.report.summary import ModelSummary
-from convprob_spark.sources import Inputs
-from convprob_spark.workflows.grouping import CLICK_DAY, group_names
+from convprob_spark.backends.interface import Backend
+from convprob_spark.events.columns.fields import ROW
+from convprob_spark.events.columns.frames import library_of
+from convprob_spark.io.sources import Inputs
+from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
+from convprob_spark.nowcast.options import NOWCAST_OPTIONS, NowcastOptions
+from convprob_spark.report.model.summary import ModelSummary
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
-from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS, NowcastOptions
 from convprob_spark.workflows.options import OPTIONS, checked, to_switch
 from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
 

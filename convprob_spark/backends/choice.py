@@ -10,16 +10,16 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from convprob_spark.backends import Backend
+from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.local.backend import local_backend
 from convprob_spark.backends.site import PLATFORM_SIGNS, site_settings
 from convprob_spark.errors import InputError, NeedsSparkError, SparkStartError, check_choice, quote
-from convprob_spark.formats.paths import needs_delta, why_not_local
+from convprob_spark.io.formats.paths import needs_delta, why_not_local
 
 T = TypeVar("T")
 
 ENGINES = ("auto", "local", "spark")
-_PRELOAD = ("pandas", "convprob_spark.design.raw", "convprob_spark.ingest.click_log")
+_PRELOAD = ("pandas", "convprob_spark.events.blocks.raw", "convprob_spark.events.click_log")
 """What every worker that reads a log imports. Arrow imports pandas."""
 
 log = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ def why_spark(launch: Launch, paths: Sequence[str]) -> str | None:
 
 def _platform_cause() -> str | None:
     if "pyspark.sql" in sys.modules:
-        from convprob_spark.backends.spark.launch import has_active_session
+        from convprob_spark.backends.spark.startup.launch import has_active_session
 
         if has_active_session():
             return "a Spark session is active"
@@ -109,7 +109,7 @@ def _site_cause() -> str | None:
 
 def _run_on_spark(work: Callable[[Backend], T], launch: Launch, delta: bool, cause: str) -> T:
     from convprob_spark.backends.spark.backend import spark_backend
-    from convprob_spark.backends.spark.launch import spark_session
+    from convprob_spark.backends.spark.startup.launch import spark_session
 
     try:
         with (

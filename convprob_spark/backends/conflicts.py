@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from convprob_spark.engine.table import Table, TimeRange, Totals
+from convprob_spark.backends.table import Table, TimeRange, Totals
 from convprob_spark.errors import InputError, quote
 
 Write = TypeVar("Write", bound=Callable[..., dict[str, float]])

@@ -54,7 +54,7 @@ def backtest(
         nowcast, forward = _choose_kind(context, nowcast, forward)
         _check_flags(context, nowcast, forward)
 
-        from convprob_spark.evaluate.nowcast_moments import DEFAULT_STEPS
+        from convprob_spark.backtest.moments import DEFAULT_STEPS
 
         steps = DEFAULT_STEPS if (nowcast or forward) and o.source_of(context, "steps") == "DEFAULT" else steps
         run = Run(flags, flags.options(reading), reading, platform, output, overwrite, as_json, progress)

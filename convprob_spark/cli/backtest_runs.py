@@ -13,8 +13,8 @@ from convprob_spark.cli.platform_flags import Platform
 if TYPE_CHECKING:
     import pandas as pd
 
-    from convprob_spark.backends import Backend
-    from convprob_spark.sources import Inputs
+    from convprob_spark.backends.interface import Backend
+    from convprob_spark.io.sources import Inputs
     from convprob_spark.workflows.options import FitOptions
 
 R = TypeVar("R")
@@ -48,7 +48,7 @@ class Run:
         page: Callable[[R, str], bytes],
     ) -> R:
         """Check the output folder, run the backtest, and write its table and its page there."""
-        from convprob_spark.outputs.sinks import FolderSink
+        from convprob_spark.io.outputs.sinks import FolderSink
 
         flags = self.flags
 
@@ -64,10 +64,10 @@ class Run:
 
 
 def grade_estimators(run: Run, steps: int, splits: int, train_share: float, labels_final: bool, seed: int) -> Answer:
-    from convprob_spark.engine.tracker import PassTracker
-    from convprob_spark.evaluate.backtest import Backtest, BacktestResults, run_backtest
-    from convprob_spark.evaluate.backtest_page import backtest_page, overall_table
-    from convprob_spark.evaluate.verdict import by_moment, overall, verdict
+    from convprob_spark.backends.passes import PassTracker
+    from convprob_spark.backtest.estimators.page import backtest_page, overall_table
+    from convprob_spark.backtest.estimators.run import Backtest, BacktestResults, run_backtest
+    from convprob_spark.backtest.estimators.verdict import by_moment, overall, verdict
     from convprob_spark.workflows.fit import open_log
 
     plan = Backtest(steps, splits, train_share, labels_final, seed)
@@ -87,8 +87,8 @@ def grade_estimators(run: Run, steps: int, splits: int, train_share: float, labe
 
 
 def grade_nowcast(run: Run, by: Sequence[str], steps: int, labels_final: bool) -> Answer:
-    from convprob_spark.evaluate.nowcast_backtest import NowcastBacktest, run_nowcast_backtest
-    from convprob_spark.evaluate.nowcast_page import nowcast_json, nowcast_page, nowcast_text, results_table
+    from convprob_spark.backtest.nowcast.page import nowcast_json, nowcast_page, nowcast_text, results_table
+    from convprob_spark.backtest.nowcast.run import NowcastBacktest, run_nowcast_backtest
 
     plan = NowcastBacktest(run.options, by, steps, labels_final)
     results = run.into_folder(
@@ -99,9 +99,9 @@ def grade_nowcast(run: Run, by: Sequence[str], steps: int, labels_final: bool) -
 
 
 def grade_forward(run: Run, rivals: Mapping[str, "FitOptions"], ahead: str, steps: int, labels_final: bool) -> Answer:
-    from convprob_spark.evaluate.forward_backtest import ForwardBacktest, run_forward_backtest
-    from convprob_spark.evaluate.forward_grades import by_moment
-    from convprob_spark.evaluate.forward_page import forward_json, forward_page, forward_text
+    from convprob_spark.backtest.forward.grades import by_moment
+    from convprob_spark.backtest.forward.page import forward_json, forward_page, forward_text
+    from convprob_spark.backtest.forward.run import ForwardBacktest, run_forward_backtest
 
     plan = ForwardBacktest(run.options, rivals, ahead, steps, labels_final)
     results = run.into_folder(

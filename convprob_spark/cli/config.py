@@ -46,8 +46,8 @@ def _read(path: str) -> bytes:
     """Under spark-submit, a file that is not here may have been shipped with ``--files``."""
     if os.path.exists(path) or "PYSPARK_GATEWAY_PORT" not in os.environ:
         return Path(path).read_bytes()
-    from convprob_spark.backends.spark.launch import platform_session
-    from convprob_spark.backends.spark.shipped_files import read_shipped
+    from convprob_spark.backends.spark.files.hadoop import read_shipped
+    from convprob_spark.backends.spark.startup.launch import platform_session
 
     if (content := read_shipped(platform_session(), path)) is None:
         raise typer.BadParameter(

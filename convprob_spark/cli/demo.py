@@ -18,10 +18,10 @@ def demo(
 ) -> None:
     """Judge the campaigns of a simulated shop before their orders are in, and then show what came."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.engine.tracker import PassTracker
-        from convprob_spark.evaluate.demo import Demo, run_demo
-        from convprob_spark.outputs.pages import page_target, write_page
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.backends.passes import PassTracker
+        from convprob_spark.io.outputs.sinks import page_target, write_page
+        from convprob_spark.simulate.demo import Demo, run_demo
 
         def work(backend: Backend) -> Demo:
             page = None if report is None else page_target(backend, report, "--report", overwrite)

@@ -27,14 +27,14 @@ def fit(
 ) -> None:
     """Fit a click log, and save the model."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.engine.tracker import PassTracker
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.backends.passes import PassTracker
+        from convprob_spark.io.outputs.models import check_model_target
+        from convprob_spark.io.outputs.sinks import Sink
         from convprob_spark.model.fitted import FittedModel
         from convprob_spark.model.summary import Summary
-        from convprob_spark.outputs.models import check_model_target
-        from convprob_spark.outputs.sinks import Sink
         from convprob_spark.workflows.fit import fit_model
-        from convprob_spark.workflows.history import check_history, record_fit
+        from convprob_spark.workflows.fit_history import check_history, record_fit
         from convprob_spark.workflows.models import load_fitted, save_model
         from convprob_spark.workflows.rejects import REASON, rejected_rows
 

@@ -10,10 +10,10 @@ from convprob_spark.cli.platform_flags import Platform
 def inspect(*, input: o.Input, reading: o.ReadFlags, platform: Platform) -> None:
     """Show what a file holds, and print a config to start from."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.ingest.spec import TimeSpec
-        from convprob_spark.inspection.config import inspect_source
-        from convprob_spark.sources import open_source
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.events.spec import TimeSpec
+        from convprob_spark.io.sources import open_source
+        from convprob_spark.workflows.inspection.config import inspect_source
 
         times = TimeSpec(reading.time_format, reading.time_unit, reading.delay_unit, reading.timezone or "UTC")
         flags = asdict(reading) | {"columns": o.names(reading.columns)}

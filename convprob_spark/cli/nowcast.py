@@ -14,15 +14,15 @@ from convprob_spark.cli.options import LogFlags, flag
 from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import format_moment
 from convprob_spark.errors import InputError
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.formats.paths import TABLE
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.formats.paths import TABLE
 
 if TYPE_CHECKING:
-    from convprob_spark.backends import Backend
-    from convprob_spark.outputs.sinks import Sink
-    from convprob_spark.storage.location import Location
-    from convprob_spark.workflows.nowcast_options import NowcastOptions
-    from convprob_spark.workflows.nowcaster import Nowcast
+    from convprob_spark.backends.interface import Backend
+    from convprob_spark.io.outputs.sinks import Sink
+    from convprob_spark.io.storage.location import Location
+    from convprob_spark.nowcast.options import NowcastOptions
+    from convprob_spark.nowcast.passes import Nowcast
 
 _WITH_A_MODEL = ("input", "conversions", "key", "where", "as_of", "scratch")
 """The flags of a fit that also apply to a saved model."""
@@ -55,8 +55,8 @@ class NowcastFlags:
     delay_prior: DelayPrior = None
 
     def options(self, backend: "Backend") -> "NowcastOptions":
-        from convprob_spark.sources import open_source
-        from convprob_spark.workflows.nowcast_options import NOWCAST_OPTIONS, NowcastOptions
+        from convprob_spark.io.sources import open_source
+        from convprob_spark.nowcast.options import NOWCAST_OPTIONS, NowcastOptions
 
         spend = None if self.spend is None else open_source(backend, self.spend, ReadOptions())
         return NowcastOptions.of(spend, **{name: getattr(self, name) for name in NOWCAST_OPTIONS})
@@ -80,8 +80,8 @@ def nowcast(
 ) -> None:
     """Estimate the final conversions, revenue, CPA and ROAS of each day, campaign or other group, with 95% bounds."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.outputs.sinks import Sink
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.io.outputs.sinks import Sink
 
         _check_flags(context, asked, flags, reading)
         if output is None and output_format is not None:
@@ -116,8 +116,8 @@ def nowcast(
 
 def _deliver(found: "Nowcast", sink: "Sink | None") -> tuple[dict[str, float], str]:
     """Write the table if there is a sink. Return its totals, and what to print."""
-    from convprob_spark.engine.table import ROWS
-    from convprob_spark.outputs.spreadsheets import without_formulas
+    from convprob_spark.backends.table import ROWS
+    from convprob_spark.io.outputs.spreadsheets import without_formulas
     from convprob_spark.report.nowcast_text import TOTALS, nowcast_text
 
     if sink is None:
@@ -134,9 +134,9 @@ def _warnings(found: "Nowcast", totals: dict[str, float]) -> list[str]:
 
 
 def _page_target(backend: "Backend", path: str, overwrite: bool, inputs: list[str], output: str | None) -> "Location":
-    from convprob_spark.outputs.pages import page_target
-    from convprob_spark.outputs.targets import check_apart
-    from convprob_spark.storage.drafts import drafting
+    from convprob_spark.io.outputs.sinks import page_target
+    from convprob_spark.io.outputs.targets import check_apart
+    from convprob_spark.io.storage.drafts import drafting
 
     check_apart(backend, path, "--report", inputs)
     if output is not None and not output.startswith(TABLE):
@@ -147,9 +147,9 @@ def _page_target(backend: "Backend", path: str, overwrite: bool, inputs: list[st
 
 
 def _write_report(page: "Location", found: "Nowcast", warnings: list[str]) -> None:
-    from convprob_spark.outputs.pages import write_page
-    from convprob_spark.report.budget_page import budget_page
-    from convprob_spark.workflows.budget import budget_report
+    from convprob_spark.io.outputs.sinks import write_page
+    from convprob_spark.report.budget.data import budget_report
+    from convprob_spark.report.budget.page import budget_page
 
     write_page(page, budget_page(budget_report(found, warnings)).encode(errors="replace"))
 
@@ -174,9 +174,9 @@ def _check_flags(context: typer.Context, asked: NowcastFlags, flags: OptionalFit
 def _nowcast(
     backend: "Backend", asked: NowcastFlags, flags: OptionalFitFlags, reading: LogFlags, progress: Callable[[str], None]
 ) -> Iterator["Nowcast"]:
-    from convprob_spark.engine.tracker import PassTracker
+    from convprob_spark.backends.passes import PassTracker
+    from convprob_spark.nowcast.grouping import CLICK_DAY
     from convprob_spark.workflows import nowcast as workflow
-    from convprob_spark.workflows.grouping import CLICK_DAY
     from convprob_spark.workflows.models import load_fitted, load_model
 
     by = o.names(asked.by) if asked.by else [CLICK_DAY]

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from convprob_spark.errors import InputError
-from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.io.formats.dialect import ReadOptions
 
 if TYPE_CHECKING:
-    from convprob_spark.backends import Backend
-    from convprob_spark.sources import Inputs
+    from convprob_spark.backends.interface import Backend
+    from convprob_spark.io.sources import Inputs
 
 
 def flag(name: str, metavar: str, help: str) -> Any:
@@ -137,7 +137,7 @@ class LogFlags(ReadFlags):
         return self.time_options() | {f"conversion_{name}": getattr(self, f"conversion_{name}") for name in own}
 
     def open(self, backend: "Backend", clicks: str, conversions: str | None) -> "Inputs":
-        from convprob_spark.sources import open_inputs
+        from convprob_spark.io.sources import open_inputs
         from convprob_spark.workflows.options import conversion_reading
 
         columns = tuple(names(self.conversion_columns))

@@ -11,8 +11,8 @@ from convprob_spark.cli.options import flag
 from convprob_spark.settings import JARS_VARIABLE
 
 if TYPE_CHECKING:
-    from convprob_spark.backends import Backend
     from convprob_spark.backends.choice import Launch
+    from convprob_spark.backends.interface import Backend
 
 T = TypeVar("T")
 

@@ -17,10 +17,10 @@ def report(
 ) -> None:
     """Write a saved model's report, as one HTML page. With local paths, Spark is not started."""
     with reporting(platform.verbose):
-        from convprob_spark.backends import Backend
         from convprob_spark.backends.choice import launch_for_files, run_on_backend
-        from convprob_spark.outputs.pages import page_target, write_page
-        from convprob_spark.report.model_page import model_page
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.io.outputs.sinks import page_target, write_page
+        from convprob_spark.report.model.page import model_page
         from convprob_spark.workflows.models import load_model
 
         def work(backend: Backend) -> None:

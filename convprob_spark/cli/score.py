@@ -32,9 +32,9 @@ def score(
 ) -> None:
     """Add conversion probabilities to every row of a log. Times are read as they were in the fit."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.engine.table import ROWS, Totals
-        from convprob_spark.outputs.sinks import Sink
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.backends.table import ROWS, Totals
+        from convprob_spark.io.outputs.sinks import Sink
         from convprob_spark.workflows import score as workflow
         from convprob_spark.workflows.models import load_model
         from convprob_spark.workflows.ranges import parse_range

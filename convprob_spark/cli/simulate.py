@@ -36,11 +36,11 @@ def simulate(
 ) -> None:
     """Write a simulated log in the shape of the paper's, with each click's true probability, or a shop's."""
     with reporting(platform.verbose) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.evaluate.population import Population
-        from convprob_spark.evaluate.shop import shop_log
-        from convprob_spark.evaluate.simulate import simulate as simulated_log
-        from convprob_spark.outputs.sinks import Sink
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.io.outputs.sinks import Sink
+        from convprob_spark.simulate.logs import simulate as simulated_log
+        from convprob_spark.simulate.population import Population
+        from convprob_spark.simulate.shop import shop_log
 
         population = Population(
             delays,

@@ -33,11 +33,11 @@ def study(
 ) -> None:
     """Run the paper's simulation studies. Each mix of delays, probability and mean delay is a cell."""
     with reporting(platform.verbose, long=True) as progress:
-        from convprob_spark.backends import Backend
-        from convprob_spark.evaluate.campaign import Cell
-        from convprob_spark.evaluate.study import ESTIMATORS, Study, StudyResults, run_study
-        from convprob_spark.evaluate.study_page import cell_table, cells, study_page
-        from convprob_spark.outputs.sinks import FolderSink
+        from convprob_spark.backends.interface import Backend
+        from convprob_spark.io.outputs.sinks import FolderSink
+        from convprob_spark.simulate.campaign import Cell
+        from convprob_spark.simulate.study import ESTIMATORS, Study, StudyResults, run_study
+        from convprob_spark.simulate.study_page import cell_table, cells, study_page
 
         factors = (
             names(delays) or ["exponential", "weibull"],

@@ -9,7 +9,7 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
 
-from convprob_spark.backends import Backend
+from convprob_spark.backends.interface import Backend
 from convprob_spark.ml.inputs import stage_backend, stage_inputs
 from convprob_spark.ml.model import ConversionModel, fitted_of
 from convprob_spark.ml.params import NAMING, ConversionParams

@@ -7,9 +7,9 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from convprob_spark.backends.spark.backend import SparkBackend, spark_backend
-from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import Inputs, Source, open_source
 from convprob_spark.ml.params import NAMING
-from convprob_spark.sources import Inputs, Source, open_source
 from convprob_spark.workflows.options import to_path
 
 

@@ -15,12 +15,12 @@ from convprob_spark.ml.inputs import stage_backend, stage_inputs, stage_source
 from convprob_spark.ml.params import NAMING, ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.format import decode, encode
-from convprob_spark.report.summary import ModelSummary
-from convprob_spark.workflows.grouping import CLICK_DAY, group_names
+from convprob_spark.model.saved.format import decode, encode
+from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
+from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.report.model.summary import ModelSummary
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.nowcast import nowcast
-from convprob_spark.workflows.nowcast_options import NowcastOptions
 from convprob_spark.workflows.options import to_switch
 from convprob_spark.workflows.score import score
 

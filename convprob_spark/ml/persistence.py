@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from pyspark.ml.util import MLReader, MLWriter
 
 from convprob_spark.errors import InputError, listing
+from convprob_spark.io.outputs.models import SavedStage, save_stage
 from convprob_spark.ml.inputs import stage_backend
 from convprob_spark.ml.params import ConversionParams
-from convprob_spark.model.folder import read_stage
-from convprob_spark.model.format import damaged
-from convprob_spark.outputs.models import SavedStage, save_stage
+from convprob_spark.model.saved.folder import read_stage
+from convprob_spark.model.saved.format import damaged
 
 if TYPE_CHECKING:
     from convprob_spark.ml import ConversionEstimator, ConversionModel

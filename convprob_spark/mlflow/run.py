@@ -16,7 +16,7 @@ from convprob_spark.api.model import Model, trained_of
 from convprob_spark.errors import quote
 from convprob_spark.mlflow.record import MAX_PARAM_BYTES, SETTINGS_FILE, as_params, fit_metrics, fit_settings
 from convprob_spark.mlflow.signature import input_example, signature
-from convprob_spark.model.folder import load_model
+from convprob_spark.model.saved.folder import load_model
 from convprob_spark.serving import pyfunc
 
 _FOLDER = "convprob"

@@ -6,8 +6,8 @@ import pandas as pd
 from mlflow.models import ModelSignature
 from mlflow.types.schema import AnyType, ColSpec, Schema
 
-from convprob_spark.design.history import HISTORY
-from convprob_spark.model.folder import SavedModel
+from convprob_spark.events.columns.raw import HISTORY
+from convprob_spark.model.saved.folder import SavedModel
 from convprob_spark.serving import Scorer
 from convprob_spark.serving.pyfunc import output_names
 from convprob_spark.serving.pyfunc_input import outer_names

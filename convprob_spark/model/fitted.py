@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.matrix import Matrix
-from convprob_spark.design.terms import UNLIMITED
+from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.tail import Tail
+from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.design.terms import UNLIMITED
+from convprob_spark.estimator.likelihoods.in_play import InPlay
+from convprob_spark.estimator.likelihoods.logistic import Limits
+from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
 from convprob_spark.model.profile import Profile
-from convprob_spark.stats.delay.model import Delay
-from convprob_spark.stats.delay.tail import Tail
-from convprob_spark.stats.in_play import InPlay
-from convprob_spark.stats.logistic import Limits
-from convprob_spark.stats.value import ValueModel
-from convprob_spark.stats.wide_covariance import WideCovariance
 
 FORMAT_VERSION = 3
 

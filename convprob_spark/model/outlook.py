@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from convprob_spark.arrays import Floats, Mask
-from convprob_spark.design.matrix import Matrix
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.likelihoods.in_play import pending_in_play
+from convprob_spark.estimator.likelihoods.logistic import odds_parts
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.stats.in_play import pending_in_play
-from convprob_spark.stats.logistic import odds_parts
 
 
 @dataclass(frozen=True)

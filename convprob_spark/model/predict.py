@@ -1,20 +1,24 @@
-"""Probabilities, their intervals, and the chance that a click still converts."""
+"""Probabilities, their intervals, and the chance that a click still converts.
+
+Training labels that allow for the conversions that have not arrived yet.
+"""
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.block import observe
-from convprob_spark.design.columns import RawCovariates
-from convprob_spark.design.matrix import Matrix
-from convprob_spark.design.raw import event_followed, event_times, followed_by
-from convprob_spark.design.terms import UNLIMITED
+from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.design.block import observe
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.design.terms import UNLIMITED
+from convprob_spark.estimator.likelihoods.in_play import pending_in_play
+from convprob_spark.estimator.likelihoods.logistic import Limits, odds_parts, pending
+from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
+from convprob_spark.events.blocks.raw import event_followed, event_times, followed_by
+from convprob_spark.events.columns.raw import RawCovariates
+from convprob_spark.events.columns.values import numbers
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.stats.delay.model import Delay
-from convprob_spark.stats.in_play import pending_in_play
-from convprob_spark.stats.logistic import Limits, odds_parts, pending
-from convprob_spark.stats.value import ValueModel
-from convprob_spark.stats.wide_covariance import WideCovariance
 
 Z95 = 1.959963984540054
 SCORES = ("p_conversion", "p_se", "p_lower", "p_upper")
@@ -62,7 +66,7 @@ class ConversionValue:
 
 
 def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) -> pa.StructArray:
-    """Scores for an event batch (see ``design.raw``), null where a row cannot have them.
+    """Scores for an event batch (see ``events.blocks.raw``), null where a row cannot have them.
 
     Without an as-of the batch needs no times, and ``p_pending`` is left out.
     """
@@ -87,3 +91,17 @@ def _pending(model: FittedModel, matrix: Matrix, p: Floats, batch: pa.RecordBatc
     chance = pending_in_play(chance, followed_by(as_of, click, event_followed(batch)), model.in_play, matrix, age)
     chance[np.asarray(batch["click"].is_null()) | np.asarray(batch["fault"].is_valid()) | (raw_delay < 0)] = np.nan
     return chance
+
+
+LABEL = "p_label"
+
+
+def expected_labels(events: pa.RecordBatch, pending: pa.Array, as_of: int, window: float) -> pa.Array:
+    """Return each click's expected final label: 1 if it has converted by the as-of, and otherwise ``pending``.
+
+    It is null where ``pending`` is. It is also null for a click after the as-of: nothing is known of that click's
+    outcome, so a learner would only be taught the model's own prediction.
+    """
+    (click, raw_delay), chance = event_times(events), numbers(pending)
+    _, delay = observe(click, raw_delay, as_of, window)
+    return pa.array(np.where(np.isnan(delay), chance, 1.0), mask=np.isnan(chance) | (click > as_of))

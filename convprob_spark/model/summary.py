@@ -7,13 +7,12 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.errors import printable
-from convprob_spark.model.curves import curves
-from convprob_spark.model.effects import largest_effects
-from convprob_spark.model.fit_json import ridges_to_json
+from convprob_spark.estimator.delay.weibull import Weibull
+from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.model.effects import curves, largest_effects
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.saved.fit_json import ridges_to_json
 from convprob_spark.settings import AUTO
-from convprob_spark.stats.delay.weibull import Weibull
-from convprob_spark.stats.value import ValueModel
 
 _MAX_EFFECTS = 8
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from convprob_spark.backends.local.arranging import sorted_rows
 from convprob_spark.backends.local.table import totals_of
-from convprob_spark.engine.table import ROWS, Table, Totals
+from convprob_spark.backends.table import ROWS, Table, Totals
 from convprob_spark.errors import printable
 
 TOTALS = Totals(summed=("clicks", "conversions", "pending", "set_aside"))

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.history import HISTORY_TERMS, one_in_model_form
-from convprob_spark.design.terms import Kind
-from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
-from convprob_spark.ingest.covariates import is_respelled
-from convprob_spark.ingest.objects import as_entries, as_level, as_number
-from convprob_spark.ingest.text import NO_BREAK_SPACES, has_no_break_space
+from convprob_spark.estimator.design.terms import Kind
+from convprob_spark.events.columns.covariates import is_respelled
+from convprob_spark.events.columns.frames import as_entries, as_level, as_number
+from convprob_spark.events.columns.raw import HISTORY_TERMS, one_in_model_form
+from convprob_spark.events.columns.text import NO_BREAK_SPACES, has_no_break_space
+from convprob_spark.events.columns.values import Level, level_of
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
 from convprob_spark.serving.nested import ABSENT, nested_value

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from convprob_spark.design.names import folded, matches, position
 from convprob_spark.errors import quote
+from convprob_spark.events.columns.names import folded, matches, position
 
 _MAX_REMEMBERED = 10_000
 _LIKENESS = 0.75

@@ -1,13 +1,13 @@
-"""A dotted name in one click's dicts and lists, by the rules that ``ingest.nested`` applies to whole columns."""
+"""A dotted name in one click's dicts and lists, by the rules that ``events.nested.names`` applies to whole columns."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from convprob_spark.design.names import matches, position
-from convprob_spark.ingest.nested import key_and_value, splits, typed_values
-from convprob_spark.ingest.objects import is_null
+from convprob_spark.events.columns.frames import is_null
+from convprob_spark.events.columns.names import matches, position
+from convprob_spark.events.nested.names import key_and_value, splits, typed_values
 
 ABSENT = object()
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.terms import Bins, Kind, Side
+from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.estimator.design.terms import Bins, Kind, Side
 
 MISSING = -1
 """The piece of a number that is missing."""

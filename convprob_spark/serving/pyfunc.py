@@ -7,7 +7,7 @@ from mlflow.exceptions import MlflowException
 
 from convprob_spark.errors import InputError
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.folder import SavedModel, load_model
+from convprob_spark.model.saved.folder import SavedModel, load_model
 from convprob_spark.serving.pyfunc_input import RequestReader
 from convprob_spark.serving.scorer import Scorer
 

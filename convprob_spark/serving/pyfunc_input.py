@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convprob_spark.design.covariates import Covariates
-from convprob_spark.design.values import Level, level_of
 from convprob_spark.errors import InputError, quote
-from convprob_spark.ingest.nested import splits
+from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.events.columns.values import Level, level_of
+from convprob_spark.events.nested.names import splits
 from convprob_spark.serving.nested import ABSENT, nested_value
 
 _LARGEST_EXACT = 2**53

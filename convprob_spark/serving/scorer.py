@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.design.columns import RawCovariates
-from convprob_spark.design.matrix import Matrix
 from convprob_spark.errors import InputError
-from convprob_spark.model.folder import SavedModel, load_model
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.likelihoods.logistic import odds_parts
+from convprob_spark.events.columns.raw import RawCovariates
 from convprob_spark.model.predict import ConversionValue
+from convprob_spark.model.saved.folder import SavedModel, load_model
 from convprob_spark.serving.click import ClickScorer
 from convprob_spark.serving.tables import covariate_batches
-from convprob_spark.stats.logistic import odds_parts
 
 
 class Scorer:

@@ -1,4 +1,4 @@
-"""A frame's covariates as the batches that ``design.raw`` describes."""
+"""A frame's covariates as the batches that ``events.blocks.raw`` describes."""
 
 from collections.abc import Callable, Collection, Iterator
 from functools import cache, partial
@@ -6,15 +6,22 @@ from typing import Any
 
 import pyarrow as pa
 
-from convprob_spark.design.columns import VECTOR, Columns
-from convprob_spark.design.names import matches, no_column, position
-from convprob_spark.design.raw import block_rows, rebatch
 from convprob_spark.errors import InputError
-from convprob_spark.ingest.covariates import CovariateReader
-from convprob_spark.ingest.frames import ObjectReader, column_names, frame_column, library_of
-from convprob_spark.ingest.nested import find_nested, inner_names, splits
-from convprob_spark.ingest.objects import as_entries, as_level, as_number
-from convprob_spark.ingest.types import plain_type
+from convprob_spark.events.blocks.raw import block_rows, rebatch
+from convprob_spark.events.columns.covariates import CovariateReader
+from convprob_spark.events.columns.frames import (
+    ObjectReader,
+    as_entries,
+    as_level,
+    as_number,
+    column_names,
+    frame_column,
+    library_of,
+)
+from convprob_spark.events.columns.names import matches, no_column, position
+from convprob_spark.events.columns.raw import VECTOR, Columns
+from convprob_spark.events.columns.types import plain_type
+from convprob_spark.events.nested.names import find_nested, inner_names, splits
 
 _CALLER = "predict_batch"
 

@@ -4,19 +4,19 @@ import uuid
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from convprob_spark.backends import Backend
+from convprob_spark.backends.interface import Backend
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError, NeedsSparkError, quote
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.covariates import is_respelled
-from convprob_spark.ingest.plain_sql import is_plain
-from convprob_spark.ingest.spec import LogSpec
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.covariates import is_respelled
+from convprob_spark.events.spec import LogSpec
+from convprob_spark.events.where import is_plain
+from convprob_spark.io.outputs.models import SavedStage, save_stage
+from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.folder import read_model
-from convprob_spark.model.format import damaged, encode
-from convprob_spark.outputs.models import SavedStage, save_stage
+from convprob_spark.model.saved.folder import read_model
+from convprob_spark.model.saved.format import damaged, encode
 from convprob_spark.settings import LAST_CLICK
-from convprob_spark.sources import Inputs
 from convprob_spark.workflows.options import FitOptions
 
 _FIRST_REAL_TIME = 10 * 365 * DAY * MICROS

@@ -4,25 +4,25 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from convprob_spark.backends import Backend
-from convprob_spark.design.input_stats import Span, settle_as_of
+from convprob_spark.backends.interface import Backend
+from convprob_spark.backends.passes import PassTracker
+from convprob_spark.backends.table import Table
 from convprob_spark.durations import describe_duration, format_moment
-from convprob_spark.engine.table import Table
-from convprob_spark.engine.tracker import PassTracker
 from convprob_spark.errors import InputError, quote
-from convprob_spark.ingest.click_log import ClickLog, usable_span
-from convprob_spark.ingest.fields import has
+from convprob_spark.estimator.delay.piecewise import Piecewise
+from convprob_spark.events.blocks.input_stats import Span, settle_as_of
+from convprob_spark.events.click_log import ClickLog, usable_span
+from convprob_spark.events.columns.fields import has
+from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.sources import Inputs
-from convprob_spark.stats.delay.piecewise import Piecewise
+from convprob_spark.nowcast.grouping import Grouping, day_warnings
+from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.passes import AS_OF, Nowcast, Nowcaster, has_bounds
+from convprob_spark.nowcast.spend import Spend
 from convprob_spark.workflows.fit import fit_model, open_clicks
-from convprob_spark.workflows.grouping import Grouping, day_warnings
 from convprob_spark.workflows.models import TrainedModel
-from convprob_spark.workflows.nowcast_options import NowcastOptions
-from convprob_spark.workflows.nowcaster import AS_OF, Nowcast, Nowcaster, has_bounds
 from convprob_spark.workflows.options import FitOptions
 from convprob_spark.workflows.score import check_key
-from convprob_spark.workflows.spend import Spend
 
 _NAIVE = (
     "A naive model knows nothing of delays, so it cannot tell what is still to come. "

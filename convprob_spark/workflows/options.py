@@ -11,9 +11,9 @@ import numpy as np
 
 from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError, listing, quote
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.ingest.keys import join_names
-from convprob_spark.ingest.spec import Attribution, LogSpec, TimeSpec
+from convprob_spark.events.keys.columns import join_names
+from convprob_spark.events.spec import Attribution, LogSpec, TimeSpec
+from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.settings import EVERY, Settings
 
 

@@ -4,14 +4,14 @@ from functools import partial
 
 import pyarrow as pa
 
-from convprob_spark.engine.table import ROWS, Table, TimeRange, Totals
+from convprob_spark.backends.table import ROWS, Table, TimeRange, Totals
 from convprob_spark.errors import InputError
-from convprob_spark.ingest.date_detection import detect_forms
-from convprob_spark.ingest.event_reader import whole_micros
-from convprob_spark.ingest.fields import find, is_taken
-from convprob_spark.ingest.spec import LogSpec, TimeSpec
-from convprob_spark.ingest.time_columns import TimeColumn
-from convprob_spark.ingest.types import INSTANT
+from convprob_spark.events.columns.fields import find, is_taken
+from convprob_spark.events.columns.types import INSTANT
+from convprob_spark.events.reader import whole_micros
+from convprob_spark.events.spec import LogSpec, TimeSpec
+from convprob_spark.events.times.columns import TimeColumn
+from convprob_spark.events.times.date_detection import detect_forms
 
 CLICKED_AT = "p_click_time"
 """The click's time as a timestamp, whatever its own column is like. A Delta table's ranges go by it."""

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.raw import screen
-from convprob_spark.engine.table import Table
+from convprob_spark.backends.table import Table
 from convprob_spark.errors import InputError, listing
-from convprob_spark.ingest.fields import BAD_LINE, is_taken
-from convprob_spark.sources import Inputs
+from convprob_spark.events.blocks.raw import screen
+from convprob_spark.events.columns.fields import BAD_LINE, is_taken
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.io.sources import Inputs
 from convprob_spark.workflows.fit import open_clicks
 from convprob_spark.workflows.options import FitOptions
 

@@ -7,22 +7,20 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.design.input_stats import settle_as_of
-from convprob_spark.engine.table import Table, TimeRange, columns_of
+from convprob_spark.backends.table import Table, TimeRange, columns_of
 from convprob_spark.errors import InputError, NeedsSparkError, listing, quote
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.covariates import CovariateReader
-from convprob_spark.ingest.fields import BAD_LINE, has, is_taken, user_columns
-from convprob_spark.ingest.history import FIELDS, OR_GIVE_THEM, History, given_warnings, holds_history
-from convprob_spark.ingest.plain_sql import is_plain
-from convprob_spark.ingest.row_faults import is_whole_row, line_faults, line_inputs, mark_faults
-from convprob_spark.ingest.text import only_where
-from convprob_spark.ingest.where import Condition
+from convprob_spark.events.blocks.input_stats import settle_as_of
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.covariates import CovariateReader
+from convprob_spark.events.columns.fields import BAD_LINE, has, is_taken, user_columns
+from convprob_spark.events.columns.text import only_where
+from convprob_spark.events.faults import is_whole_row, line_faults, line_inputs, mark_faults
+from convprob_spark.events.keys.history import FIELDS, OR_GIVE_THEM, History, given_warnings, holds_history
+from convprob_spark.events.where import Condition, is_plain
+from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.labels import LABEL, expected_labels
-from convprob_spark.model.predict import PENDING, SCORES, score_batch, score_names
+from convprob_spark.model.predict import LABEL, PENDING, SCORES, expected_labels, score_batch, score_names
 from convprob_spark.settings import EVERY
-from convprob_spark.sources import Inputs
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.ranges import with_click_times
 

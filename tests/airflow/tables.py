@@ -10,7 +10,7 @@ import pyspark
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from support import START, make_log
 
-from convprob_spark.backends.spark.delta_jars import delta_settings
+from convprob_spark.backends.spark.startup.delta_jars import delta_settings
 
 
 def current_rows(table):

@@ -12,8 +12,8 @@ from support import FLAGS, assert_same_fit, curved_log, estimator, fit_local, to
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.model.folder import load_model
-from convprob_spark.model.format import encode
+from convprob_spark.model.saved.folder import load_model
+from convprob_spark.model.saved.format import encode
 from convprob_spark.serving import Scorer
 
 SAVED = Path(__file__).parent.parent / "model/curved"

@@ -10,7 +10,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from convprob_spark.backends.local.backend import local_backend
-from convprob_spark.report.budget_page import budget_page
+from convprob_spark.report.budget.page import budget_page
 
 MARKUP = '<img src=x onerror="document.title=1">'
 LONG = "zebra_" * 13

@@ -12,8 +12,8 @@ from sklearn.metrics import log_loss, roc_auc_score
 from support import FLAGS, START, history_by_loop, make_log
 
 import convprob_spark
+from convprob_spark.backtest.forward import page as forward_page
 from convprob_spark.durations import DAY
-from convprob_spark.evaluate import forward_page
 from convprob_spark.serving import Scorer
 
 TIMES = "--click-time", "click", "--conversion-time", "sale"

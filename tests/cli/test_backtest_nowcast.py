@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from support import START, make_log, with_money
 
+from convprob_spark.backtest.nowcast import page as nowcast_page
+from convprob_spark.backtest.nowcast import run as nowcast_backtest
 from convprob_spark.durations import DAY
 from convprob_spark.errors import NeedsSparkError
-from convprob_spark.evaluate import nowcast_backtest, nowcast_page
 
 TIMES = "--click-time", "click", "--conversion-time", "sale"
 MARKUP = "<b>$shop$</b>"

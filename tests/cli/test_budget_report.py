@@ -5,11 +5,11 @@ import re
 import pandas as pd
 import pytest
 
-from convprob_spark.evaluate.shop import shop_log
-from convprob_spark.sources import Inputs, Source
-from convprob_spark.workflows.budget import budget_report
+from convprob_spark.io.sources import Inputs, Source
+from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.report.budget.data import budget_report
+from convprob_spark.simulate.shop import shop_log
 from convprob_spark.workflows.nowcast import fit_and_nowcast
-from convprob_spark.workflows.nowcast_options import NowcastOptions
 from convprob_spark.workflows.options import FitOptions
 
 FIT = "--click-time", "clicked_at", "--conversion-time", "ordered_at", "--value", "revenue"

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from support import make_log
 
-from convprob_spark.evaluate import backtest
-from convprob_spark.evaluate.campaign import Cell
-from convprob_spark.evaluate.replicate import run_replicate
-from convprob_spark.evaluate.study import Study, tabulate
+from convprob_spark.backtest.estimators import run as backtest
+from convprob_spark.simulate.campaign import Cell
+from convprob_spark.simulate.replicate import run_replicate
+from convprob_spark.simulate.study import Study, tabulate
 
 FLAGS = ["--click-time", "click", "--conversion-time", "sale", "--numeric", "price", "--categorical", "campaign"]
 TIMES = ["seconds", "seconds_sd"]

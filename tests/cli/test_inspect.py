@@ -9,7 +9,7 @@ from support import assert_same_fit, fit_local, make_log
 
 from convprob_spark.cli.config import tomllib
 from convprob_spark.durations import DAY
-from convprob_spark.inspection import sample
+from convprob_spark.workflows.inspection import sample
 
 LOG = make_log(800).drop(columns="p").astype({"sale": "Int64"})
 SOLD = LOG.sale.notna()

@@ -2,8 +2,8 @@ import pytest
 
 from convprob_spark import InputError
 from convprob_spark.backends.site import merge_settings, site_settings
-from convprob_spark.backends.spark import delta_jars
-from convprob_spark.formats.paths import needs_delta
+from convprob_spark.backends.spark.startup import delta_jars
+from convprob_spark.io.formats.paths import needs_delta
 
 
 def test_the_users_settings_win_and_their_lists_are_kept(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from cluster.tools import ServiceError
 from deltalake import write_deltalake
 from support import PROJECT, START, make_log
 
-from convprob_spark.backends.spark.locations import locate
+from convprob_spark.backends.spark.files.locations import locate
 
 
 @pytest.fixture(scope="session")

@@ -17,11 +17,11 @@ from pyspark.sql import SparkSession
 
 from convprob_spark import main
 from convprob_spark.backends.spark.backend import spark_backend
-from convprob_spark.backends.spark.delta_jars import delta_settings
-from convprob_spark.backends.spark.hadoop_location import HadoopLocation
-from convprob_spark.engine.table import TimeRange
-from convprob_spark.ingest.types import INSTANT
-from convprob_spark.outputs.sinks import Sink
+from convprob_spark.backends.spark.files.hadoop import HadoopLocation
+from convprob_spark.backends.spark.startup.delta_jars import delta_settings
+from convprob_spark.backends.table import TimeRange
+from convprob_spark.events.columns.types import INSTANT
+from convprob_spark.io.outputs.sinks import Sink
 
 EXAMPLE = Path(__file__).parents[2] / "conf/spark-defaults.conf"
 

@@ -14,11 +14,11 @@ from cluster.processes import family, listening
 from support import FLAGS, OPTIONS
 
 from convprob_spark import main
+from convprob_spark.backends.passes import PassTracker
 from convprob_spark.backends.spark.backend import spark_backend
-from convprob_spark.engine.tracker import PassTracker
-from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_inputs
 from convprob_spark.model.summary import Summary
-from convprob_spark.sources import open_inputs
 from convprob_spark.workflows.fit import fit_model
 
 

@@ -15,9 +15,9 @@ from pyspark.errors import PySparkException
 from support import FLAGS, PROJECT
 
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.backends.spark.locations import locate
-from convprob_spark.backends.spark.managed_tables import SparkDeltaTable
-from convprob_spark.storage.object_folders import INCOMPLETE
+from convprob_spark.backends.spark.files.locations import locate
+from convprob_spark.backends.spark.files.managed_tables import SparkDeltaTable
+from convprob_spark.io.storage.object_folders import INCOMPLETE
 from convprob_spark.workflows.fit import fit_model
 
 MODEL = "hdfs:///faults/model"

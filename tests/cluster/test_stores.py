@@ -9,7 +9,7 @@ import pytest
 from cluster.processes import LOOPBACK, listening
 from support import FLAGS, PROJECT, assert_same_fit, fit_local, nowcast_local, scores
 
-from convprob_spark.backends.spark.locations import locate
+from convprob_spark.backends.spark.files.locations import locate
 
 
 @pytest.mark.parametrize("root", ["hdfs:///every%20command", "s3a://ads/every command"])

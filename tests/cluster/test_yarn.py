@@ -17,7 +17,7 @@ from cluster.tools import OLD_NUMPY, OTHER_PYTHON
 from support import PROJECT, assert_same_fit, fit_local, scores
 
 from convprob_spark import ConversionModel, __version__
-from convprob_spark.design.columns import Columns
+from convprob_spark.events.columns.raw import Columns
 
 
 def test_the_printed_commands_fit_in_client_mode_and_score_in_cluster_mode(

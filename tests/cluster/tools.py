@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pyspark
 
-from convprob_spark.backends.spark import delta_jars
+from convprob_spark.backends.spark.startup import delta_jars
 
 POM = Path(__file__).with_name("pom.xml")
 SPARK_HOME = Path(pyspark.__file__).parent

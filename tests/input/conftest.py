@@ -3,11 +3,11 @@ from dataclasses import replace
 import pytest
 from support import OPTIONS
 
-from convprob_spark.engine.serial import SerialBlocks
-from convprob_spark.fitting.fit import fit
-from convprob_spark.formats.dialect import ReadOptions
+from convprob_spark.backends.blocks import SerialBlocks
+from convprob_spark.estimator.steps.fit import fit
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_inputs
 from convprob_spark.model.summary import Summary
-from convprob_spark.sources import open_inputs
 from convprob_spark.workflows.fit import open_log
 
 

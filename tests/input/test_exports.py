@@ -10,16 +10,16 @@ import pytest
 from support import FLAGS, OPTIONS, assert_same_fit, fit_local, make_log, scores, table
 
 from convprob_spark import InputError, Model, fit
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.names import matches, position
-from convprob_spark.design.values import numbers
+from convprob_spark.backends.table import as_batch
 from convprob_spark.durations import DAY
-from convprob_spark.engine.table import as_batch
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.spec import LogSpec, TimeSpec
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.names import matches, position
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.spec import LogSpec, TimeSpec
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source, text_files
 from convprob_spark.serving import Scorer
-from convprob_spark.sources import open_source, text_files
 from convprob_spark.workflows.models import TrainedModel
 
 LOG = make_log(400).drop(columns="p").astype({"sale": "Int64"})

@@ -8,8 +8,8 @@ import pytest
 from support import assert_same_fit, fit_local, make_log, table
 
 from convprob_spark import InputError
-from convprob_spark.formats.dialect import LONGEST_LINE, MAX_COLUMNS, ReadOptions
-from convprob_spark.sources import text_files
+from convprob_spark.io.formats.dialect import LONGEST_LINE, MAX_COLUMNS, ReadOptions
+from convprob_spark.io.sources import text_files
 
 LOG = make_log(400).drop(columns="p").astype({"sale": "Int64"})
 LOG = LOG.assign(price=(LOG.price * 25).round(2), campaign=LOG.campaign.replace({"b": "été", "c": "007", "d": "7"}))

@@ -12,12 +12,12 @@ from support import fit_local, make_log, scores, table, table_of
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.ingest.fields import find, has
-from convprob_spark.ingest.nested_conditions import NestedNames
-from convprob_spark.ingest.where import apply_where
+from convprob_spark.events.columns.fields import find, has
+from convprob_spark.events.nested.conditions import NestedNames
+from convprob_spark.events.where import apply_where
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source
 from convprob_spark.serving import Scorer
-from convprob_spark.sources import open_source
 
 LOG = make_log(600).drop(columns="p")
 CLEAN = fit_local(LOG)

@@ -13,13 +13,14 @@ import pandas as pd
 import pytest
 from support import FLAGS, assert_same_fit, fit_local, make_log
 
-from convprob_spark import InputError, sources
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.values import numbers
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.spec import LogSpec
-from convprob_spark.sources import open_source
+from convprob_spark import InputError
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.spec import LogSpec
+from convprob_spark.io import sources
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source
 
 LOG = make_log(400).drop(columns="p")
 CLEAN = fit_local(LOG)

@@ -15,10 +15,10 @@ from convprob_spark import InputError
 from convprob_spark.cli.main import app
 from convprob_spark.cli.options import names
 from convprob_spark.durations import MICROS, parse_duration
-from convprob_spark.ingest import time_rules
-from convprob_spark.ingest.date_forms import DateForm, date_order
-from convprob_spark.ingest.spec import TimeSpec
-from convprob_spark.ingest.time_columns import TimeColumn
+from convprob_spark.events.spec import TimeSpec
+from convprob_spark.events.times import rules as time_rules
+from convprob_spark.events.times.columns import TimeColumn
+from convprob_spark.events.times.date_forms import DateForm, date_order
 
 SECONDS = st.integers(200_000_000, 3_000_000_000)
 FORMS = {

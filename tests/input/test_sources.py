@@ -8,8 +8,8 @@ from support import assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import InputError
 from convprob_spark.backends.spark.backend import spark_backend
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.sources import open_source
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source
 
 LOG = make_log(1000)
 DATED = LOG.assign(click=pd.to_datetime(LOG.click, unit="s"), sale=pd.to_datetime(LOG.sale, unit="s"))

@@ -8,10 +8,10 @@ import pytest
 from support import table_of
 
 from convprob_spark import InputError
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.faults import Fault
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.spec import LogSpec, TimeSpec
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.faults import Fault
+from convprob_spark.events.spec import LogSpec, TimeSpec
 
 NOON = 1_709_294_400  # 2024-03-01T12:00:00Z
 MIDNIGHT = NOON - 12 * 3600

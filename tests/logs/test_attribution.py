@@ -10,12 +10,12 @@ from support import START, assert_same_fit, table_of
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.design.columns import Columns
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.fitting.fit import fit as fit_log
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.spec import Attribution, LogSpec
-from convprob_spark.sources import Inputs, Source
+from convprob_spark.estimator.steps.fit import fit as fit_log
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.spec import Attribution, LogSpec
+from convprob_spark.io.sources import Inputs, Source
 from convprob_spark.workflows.fit import open_log
 from convprob_spark.workflows.options import FitOptions
 

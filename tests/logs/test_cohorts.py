@@ -5,10 +5,10 @@ import pytest
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.design.faults import Fault
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.sources import open_inputs
+from convprob_spark.events.faults import Fault
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_inputs
 from convprob_spark.workflows.fit import open_clicks
 from convprob_spark.workflows.options import FitOptions
 

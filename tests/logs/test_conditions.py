@@ -6,8 +6,8 @@ from support import assert_same_fit, estimator, fit_local, make_log, to_spark
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.design.columns import Columns
-from convprob_spark.ingest.plain_sql import is_plain
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.where import is_plain
 
 LOG = make_log(600)
 WON = LOG.sale.notna()

@@ -6,10 +6,9 @@ import pyarrow as pa
 import pytest
 from support import START, history_by_loop, table_of
 
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.history import HISTORY
 from convprob_spark.durations import DAY
-from convprob_spark.ingest.click_log import ClickLog
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.workflows.options import FitOptions
 
 RULES = "every", "last-click", "first-click"

@@ -10,8 +10,8 @@ from support import START, assert_same_fit, estimator, history_by_loop, make_log
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.design.history import HISTORY
 from convprob_spark.durations import DAY
+from convprob_spark.events.columns.raw import HISTORY
 from convprob_spark.serving import Scorer
 
 COUNT, SECONDS, CONVERTED = HISTORY

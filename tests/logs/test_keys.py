@@ -6,7 +6,7 @@ from support import assert_same_fit, fit_local, make_log
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.design.columns import Columns
+from convprob_spark.events.columns.raw import Columns
 
 LOG = make_log(600).assign(shop=lambda log: log.index // 25, visit=lambda log: log.index % 25)
 LOG["id"] = "k" + LOG.index.astype(str)

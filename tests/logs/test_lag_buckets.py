@@ -8,7 +8,7 @@ import pytest
 
 import convprob_spark
 from convprob_spark.durations import DAY
-from convprob_spark.stats.delay.knots import at_bucket_edges, delay_histogram
+from convprob_spark.estimator.delay.knots import at_bucket_edges, delay_histogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -57,7 +57,7 @@ def test_the_true_rates_are_found_where_days_of_equal_shares_miss_them(cdf, days
         return np.abs(found / list(RATES.values()) - 1).max()
 
     assert error() < 5e-4
-    monkeypatch.setattr("convprob_spark.ingest.cohorts.WIDE_BUCKETS", ())
+    monkeypatch.setattr("convprob_spark.events.keys.cohorts.WIDE_BUCKETS", ())
     assert error() > 3e-3
 
 

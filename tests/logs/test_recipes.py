@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 from support import PROJECT, assert_same_fit, fit_local, history_by_loop, make_log, nowcast_local, scores
 
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.history import HISTORY_TERMS
 from convprob_spark.durations import DAY
+from convprob_spark.events.columns.raw import HISTORY_TERMS, Columns
 
 RECIPES = dict(re.findall(r"### (.*)\n[^#]*?```sh\n([^#]*?)```", (PROJECT / "docs/logs.md").read_text()))
 LOG = make_log(1000).assign(id=lambda log: "k" + log.index.astype(str))

@@ -12,8 +12,7 @@ from numpy.testing import assert_array_equal
 from support import fit_local, make_log
 
 from convprob_spark import Model
-from convprob_spark.design.columns import Columns
-from convprob_spark.design.history import HISTORY
+from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.mlflow import log_model
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.options import FitOptions

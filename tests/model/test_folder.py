@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from convprob_spark import InputError
-from convprob_spark.model.folder import load_model
-from convprob_spark.model.format import FORMAT_VERSION, PART_FILES, encode
+from convprob_spark.model.saved.folder import load_model
+from convprob_spark.model.saved.format import FORMAT_VERSION, PART_FILES, encode
 
 SAVED = Path(__file__).parent / "format-1"
 

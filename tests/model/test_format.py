@@ -11,7 +11,7 @@ import pytest
 from support import to_spark
 
 from convprob_spark import ConversionModel, InputError
-from convprob_spark.model.format import FORMAT_VERSION, PART_FILES
+from convprob_spark.model.saved.format import FORMAT_VERSION, PART_FILES
 from convprob_spark.serving import Scorer
 
 HERE = Path(__file__).parent

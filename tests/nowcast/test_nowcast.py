@@ -1,4 +1,4 @@
-"""``model.nowcast`` and ``convprob nowcast``."""
+"""``nowcast.forecast`` and ``convprob nowcast``."""
 
 import csv
 from datetime import datetime, timezone
@@ -11,7 +11,7 @@ from support import OPTIONS, PROJECT, START, estimator, fit_local, make_log, now
 from convprob_spark import ConversionModel, InputError, Model
 from convprob_spark.durations import DAY
 from convprob_spark.ml.model import fitted_of
-from convprob_spark.model.nowcast import COLUMNS
+from convprob_spark.nowcast.forecast import COLUMNS
 from convprob_spark.workflows.models import TrainedModel
 
 AS_OF = START + 40 * DAY

@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 from support import START, events, fit_local, make_log, nowcast_local, scores
 
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.model.nowcast import fit_variance
-from convprob_spark.model.nowcast_sums import DEVELOPMENT, SumsSpec, Total, batch_sums
-from convprob_spark.stats.credibility import EDGES
-from convprob_spark.stats.pending import PendingCount
+from convprob_spark.nowcast.credibility import EDGES
+from convprob_spark.nowcast.distributions import PendingCount
+from convprob_spark.nowcast.forecast import fit_variance
+from convprob_spark.nowcast.sums import DEVELOPMENT, SumsSpec, Total, batch_sums
 
 AS_OF = START + 45 * DAY
 LOG = make_log(2000)

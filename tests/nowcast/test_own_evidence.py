@@ -13,8 +13,8 @@ from support import PROJECT, START, fit_local, make_log, nowcast_local, scores
 import convprob_spark
 from convprob_spark.api.model import trained_of
 from convprob_spark.durations import DAY
-from convprob_spark.stats.credibility import EDGES, MODEL_ALONE, Evidence, Rule, Triangle, scale_hazard
-from convprob_spark.stats.misses import Misses, Rewinds, calibrate
+from convprob_spark.nowcast.credibility import EDGES, MODEL_ALONE, Evidence, Rule, Triangle, scale_hazard
+from convprob_spark.nowcast.misses import Misses, Rewinds, calibrate
 
 DAYS = 60
 AS_OF = (START // DAY + DAYS) * DAY - 1

@@ -11,7 +11,7 @@ import pyarrow as pa
 from deltalake import write_deltalake
 from support import FLAGS, assert_same_fit, fit_local, make_log
 
-from convprob_spark.backends.spark.delta_jars import coordinate
+from convprob_spark.backends.spark.startup.delta_jars import coordinate
 
 BIN = Path(sys.executable).parent
 LOG = make_log(1500)

@@ -9,7 +9,7 @@ import yaml
 from databricks.bundles.jobs import Job
 from support import PROJECT, assert_same_fit, fit_local, make_log, to_spark
 
-from convprob_spark.design.columns import Columns
+from convprob_spark.events.columns.raw import Columns
 
 CONF = PROJECT / "conf"
 LOG = make_log(1500)

@@ -8,9 +8,9 @@ from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_
 
 from convprob_spark import ConvergenceError, ConversionModel, InputError
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.backends.spark.remote_location import RemoteLocation
-from convprob_spark.model.folder import load_model
-from convprob_spark.outputs.sinks import Sink
+from convprob_spark.backends.spark.files.remote import RemoteLocation
+from convprob_spark.io.outputs.sinks import Sink
+from convprob_spark.model.saved.folder import load_model
 
 pytestmark = pytest.mark.connect
 LOG = make_log(1500)

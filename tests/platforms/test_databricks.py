@@ -14,9 +14,9 @@ from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_
 
 from convprob_spark import ConversionModel, main
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.design.columns import Columns
+from convprob_spark.events.columns.raw import Columns
 from convprob_spark.ml.model import fitted_of
-from convprob_spark.model.folder import load_model
+from convprob_spark.model.saved.folder import load_model
 
 pytestmark = pytest.mark.connect
 LOG = make_log(1500)

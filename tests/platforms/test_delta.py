@@ -17,8 +17,8 @@ from convprob_spark.backends.local.delta import READS_DELTA
 from convprob_spark.backends.spark.backend import SparkBackend
 from convprob_spark.durations import DAY
 from convprob_spark.errors import NeedsSparkError
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.sources import open_source
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source
 from convprob_spark.workflows.models import TrainedModel
 
 pytestmark = pytest.mark.delta

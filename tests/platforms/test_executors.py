@@ -5,7 +5,7 @@ import pytest
 from pyspark import SparkContext
 
 from convprob_spark import ConvprobError, __version__
-from convprob_spark.backends.spark.environments import check_executors, compare_versions, executor_versions
+from convprob_spark.backends.spark.startup.environments import check_executors, compare_versions, executor_versions
 
 OURS = {"convprob_spark": __version__, "numpy": np.__version__}
 
@@ -15,7 +15,7 @@ def test_an_executor_reports_its_versions(spark):
 
 
 def test_a_local_master_is_not_checked(spark, monkeypatch):
-    monkeypatch.setattr("convprob_spark.backends.spark.environments._checked", set())
+    monkeypatch.setattr("convprob_spark.backends.spark.startup.environments._checked", set())
     scheduler = SparkContext._active_spark_context._jsc.sc().dagScheduler()  # Under Connect, the server's.
     before = scheduler.numTotalJobs()
     check_executors(spark)

@@ -7,11 +7,11 @@ import pytest
 from support import FLAGS, assert_same_fit, fit_local, make_log, scores
 
 from convprob_spark import ConversionModel, InputError
-from convprob_spark.backends.spark import locations
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.sources import open_source
-from convprob_spark.storage.local import LocalLocation
+from convprob_spark.backends.spark.files import locations
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source
+from convprob_spark.io.storage.local import LocalLocation
 
 LOG = make_log(1500)
 THERE = "viewfs://store/data"

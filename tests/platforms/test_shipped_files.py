@@ -2,7 +2,7 @@
 
 import pytest
 
-from convprob_spark.backends.spark.shipped_files import read_shipped
+from convprob_spark.backends.spark.files.hadoop import read_shipped
 
 pytestmark = pytest.mark.classic
 

@@ -11,10 +11,10 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 from support import OPTIONS
 
 from convprob_spark import InputError
+from convprob_spark.backends.passes import PassTracker
 from convprob_spark.backends.spark.backend import spark_backend
-from convprob_spark.engine.tracker import PassTracker
+from convprob_spark.io.sources import Inputs, Source
 from convprob_spark.model.summary import Summary
-from convprob_spark.sources import Inputs, Source
 from convprob_spark.workflows.fit import fit_model
 
 QUICK = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"

@@ -75,7 +75,7 @@ def test_the_example_of_spark_defaults_reads_delta_and_nanoseconds(run, log, tmp
             "--conf",
             "spark.ui.enabled=false",
         ),
-        *("--conf", f"spark.jars.ivySettings={PROJECT}/convprob_spark/backends/spark/ivysettings.xml"),
+        *("--conf", f"spark.jars.ivySettings={PROJECT}/convprob_spark/backends/spark/startup/ivysettings.xml"),
         *(PROJECT / "jobs/fit.py", "--input", tmp_path / "clicks", "--conversions", tmp_path / "sales.parquet"),
         *("--key", "id", *FLAGS, "--output", tmp_path / "model", "--json", "--verbose"),
     )

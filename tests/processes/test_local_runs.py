@@ -105,7 +105,7 @@ def test_the_readmes_commands_run_without_java_from_a_wheel_and_from_a_git_url(r
             "expected_rate" in run("python", "-c", example + "print(list(model.nowcast('clicks')))", **no_java).stdout
         )
         assert (folder / "scores.csv").read_text().count("\n") == 100_001
-        assert {"page.html", "budget_sort.js", "ivysettings.xml"} <= set(
+        assert {"page.html", "sort.js", "ivysettings.xml"} <= set(
             re.findall(r"[\w.]+$", run(pip, "show", "-f", "convprob-spark").stdout, re.M)
         )
         run(pip, "uninstall", "--yes", "convprob-spark")

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pytest
 from budget_rows import COSTS, COUNTS, EVERYTHING, RETURNS, VALUES, WEEK, WEEK_BEFORE, nowcast_rows, report_of
 
-from convprob_spark.report import budget_words as words
-from convprob_spark.report.budget_data import GroupTable
-from convprob_spark.report.budget_figures import timeline_chart
-from convprob_spark.report.budget_page import budget_page, page_of_sums
-from convprob_spark.report.budget_sums import summarise
-from convprob_spark.report.budget_verdicts import Verdict, given_targets, judge
+from convprob_spark.report.budget import words
+from convprob_spark.report.budget.data import GroupTable
+from convprob_spark.report.budget.figures import timeline_chart
+from convprob_spark.report.budget.page import budget_page, page_of_sums
+from convprob_spark.report.budget.sums import summarise
+from convprob_spark.report.budget.verdicts import Verdict, given_targets, judge
 
 ON, OFF, EARLY, UNKNOWN = Verdict
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from support import COLUMNS, PROJECT, START, fit_local, make_log
 
-from convprob_spark.design.columns import Columns
-from convprob_spark.model.folder import load_model
-from convprob_spark.report.summary import ModelSummary
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.model.saved.folder import load_model
+from convprob_spark.report.model.summary import ModelSummary
 
 TAGS = {"div", "style", "h1", "h2", "p", "table", "tr", "th", "td", "figure", "img", "figcaption", "footer"}
 ODD = ["<script>x</script>", r"$\frac$ & $5", "{{7*7}}"]

@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 from support import PROJECT, estimator, fit_local, make_log, scores, to_spark
 
 from convprob_spark import InputError
-from convprob_spark.design.columns import Columns
-from convprob_spark.model.folder import SavedModel
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.model.saved.folder import SavedModel
 from convprob_spark.serving import Scorer
 
 SAVED = PROJECT / "tests/model"

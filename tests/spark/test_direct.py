@@ -14,11 +14,11 @@ from pyspark import TaskContext
 
 from convprob_spark import InputError
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.backends.spark.direct_write import write_directly
-from convprob_spark.engine.table import Totals
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.formats.layouts import FileFormat
-from convprob_spark.sources import open_source
+from convprob_spark.backends.spark.direct.write import write_directly
+from convprob_spark.backends.table import Totals
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.formats.layouts import FileFormat
+from convprob_spark.io.sources import open_source
 
 pytestmark = pytest.mark.classic
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import estimator, make_log, to_spark
 
-from convprob_spark.backends.spark import rdd_blocks
-from convprob_spark.backends.spark.rdd_blocks import RddBlocks
+from convprob_spark.backends.spark.blocks import rdd as rdd_blocks
+from convprob_spark.backends.spark.blocks.rdd import RddBlocks
 
 
 @pytest.mark.classic

@@ -7,8 +7,8 @@ from pyspark.sql import functions as F
 from support import START, assert_same_fit, estimator, fit_local, make_log, to_spark
 
 from convprob_spark import ConvergenceError, InputError
-from convprob_spark.design.columns import Columns
 from convprob_spark.durations import DAY
+from convprob_spark.events.columns.raw import Columns
 
 pytestmark = pytest.mark.usefixtures("nothing_stays_cached")
 LOG = make_log(2000)

@@ -8,11 +8,11 @@ import pytest
 from support import START, make_log, to_spark
 
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.design.faults import SetAside
-from convprob_spark.design.raw import read_blocks
-from convprob_spark.ingest.click_log import ClickLog
-from convprob_spark.ingest.fit_columns import name_columns
-from convprob_spark.ingest.spec import LogSpec, TimeSpec
+from convprob_spark.events.blocks.raw import read_blocks
+from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.faults import SetAside
+from convprob_spark.events.fit_columns import name_columns
+from convprob_spark.events.spec import LogSpec, TimeSpec
 
 pytestmark = pytest.mark.classic
 LOG = make_log(900).assign(weight=np.arange(900) % 3, flag=np.arange(900) % 2 == 0)

@@ -6,8 +6,8 @@ from support import table_of
 
 from convprob_spark import InputError
 from convprob_spark.backends.local.backend import local_backend
-from convprob_spark.engine.table import TimeRange, Totals
-from convprob_spark.ingest.types import INSTANT
+from convprob_spark.backends.table import TimeRange, Totals
+from convprob_spark.events.columns.types import INSTANT
 
 
 def rows(*numbers):

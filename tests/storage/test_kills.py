@@ -12,15 +12,15 @@ from itertools import count
 import pytest
 
 from convprob_spark import InputError
-from convprob_spark.formats.dialect import ReadOptions
-from convprob_spark.model.folder import read_stage
-from convprob_spark.outputs.models import _save_parts, check_model_target
-from convprob_spark.outputs.targets import MARKER, check_path, mark
-from convprob_spark.sources import open_source
-from convprob_spark.storage import swap
-from convprob_spark.storage.drafts import drafting
-from convprob_spark.storage.local import LocalLocation
-from convprob_spark.storage.object_folders import INCOMPLETE
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.outputs.models import _save_parts, check_model_target
+from convprob_spark.io.outputs.targets import MARKER, check_path, mark
+from convprob_spark.io.sources import open_source
+from convprob_spark.io.storage import swap
+from convprob_spark.io.storage.drafts import drafting
+from convprob_spark.io.storage.local import LocalLocation
+from convprob_spark.io.storage.object_folders import INCOMPLETE
+from convprob_spark.model.saved.folder import read_stage
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
 CHANGES = {"write", "mkdir", "rename", "replace", "unlink", "rmdir", "fsencode"}  # The last comes before an exchange.

@@ -10,8 +10,8 @@ from support import PROJECT
 
 from convprob_spark import ConversionModel, InputError
 from convprob_spark.backends.spark.backend import SparkBackend
-from convprob_spark.outputs.sinks import FolderSink, Sink
-from convprob_spark.outputs.targets import MARKER, check_apart
+from convprob_spark.io.outputs.sinks import FolderSink, Sink
+from convprob_spark.io.outputs.targets import MARKER, check_apart
 
 SAVED = PROJECT / "tests/model/format-1/weibull"
 

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from convprob_spark.storage.local import LocalLocation
-from convprob_spark.storage.turns import taking_turn
+from convprob_spark.io.storage.local import LocalLocation
+from convprob_spark.io.storage.turns import taking_turn
 
 
 def test_no_update_is_lost(tmp_path):

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from convprob_spark.arrays import Integers
 from convprob_spark.backends.local.workers import Workers
-from convprob_spark.engine.table import as_batch
+from convprob_spark.backends.table import as_batch
 
 _BUCKETS = 4096
 _PART_ROWS = 250_000

@@ -7,24 +7,24 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from convprob_spark.backends import Backend, CatalogTable, DeltaTable
+from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.interface import Backend, CatalogTable, DeltaTable
 from convprob_spark.backends.local.blocks import ProcessBlocks
-from convprob_spark.backends.local.csv_reader import read_csv
 from convprob_spark.backends.local.delta import LocalDeltaTable
 from convprob_spark.backends.local.files import list_files
-from convprob_spark.backends.local.json_reader import read_json
 from convprob_spark.backends.local.parquet_reader import read_parquet
 from convprob_spark.backends.local.table import LocalTable, local
-from convprob_spark.backends.local.text_chunks import scan_lines
+from convprob_spark.backends.local.text.chunks import scan_lines
+from convprob_spark.backends.local.text.csv_reader import read_csv
+from convprob_spark.backends.local.text.json_reader import read_json
 from convprob_spark.backends.local.workers import Workers, start_workers
 from convprob_spark.backends.local.writers import write_files
-from convprob_spark.engine import Blocks
-from convprob_spark.engine.table import Table, Totals
+from convprob_spark.backends.table import Table, Totals
 from convprob_spark.errors import NeedsSparkError
-from convprob_spark.formats.layouts import CsvLayout, FileFormat, JsonLayout, LineTest, Listing, OddLines
-from convprob_spark.formats.paths import TABLE, why_not_local
-from convprob_spark.storage.local import LocalLocation, plain_path
-from convprob_spark.storage.location import Location
+from convprob_spark.io.formats.layouts import CsvLayout, FileFormat, JsonLayout, LineTest, Listing, OddLines
+from convprob_spark.io.formats.paths import TABLE, why_not_local
+from convprob_spark.io.storage.local import LocalLocation, plain_path
+from convprob_spark.io.storage.location import Location
 
 T = TypeVar("T")
 

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed
 
 from convprob_spark.additive import add
+from convprob_spark.backends.blocks import Blocks, SerialBlocks
 from convprob_spark.backends.local.workers import Workers
-from convprob_spark.engine import Blocks
-from convprob_spark.engine.serial import SerialBlocks
 
 T = TypeVar("T")
 S = TypeVar("S")

@@ -13,10 +13,10 @@ import sqlglot
 from sqlglot import exp
 
 from convprob_spark.backends.local.sql_rules import UnsupportedError, translate
-from convprob_spark.engine.table import empty_batch
+from convprob_spark.backends.table import empty_batch
 from convprob_spark.errors import NeedsSparkError, listing, quote, unreadable_data, unusable_condition
-from convprob_spark.ingest.fields import ROW, user_columns
-from convprob_spark.ingest.types import INSTANT, WALL_CLOCK
+from convprob_spark.events.columns.fields import ROW, user_columns
+from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK
 
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "enable_external_access": False,

@@ -11,18 +11,18 @@ from typing import Any
 import pyarrow as pa
 
 from convprob_spark.additive import add
-from convprob_spark.backends import DeltaTable, delta_failure, needs_column_mapping
 from convprob_spark.backends.conflicts import retrying_conflicts
+from convprob_spark.backends.interface import DeltaTable, delta_failure, needs_column_mapping
 from convprob_spark.backends.local.files import reading_file
 from convprob_spark.backends.local.table import LocalTable, Part, local, totals_of
 from convprob_spark.backends.local.workers import Workers
 from convprob_spark.backends.local.writers import check_no_vectors
+from convprob_spark.backends.table import Table, TimeRange, Totals
 from convprob_spark.durations import format_moment
-from convprob_spark.engine.table import Table, TimeRange, Totals
 from convprob_spark.errors import ConvprobError, NeedsSparkError, quote
-from convprob_spark.formats.parquet import BATCH_ROWS
-from convprob_spark.ingest.types import plain_type, to_plain
-from convprob_spark.storage.location import Location
+from convprob_spark.events.columns.types import plain_type, to_plain
+from convprob_spark.io.formats.parquet import BATCH_ROWS
+from convprob_spark.io.storage.location import Location
 
 READS_DELTA = int(pa.__version__.partition(".")[0]) >= 16
 _READABLE = {"timestampNtz", "vacuumProtocolCheck"}

@@ -11,13 +11,13 @@ import pyarrow as pa
 
 from convprob_spark.backends.local.table import LocalTable, Part
 from convprob_spark.backends.local.workers import Workers
-from convprob_spark.engine.table import columns_of
+from convprob_spark.backends.table import columns_of
 from convprob_spark.errors import InputError, NeedsSparkError, quote, root_cause, unreadable_data
-from convprob_spark.formats.layouts import Listing
-from convprob_spark.formats.paths import expand_braces
-from convprob_spark.ingest.types import INSTANT, WALL_CLOCK
-from convprob_spark.storage.local import LocalLocation
-from convprob_spark.storage.location import Location
+from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK
+from convprob_spark.io.formats.layouts import Listing
+from convprob_spark.io.formats.paths import expand_braces
+from convprob_spark.io.storage.local import LocalLocation
+from convprob_spark.io.storage.location import Location
 
 FileScan = Callable[[Location, list[str], Collection[str]], Iterable[Part]]
 

@@ -11,9 +11,9 @@ from convprob_spark.backends.local.files import files_table
 from convprob_spark.backends.local.table import LocalTable, Part
 from convprob_spark.backends.local.workers import Workers
 from convprob_spark.errors import unreadable_source
-from convprob_spark.formats.layouts import Listing
-from convprob_spark.formats.parquet import file_schema, read_row_group
-from convprob_spark.storage.location import Location
+from convprob_spark.io.formats.layouts import Listing
+from convprob_spark.io.formats.parquet import file_schema, read_row_group
+from convprob_spark.io.storage.location import Location
 
 _LARGE_GROUP = 2_000_000
 """A row group with more rows is handed to the threads batch by batch, so that it is never in memory whole."""

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.additive import add
+from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.local.arranging import shuffled, sorted_rows
 from convprob_spark.backends.local.blocks import ThreadBlocks
 from convprob_spark.backends.local.workers import Workers
-from convprob_spark.engine import Blocks
-from convprob_spark.engine.table import (
+from convprob_spark.backends.table import (
     ROWS,
     BatchFunction,
     PartitionFunction,
@@ -26,10 +26,10 @@ from convprob_spark.engine.table import (
     selected,
     with_added_columns,
 )
-from convprob_spark.formats.parquet import BATCH_ROWS
-from convprob_spark.ingest.fields import with_notes
-from convprob_spark.ingest.nested_selection import NestedSelection
-from convprob_spark.ingest.types import plain_type, to_plain, to_plain_or_encoded
+from convprob_spark.events.columns.fields import with_notes
+from convprob_spark.events.columns.types import plain_type, to_plain, to_plain_or_encoded
+from convprob_spark.events.nested.names import NestedSelection
+from convprob_spark.io.formats.parquet import BATCH_ROWS
 
 S = TypeVar("S")
 

@@ -12,13 +12,13 @@ import pyarrow.parquet as pq
 
 from convprob_spark.additive import add
 from convprob_spark.backends.local.table import LocalTable, totals_of, with_schema
-from convprob_spark.backends.local.text_writer import check_writable, header_line, text_lines
-from convprob_spark.engine.table import Totals
+from convprob_spark.backends.local.text.writer import check_writable, header_line, text_lines
+from convprob_spark.backends.table import Totals
 from convprob_spark.errors import NeedsSparkError, quote
-from convprob_spark.formats.layouts import FileFormat
-from convprob_spark.formats.parquet import BATCH_ROWS
-from convprob_spark.ingest.types import INSTANT, WALL_CLOCK, is_vector
-from convprob_spark.storage.location import Location
+from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK, is_vector
+from convprob_spark.io.formats.layouts import FileFormat
+from convprob_spark.io.formats.parquet import BATCH_ROWS
+from convprob_spark.io.storage.location import Location
 
 _FILE_ROWS = 500_000
 _PROBED_ROWS = 8192

@@ -8,24 +8,24 @@ from typing import TypeVar
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from convprob_spark.backends import Backend
-from convprob_spark.backends.spark.block_cache import BlockCache
-from convprob_spark.backends.spark.direct_sources import scan_parquet
-from convprob_spark.backends.spark.environments import check_executors
+from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.interface import Backend
+from convprob_spark.backends.spark.blocks.cache import BlockCache
+from convprob_spark.backends.spark.blocks.frame import FrameBlocks
+from convprob_spark.backends.spark.blocks.packing import SCHEMA, compressed, decompress
+from convprob_spark.backends.spark.blocks.rdd import RddBlocks
+from convprob_spark.backends.spark.direct.sources import scan_parquet
 from convprob_spark.backends.spark.errors import clear_errors
-from convprob_spark.backends.spark.frame_blocks import FrameBlocks
-from convprob_spark.backends.spark.locations import locate
-from convprob_spark.backends.spark.managed_tables import SparkCatalogTable, SparkDeltaTable
-from convprob_spark.backends.spark.packing import SCHEMA, compressed, decompress
-from convprob_spark.backends.spark.rdd_blocks import RddBlocks
-from convprob_spark.backends.spark.readers import FileReader, list_files, reading
+from convprob_spark.backends.spark.files.locations import locate
+from convprob_spark.backends.spark.files.managed_tables import SparkCatalogTable, SparkDeltaTable
+from convprob_spark.backends.spark.files.readers import FileReader, list_files, reading
+from convprob_spark.backends.spark.files.writers import write_files
 from convprob_spark.backends.spark.sessions import Switches, is_connect, parallelism
+from convprob_spark.backends.spark.startup.environments import check_executors
 from convprob_spark.backends.spark.table import SparkTable, frame_of
-from convprob_spark.backends.spark.writers import write_files
-from convprob_spark.engine import Blocks
-from convprob_spark.engine.table import Table, Totals
-from convprob_spark.formats.layouts import CsvLayout, FileFormat, JsonLayout, LineTest, Listing, OddLines
-from convprob_spark.storage.location import Location
+from convprob_spark.backends.table import Table, Totals
+from convprob_spark.io.formats.layouts import CsvLayout, FileFormat, JsonLayout, LineTest, Listing, OddLines
+from convprob_spark.io.storage.location import Location
 
 T = TypeVar("T")
 

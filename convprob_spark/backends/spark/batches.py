@@ -11,10 +11,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from convprob_spark.additive import add
+from convprob_spark.backends.spark.blocks.packing import map_in_arrow
 from convprob_spark.backends.spark.frozen import frozen
-from convprob_spark.backends.spark.packing import map_in_arrow
-from convprob_spark.engine.table import BatchFunction, as_batch
-from convprob_spark.ingest.types import to_plain
+from convprob_spark.backends.table import BatchFunction, as_batch
+from convprob_spark.events.columns.types import to_plain
 
 ADDED = "_convprob_added"
 

@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
-from convprob_spark.ingest.fields import UNTYPED, note, with_notes
-from convprob_spark.ingest.types import plain_type
+from convprob_spark.events.columns.fields import UNTYPED, note, with_notes
+from convprob_spark.events.columns.types import plain_type
 
 _SPARK_FIELD = "spark.field"
 """The note that holds the Spark column that a field came from. Arrow has no type for a Vector, for example."""

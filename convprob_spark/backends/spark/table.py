@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.spark.batches import (
     ADDED,
     add_struct,
@@ -20,18 +21,17 @@ from convprob_spark.backends.spark.batches import (
     partition_total,
     plain_batches,
 )
-from convprob_spark.backends.spark.block_cache import BlockCache
-from convprob_spark.backends.spark.direct_scan import DirectScan
-from convprob_spark.backends.spark.direct_sources import is_cached, scan_frame
+from convprob_spark.backends.spark.blocks.cache import BlockCache
+from convprob_spark.backends.spark.blocks.frame import FrameBlocks
+from convprob_spark.backends.spark.blocks.packing import SCHEMA, collect_blocks, compress, decompress, map_in_arrow
+from convprob_spark.backends.spark.blocks.rdd import RddBlocks
+from convprob_spark.backends.spark.direct.scan import DirectScan
+from convprob_spark.backends.spark.direct.sources import is_cached, scan_frame
 from convprob_spark.backends.spark.errors import clear_errors
-from convprob_spark.backends.spark.frame_blocks import FrameBlocks
 from convprob_spark.backends.spark.frozen import frozen
-from convprob_spark.backends.spark.packing import SCHEMA, collect_blocks, compress, decompress, map_in_arrow
-from convprob_spark.backends.spark.rdd_blocks import RddBlocks
 from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect, resolved
-from convprob_spark.engine import Blocks
-from convprob_spark.engine.table import (
+from convprob_spark.backends.table import (
     ROWS,
     BatchFunction,
     PartitionFunction,
@@ -42,7 +42,7 @@ from convprob_spark.engine.table import (
     with_added_columns,
 )
 from convprob_spark.errors import root_cause, unusable_condition
-from convprob_spark.ingest.nested_selection import NestedSelection
+from convprob_spark.events.nested.names import NestedSelection
 
 S = TypeVar("S")
 

@@ -1,0 +1,109 @@
+"""A backend moves data and decides nothing about it. There are two: ``local`` and ``spark``."""
+
+import re
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import pyarrow as pa
+
+from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.table import Table, TimeRange, Totals
+from convprob_spark.errors import InputError, quote, root_cause
+from convprob_spark.io.formats.layouts import CsvLayout, FileFormat, JsonLayout, LineTest, Listing, OddLines
+from convprob_spark.io.storage.location import Location
+
+T = TypeVar("T")
+
+
+class NoVersionsError(InputError):
+    """A catalog refuses a table's history or an earlier version. Unity Catalog does if it filters or masks the rows."""
+
+
+class DeltaTable(Protocol):
+    path: str
+    """A path, or ``table:NAME``."""
+
+    def is_delta(self) -> bool:
+        """Whether it exists, as a Delta table."""
+
+    def check_usable(self) -> None:
+        """Fail now, and not after the work, if this backend has no Delta."""
+
+    def version_at(self, moment: int | None) -> int | None:
+        """The version that was current then, or that is now. None if the table is younger."""
+
+    def read(self, version: int | None) -> Table: ...
+
+    def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
+        """One commit, which replaces the rows in the range, or without one the whole table."""
+
+
+class CatalogTable(Protocol):
+    def exists(self) -> bool: ...
+
+    def is_view(self) -> bool:
+        """Whether it is a view that the catalog stores, and not one of this session alone."""
+
+    def full_name(self) -> str:
+        """Return the name with its catalog and schema. The table must exist."""
+
+    def read(self) -> Table: ...
+
+    def write(self, table: Table, format: FileFormat | None, overwrite: bool) -> None:
+        """Write the table in this format, or else in the session's default one."""
+
+
+class Backend(Protocol):
+    @property
+    def spark_version(self) -> str | None: ...
+
+    @property
+    def cores(self) -> int: ...
+
+    def warnings(self) -> tuple[str, ...]:
+        """Return the warnings about how the work has been done so far."""
+
+    def locate(self, path: str) -> Location: ...
+
+    def list_files(self, root: Location, recursive: bool) -> list[Location]:
+        """The files at a path or a glob, in order. Hidden ones are left out.
+
+        Unless ``recursive``, subfolders are entered only where they are partitions, named like day=3.
+        """
+
+    def read_parquet(self, listing: Listing) -> Table: ...
+
+    def scan_lines(self, listing: Listing, files: list[Location], test: LineTest) -> dict[str, OddLines]:
+        """Read every line of these files. A file without an odd line has no entry."""
+
+    def read_csv(self, listing: Listing, files: list[Location], layout: CsvLayout) -> Table: ...
+
+    def read_json(self, listing: Listing, files: list[Location], layout: JsonLayout) -> Table: ...
+
+    def delta(self, path: str) -> DeltaTable: ...
+
+    def catalog(self, name: str) -> CatalogTable: ...
+
+    def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
+        """Add part files to the folder. The order of their names is that of the rows."""
+
+    def from_rows(self, rows: pa.Table) -> Table:
+        """The rows that this process holds, in order and with their columns' notes."""
+
+    def generate(self, count: int, function: Callable[[int], pa.RecordBatch], schema: pa.Schema) -> Table:
+        """The batches that ``function`` makes for the numbers below ``count``, in order."""
+
+    def spread(self, items: list[T]) -> Blocks[T]:
+        """Each item as a block, to be worked on side by side. There is nothing to release."""
+
+
+def needs_column_mapping(names: list[str]) -> bool:
+    """Whether a Delta table with these columns must store them under other names."""
+    return any(re.search(r"[ ,;{}()\n\t=]", name) for name in names)
+
+
+def delta_failure(verb: str, path: str, error: Exception) -> InputError:
+    return InputError(
+        f"Cannot {verb} the Delta table {quote(path, 300)}: {root_cause(error)}. Check its name, its version and its "
+        "columns."
+    )

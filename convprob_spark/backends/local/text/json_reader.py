@@ -1,0 +1,101 @@
+"""JSON as a table. One pass finds the columns. Arrow parses the chunks that it reads as Spark would."""
+
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from functools import partial, reduce
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import json as arrow_json
+
+from convprob_spark.backends.local.files import files_table
+from convprob_spark.backends.local.table import LocalTable, Part
+from convprob_spark.backends.local.text.chunks import read_chunks, split_lines
+from convprob_spark.backends.local.text.json_values import common_type, converted, final_type, parse_records, type_of
+from convprob_spark.backends.local.workers import Workers
+from convprob_spark.io.formats.layouts import JsonLayout, Listing
+from convprob_spark.io.storage.location import Location
+
+_PARSED_SIZE = 10
+"""About how many times its own size JSON takes as Python objects."""
+
+
+def read_json(workers: Workers, listing: Listing, files: list[Location], layout: JsonLayout) -> LocalTable:
+    parser = _JsonParser(workers, layout)
+    kinds = workers.map(parser.type_of, (chunk for file in files for chunk in parser.chunks(file)))
+    schema = pa.schema(list(final_type(reduce(common_type, kinds, pa.struct([]))) or []))
+    return files_table(workers, listing, files, schema, partial(parser.scan, schema))
+
+
+class _JsonParser:
+    def __init__(self, workers: Workers, layout: JsonLayout) -> None:
+        self._workers, self._layout = workers, layout
+
+    def chunks(self, file: Location) -> Iterator[bytes]:
+        """An array cannot be cut, so it is one chunk."""
+        if not self._layout.is_array:
+            yield from read_chunks(file, self._layout.charset)
+            return
+        whole = bytearray()
+        for chunk in read_chunks(file, self._layout.charset):
+            whole += chunk
+            self._workers.check_memory(_PARSED_SIZE * len(whole))
+        yield bytes(whole)
+
+    def type_of(self, chunk: bytes) -> pa.DataType:
+        table = self._by_arrow(chunk, None)
+        if table is None or any(map(_may_be_a_long_integer, table.columns)):
+            return type_of(self._records(chunk)).value_type
+        return pa.struct({name: _inferred(table[name]) for name in table.schema.names})
+
+    def scan(self, schema: pa.Schema, file: Location, names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+        wanted = pa.schema([schema.field(name) for name in names])
+        return (partial(self._parse, chunk, wanted) for chunk in self.chunks(file))
+
+    def _parse(self, chunk: bytes, schema: pa.Schema) -> list[pa.RecordBatch]:
+        if (table := self._by_arrow(chunk, schema)) is None:
+            records = self._records(chunk)
+            columns = [[converted(record.get(field.name), field.type) for record in records] for field in schema]
+            table = pa.table(columns, schema=schema)
+        return list(table.to_batches())
+
+    def _records(self, chunk: bytes) -> list[dict[str, Any]]:
+        text = chunk.decode(errors="replace")
+        lines = [text] if self._layout.is_array else [line.lstrip("\ufeff") for line in split_lines(text)]
+        return [record for line in lines for record in parse_records(line)]
+
+    def _by_arrow(self, chunk: bytes, schema: pa.Schema | None) -> pa.Table | None:
+        lines = chunk.strip()
+        # Arrow would take an object that spans lines, and a bare null, for a record.
+        if not lines.startswith(b"{") or lines.count(b"\n") != lines.count(b"\n{"):
+            return None
+        parsing = arrow_json.ParseOptions(
+            explicit_schema=schema, unexpected_field_behavior="infer" if schema is None else "ignore"
+        )
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            table = arrow_json.read_json(
+                pa.BufferReader(lines), arrow_json.ReadOptions(use_threads=False, block_size=len(lines) + 1), parsing
+            )
+            table.validate(full=True)
+            return table if table.num_rows == lines.count(b"\n") + 1 else None
+        return None
+
+
+def _may_be_a_long_integer(column: pa.ChunkedArray) -> bool:
+    """Arrow rounds one that does not fit in 64 bits."""
+    return bool(column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) >= 2.0**63)
+
+
+def _inferred(column: pa.ChunkedArray) -> pa.DataType:
+    if column.type == pa.string() and not pc.max(pc.binary_length(column)).as_py():
+        return pa.null()
+    return _with_times_as_text(column.type)
+
+
+def _with_times_as_text(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_list(kind):
+        return pa.list_(_with_times_as_text(kind.value_type))
+    if pa.types.is_struct(kind):
+        return pa.struct({field.name: _with_times_as_text(field.type) for field in kind})
+    return pa.string() if pa.types.is_temporal(kind) else kind

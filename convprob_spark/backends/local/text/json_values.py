@@ -1,0 +1,100 @@
+"""JSON records as Python values, parsed and given types as Spark does."""
+
+import json
+import re
+from decimal import Decimal
+from functools import reduce
+from typing import Any
+
+import pyarrow as pa
+
+from convprob_spark.events.columns.fields import BAD_LINE
+
+_DECODER = json.JSONDecoder()
+_TOKENS = re.compile(r""""(?:[^"\\]|\\.)*"|'((?:[^'\\]|\\.)*)'|(/\*.*?\*/|//[^\r\n]*)""", re.DOTALL)
+_NUMBERS = (pa.int64(), pa.decimal128(38, 0), pa.float64())
+"""From the narrowest to the widest."""
+
+
+def parse_records(text: str) -> list[dict[str, Any]]:
+    """The object or the array of objects that the text starts with. Anything else gives one record of ``BAD_LINE``."""
+    try:
+        try:
+            value = _DECODER.raw_decode(text.lstrip())[0]
+        except ValueError:
+            if not (strict := _TOKENS.sub(_as_strict_json, text).lstrip()):
+                return []
+            value = _DECODER.raw_decode(strict)[0]
+    except (ValueError, RecursionError):
+        value = None
+    records = value if isinstance(value, list) else [value]
+    return records if all(isinstance(record, dict) for record in records) else [{BAD_LINE: text}]
+
+
+def _as_strict_json(token: re.Match[str]) -> str:
+    """Spark allows comments and single quotes."""
+    single, comment = token.groups()
+    if single is None:
+        return " " if comment else token[0]
+    return '"' + re.sub(r'\\.|"', lambda part: {"\\'": "'", '"': '\\"'}.get(part[0], part[0]), single) + '"'
+
+
+def type_of(value: Any) -> pa.DataType:
+    """Empty text says nothing about its column, any more than a null does."""
+    if isinstance(value, str):
+        return pa.string() if value else pa.null()
+    if isinstance(value, dict):
+        return pa.struct([(_valid(name), type_of(entry)) for name, entry in value.items()])
+    if isinstance(value, list):
+        return pa.list_(reduce(common_type, dict.fromkeys(map(type_of, value)), pa.null()))
+    if isinstance(value, bool):
+        return pa.bool_()
+    if isinstance(value, int):
+        return _NUMBERS[(not -(2**63) <= value < 2**63) + (abs(value) >= 10**38)]
+    return pa.null() if value is None else pa.float64()
+
+
+def common_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
+    """Where values of different kinds meet, the column is text."""
+    if one == other or pa.null() in (one, other):
+        return other if one == pa.null() else one
+    if one in _NUMBERS and other in _NUMBERS:
+        return max(one, other, key=_NUMBERS.index)
+    if pa.types.is_list(one) and pa.types.is_list(other):
+        return pa.list_(common_type(one.value_type, other.value_type))
+    if not (pa.types.is_struct(one) and pa.types.is_struct(other)):
+        return pa.string()
+    fields = {field.name: field.type for field in one}
+    return pa.struct(fields | {f.name: common_type(fields.get(f.name, pa.null()), f.type) for f in other})
+
+
+def final_type(kind: pa.DataType) -> pa.DataType | None:
+    """Fields are sorted, and a column of nulls is text. None for an object without fields, which is left out."""
+    if pa.types.is_list(kind):
+        element = final_type(kind.value_type)
+        return None if element is None else pa.list_(element)
+    if pa.types.is_struct(kind):
+        fields = {field.name: final_type(field.type) for field in sorted(kind, key=lambda field: field.name)}
+        kept = {name: found for name, found in fields.items() if found is not None}
+        return pa.struct(kept) if kept else None
+    return pa.string() if kind == pa.null() else kind
+
+
+def converted(value: Any, kind: pa.DataType) -> Any:
+    """The value as one that Arrow takes for this type, which is at least as wide as its own."""
+    if value is None:
+        return None
+    if kind == pa.string():
+        return _valid(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, separators=(",", ":")))
+    if value == "":
+        return None
+    if pa.types.is_struct(kind):
+        return {field.name: converted(value.get(field.name), field.type) for field in kind}
+    if pa.types.is_list(kind):
+        return [converted(entry, kind.value_type) for entry in value]
+    return float(Decimal(value)) if kind == pa.float64() else value
+
+
+def _valid(text: str) -> str:
+    """An escape may spell half of a surrogate pair, which UTF-8 cannot hold."""
+    return text if text.isascii() else text.encode(errors="replace").decode()

@@ -1,0 +1,103 @@
+"""Counts and times the passes of a fit, and tells a listener of each.
+
+A check that every pass adds up the same rows.
+
+Spark makes a lost partition again from its source. If the source is not deterministic, the passes before and after
+would solve different problems, and the answer would belong to neither.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+from convprob_spark.backends.blocks import Blocks
+from convprob_spark.errors import InputError
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class PassTracker:
+    listener: Callable[[str], None] = lambda text: None
+    passes: int = 0
+    pass_seconds: float = 0.0
+    read_seconds: float = 0.0
+    stages: dict[str, int] = field(default_factory=dict)
+    """The passes of each stage."""
+
+    def track(self, blocks: Blocks[T], stage: str) -> Blocks[T]:
+        return _TrackedBlocks(blocks, stage, self)
+
+    def read(self, blocks: Blocks[T], function: Callable[[T], S], nbytes: int) -> S:
+        """The first sum over blocks that come from the source. That is the read, and not a pass."""
+        self.listener("Reading the log")
+        started = time.perf_counter()
+        total = blocks.sum(function, nbytes)
+        self.read_seconds += time.perf_counter() - started
+        log.info("Read the log in %.2f s", self.read_seconds)
+        return total
+
+
+@dataclass(frozen=True)
+class _TrackedBlocks(Blocks[T]):
+    blocks: Blocks[T]
+    stage: str
+    tracker: PassTracker
+
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        self.tracker.passes += 1
+        self.tracker.stages[self.stage] = self.tracker.stages.get(self.stage, 0) + 1
+        self.tracker.listener(f"{self.stage} (pass {self.tracker.passes})")
+        started = time.perf_counter()
+        total = self.blocks.sum(function, nbytes)
+        seconds = time.perf_counter() - started
+        self.tracker.pass_seconds += seconds
+        log.info("Pass %d took %.2f s: %s", self.tracker.passes, seconds, self.stage)
+        return total
+
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
+        return self.blocks.derive(function, keep)
+
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
+        return self.blocks.regroup(function, partitions)
+
+    def release(self) -> None:
+        self.blocks.release()
+
+
+@dataclass(frozen=True)
+class ChecksummedBlocks(Blocks[T]):
+    """Blocks that each have a ``fingerprint``. Those must add up to this one, modulo 2⁶⁴."""
+
+    blocks: Blocks[T]
+    fingerprint: int
+
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        found = self.blocks.sum(partial(_with_fingerprint, function), nbytes)
+        if found is None or (found[1] - self.fingerprint) % 2**64:
+            raise InputError(
+                "The log changed during the fit: some of it had to be read again, and had other rows. The source "
+                "is not deterministic (rand, limit, the current time), or is being written to. Save it to files or "
+                "a Delta table, and fit that."
+            )
+        total: S = found[0]
+        return total
+
+    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
+        return self.blocks.derive(function, keep)
+
+    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
+        return self.blocks.regroup(function, partitions)
+
+    def release(self) -> None:
+        self.blocks.release()
+
+
+def _with_fingerprint(function: Callable[[Any], Any], block: Any) -> tuple[Any, int]:
+    return function(block), block.fingerprint

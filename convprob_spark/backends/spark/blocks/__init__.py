@@ -1,0 +1,1 @@
+"""Blocks held by Spark between passes."""

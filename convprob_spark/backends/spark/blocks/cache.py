@@ -1,0 +1,57 @@
+"""Where the Connect engine keeps blocks between passes: in the cache, in a scratch folder, or nowhere."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyspark import StorageLevel
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+
+from convprob_spark.backends.spark.blocks.packing import SCHEMA
+from convprob_spark.backends.spark.files.locations import locate
+from convprob_spark.backends.spark.sessions import resolved
+from convprob_spark.io.storage.location import literal
+
+# A row is megabytes, and Parquet's writer would not look at its buffer until it held a hundred.
+# Uncompressed, a task's share of the files is also the most that its Python worker is sent at once.
+_STAGING = {
+    "compression": "none",
+    "parquet.enable.dictionary": "false",
+    "parquet.block.size": str(32 << 20),
+    "parquet.page.size.row.check.min": "1",
+}
+
+
+@dataclass
+class BlockCache:
+    scratch: str | None = None
+    refused: bool = False
+    """Whether the server has refused to cache, as Databricks' serverless compute does."""
+
+    def keep(self, blocks: DataFrame) -> tuple[DataFrame, Callable[[], object]] | None:
+        """The kept blocks and how to free them, or None if they must be made anew for each pass."""
+        if not self.refused:
+            try:
+                return blocks.persist(StorageLevel.MEMORY_AND_DISK), blocks.unpersist
+            except PySparkException:
+                resolved(blocks)  # If it is the plan that is at fault, this raises.
+                self.refused = True
+        if self.scratch is None:
+            return None
+        spark = blocks.sparkSession
+        folder = locate(spark, self.scratch) / f"convprob-blocks-{uuid.uuid4().hex[:12]}"
+        try:
+            blocks.write.options(**_STAGING).parquet(str(folder))
+        except BaseException:
+            folder.delete()
+            raise
+        return spark.read.schema(SCHEMA).parquet(literal(str(folder))), folder.delete
+
+    def warnings(self) -> tuple[str, ...]:
+        if not self.refused or self.scratch is not None:
+            return ()
+        return (
+            "This Spark refuses to cache, so every pass read the log again. That is slow, and the fit stops if the "
+            "log changes meanwhile. Name a folder for the working data with --scratch.",
+        )

@@ -1,0 +1,1 @@
+"""Paths, files and tables, through Spark."""

@@ -1,0 +1,1 @@
+"""Starting a Spark session, and checking its executors."""

@@ -1,0 +1,1 @@
+"""Grading the product on a user's own past."""

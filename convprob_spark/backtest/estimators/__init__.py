@@ -1,0 +1,1 @@
+"""The default backtest, which compares the estimators."""

@@ -1,0 +1,1 @@
+"""``backtest --forward``, which compares settings."""

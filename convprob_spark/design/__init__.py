@@ -1,1 +1,0 @@
-"""From Arrow batches of raw columns to compact blocks, and the kernels that work on them. No Spark."""

@@ -1,0 +1,1 @@
+"""Errors and warnings about a log that can be fitted, but should not be trusted."""

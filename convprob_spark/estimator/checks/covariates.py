@@ -1,0 +1,99 @@
+"""Warnings about covariates that will fit well or look harmless, and predict badly."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.errors import listing, quote
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.steps.snapshot import Snapshot
+from convprob_spark.events.columns.values import Level
+
+_LEAK_CORRELATION = 0.7
+_MIN_ROWS = 10
+_MAX_COMPARED = 20_000
+
+
+def covariate_warnings(snapshot: Snapshot) -> Iterator[str]:
+    if leaks := _leaks(snapshot):
+        yield (
+            f"{listing(leaks)} nearly gives away which clicks converted, so it may leak the label. If it is filled "
+            "in only after a conversion, it is unknown when a click is scored: leave it out."
+        )
+    if identifiers := _identifiers(snapshot):
+        yield (
+            f"{listing(identifiers)} looks like an identifier: most clicks have a level that few others share. Such "
+            "levels say little of new clicks. Leave the column out, or group its values."
+        )
+    for column, counted in zip(snapshot.candidates.categoricals, snapshot.input_stats.levels, strict=True):
+        yield from _spelling_warnings(column.name, counted.counts or column.levels[:_MAX_COMPARED])
+
+
+def _leaks(snapshot: Snapshot) -> list[str]:
+    """Find the columns that predict the label. They are judged on the older half of the sample,
+    where fewer of the conversions are still to come.
+    """
+    sample, covariates = snapshot.click_sample, snapshot.covariates
+    sample = sample.take(sample.elapsed >= np.median(sample.elapsed))
+    if sample.converted.sum() < _MIN_ROWS or (~sample.converted).sum() < _MIN_ROWS:
+        return []
+    names = covariates.columns.numbers + covariates.columns.categorical
+    groupings = (*map(_bands, sample.values), *sample.codes[: len(covariates.categoricals)])
+    return [name for name, groups in zip(names, groupings, strict=True) if _predicts_label(groups, sample)]
+
+
+def _bands(values: Floats) -> Integers:
+    """Each decile's own value is a band, as is each gap between two: so a common value, like 0, stands alone."""
+    some = values[:2000]
+    present = some[~np.isnan(some)]
+    edges = np.unique(np.quantile(present, np.linspace(0, 1, 11), method="lower")) if len(present) else present
+    return np.where(np.isnan(values), 0, 1 + edges.searchsorted(values, "left") + edges.searchsorted(values, "right"))
+
+
+def _predicts_label(groups: Integers, sample: Block) -> bool:
+    """Whether the groups with the highest rates are nearly the converters, or hold many of them and little else."""
+    large = np.bincount(groups) >= _MIN_ROWS
+    weight = sample.weight / sample.weight.sum()
+    rate = weight @ sample.converted
+    clicks, conversions = (np.bincount(groups, weights)[large] for weights in (weight, weight * sample.converted))
+    order = np.argsort(-conversions / clicks, kind="stable")
+    clicks, conversions = np.cumsum(clicks[order]), np.cumsum(conversions[order])
+    correlation = (conversions - rate * clicks) / np.sqrt(np.maximum(clicks * (1 - clicks), 1e-9) * rate * (1 - rate))
+    pure = (conversions > 0.98 * clicks) & (conversions > max(0.2 * rate, 30 / len(sample))) & (rate < 0.5)
+    return bool((correlation > _LEAK_CORRELATION).any() or pure.any())
+
+
+def _identifiers(snapshot: Snapshot) -> list[str]:
+    clicks, found = snapshot.stats.clicks, []
+    for j, (column, counted) in enumerate(
+        zip(snapshot.candidates.categoricals, snapshot.input_stats.levels, strict=True)
+    ):
+        if counted.counts is not None:
+            is_identifier = sum(count for count in counted.counts.values() if count < 3) > clicks / 2
+        else:  # Too many levels to have been counted here, so the pool of rare ones is judged.
+            kept, group = snapshot.covariates.level_groups()[j]
+            pooled = kept.has_pool and np.mean(snapshot.click_sample.codes[j] == group.positions.stop - 1) > 0.8
+            is_identifier = bool(pooled) or len(column.levels) > clicks / 2
+        if is_identifier and column.levels and clicks >= 50:  # A column without levels has a warning of its own.
+            found.append(column.name)
+    return found
+
+
+def _spelling_warnings(name: str, levels: Iterable[Level]) -> Iterator[str]:
+    alike: dict[str, list[str]] = {}
+    for level in sorted(filter(None, levels)):
+        plain = re.sub(r"\s+", " ", unicodedata.normalize("NFKC", level).casefold()).rstrip(".")
+        alike.setdefault(plain, []).append(level)
+    if twins := next((group for group in alike.values() if len(group) > 1), None):
+        yield (
+            f"Column {quote(name)} has levels that differ only in case, spacing or a full stop, for example "
+            f"{listing(twins[:2])}. They are fitted apart. If they mean one thing, spell them alike."
+        )
+    if garbled := next((group[0] for plain, group in alike.items() if "\ufffd" in plain), None):
+        yield (
+            f"Column {quote(name)} has text that was not decoded, for example {quote(garbled)}. Mend it, or pass "
+            "--encoding."
+        )

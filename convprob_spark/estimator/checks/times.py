@@ -1,0 +1,102 @@
+"""Warnings about a log's times: where they break the assumption that it holds every conversion up to its as-of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from convprob_spark.durations import DAY, MICROS, describe_duration
+from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.tail import Tail
+from convprob_spark.estimator.steps.snapshot import Snapshot
+from convprob_spark.model.summary import describe_moment
+
+_MAX_LATE_SHARE = 0.1
+_STRAY_SHARE = 0.02
+_MIN_EXPECTED_EVENTS = 12
+"""A stretch in which so many events were expected is empty by chance once in 160,000."""
+
+
+def time_warnings(
+    snapshot: Snapshot, delay: Delay | None, tail: Tail | None, window: float, unit_guessed: bool
+) -> Iterator[str]:
+    if delay is not None and tail is not None:
+        yield _young_log(snapshot, delay, tail, window, unit_guessed)
+    timely, late = snapshot.input_stats.timely, snapshot.input_stats.late
+    if late > max(_MAX_LATE_SHARE * (timely + late), 5):
+        yield (
+            f"{late:,} of the log's {timely + late:,} conversions came more than {describe_duration(window)} after "
+            "their click, which is beyond the window, so they count as none. To count them, use a longer --window."
+        )
+    silence = (snapshot.as_of - snapshot.span.last) / MICROS
+    if delay is not None and silence > max(DAY, snapshot.oldest_age / 10):
+        yield (
+            f"The as-of is {describe_duration(silence)} after the last "
+            "click. The fit takes conversions to be complete up to then; if they are not, use an earlier --as-of."
+        )
+    yield from _uneven_days(snapshot)
+    yield from _stray_clicks(snapshot)
+    yield from _lagging_feed(snapshot)
+
+
+def _young_log(snapshot: Snapshot, delay: Delay, tail: Tail, window: float, unit_guessed: bool) -> str:
+    consequence = (
+        "they are taken from the model in --delay-prior. If delays have changed since, use a shorter --window"
+        if tail.from_prior
+        else f"the {delay.family.name} fit extrapolates to them, which may be far out. Use a longer log, a shorter "
+        "--window, or an earlier model as --delay-prior"
+    )
+    may_be_longer = unit_guessed and snapshot.span.last < 7 * DAY * MICROS
+    return (
+        f"The log spans {describe_duration(snapshot.oldest_age)} and is younger than the window of "
+        f"{describe_duration(window)}. It shows nothing of later conversions: {consequence}"
+        f"{'; if its times are not seconds, pass --time-unit' * may_be_longer}."
+    )
+
+
+def _uneven_days(snapshot: Snapshot) -> Iterator[str]:
+    """Dates alone, read in a zone whose clocks change. They are then not whole days apart, and pass for hours."""
+    clocks, hour = snapshot.span.clocks or {0}, 3600 * MICROS
+    is_shifted = max(clocks) - min(clocks) in (hour, 23 * hour) and snapshot.oldest_age > 2 * DAY
+    if is_shifted and not snapshot.span.has_finer_delays and snapshot.step < DAY:
+        yield (
+            "The log seems to have dates alone, and the clocks change between them. So they are taken for exact times, "
+            "which biases the last days. Leave out --timezone, which dates alone do not need."
+        )
+
+
+def _stray_clicks(snapshot: Snapshot) -> Iterator[str]:
+    """A few clicks far from the rest. A late one sets the default as-of, and so makes every other look mature."""
+    span = snapshot.span
+    clicks = np.concatenate([[span.first], np.sort(snapshot.as_of - snapshot.click_sample.elapsed), [span.last]])
+    few, gaps = 2 + int(_STRAY_SHARE * len(clicks)), np.diff(clicks)
+    if len(clicks) < 50:
+        return
+    least = max(3 * DAY * MICROS, (clicks[-few] - clicks[few]) / 5)
+    if len(wide := np.flatnonzero(gaps[-few:] > least)):
+        yield (
+            f"Nearly all clicks were made by {describe_moment(clicks[-few - 1 + wide[0]])}, but the last is at "
+            f"{describe_moment(span.last)}. The fit takes conversions to be complete up to then. If that time is "
+            "wrong, mend it, or pass --as-of."
+        )
+    if len(wide := np.flatnonzero(gaps[:few] > 5 * least)):
+        yield (
+            f"Nearly all clicks were made from {describe_moment(clicks[wide[-1] + 1])} on, but the first is at "
+            f"{describe_moment(span.first)}. If that time is a placeholder, leave it out with --where."
+        )
+
+
+def _lagging_feed(snapshot: Snapshot) -> Iterator[str]:
+    """Conversions stop, and clicks go on for much longer than any recent lull between conversions."""
+    sample = snapshot.delay_sample.take(snapshot.delay_sample.converted)
+    arrivals = np.sort(snapshot.as_of - sample.elapsed + np.rint(sample.delay * MICROS).astype(np.int64))
+    lulls = np.diff(arrivals[len(arrivals) // 2 :])
+    if len(lulls) < 5:
+        return
+    silence = snapshot.span.last - arrivals[-1]
+    resolution = snapshot.stats.resolution.value
+    if silence > max(2 * lulls.max(), _MIN_EXPECTED_EVENTS * lulls.mean(), resolution, 600 * MICROS):
+        yield (
+            f"Conversions stop at about {describe_moment(arrivals[-1])}, and clicks go on for "
+            f"{describe_duration(silence / MICROS)} more. If the conversion feed lags the clicks, the probabilities "
+            "are too low. Set --as-of to the time up to which the feed is complete."
+        )

@@ -1,0 +1,166 @@
+"""Fitting each delay family, and choosing among them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.backends.blocks import Blocks, SerialBlocks
+from convprob_spark.estimator.delay.exponential import Exponential
+from convprob_spark.estimator.delay.firth import Firth
+from convprob_spark.estimator.delay.model import Delay, Family
+from convprob_spark.estimator.delay.piecewise import Piecewise, parameters
+from convprob_spark.estimator.delay.weibull import Weibull
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.solvers.guide import Guide
+from convprob_spark.estimator.solvers.newton import TOLERANCE, NoMaximum, Solution, newton
+from convprob_spark.estimator.solvers.objective import L2Objective, Layout, log_likelihood
+from convprob_spark.estimator.solvers.passes import Search, run, together
+from convprob_spark.estimator.solvers.solve import maximise
+
+_SAMPLE_TOLERANCE = 1e-6
+"""Firth's steps converge linearly where converters are few. There the sample is everything, and cheap."""
+_WIDE_SAMPLE_TOLERANCE = 0.01
+"""A wide fit has no Firth term, so the sample's fit only chooses its family and starts it."""
+
+
+@dataclass(frozen=True)
+class DelayFit:
+    model: Delay
+    covariance: tuple[Floats, ...] | None
+    """A matrix for each band. The bands' estimates are independent."""
+    firth_correction: Floats | float = 0.0
+    """For the Weibull, how far Firth's penalty moved the parameters from the first stage's."""
+
+
+@dataclass(frozen=True)
+class DelayStart:
+    model: Delay
+    firth_correction: Floats | float = 0.0
+    """The ``DelayFit.firth_correction`` to expect."""
+
+
+@dataclass(frozen=True)
+class DelayTask:
+    layout: Layout
+    l2: float
+    pilot: Block
+    """A sample of the rows that are fitted, weighted up to their total."""
+    tolerance: float = TOLERANCE
+    is_large: bool = False
+    """Whether the pilot is to guide the steps."""
+
+    @property
+    def guiding_sample(self) -> Block | None:
+        return self.pilot if self.is_large else None
+
+
+def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayStart:
+    """The family with the lowest BIC on the sample. Its fit there is the start for rows that weigh ``total``.
+
+    The families are compared with one set of coefficients each, so it is the shape of the delay that decides.
+    """
+    sample = layout.coarse_block(sample)
+    tolerance = _SAMPLE_TOLERANCE if layout.pools is None else _WIDE_SAMPLE_TOLERANCE
+    # A sample may lack a level that the whole has, so it is never fitted without a ridge.
+    task, blocks = DelayTask(layout.coarse, l2 or 0.1, sample, tolerance), SerialBlocks([sample])
+    fits, failures = [], []
+    for family in families:
+        plain = replace(family, splits=()) if isinstance(family, Piecewise) else family
+        try:
+            fits.append((fit_delay(blocks, DelayStart(Delay(plain, plain.initial(sample))), task), family))
+        except NoMaximum as failure:
+            failures.append(failure)
+    if not fits:
+        raise failures[0]
+    best, family = min(fits, key=lambda pair: bic(pair[0].model, sample))
+    if len(family.bands) > 1:
+        best = fit_delay(blocks, DelayStart(in_bands_of(family, best.model)), task)
+    start = Delay(family, best.model.theta - best.firth_correction).with_bands(lambda band: layout.refine(band.theta))
+    # Firth's penalty removes a bias that falls as 1/n.
+    return DelayStart(start, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)
+
+
+def in_bands_of(family: Family, other: Delay) -> Delay:
+    """A piecewise delay that is close to ``other``, which has other pieces or bands."""
+    parts = []
+    for band in family.bands:
+        assert isinstance(band, Piecewise)
+        middles = np.exp((band.edges[:-1] + band.edges[1:]) / 2)
+        sources = [next((old for old in other.bands if t < old.family.horizon), other.bands[-1]) for t in middles]
+        alpha = np.array([_log_hazard(old, middle) for old, middle in zip(sources, middles, strict=True)])
+        parts.append(parameters(np.append(0.0, sources[len(sources) // 2].coefficients[1:]), alpha))
+    return Delay(family, np.concatenate(parts))
+
+
+def _log_hazard(band: Delay, seconds: Floats) -> float:
+    assert isinstance(band.family, Piecewise)
+    return float(band.coefficients[0] + np.append(0.0, band.extra)[band.family.piece(seconds)])
+
+
+def bic(delay: Delay, sample: Block) -> float:
+    return float(len(delay.theta) * np.log(max(sample.weight.sum(), 3)) - 2 * delay_log_likelihood(delay, sample))
+
+
+def delay_log_likelihood(delay: Delay, sample: Block) -> float:
+    return sum(log_likelihood(band.family, sample, band.theta) for band in delay.bands)
+
+
+def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> DelayFit:
+    family, exact = start.model.family, task.layout.pools is None
+    if exact and isinstance(family, Exponential):
+        search = _fit_exponential(family, start.model.theta, task)
+    elif exact and isinstance(family, Weibull):
+        search = _fit_weibull(family, start, task)
+    else:
+        search = _fit_with_ridge(start.model, task)
+    return run(blocks, search)[0]
+
+
+def _fit_with_ridge(start: Delay, task: DelayTask) -> Search[DelayFit]:
+    """The bands share their passes."""
+    solutions = yield from together(*(_fit_band(band, task) for band in start.bands))
+    exact = task.layout.pools is None
+    covariance = tuple(solution.last.factor.inverse() for solution in solutions) if exact else None
+    return DelayFit(Delay(start.family, np.concatenate([solution.theta for solution in solutions])), covariance)
+
+
+def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
+    family, start = band.family, band.theta
+    objective = L2Objective(family, task.layout, task.l2)
+    if isinstance(family, Piecewise):
+        objective = replace(objective, centred=True, subset=family.informs)
+        alpha = start[0] + np.append(0.0, band.extra)  # A piece that the sample left empty has drifted towards -∞.
+        start = parameters(np.append(0.0, band.coefficients[1:]), np.maximum(alpha, max(alpha.max(), -2) - 10))
+    # With an unpenalised rate the likelihood may be greatest as the rate goes to 0. F has a limit there.
+    return maximise(objective, start, may_drift=True, sample=task.guiding_sample)
+
+
+def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
+    objective = Firth(family, task.layout.ridge(task.l2, len(start)), task.pilot, start, task.tolerance, task.is_large)
+    # On many rows Firth's penalty hardly bends, so the guide leaves it out.
+    guide = Guide(L2Objective(family, task.layout, task.l2), task.pilot) if task.is_large else None
+    solution = yield from newton(objective.evaluate, start, task.tolerance, guide=guide)
+    return solution.theta, objective
+
+
+def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Search[DelayFit]:
+    theta, objective = yield from _firth(family, start, task)
+    return DelayFit(Delay(family, theta), (objective.inverse,))
+
+
+def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
+    """The shape by maximum likelihood; then, with the shape fixed, Firth's exponential fit."""
+    likelihood = L2Objective(family, task.layout, task.l2)
+    joint = yield from maximise(likelihood, start.model.theta, may_drift=True, sample=task.guiding_sample)
+    fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.firth_correction)[:-1]
+    # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.
+    rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_age(task.pilot.age).max())
+    rates, objective = yield from _firth(fixed, rates, task)
+
+    # The rates vary by themselves, and also along with the shape.
+    along = np.append(-objective.inverse @ objective.shape_cross, 1.0)
+    covariance = joint.last.factor.inverse()[-1, -1] * np.outer(along, along)
+    covariance[:-1, :-1] += objective.inverse
+    theta = np.append(rates, fixed.shape)
+    return DelayFit(Delay(family, theta), (covariance,), theta - joint.theta)

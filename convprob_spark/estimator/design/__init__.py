@@ -1,0 +1,1 @@
+"""Terms, and blocks of clicks as design matrices."""

@@ -1,0 +1,125 @@
+"""Blocks: some tens of thousands of clicks as the estimators see them at the as-of."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from convprob_spark import kernels
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.durations import MICROS
+from convprob_spark.estimator.design.matrix import Matrix
+
+_TILE_ROWS = 8192
+_TILED_WIDTH = 256
+
+
+@dataclass(frozen=True)
+class Scaling:
+    varying: Integers
+    """The columns of raw values that have a term, each with its centre and inverse scale."""
+    centre: Floats
+    inverse_scale: Floats
+    flagged: Integers
+    """The columns that have a missing indicator."""
+    limits: Floats
+    """``(varying, 2)``: the least and the greatest value that counts."""
+    curved: Integers
+    ramps: Floats
+    """For each ramp of a curve, its column and its two ends."""
+
+    def matrix(self, values: Floats, codes: Integers, width: int) -> Matrix:
+        slopes = self.varying, self.centre, self.inverse_scale, self.limits
+        dense = kernels.standardise(kernels.plain(values), *slopes, self.flagged, self.curved, self.ramps)
+        return Matrix(dense, codes.astype(np.uint32, order="C"), width)
+
+
+def observe(click: Integers, delay: Integers, as_of: int, window: float) -> tuple[Floats, Floats]:
+    """The snapshot's rule: each click's age, and its delay if that is known by then (else NaN), in seconds."""
+    return kernels.observe(kernels.plain(click), kernels.plain(delay), as_of, round(window * MICROS), MICROS)
+
+
+@dataclass(frozen=True)
+class Block:
+    values: Floats
+    """Raw numbers by column, which often fit a narrow type. They are scaled each time they are used."""
+    codes: Integers
+    age: Floats
+    delay: Floats
+    """NaN for a click that has not converted."""
+    weights: Floats | None
+    scaling: Scaling
+    width: int
+    elapsed: Integers
+    """Microseconds from the click to the as-of: the age, without the window's cap."""
+    fingerprint: int = 0
+    """See ``backends.passes``. A block that is cut from another has none."""
+    followed: Mask | None = None
+    """Under last-click attribution, whether another click has followed."""
+    amounts: Floats | None = None
+    """The value of each click's conversion, as ``events.columns.amounts`` has it."""
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    @property
+    def converted(self) -> Mask:
+        return ~np.isnan(self.delay)
+
+    @property
+    def weight(self) -> Floats:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def matrix(self) -> Matrix:
+        return self.scaling.matrix(self.values, self.codes, self.width)
+
+    def take(self, rows: Mask | Integers) -> "Block":
+        chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return self._select(lambda array: array.take(chosen, axis=-1))
+
+    def _select(self, pick: Callable[[Any], Any]) -> "Block":
+        weights = None if self.weights is None else pick(self.weights)
+        rows = pick(self.values), pick(self.codes), pick(self.age), pick(self.delay), weights
+        followed = None if self.followed is None else pick(self.followed)
+        amounts = None if self.amounts is None else pick(self.amounts)
+        return Block(*rows, self.scaling, self.width, pick(self.elapsed), followed=followed, amounts=amounts)
+
+    def tiles(self) -> Iterator["Block"]:
+        """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
+        size = _TILE_ROWS if self.width <= _TILED_WIDTH else max(len(self), 1)
+        for start in range(0, len(self), size):
+            yield self._select(itemgetter((..., slice(start, start + size))))
+
+    def pooled(self, pools: Integers) -> "Block":
+        return replace(self, codes=pools.take(self.codes), width=int(pools.max()) + 1)
+
+    @staticmethod
+    def concatenate(blocks: Sequence["Block"]) -> "Block":
+        unweighted = all(block.weights is None for block in blocks)
+        followed = [block.followed for block in blocks if block.followed is not None]
+        amounts = [block.amounts for block in blocks if block.amounts is not None]
+        return replace(
+            blocks[0],
+            amounts=np.concatenate(amounts) if amounts else None,
+            followed=np.concatenate(followed) if followed else None,
+            values=np.concatenate([block.values for block in blocks], axis=1),
+            codes=np.concatenate([block.codes for block in blocks], axis=1),
+            age=np.concatenate([block.age for block in blocks]),
+            delay=np.concatenate([block.delay for block in blocks]),
+            elapsed=np.concatenate([block.elapsed for block in blocks]),
+            weights=None if unweighted else np.concatenate([block.weight for block in blocks]),
+        )
+
+
+def merge_small(blocks: Iterable[Block], rows: int) -> Iterator[Block]:
+    """The same clicks, with small blocks joined until they hold about ``rows``."""
+    held: list[Block] = []
+    for block in filter(len, blocks):
+        held.append(block)
+        if sum(map(len, held)) >= rows // 2:
+            yield held[0] if len(held) == 1 else Block.concatenate(held)
+            held = []
+    if held:
+        yield Block.concatenate(held)

@@ -1,0 +1,1 @@
+"""The models other than the delay, and their standard errors."""

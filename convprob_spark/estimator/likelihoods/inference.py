@@ -1,0 +1,169 @@
+"""What is added up at the solution: expected conversions, and the sandwich covariance."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats
+from convprob_spark.estimator.delay.fit import DelayFit
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.likelihoods.logistic import Logistic, fading, odds_parts, pending
+from convprob_spark.estimator.likelihoods.tally import Periods, Tally, tally
+from convprob_spark.estimator.solvers.guide import Guide
+from convprob_spark.estimator.solvers.linalg import times_blocks
+from convprob_spark.estimator.solvers.newton import SHORT_STEP, TOLERANCE, newton
+from convprob_spark.estimator.solvers.objective import L2Objective, Point, Sums, penalised, total
+from convprob_spark.estimator.solvers.passes import Request, Search
+from convprob_spark.estimator.solvers.solve import maximise
+
+
+@dataclass(frozen=True)
+class FinalPassSums(Additive):
+    predicted: float
+    """``Σ p``."""
+    pending: float
+    """``Σ p_pending`` over the clicks that have not converted."""
+    tally: Tally | None
+    excess: Floats | None = None
+    """``B - A``. Where no score fades, it is ``Σ r pF [r (1 - pF) - (1 - p)] x x'``, with ``r`` the decay, or 1."""
+    sensitivity: Floats | None = None
+    """``C = Σ r w p x (∂F/∂φ)'``."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    beta: Floats
+    covariance: Floats | None
+    """None for a wide model."""
+    inverse_information: Floats | None
+    """``A⁻¹``, which is the paper's covariance."""
+    final_sums: FinalPassSums
+    delay_covariance: tuple[Floats, ...] | None = None
+    """``V``, as its diagonal blocks: one for each band."""
+    cross_covariance: Floats | None = None
+    """Of ``beta`` with the delay's parameters."""
+
+
+def estimate(
+    objective: L2Objective,
+    start: Floats,
+    delay: DelayFit | None,
+    sample: Block | None,
+    periods: Periods | None,
+    is_warm: bool = False,
+) -> Search[Estimate]:
+    """Maximise a logistic objective, and add up at the solution. With ``periods``, add up the report's counts too.
+
+    A large log has a ``sample`` for a ``Guide``. It then saves a pass, by adding up on each that may show convergence,
+    as even the first may if the start ``is_warm``.
+    """
+    likelihood = objective.likelihood
+    assert isinstance(likelihood, Logistic)
+    if objective.layout.pools is not None:
+        beta = (yield from maximise(objective, start)).theta
+        return Estimate(beta, None, None, (yield from final_pass(beta, likelihood, periods)))
+
+    guide = None if sample is None else Guide(objective, sample)
+    final_sums: FinalPassSums | None = None
+    point: Point | None = None
+
+    def may_be_last(theta: Floats) -> bool:
+        if guide is None or point is None:
+            return guide is not None and is_warm
+        return np.abs(theta - point.theta).max() < SHORT_STEP or guide.can_follow(point, theta - point.theta)
+
+    def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
+        nonlocal final_sums, point
+        if last or may_be_last(theta):
+            nbytes = 8 * len(theta) * (2 * len(theta) + (len(delay.model.theta) if delay else 0))
+            sums, final_sums = yield Request(partial(_last_pass, likelihood, periods, theta), nbytes)
+            point = penalised(sums, theta, objective.ridge(len(theta)), objective.layout)
+        else:
+            point, final_sums = (yield from objective.evaluate(theta)), None
+        assert point is not None
+        return point
+
+    solution = yield from newton(evaluate, start, TOLERANCE, guide=guide)
+    last = solution.last if final_sums is not None else (yield from evaluate(solution.theta, last=True))
+    assert final_sums is not None
+    if guide is not None and solution.is_guided:
+        # The report's counts stay as they are: the sample has too few clicks in each of their bins.
+        final_sums += guide.change(lambda *at: _last_pass(likelihood, None, *at)[1], last.theta, solution.theta)
+    return _sandwich(solution.theta, last.factor.inverse(), final_sums, delay.covariance if delay else None)
+
+
+def final_pass(beta: Floats, likelihood: Logistic, periods: Periods | None) -> Search[FinalPassSums]:
+    """The final sums without those of the sandwich."""
+    return (yield Request(partial(_final_sums, likelihood, periods, beta), 0))
+
+
+def _final_sums(
+    likelihood: Logistic, periods: Periods | None, beta: Floats, block: Block, matrix: Matrix
+) -> FinalPassSums:
+    return _counts(likelihood, periods, block, matrix.times(beta), likelihood.maturity(block, matrix))
+
+
+def _last_pass(
+    likelihood: Logistic, periods: Periods | None, beta: Floats, block: Block, matrix: Matrix
+) -> tuple[Sums, FinalPassSums]:
+    """The objective's sums and all the final ones, which share each row's predictor and maturity."""
+    eta, maturity = matrix.times(beta), likelihood.maturity(block, matrix)
+    excess, sensitivity = _sandwich_sums(likelihood, block, matrix, eta, maturity)
+    final_sums = replace(_counts(likelihood, periods, block, eta, maturity), excess=excess, sensitivity=sensitivity)
+    return total(likelihood.rows_at(block, eta, maturity), block.weight, matrix, matrix), final_sums
+
+
+def _counts(
+    likelihood: Logistic, periods: Periods | None, block: Block, eta: Floats, maturity: Floats
+) -> FinalPassSums:
+    held, delay = np.clip(eta, *likelihood.limits), likelihood.delay
+    p, to_come = odds_parts(held)[0], np.zeros(len(block))
+    if delay is not None:
+        to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
+    counts = None if periods is None else tally(periods, block, held, p, to_come)
+    return FinalPassSums(float(block.weight @ p), float(block.weight @ to_come), counts)
+
+
+def _sandwich_sums(
+    likelihood: Logistic, block: Block, matrix: Matrix, eta: Floats, maturity: Floats
+) -> tuple[Floats | None, Floats | None]:
+    """``FinalPassSums.excess`` and ``FinalPassSums.sensitivity``."""
+    if likelihood.decay is None and likelihood.delay is None:
+        return None, None
+    p, complement = odds_parts(eta)
+    arrived, (faded, weight, fall) = p * maturity, fading(p, complement, maturity)
+    factor = np.ones(len(p)) if likelihood.decay is None else likelihood.decay.at(block.elapsed)
+    factor[faded] *= weight
+    by_row = arrived * (factor * (1 - arrived) - complement)
+    by_row[faded] -= fall * (block.converted[faded] - arrived[faded])
+    factor *= block.weight
+    excess = None if likelihood.decay is None else matrix.gram(factor * by_row)
+    if likelihood.delay is None:
+        return excess, None
+
+    young = np.flatnonzero(maturity < 1)
+    matrix, expected = matrix.take(young), (factor * p)[young]
+    if excess is None:  # Without decay, mature clicks add nothing.
+        excess = matrix.gram((factor * by_row)[young])
+    parts = []
+    for slopes in likelihood.delay.maturity_slopes(matrix, block.age[young], maturity[young]):
+        some, weight = slopes.matrix, expected[slopes.rows]
+        parts += [some.gram(weight * slopes.by_eta), some.transpose_times(weight, slopes.by_extra)]
+    return excess, np.hstack(parts)
+
+
+def _sandwich(
+    beta: Floats, bread: Floats, final_sums: FinalPassSums, delay_covariance: tuple[Floats, ...] | None
+) -> Estimate:
+    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it; and with the delay's parameters, ``-A⁻¹ C V``."""
+    if final_sums.excess is None:
+        return Estimate(beta, bread, bread, final_sums)
+    filling, cross = final_sums.excess, None
+    if final_sums.sensitivity is not None and delay_covariance is not None:
+        carried = times_blocks(final_sums.sensitivity, delay_covariance)
+        filling, cross = filling + carried @ final_sums.sensitivity.T, -bread @ carried
+    added = bread @ filling @ bread
+    return Estimate(beta, bread + (added + added.T) / 2, bread, final_sums, delay_covariance, cross)

@@ -1,0 +1,118 @@
+"""``--half-life``: the weight that a click loses with age. Unlike a row's own weight, it is not a count of repeats.
+
+Steps 1 and 3: logistic regression in which a click shows its conversion with probability ``F``.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.durations import MICROS
+from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.design.terms import UNLIMITED
+from convprob_spark.estimator.solvers.objective import Rows
+
+
+@dataclass(frozen=True)
+class Decay:
+    half_life: float
+    """Seconds."""
+    newest: int
+    """Microseconds from the latest click to the as-of. That click weighs 1, however late the as-of is."""
+
+    def at(self, elapsed: Integers) -> Floats:
+        # The floor keeps squares from underflowing.
+        return np.exp2(np.maximum((self.newest - elapsed) / (self.half_life * MICROS), -300))
+
+
+def decayed_weight(block: Block, decay: Decay | None) -> Floats:
+    return block.weight if decay is None else block.weight * decay.at(block.elapsed)
+
+
+HIGH = 0.9
+"""Above this probability, a young click's pull on the fit fades as it does in the likelihood."""
+Limits = tuple[float, float]
+"""The least and the greatest log-odds that a model gives."""
+
+
+def log_odds_limits(clicks: float, conversions: float, rows: int) -> Limits:
+    """A log of ``n`` clicks cannot show odds that are more than ``n`` times its own, or less than an ``n``th."""
+    middle = math.log(conversions / max(clicks - conversions, 1e-9 * clicks))
+    reach = math.log(max(clicks, rows, 1000))  # Weights may be shares, and not counts.
+    return middle - reach, middle + reach
+
+
+def odds_parts(eta: Floats) -> tuple[Floats, Floats]:
+    """``p`` and ``1 - p``, each accurate where it is tiny."""
+    odds = np.exp(np.clip(eta, -700, 700))
+    complement = 1 / (1 + odds)
+    return odds * complement, complement
+
+
+def pending(p: Floats, maturity: Floats) -> Floats:
+    """The probability that a click which has not converted yet still will."""
+    late = p * (1 - maturity)
+    return np.divide(late, late + (1 - p), out=np.zeros_like(late), where=late > 0)
+
+
+def fading(p: Floats, complement: Floats, maturity: Floats) -> tuple[Integers, Floats, Floats]:
+    """The rows whose score ``y - pF`` has a weight ``w`` below 1; that weight; and ``-∂ log w / ∂η``.
+
+    Unweighted, a young converter pulls with ``1 - F`` however near 1 its ``p`` is. Where clicks convert sooner than
+    the delay fit says, nothing but the ridge would then stop ``η``. ``w`` does not depend on ``y``, so it adds no bias.
+    """
+    rows = np.flatnonzero(p > HIGH)
+    rows = rows[maturity[rows] < 1]
+    p, complement, maturity = p[rows], complement[rows], maturity[rows]
+    unseen = complement + p * (1 - maturity)
+    return rows, _strength(maturity) * complement / unseen, p * (1 - maturity) / unseen
+
+
+def _strength(maturity: Floats) -> Floats:
+    """The multiple of the log-likelihood of ``y`` that has the score ``y - pF`` at ``HIGH``."""
+    return (1 - HIGH * maturity) / (1 - HIGH)
+
+
+def adjusted_rows(eta: Floats, y: Mask, maturity: Floats) -> Rows:
+    """The row objective ``yη - F log(1 + e^η)``, which above ``HIGH`` goes on as the log-likelihood of ``y``."""
+    p, complement = odds_parts(eta)
+    softplus = np.maximum(np.log1p(p / complement), eta)  # The second is for where the odds were capped.
+    arrived = maturity * p
+    value, score, curvature = y * eta - maturity * softplus, y - arrived, arrived * complement
+    rows, weight, fall = fading(p, complement, maturity)
+    if len(rows):
+        y, p, maturity = y[rows], p[rows], maturity[rows]
+        gain = np.where(y, p / HIGH, (complement[rows] + p * (1 - maturity)) / (1 - HIGH * maturity))
+        at_high = y * math.log(HIGH / (1 - HIGH)) + maturity * math.log(1 - HIGH)
+        value[rows] = at_high + _strength(maturity) * np.log(gain)
+        curvature[rows] = weight * (curvature[rows] + fall * score[rows])
+        score[rows] *= weight
+    return Rows(value, score, curvature)
+
+
+@dataclass(frozen=True)
+class Logistic:
+    """The objective of ``adjusted_rows``. Without a delay model ``F`` is 1: the naive fit."""
+
+    delay: Delay | None = None
+    decay: Decay | None = None
+    limits: Limits = UNLIMITED
+    """For the sums at the solution. The search does not use them."""
+
+    def maturity(self, block: Block, matrix: Matrix) -> Floats:
+        return np.ones(len(block)) if self.delay is None else self.delay.maturity(matrix, block.age)
+
+    def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
+        return self.rows_at(block, matrix.times(theta), self.maturity(block, matrix))
+
+    def rows_at(self, block: Block, eta: Floats, maturity: Floats) -> Rows:
+        rows = adjusted_rows(eta, block.converted, maturity)
+        if self.decay is not None:
+            decay = self.decay.at(block.elapsed)
+            for part in (rows.value, rows.score, rows.curvature):
+                part *= decay
+        return rows

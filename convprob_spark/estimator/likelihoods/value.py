@@ -1,0 +1,169 @@
+"""What a conversion is worth: ``E[value | x, delay] = exp(x'δ + α_b)``, where ``b`` is the band of its delay.
+
+The fit is a quasi-Poisson regression on the converters. It assumes only the form of the values' mean, and it
+keeps totals: a level's fitted values add up to its real ones, but for the ridge. docs/money.md gives the method.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from convprob_spark.additive import Additive, Greatest
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.solvers.objective import ExtraRows, L2Objective, Layout, Point, Rows
+from convprob_spark.estimator.solvers.passes import Request, Search
+from convprob_spark.events.columns.amounts import SignCounts, as_counted
+
+BAND_ENDS = np.array([1 / 512, 1 / 128, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1])
+"""As shares of the window."""
+
+_TERM_SPREAD, _STEP_SPREAD = 0.7, 0.25
+"""The prior standard deviations of a term's effect, and of the step from one band to the next, on the log scale."""
+_STEP_CORRELATION = 0.85
+"""The prior's, between one step and the next."""
+_MIN_DISPERSION, _MAX_DISPERSION = 0.1, 10.0
+_MAX_LOG = 200.0
+
+
+@dataclass(frozen=True)
+class ValueStats(Additive):
+    """Weighted sums over the converters."""
+
+    conversions: float
+    paying: float
+    """The conversions whose value is above 0."""
+    total: float
+    gross: float
+    """The total without the negative values. So are ``squares``."""
+    squares: float
+    largest: Greatest[float]
+    signs: SignCounts
+
+    @classmethod
+    def of(cls, amounts: Floats, weight: Floats) -> "ValueStats":
+        counted = as_counted(amounts)
+        gross = np.maximum(counted, 0)
+        sums = (float(weight @ values) for values in (np.ones(len(gross)), gross > 0, counted, gross, gross**2))
+        conversions, paying, total, positive, squares = sums
+        largest = Greatest(float(gross.max(initial=0)))
+        return cls(conversions, paying, total, positive, squares, largest, SignCounts.of(amounts))
+
+    @property
+    def gross_mean(self) -> float:
+        return self.gross / self.conversions
+
+    @property
+    def dispersion(self) -> float:
+        """The values' variance over their squared mean, kept within limits. The ridges are in proportion to it."""
+        return float(np.clip(self.squares / self.gross / self.gross_mean - 1, _MIN_DISPERSION, _MAX_DISPERSION))
+
+
+@dataclass(frozen=True)
+class ValueModel:
+    ends: Floats
+    """Where each band of delay ends, in seconds. A naive model has one band."""
+    coefficients: Floats
+    band_effects: Floats
+    """The first is 0."""
+    largest: float
+    """The largest value that was seen. No expected value is above it, however far out a click's numbers are."""
+    relative_variance: float
+    """The variance of a value around its fitted mean, over that mean squared."""
+    paying_share: float
+    """The share of the conversions whose value is above 0."""
+    total: float
+    """The value that the fit saw."""
+    counts: dict[str, int]
+    """How many rows had a zero, negative, missing or unreadable value."""
+    is_averaged: bool = False
+    """Whether a row's value is the mean of as many conversions as its weight, as in a cohort table."""
+
+    def band(self, delay: Floats) -> Integers:
+        return np.searchsorted(self.ends[:-1], delay)
+
+    def by_band(self, eta: Floats) -> Floats:
+        """Return the mean value for each band and row, given the rows' ``x'δ``."""
+        return np.minimum(np.exp(self.band_effects)[:, None] * np.exp(np.minimum(eta, _MAX_LOG)), self.largest)
+
+    def mean(self, matrix: Matrix, delay: Floats) -> Floats:
+        eta = matrix.times(self.coefficients) + self.band_effects[self.band(delay)]
+        return np.exp(np.minimum(eta, np.log(self.largest)))
+
+    def draws(self, weight: Floats) -> Floats:
+        """Return how many independent looks at the spread of values each row gives."""
+        return np.minimum(weight, 1) if self.is_averaged else weight
+
+
+@dataclass(frozen=True)
+class _QuasiPoisson:
+    """The row objective ``yη - e^η``, where ``y`` is the value in units of ``scale``, and at least 0."""
+
+    ends: Floats
+    scale: float
+
+    def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
+        assert block.amounts is not None
+        y, band = np.maximum(as_counted(block.amounts), 0) / self.scale, np.searchsorted(self.ends[:-1], block.delay)
+        eta = matrix.times(theta[: matrix.width]) + np.append(0.0, theta[matrix.width :])[band]
+        mean = np.exp(np.minimum(eta, _MAX_LOG))
+        if len(self.ends) == 1:
+            return Rows(y * eta - mean, y - mean, mean)
+        in_band = band == np.arange(1, len(self.ends))[:, None]
+        curvature = in_band * mean
+        return Rows(y * eta - mean, y - mean, mean, ExtraRows(in_band * (y - mean), curvature, curvature))
+
+
+def _converted(block: Block) -> Mask:
+    return block.converted
+
+
+@dataclass(frozen=True)
+class ValueObjective:
+    """The quasi-likelihood, less a ridge on the terms and one on the steps between bands.
+
+    So a band with few conversions leans on its neighbours, and those with none carry on the trend, which fades.
+    """
+
+    ends: Floats
+    stats: ValueStats
+    layout: Layout
+
+    def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
+        likelihood, extras = _QuasiPoisson(self.ends, self.stats.gross_mean), len(self.ends) - 1
+        terms = L2Objective(likelihood, self.layout, self.stats.dispersion / _TERM_SPREAD**2, True, _converted)
+        point = yield from terms.evaluate(theta, curvature)
+        if not extras:
+            return point
+        steps = np.diff(np.eye(extras + 1), axis=0)[:, 1:]
+        prior = _STEP_SPREAD**2 * toeplitz(_STEP_CORRELATION ** np.arange(extras))
+        penalty = self.stats.dispersion * steps.T @ np.linalg.solve(prior, steps)
+        pull = np.append(np.zeros(self.layout.width), penalty @ theta[-extras:])
+        if point.curvature is not None:
+            point.curvature[-extras:, -extras:] += penalty
+        if point.hessian is not None:
+            point.hessian.likelihood.border[-extras:, -extras:] += penalty
+        return replace(point, value=point.value - float(pull @ theta) / 2, gradient=point.gradient - pull)
+
+    def model(self, theta: Floats, is_averaged: bool) -> ValueModel:
+        """The model in the user's units, with the refunds shared among all conversions. Its variance is not yet set."""
+        stats, (coefficients, effects) = self.stats, np.split(theta.copy(), [self.layout.width])
+        coefficients[0] += np.log(stats.total / stats.conversions)
+        found = stats.largest.value, 0.0, stats.paying / stats.conversions, stats.total, stats.signs.to_dict()
+        return ValueModel(self.ends, coefficients, np.append(0.0, effects), *found, is_averaged)
+
+
+def relative_variance(model: ValueModel) -> Search[float]:
+    """One pass, which can be shared with the fit's."""
+    errors, squares = yield Request(partial(_spread_sums, model), 16)
+    return float(errors / squares)
+
+
+def _spread_sums(model: ValueModel, block: Block, matrix: Matrix) -> Floats:
+    assert block.amounts is not None
+    rows = np.flatnonzero(block.converted)
+    mean, weight = model.mean(matrix.take(rows), block.delay[rows]), block.weight[rows]
+    return np.array([weight @ (as_counted(block.amounts[rows]) - mean) ** 2, model.draws(weight) @ mean**2])

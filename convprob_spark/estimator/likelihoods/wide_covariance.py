@@ -1,0 +1,149 @@
+"""Approximate standard errors for a model that is too wide for its Hessian. docs/method.md gives the method.
+
+The covariance has two levels, as the solver's preconditioner has. It is exact among the numbers, the common levels and
+each column's pool of other levels. To that, each level inside a pool adds a variance of its own.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.cells import CellMatrix, group_rows
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.likelihoods.logistic import Logistic, odds_parts
+from convprob_spark.estimator.solvers.linalg import Cholesky
+from convprob_spark.estimator.solvers.objective import L2Objective
+from convprob_spark.estimator.solvers.passes import Request, Search
+
+_MIN_ROWS, _NEGLIGIBLE = 20, 0.02
+_ROUNDING = 1e-6
+_NESTED = 0.5
+"""From this overlap on, the log cannot tell one column's effects from another's."""
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """Where one of a row's levels is nested in another, the log shows their sum as well as it shows the rarer one.
+
+    So the commoner one matters, and learns from the row, only as far as the ridge decides the rarer one.
+    """
+
+    information: Floats
+    """Each term's, without the ridge."""
+    learnt: Floats
+    """For a term inside a pool, the share of it that the log decides, and not the ridge. For any other term, 0."""
+    overlap: Floats
+    """``[c, d]``: how far two rows that share a rare level of column ``d`` also share their level of column ``c``."""
+
+    def shares(self, codes: Integers) -> Floats:
+        """How much of each of the rows' levels is left to matter."""
+        information, learnt, shares = self.information.take(codes), self.learnt.take(codes), np.ones(codes.shape)
+        for c, d in zip(*np.nonzero(self.overlap), strict=True):
+            # Two levels that have the same rows are told apart by their columns, whatever the rounding.
+            is_rarer = information[d] < information[c] * (1 + _ROUNDING * np.sign(d - c))
+            shares[c] *= 1 - self.overlap[c, d] * learnt[d] * is_rarer
+        return shares
+
+
+@dataclass(frozen=True)
+class WideCovariance:
+    pools: Integers
+    """The pooled term that stands in for each term."""
+    coarse: Floats
+    """The covariance of the pooled terms."""
+    own: Floats
+    """Each term's variance around its pool, if the commoner terms were known. It is 0 for a pool of one."""
+    variances: Floats
+    """Of each coefficient."""
+    nesting: Nesting
+
+    def quadratic(self, matrix: Matrix) -> Floats:
+        """Each row's variance of ``x'β``."""
+        own = self.own.take(matrix.codes) * self.nesting.shares(matrix.codes) ** 2
+        return np.asarray(matrix.pooled(self.pools).quadratic(self.coarse) + own.sum(axis=0))
+
+
+@dataclass(frozen=True)
+class _Information(Additive):
+    """``A`` and ``B`` of the sandwich without the ridge: among the pooled terms, and on the diagonal of all terms."""
+
+    coarse: Floats
+    diagonal: Floats
+
+
+def wide_covariance(
+    objective: L2Objective, beta: Floats, columns: list[slice], sample: Block, common: float
+) -> Search[WideCovariance]:
+    """One pass, or two if levels are nested.
+
+    ``columns`` are the terms of each row of a matrix's codes, and ``common`` is added to the intercept's variance.
+    """
+    pools, likelihood, ridge = objective.layout.pools, objective.likelihood, objective.ridge(len(beta))
+    assert pools is not None and isinstance(likelihood, Logistic)
+    nbytes = 16 * (len(beta) + objective.layout.coarse.width**2)
+    sums: _Information = yield Request(partial(_information, likelihood, beta, pools), nbytes)
+
+    penalty = ridge.matrix(pools)
+    bread = Cholesky(sums.coarse[0] + penalty).inverse()
+    coarse = bread @ (sums.coarse[1] + penalty) @ bread
+    coarse[0, 0] += common
+
+    is_pooled, (information, spread) = np.bincount(pools)[pools] > 1, sums.diagonal
+    overlap = _overlap(sample.codes, is_pooled, information)
+    nesting = Nesting(information, is_pooled * information / (information + ridge.diagonal), overlap)
+    if overlap.any():
+        information, spread = yield Request(partial(_information_left, likelihood, beta, nesting), 16 * len(beta))
+    own = np.divide(
+        spread + ridge.diagonal, (information + ridge.diagonal) ** 2, out=np.zeros(len(beta)), where=is_pooled
+    )
+    variances = np.diag(coarse)[pools] + own
+    for c, terms in enumerate(columns):
+        if max(overlap[c].max(), overlap[:, c].max()) > _NESTED:
+            variances[terms] = np.maximum(variances[terms], 1 / ridge.diagonal[terms])
+    return WideCovariance(pools, (coarse + coarse.T) / 2, own, variances, nesting)
+
+
+def _row_weights(likelihood: Logistic, beta: Floats, block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
+    """Each row's weight in ``A`` and in ``B``."""
+    p, complement = odds_parts(np.clip(matrix.times(beta), *likelihood.limits))
+    arrived = p * likelihood.maturity(block, matrix)
+    decay = 1.0 if likelihood.decay is None else likelihood.decay.at(block.elapsed)
+    return block.weight * decay * arrived * complement, block.weight * decay**2 * arrived * (1 - arrived)
+
+
+def _information(likelihood: Logistic, beta: Floats, pools: Integers, block: Block, matrix: Matrix) -> _Information:
+    matrix, pooled = CellMatrix.of(matrix), CellMatrix.of(matrix.pooled(pools))
+    weights = _row_weights(likelihood, beta, block, matrix)
+    return _Information(*(np.array(list(map(sums, weights))) for sums in (pooled.gram, matrix.transpose_times)))
+
+
+def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, block: Block, matrix: Matrix) -> Floats:
+    """The levels' diagonals of ``A`` and ``B``, less what the levels that are nested in them take."""
+    matrix = CellMatrix.of(matrix)
+    codes, weights = matrix.cells.codes, map(matrix.by_cell, _row_weights(likelihood, beta, block, matrix))
+    shares = nesting.shares(codes)
+    return np.array([np.bincount(codes.ravel(), (shares * weight).ravel(), len(beta)) for weight in weights])
+
+
+def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:
+    """From a sample's codes. 0 is what chance gives, and 1 means that ``d`` is nested in ``c``."""
+    codes, overlap = codes.astype(np.uint32), np.zeros((len(codes), len(codes)))
+    counts = [np.bincount(column)[column] for column in codes]
+    for d, inner in enumerate(codes):
+        for c, outer in enumerate(codes):
+            rows = np.flatnonzero(
+                is_pooled[inner] & (counts[d] > 1) & (information[inner] <= information[outer] * (1 + _ROUNDING))
+            )
+            if c == d or len(rows) < _MIN_ROWS:
+                continue
+            pair = group_rows(codes[[d, c]])[0]
+            shared, chance = (
+                np.mean((np.bincount(pair)[pair[rows]] - 1) / (counts[d][rows] - 1)),
+                counts[c][rows].mean() / len(outer),
+            )
+            overlap[c, d] = (shared - chance) / max(1 - chance, 1e-9)
+    return np.where(overlap > _NEGLIGIBLE, overlap, 0.0)

@@ -1,0 +1,1 @@
+"""Newton's method and its variants, on sums over blocks."""

@@ -1,0 +1,238 @@
+"""From a row's log-likelihood to the penalised objective of all the data.
+
+Every likelihood here depends on a row through one linear predictor ``η = x'β``, and on a few *extra*
+parameters (a shape, or pieces). The parameter vector ``theta`` is ``β`` followed by the extras.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.cells import CellMatrix
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.solvers.linalg import Cholesky
+from convprob_spark.estimator.solvers.passes import Request, Search
+from convprob_spark.estimator.solvers.ridge import Ridge
+from convprob_spark.estimator.solvers.sparse_curvature import SparseCurvature, SparseHessian
+
+
+@dataclass(frozen=True)
+class ExtraRows:
+    """Each ``(extras, rows)``. Second derivatives are negated, and two extras never have a mixed one."""
+
+    score: Floats
+    curvature: Floats
+    cross: Floats
+    """With ``η``."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Each row's log-likelihood, its derivative in ``η``, and minus its second derivative."""
+
+    value: Floats
+    score: Floats
+    curvature: Floats
+    extra: ExtraRows | None = None
+
+
+class Likelihood(Protocol):
+    def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows: ...
+
+
+def log_likelihood(likelihood: Likelihood, block: Block, theta: Floats) -> float:
+    return float(block.weight @ likelihood.rows(block, block.matrix(), theta).value)
+
+
+@dataclass(frozen=True)
+class Sums(Additive):
+    value: float
+    gradient: Floats
+    curvature: Floats | None = None
+    """Minus the Hessian; in a wide model, that of the pooled terms."""
+    diagonal: Floats | None = None
+    """In a wide model, the curvature of each level by itself."""
+    sparse: SparseCurvature | None = None
+    """In a sparse layout, the whole curvature. It takes the place of the two above."""
+
+
+def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> Sums:
+    """Weighted sums of the rows, with the curvature of the terms of ``curved`` if that is given."""
+    value, extra = float(weight @ rows.value), rows.extra
+    gradient = matrix.transpose_times(weight * rows.score)
+    if extra is not None:
+        gradient = np.concatenate([gradient, extra.score @ weight])
+    if curved is None:
+        return Sums(value, gradient)
+    curvature = curved.gram(weight * rows.curvature)
+    if extra is not None:
+        cross = curved.transpose_times(weight, extra.cross)
+        curvature = np.block([[curvature, cross], [cross.T, np.diag(extra.curvature @ weight)]])
+    diagonal = None if curved is matrix else matrix.transpose_times(weight * np.abs(rows.curvature))
+    return Sums(value, gradient, curvature, diagonal)
+
+
+def _sparse_total(rows: Rows, weight: Floats, matrix: CellMatrix) -> Sums:
+    sparse = SparseCurvature.of(matrix, weight * rows.curvature)
+    if (extra := rows.extra) is not None:
+        sparse = sparse.with_extras(matrix.transpose_times(weight, extra.cross), extra.curvature @ weight)
+    return replace(total(rows, weight, matrix, None), sparse=sparse)
+
+
+def _block_sums(
+    likelihood: Likelihood,
+    subset: Callable[[Block], Mask] | None,
+    theta: Floats,
+    curvature: bool,
+    pools: Integers | None,
+    sparse: bool,
+    block: Block,
+    matrix: Matrix,
+) -> Sums:
+    if subset is not None and len(rows := np.flatnonzero(subset(block))) < len(block):
+        block, matrix = block.take(rows), matrix.take(rows)
+    if sparse:
+        matrix = CellMatrix.of(matrix)
+        return _sparse_total(likelihood.rows(block, matrix, theta), block.weight, matrix)
+    curved = None if not curvature else matrix if pools is None else matrix.pooled(pools)
+    return total(likelihood.rows(block, matrix, theta), block.weight, matrix, curved)
+
+
+@dataclass(frozen=True)
+class Point:
+    """The penalised objective at ``theta``."""
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    curvature: Floats | None
+    diagonal: Floats | None = None
+    hessian: SparseHessian | None = None
+
+    @property
+    def finite(self) -> bool:
+        parts = (self.value, self.gradient, self.curvature)
+        return all(part is None or np.isfinite(part).all() for part in parts)
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        assert self.curvature is not None
+        return Cholesky(self.curvature)
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return self.factor.inverse()
+
+
+Evaluate = Callable[[Floats], Search[Point]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The terms, as far as a solver needs to know them."""
+
+    width: int
+    pools: Integers | None = None
+    """Only for a model too wide for its Hessian: the pooled term that stands in for each term."""
+    columns: tuple[slice, ...] = ()
+    """The terms of each categorical column that has any."""
+    least_ridge: Floats | None = None
+    """For each term, a ridge that was learnt for it. It holds wherever the fit's own is weaker."""
+    centred: bool = False
+    """As ``L2Objective.centred``, for every objective on these terms."""
+    sparse_entries: int | None = None
+    """Only for a wide model whose whole Hessian is added up, as a sparse matrix: the likely size of that."""
+
+    @property
+    def sparse(self) -> bool:
+        return self.sparse_entries is not None
+
+    @cached_property
+    def coarse(self) -> "Layout":
+        if (pools := self.pools) is None:
+            return self
+        columns = tuple(slice(int(pools[terms.start]), int(pools[terms.stop - 1]) + 1) for terms in self.columns)
+        least = None if self.least_ridge is None else np.bincount(pools, self.least_ridge) / np.bincount(pools)
+        return Layout(int(pools.max()) + 1, None, columns, least, self.centred)
+
+    def coarse_block(self, block: Block) -> Block:
+        return block if self.pools is None else block.pooled(self.pools)
+
+    def all_pools(self, size: int) -> Integers:
+        """``pools`` for a whole ``theta`` of ``size``: each extra parameter stands alone."""
+        assert self.pools is not None
+        return np.concatenate([self.pools, self.coarse.width + np.arange(size - self.width)]).astype(np.int64)
+
+    def refine(self, theta: Floats) -> Floats:
+        """The parameters that say of these terms what ``theta`` says of the coarse ones."""
+        return theta if self.pools is None else theta[self.all_pools(len(theta) - self.coarse.width + self.width)]
+
+    def coarsen(self, theta: Floats) -> Floats:
+        """Each pool's mean."""
+        pools = self.all_pools(len(theta))
+        return np.bincount(pools, theta) / np.bincount(pools)
+
+    def ridge(self, strength: float, size: int) -> Floats:
+        """The diagonal of ``Λ``: nothing on the intercept or on the extras."""
+        ridge = np.zeros(size)
+        ridge[1 : self.width] = strength if self.least_ridge is None else np.maximum(strength, self.least_ridge[1:])
+        return ridge
+
+
+class Objective(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]: ...
+
+
+@dataclass(frozen=True)
+class L2Objective:
+    """The objective ``loglik - ½ θ'Λθ``."""
+
+    likelihood: Likelihood
+    layout: Layout
+    strength: float
+    centred: bool = False
+    """Whether levels are pulled towards their column's mean, and not towards its reference."""
+    subset: Callable[[Block], Mask] | None = None
+    """The rows that count, if not all do."""
+
+    def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
+        layout = self.layout
+        sparse = curvature and layout.sparse
+        pools = layout.pools if curvature and not sparse else None
+        nbytes = 16 * len(theta) + curvature * (12 * (layout.sparse_entries or 0) or 8 * layout.coarse.width**2)
+        function = partial(_block_sums, self.likelihood, self.subset, theta, curvature, pools, sparse)
+        sums: Sums = yield Request(function, nbytes)
+        if sums.sparse is not None and sums.sparse.pairs is None:
+            return (yield from replace(self, layout=replace(layout, sparse_entries=None)).evaluate(theta))
+        return penalised(sums, theta, self.ridge(len(theta)), layout)
+
+    def ridge(self, size: int) -> Ridge:
+        layout = self.layout
+        return Ridge(layout.ridge(self.strength, size), layout.columns if self.centred or layout.centred else ())
+
+
+def penalised(sums: Sums, theta: Floats, ridge: Ridge, layout: Layout) -> Point:
+    pull = ridge.times(theta)
+    value, gradient = sums.value - pull @ theta / 2, sums.gradient - pull
+    if (sparse := sums.sparse) is not None:
+        pools = layout.all_pools(len(theta))
+        diagonal = np.abs(sparse.border[: layout.width, 0]) + ridge.diagonal[: layout.width]
+        curvature = sparse.pooled(pools) + ridge.matrix(pools)
+        return Point(theta, value, gradient, curvature, diagonal, SparseHessian(sparse, ridge))
+    if sums.curvature is None:
+        return Point(theta, value, gradient, None)
+    if sums.diagonal is None:
+        return Point(theta, value, gradient, sums.curvature + ridge.matrix())
+    diagonal = sums.diagonal + ridge.diagonal[: layout.width]
+    return Point(theta, value, gradient, sums.curvature + ridge.matrix(layout.all_pools(len(theta))), diagonal)

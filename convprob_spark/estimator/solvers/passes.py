@@ -1,0 +1,78 @@
+"""Searches that share passes over the data.
+
+A search is a generator. It yields a ``Request`` for a sum over the blocks, is sent that sum, and in the
+end returns its result. Written so, several searches can ride on the same passes.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, TypeAlias, TypeVar
+
+from convprob_spark.additive import add
+from convprob_spark.backends.blocks import Blocks
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.matrix import Matrix
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Request:
+    function: Callable[[Block, Matrix], Any]
+    nbytes: int
+
+
+Search: TypeAlias = Generator[Request, Any, R]
+
+
+def run(blocks: Blocks[Block], *searches: Search[Any]) -> list[Any]:
+    """Drive the searches to their ends, with one pass for each round of requests."""
+    search, answer = together(*searches), None
+    while True:
+        try:
+            request = search.send(answer)
+        except StopIteration as stop:
+            return list(stop.value)
+        answer = ask(blocks, request.function, request.nbytes)
+
+
+def run_on(block: Block, matrix: Matrix, search: Search[R]) -> R:
+    """Drive a search on one block, whose matrix is made only once."""
+    answer = None
+    while True:
+        try:
+            answer = search.send(answer).function(block, matrix)
+        except StopIteration as stop:
+            result: R = stop.value
+            return result
+
+
+def together(*searches: Search[Any]) -> Search[list[Any]]:
+    """One search that asks for all that these ask for, round by round."""
+    results: dict[int, Any] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+    while True:
+        requests = {}
+        for index, answer in answers.items():
+            try:
+                requests[index] = searches[index].send(answer)
+            except StopIteration as stop:
+                results[index] = stop.value
+        if not requests:
+            return [results[index] for index in range(len(searches))]
+        answers = yield Request(partial(_each, requests), sum(request.nbytes for request in requests.values()))
+
+
+def ask(blocks: Blocks[Block], function: Callable[[Block, Matrix], R], nbytes: int) -> R:
+    """One pass for one sum."""
+    return blocks.sum(partial(_over_tiles, function), nbytes)
+
+
+def _each(requests: dict[int, Request], block: Block, matrix: Matrix) -> dict[int, Any]:
+    return {index: request.function(block, matrix) for index, request in requests.items()}
+
+
+def _over_tiles(function: Callable[[Block, Matrix], R], block: Block) -> R:
+    nothing: Any = None
+    return reduce(add, (function(tile, tile.matrix()) for tile in block.tiles()), nothing)

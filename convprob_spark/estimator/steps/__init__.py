@@ -1,0 +1,1 @@
+"""From raw blocks to a fitted model."""

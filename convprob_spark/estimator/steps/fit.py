@@ -1,0 +1,86 @@
+"""From a log to a model: take the snapshot, run the estimator, and record what it found."""
+
+import logging
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+
+from convprob_spark.backends.passes import PassTracker
+from convprob_spark.estimator.checks.warnings import fit_warnings
+from convprob_spark.estimator.steps.estimators import Estimates, approximate_covariance, run_estimator
+from convprob_spark.estimator.steps.profile import choose_periods, profile_of
+from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
+from convprob_spark.estimator.steps.steps import Steps
+from convprob_spark.estimator.steps.value import fit_value
+from convprob_spark.estimator.steps.young_log import check_prior
+from convprob_spark.estimator.terms.selection import select_terms
+from convprob_spark.estimator.terms.shaping import shape_terms
+from convprob_spark.model.fitted import FitMetadata, FittedModel
+from convprob_spark.settings import Settings
+
+
+def fit(
+    log: Log,
+    settings: Settings,
+    tracker: PassTracker | None = None,
+    previous: FittedModel | None = None,
+    prior: FittedModel | None = None,
+) -> FittedModel:
+    """Fit the log, and release its blocks whether or not that succeeds.
+
+    ``previous`` is a warm start, and ``prior`` gives its delay's tail to a log that is younger than its window.
+    """
+    tracker, started = tracker or PassTracker(), time.perf_counter()
+    with ExitStack() as cleanup:
+        cleanup.callback(log.blocks.release)
+        if prior is not None:
+            check_prior(prior, settings)
+        snapshot = take_snapshot(log, settings, tracker, cleanup)
+        snapshot = shape_terms(snapshot, settings, tracker, cleanup)
+        if settings.select is not None:
+            snapshot = select_terms(snapshot, settings.select, tracker, cleanup)
+        periods = choose_periods(snapshot, settings.window)
+        steps = Steps(snapshot, settings, tracker, previous, periods=periods, prior=prior)
+        value = None if log.value is None else fit_value(steps, log.value, log.is_cohorts)
+        estimates = run_estimator(steps)
+        in_play = steps.fit_in_play(estimates.probability.beta, estimates.delay)
+        wide = approximate_covariance(steps, estimates) if estimates.probability.covariance is None else None
+
+    probability, counts = estimates.probability, estimates.probability.final_sums.tally
+    assert estimates.naive_coefficients is not None and counts is not None
+    model = FittedModel(
+        covariates=snapshot.covariates,
+        coefficients=probability.beta,
+        covariance=probability.covariance,
+        naive_coefficients=estimates.naive_coefficients,
+        delay=estimates.delay,
+        metadata=_metadata(log, steps, estimates, value.warnings if value else []),
+        delay_covariance=probability.delay_covariance,
+        cross_covariance=probability.cross_covariance,
+        in_play=in_play,
+        wide_covariance=wide,
+        value=value.model if value else None,
+    )
+    profile = profile_of(model, snapshot, periods, counts, settings, tracker.stages)
+    logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
+    return replace(model, profile=profile)
+
+
+def _metadata(log: Log, steps: Steps, estimates: Estimates, warnings: list[str]) -> FitMetadata:
+    snapshot, settings, delay, sums = steps.snapshot, steps.settings, estimates.delay, estimates.probability.final_sums
+    return FitMetadata(
+        estimator=settings.estimator,
+        as_of=snapshot.as_of,
+        window=settings.window,
+        clicks=snapshot.stats.clicks,
+        conversions=snapshot.stats.conversions,
+        expected_conversions=snapshot.stats.conversions + sums.pending,
+        adjusted_rate=sums.predicted / snapshot.stats.clicks,
+        median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
+        passes=steps.tracker.passes,
+        set_aside=snapshot.input_stats.set_aside.counts(),
+        warnings=[*fit_warnings(log, snapshot, delay, steps.tail, settings), *warnings],
+        half_life=settings.half_life,
+        tail=steps.tail,
+        limits=steps.limits,
+    )

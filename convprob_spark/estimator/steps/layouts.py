@@ -1,0 +1,37 @@
+"""An encoding's terms, as the solvers see them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.estimator.design.terms import Kind
+from convprob_spark.estimator.solvers.objective import Layout
+from convprob_spark.estimator.solvers.sparse_curvature import expected_entries
+
+_COARSE_TERMS = 600
+"""In a wide model, the number of terms whose Hessian is still dense, as a preconditioner."""
+
+
+def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, ...]) -> Layout:
+    """The layout with the ridges that were learnt for these kinds of term."""
+    columns = tuple(group.positions for _, group in covariates.level_groups() if group.width)
+    pools = covariates.pools(min(_COARSE_TERMS, max_exact_terms)) if covariates.width > max_exact_terms else None
+    return Layout(covariates.width, pools, columns, least_ridge(covariates, kinds))
+
+
+def sparse_if_possible(layout: Layout, sample: Block, rows: int) -> Layout:
+    """Give a wide layout a sparse Hessian, if ``rows`` that are like ``sample`` are likely to have a small one."""
+    return layout if layout.pools is None else replace(layout, sparse_entries=expected_entries(sample, rows))
+
+
+def least_ridge(covariates: Covariates, kinds: tuple[Kind, ...]) -> Floats | None:
+    if not covariates.ridges:
+        return None
+    ridge = np.zeros(covariates.width)
+    for group in covariates.groups:
+        if group.kind in kinds:
+            ridge[group.positions] = covariates.ridges.get(group.key, 0.0)
+    return ridge

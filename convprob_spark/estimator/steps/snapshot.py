@@ -1,0 +1,251 @@
+"""The log at its as-of, encoded and cached: all that the estimators read."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from convprob_spark.additive import Additive, Least
+from convprob_spark.arrays import Floats
+from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.passes import ChecksummedBlocks, PassTracker
+from convprob_spark.durations import DAY, MICROS, describe_duration
+from convprob_spark.errors import InputError
+from convprob_spark.estimator.checks.misreadings import (
+    check_compact_dates,
+    check_delay_unit,
+    check_share_with_times,
+    check_span,
+)
+from convprob_spark.estimator.delay.knots import delay_histogram
+from convprob_spark.estimator.design.block import Block, merge_small, observe
+from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.estimator.design.sample import Sample, Sampler, row_hashes, weighted_fingerprint
+from convprob_spark.estimator.likelihoods.logistic import Decay, decayed_weight
+from convprob_spark.estimator.likelihoods.value import ValueStats
+from convprob_spark.estimator.steps.encoding import choose_covariates
+from convprob_spark.estimator.terms.named import named_terms
+from convprob_spark.events.blocks.input_stats import InputStats, Span, settle_as_of
+from convprob_spark.events.blocks.raw import RawBlock, block_rows, followed_by
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.faults import Fault
+from convprob_spark.model.summary import describe_moment
+from convprob_spark.settings import Settings
+
+_RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
+_SAMPLE_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Log:
+    """Raw blocks, with what the estimator was told about them."""
+
+    blocks: Blocks[RawBlock]
+    columns: Columns
+    as_of: int | None = None
+    """None for the latest click."""
+    sources: dict[Fault, str] = field(default_factory=dict)
+    """The user's column behind each kind of fault, for messages."""
+    warnings: Callable[[], tuple[str, ...]] = tuple
+    """Call this only once the log has been read."""
+    unit_guessed: bool = False
+    """Whether click times that are numbers had their unit told from their size."""
+    delay_unit_guessed: bool = False
+    """Whether delays were taken for seconds because nothing gave their unit."""
+    labels_guessed: bool = False
+    """Whether every conversion time was taken for a conversion because nothing said which are."""
+    end_of_date: Callable[[int], int] | None = None
+    """See ``settle_as_of``."""
+    value: str | None = None
+    """The user's column of values, if the blocks have them."""
+    is_cohorts: bool = False
+    buckets: tuple[float, ...] = ()
+    """See ``estimator.delay.resolution``."""
+
+
+@dataclass(frozen=True)
+class SnapshotStats(Additive):
+    clicks: float
+    conversions: float
+    decayed_clicks: float
+    decayed_conversions: float
+    """These two are as ``--half-life`` weighs them."""
+    converted_rows: int
+    unconverted_rows: int
+    histogram: Floats
+    resolution: Least[int]
+    """In microseconds."""
+    click_sample: Sample
+    delay_sample: Sample
+    delay_weight: float
+    delay_fingerprint: int
+    """These two are of the rows that the delay fit reads."""
+    values: ValueStats | None = None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    clicks: Blocks[Block]
+    delays: Blocks[Block]
+    """The rows that the delay fit reads: the converters, or with them the open clicks."""
+    covariates: Covariates
+    candidates: Covariates
+    """The encoding before any selection of terms."""
+    click_sample: Block
+    delay_sample: Block
+    stats: SnapshotStats
+    as_of: int
+    span: Span
+    input_stats: InputStats
+    decay: Decay | None
+    buckets: tuple[float, ...] = ()
+    pilot_fit: Floats | None = None
+    """The probability's coefficients on the sample that chose the terms."""
+
+    @property
+    def oldest_age(self) -> float:
+        return (self.as_of - self.span.first) / MICROS
+
+    @property
+    def floor(self) -> float:
+        return self.stats.resolution.value / MICROS / 2
+
+    @property
+    def step(self) -> float:
+        """The log's time resolution if that is an hour or more. Finer times are taken as exact."""
+        return 2 * self.floor if self.floor >= 1800 else 0.0
+
+
+def take_snapshot(
+    log: Log, settings: Settings, tracker: PassTracker, cleanup: ExitStack, covariates: Covariates | None = None
+) -> Snapshot:
+    """``cleanup`` releases the snapshot's blocks. ``covariates`` is an encoding to use instead of the log's own."""
+    input_stats, span = read_input_stats(log, settings, tracker)
+    as_of = settle_as_of(log.as_of, span, log.end_of_date)
+    covariates = covariates or choose_covariates(log.blocks, input_stats, log.columns, settings.min_count, tracker)
+    rows = block_rows(log.columns)
+    # With few levels, encoding a block at each use is cheaper than storing the log a second time.
+    keep = input_stats.entries > input_stats.rows / 50
+    clicks = ChecksummedBlocks(
+        log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep), input_stats.fingerprint
+    )
+    cleanup.callback(clicks.release)
+    oldest = as_of - span.first
+    decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
+    stats = tracker.track(clicks, "Encoding").sum(
+        partial(_snapshot_stats, settings, decay, oldest, Sampler(rows), Sampler(rows // 2)), _SAMPLE_BYTES
+    )
+    if keep:
+        log.blocks.release()
+
+    bad = input_stats.set_aside
+    bad.check(bad.conversions, stats.converted_rows, "conversions", settings.max_bad_share, log.sources)
+    if stats.converted_rows == 0:
+        raise InputError(
+            f"There are no conversions among the {stats.clicks:,.0f} clicks, as of {describe_moment(as_of)} and "
+            f"within a window of {describe_duration(settings.window)}. Check the conversion column, --as-of and "
+            f"--window, and with --conversions that the keys match.{_hints(log)}",
+            reason="There are no conversions",
+        )
+    if stats.unconverted_rows == 0:
+        raise InputError(
+            f"All {stats.clicks:,.0f} clicks have converted, so there is no probability to estimate. "
+            "The log must hold the other clicks too, with an empty or -1 conversion.",
+            reason="All the clicks have converted",
+        )
+    if decay is not None and stats.decayed_conversions < min(1, stats.conversions / 2):
+        raise InputError(
+            f"With a half-life of {describe_duration(decay.half_life)} before the latest click, at "
+            f"{describe_moment(span.last)}, the {stats.conversions:,.0f} conversions together weigh less than one. "
+            "Use a longer --half-life.",
+            reason="The half-life leaves too few conversions",
+        )
+
+    delays = ChecksummedBlocks(clicks.derive(partial(_delay_blocks, settings, rows)), stats.delay_fingerprint)
+    cleanup.callback(delays.release)
+    samples = stats.click_sample.rows(), stats.delay_sample.rows()
+    if log.unit_guessed:
+        check_span(span, as_of - samples[0].elapsed)
+    return Snapshot(
+        clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay, log.buckets
+    )
+
+
+def _hints(log: Log) -> str:
+    """List the log's warnings under an error that they may explain."""
+    unmet = () if log.labels_guessed else ("If --conversion-where compares text, its case and spaces must match.",)
+    return "".join(f"\n  {warning}" for warning in (*log.warnings(), *unmet))
+
+
+def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tuple[InputStats, Span]:
+    """Read the log, and refuse one that cannot be used."""
+    named_terms(settings, log.columns)  # A wrong name is refused before the read.
+    input_stats: InputStats | None = tracker.read(
+        log.blocks, partial(InputStats.of, settings.window, log.as_of), _SAMPLE_BYTES
+    )
+    if input_stats is not None:
+        bad = input_stats.set_aside
+        bad.check(bad.total, input_stats.rows, "clicks", settings.max_bad_share, log.sources)
+    if input_stats is None or input_stats.span is None:
+        when = "" if log.as_of is None else f" by the as-of, {describe_moment(log.as_of)}"
+        raise InputError(
+            f"The log has no clicks{when}. Check --input, --where, --weight and --as-of.", reason="There are no clicks"
+        )
+
+    if log.unit_guessed:
+        check_compact_dates(input_stats.span)
+    if log.labels_guessed:
+        check_share_with_times(input_stats)
+    if log.delay_unit_guessed:
+        check_delay_unit(input_stats, input_stats.span, settings.window)
+    return input_stats, input_stats.span
+
+
+def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[RawBlock]) -> Iterator[Block]:
+    for raw in blocks:
+        if len(raw.click):
+            age, delay = observe(raw.click, raw.delay, as_of, window)
+            values, codes = raw.covariates.values, covariates.codes(raw.covariates)
+            terms = covariates.scaling, covariates.width
+            followed = followed_by(as_of, raw.click, raw.followed)
+            rows = values, codes, age, delay, raw.weight
+            yield Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts)
+
+
+def _in_delay_sample(block: Block, settings: Settings) -> Floats:
+    if settings.delay_sample == "open":
+        return block.converted | (block.age < settings.window)
+    return block.converted
+
+
+def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Iterator[Block]:
+    for block in merge_small((block.take(_in_delay_sample(block, settings)) for block in blocks), rows):
+        yield replace(block, fingerprint=weighted_fingerprint(row_hashes(block), block.weight))
+
+
+def _snapshot_stats(
+    settings: Settings, decay: Decay | None, oldest: int, of_clicks: Sampler, of_delays: Sampler, block: Block
+) -> SnapshotStats:
+    weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
+    keys, decayed = row_hashes(block), decayed_weight(block, decay)
+    # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
+    gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
+    times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
+    resolution = next(unit for unit in _RESOLUTIONS if not ((times[:50] % unit).any() or (times % unit).any()))
+    return SnapshotStats(
+        clicks=float(weight.sum()),
+        conversions=float(weight @ converted),
+        decayed_clicks=float(decayed.sum()),
+        decayed_conversions=float(decayed @ converted),
+        converted_rows=int(converted.sum()),
+        unconverted_rows=int((~converted).sum()),
+        histogram=delay_histogram(block.delay[converted], weight[converted]),
+        resolution=Least(min(resolution, round(settings.window * MICROS))),
+        click_sample=of_clicks(block, keys),
+        delay_sample=of_delays(block, keys, fitted),
+        delay_weight=float(weight @ fitted),
+        delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
+        values=None if block.amounts is None else ValueStats.of(block.amounts[converted], weight[converted]),
+    )

@@ -1,0 +1,257 @@
+"""The paper's steps on a snapshot: where each starts, and what it says when it fails."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.backends.blocks import SerialBlocks
+from convprob_spark.backends.passes import PassTracker
+from convprob_spark.errors import InputError
+from convprob_spark.estimator.delay.exponential import Exponential
+from convprob_spark.estimator.delay.fit import (
+    DelayFit,
+    DelayStart,
+    DelayTask,
+    choose_delay,
+    delay_log_likelihood,
+    fit_delay,
+)
+from convprob_spark.estimator.delay.knots import at_bucket_edges, choose_knots, choose_splits
+from convprob_spark.estimator.delay.model import Delay, Family
+from convprob_spark.estimator.delay.piecewise import Piecewise
+from convprob_spark.estimator.delay.resolution import known_to
+from convprob_spark.estimator.delay.tail import Tail
+from convprob_spark.estimator.delay.weibull import Weibull
+from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.terms import Kind
+from convprob_spark.estimator.likelihoods import failures
+from convprob_spark.estimator.likelihoods.dfm import Joint, fit_dfm
+from convprob_spark.estimator.likelihoods.in_play import InPlay, fit_in_play, waiting_clicks
+from convprob_spark.estimator.likelihoods.inference import Estimate, estimate
+from convprob_spark.estimator.likelihoods.logistic import Limits, Logistic, log_odds_limits, odds_parts
+from convprob_spark.estimator.likelihoods.tally import Periods
+from convprob_spark.estimator.solvers.guide import weighted_up
+from convprob_spark.estimator.solvers.newton import NoMaximum
+from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Likelihood, log_likelihood
+from convprob_spark.estimator.solvers.passes import Search, run
+from convprob_spark.estimator.solvers.solve import maximise
+from convprob_spark.estimator.steps.layouts import layout_of, least_ridge, sparse_if_possible
+from convprob_spark.estimator.steps.snapshot import Snapshot
+from convprob_spark.estimator.steps.warm_start import carry_over, carry_over_delay
+from convprob_spark.estimator.steps.young_log import carry_on, is_young
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.settings import AUTO, Settings
+
+_LARGE_LOG = 1_000_000
+"""From this many clicks on, passes are worth saving: see ``solvers.guide`` and ``likelihoods.inference``."""
+
+
+@dataclass
+class Steps:
+    snapshot: Snapshot
+    settings: Settings
+    tracker: PassTracker = field(default_factory=PassTracker)
+    previous: FittedModel | None = None
+    baseline: bool = True
+    """Whether the naive fit is made beside an adjusted one."""
+    periods: Periods | None = None
+    """For the report's counts, where they are wanted."""
+    prior: FittedModel | None = None
+    """The model whose tail a young log takes."""
+    tail: Tail | None = field(default=None, init=False)
+    """What ``fit_delay`` found of a young log."""
+
+    @cached_property
+    def layout(self) -> Layout:
+        """For every fit but the probability's. Of the ridges learnt, it has those of curves and interactions."""
+        covariates, settings = self.snapshot.covariates, self.settings
+        if covariates.width > settings.max_exact_terms and not settings.has_ridges:
+            raise InputError(
+                f"A model of {covariates.width:,} coefficients needs its ridge. Set --l2 and --delay-l2 above 0, "
+                f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
+                reason="A wide model needs its ridge",
+            )
+        layout = layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
+        return sparse_if_possible(layout, self.snapshot.click_sample, self.snapshot.input_stats.rows)
+
+    @cached_property
+    def probability_layout(self) -> Layout:
+        least = least_ridge(self.snapshot.covariates, tuple(Kind))
+        return replace(self.layout, least_ridge=least, centred=self.settings.terms == AUTO)
+
+    @property
+    def limits(self) -> Limits:
+        stats = self.snapshot.stats
+        return log_odds_limits(stats.clicks, stats.conversions, stats.converted_rows + stats.unconverted_rows)
+
+    def families(self) -> list[Family]:
+        settings, floor, step = self.settings, self.snapshot.floor, self.snapshot.step
+        censored = settings.delay_sample == "open"
+        horizon = float(known_to(np.array(min(settings.window, self.snapshot.oldest_age)), step))
+        knots = choose_knots(self.snapshot.stats.histogram, floor, horizon, step)
+        buckets = self.snapshot.buckets
+        knots = at_bucket_edges(knots, buckets, self.snapshot.stats.histogram, horizon)
+        # A level may have no converter in a band, so bands need the ridge.
+        splits = choose_splits(knots, horizon) if settings.delay_l2 > 0 and self.layout.width > 1 else ()
+        families: list[Family] = [
+            Exponential(settings.window, floor, censored, step=step, buckets=buckets),
+            Weibull(settings.window, floor, censored, step, buckets),
+            Piecewise(settings.window, floor, horizon, knots, splits, step, buckets=buckets),
+        ]
+        if self.prior is not None and is_young(self.snapshot, settings.window):
+            return families[2:]
+        if settings.delay_model != "auto":
+            return [family for family in families if family.name == settings.delay_model]
+        return families[: 1 if censored else 2 if settings.estimator == "dfm" else 3]
+
+    def fit_delay(self) -> DelayFit:
+        snapshot, layout, l2 = self.snapshot, self.layout, self.settings.delay_l2
+        blocks = self.tracker.track(snapshot.delays, "Fitting the delay")
+        if l2 == 0:
+            failures.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
+        sample, total = snapshot.delay_sample, snapshot.stats.delay_weight
+        try:
+            start = choose_delay(self.families(), sample, total, layout, l2)
+            family = start.model.family
+            carried = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
+            if carried is not None and _suits(carried, sample):
+                start = DelayStart(Delay(family, carried.theta - start.firth_correction), start.firth_correction)
+            fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total), is_large=self._is_large))
+        except NoMaximum as failure:
+            remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
+            raise failures.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
+        if is_young(snapshot, self.settings.window):
+            fit, self.tail = carry_on(fit, self._sample_fit(fit.model), snapshot, self.prior)
+        return fit
+
+    def rough_delay(self) -> Delay | None:
+        """A fit on the sample alone. None for the naive estimator, and if it fails: ``fit_delay`` will say why."""
+        if self.settings.estimator == "naive":
+            return None
+        sample, total = self.snapshot.delay_sample, self.snapshot.stats.delay_weight
+        try:
+            return choose_delay(self.families(), sample, total, self.layout, self.settings.delay_l2).model
+        except NoMaximum:
+            return None
+
+    def naive_search(self) -> Search[Floats | None]:
+        """Search for the naive coefficients alone, without their covariance."""
+        if not self.baseline:
+            return None
+        objective = L2Objective(self._logistic(None), self.probability_layout, self.settings.l2)
+        start, sample = self._start(None), self._guiding_sample
+        return (yield from maximise(objective, start, reuse_hessian=self._is_large, sample=sample)).theta
+
+    def probability_search(self, delay: DelayFit | None) -> Search[Estimate]:
+        """Search for the coefficients and their covariance, adjusted for ``delay`` unless that is None."""
+        model = delay.model if delay else None
+        objective = L2Objective(self._logistic(model), self.probability_layout, self.settings.l2)
+        return estimate(
+            objective, self._start(model), delay, self._guiding_sample, self.periods, self.previous is not None
+        )
+
+    def run_searches(self, delay: Delay | None, *searches: Search[Any]) -> list[Any]:
+        """Run logistic searches on the same passes. If one fails, find the cause under ``delay``."""
+        covariates, l2, likelihood = self.snapshot.covariates, self.settings.l2, self._logistic(delay)
+        clicks = self.tracker.track(self.snapshot.clicks, "Fitting the probabilities")
+        if l2 == 0:
+            failures.check_rank(clicks, covariates, "clicks", "--l2")
+            failures.check_margins(clicks, likelihood, covariates, l2)
+        try:
+            return run(clicks, *searches)
+        except NoMaximum as failure:
+            failures.check_margins(clicks, likelihood, covariates, l2)
+            remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
+            raise failures.unconverged(failure, covariates, "logistic fit", remedy) from failure
+
+    def maximise_joint(self, beta: Floats, delay: Delay) -> tuple[Estimate, Delay]:
+        family, settings = delay.family, self.settings
+        assert isinstance(family, Exponential | Weibull)
+        ridges = settings.l2, settings.delay_l2
+        joint = Joint(family, self.layout, *ridges, self.snapshot.decay, self.limits, self.probability_layout)
+        search = fit_dfm(joint, beta, delay.theta, self.periods)
+        try:
+            probability, delay = run(self.tracker.track(self.snapshot.clicks, "Fitting the joint model"), search)[0]
+        except NoMaximum as failure:
+            remedy = "A young log cannot tell many slow conversions from few fast ones. Use --estimator bias-adjusted."
+            raise failures.unconverged(failure, self.snapshot.covariates, "joint fit", remedy, sets=2) from failure
+        return probability, delay
+
+    @property
+    def _is_large(self) -> bool:
+        return self.snapshot.stats.clicks >= _LARGE_LOG
+
+    @property
+    def _guiding_sample(self) -> Block | None:
+        return weighted_up(self.snapshot.click_sample, self.snapshot.stats.clicks) if self._is_large else None
+
+    def _logistic(self, delay: Delay | None) -> Logistic:
+        return Logistic(delay, self.snapshot.decay, self.limits)
+
+    def _start(self, delay: Delay | None) -> Floats:
+        """Start from the previous model if it suits this log, and otherwise from a fit on the sample."""
+        if (previous := self.previous) is not None:
+            beta = previous.naive_coefficients if delay is None else previous.coefficients
+            carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
+            if _is_better(carried, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
+                return carried
+        if self.snapshot.pilot_fit is not None and self.layout.pools is not None:
+            return self.snapshot.pilot_fit
+        return self._sample_fit(delay)
+
+    @property
+    def _flat(self) -> Floats:
+        """The coarse terms' coefficients that give every click the same probability."""
+        stats, flat = self.snapshot.stats, np.zeros(self.layout.coarse.width)
+        clicks, conversions = stats.decayed_clicks, stats.decayed_conversions
+        flat[0] = np.log(conversions / max(clicks - conversions, 1e-9 * clicks))
+        return flat
+
+    def _sample_fit(self, delay: Delay | None) -> Floats:
+        layout, sample, flat = self.probability_layout, self.snapshot.click_sample, self._flat
+        if delay is not None and layout.pools is not None:
+            delay = delay.with_bands(lambda band: layout.coarsen(band.theta))
+        # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
+        search = maximise(L2Objective(self._logistic(delay), layout.coarse, max(self.settings.l2, 1.0)), flat)
+        try:
+            return layout.refine(run(SerialBlocks([layout.coarse_block(sample)]), search)[0].theta)
+        except NoMaximum:
+            return layout.refine(flat)
+
+    def fit_in_play(self, beta: Floats, delay: Delay | None) -> InPlay | None:
+        """Only last-click attribution takes clicks out of play."""
+        sample = self.snapshot.click_sample
+        if delay is None or sample.followed is None:
+            return None
+        waiting = self.snapshot.clicks.derive(partial(map, partial(waiting_clicks, beta, delay)))
+        try:
+            return fit_in_play(
+                self.tracker.track(waiting, "Finding the clicks in play"), sample, beta, delay, self.layout
+            )
+        except NoMaximum as failure:
+            remedy = "Leave out a column that gives away whether the visitor returns, or raise --min-count."
+            raise failures.unconverged(failure, self.snapshot.covariates, "fit of return visits", remedy) from failure
+        finally:
+            waiting.release()
+
+    def median_delay(self, beta: Floats, delay: Delay) -> float:
+        sample = self.snapshot.click_sample
+        sample = sample.take(np.arange(min(len(sample), 20_000)))
+        matrix = sample.matrix()
+        return delay.median(matrix, sample.weight * odds_parts(matrix.times(beta))[0])
+
+
+def _suits(delay: Delay, sample: Block) -> bool:
+    """As ``_is_better``, for a delay."""
+    with np.errstate(all="ignore"):
+        rough = delay.with_bands(lambda band: band.family.initial(sample))
+        return delay_log_likelihood(delay, sample) > delay_log_likelihood(rough, sample)
+
+
+def _is_better(warm: Floats, rough: Floats, likelihood: Likelihood, sample: Block) -> bool:
+    """A warm start that does worse than no covariates at all comes from another log, or other units."""
+    with np.errstate(all="ignore"):
+        return log_likelihood(likelihood, sample, warm) > log_likelihood(likelihood, sample, rough)

@@ -1,0 +1,77 @@
+"""A log that is younger than its window: where the rest of its delay comes from."""
+
+import math
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.durations import describe_duration
+from convprob_spark.errors import InputError
+from convprob_spark.estimator.delay.fit import DelayFit
+from convprob_spark.estimator.delay.piecewise import Piecewise
+from convprob_spark.estimator.delay.resolution import known_to
+from convprob_spark.estimator.delay.tail import Tail, YoungLog, from_prior, power_law, with_tail
+from convprob_spark.estimator.solvers.guide import weighted_up
+from convprob_spark.estimator.steps.snapshot import Snapshot
+from convprob_spark.estimator.steps.warm_start import in_new_terms
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.settings import Settings
+
+_SAMPLE_ROWS = 16_384
+_SPREAD = 0.5
+"""``Tail.spread`` just after the log's oldest age. Its square grows by as much with each doubling to the window."""
+_PRIOR_SPREAD = 0.3
+"""``Tail.spread`` for a tail that an earlier log has shown."""
+
+
+def check_prior(prior: FittedModel, settings: Settings) -> None:
+    """Refuse a ``--delay-prior`` that this fit could not use, even if the log should turn out not to need it."""
+    if settings.estimator != "bias-adjusted" or settings.delay_sample == "open":
+        raise InputError(
+            "--delay-prior gives a tail to the piecewise delay of the bias-adjusted estimator. "
+            "Leave it out, or leave out --estimator and --delay-sample."
+        )
+    if settings.delay_model not in ("auto", "piecewise"):
+        raise InputError(
+            f"--delay-prior gives a tail to the piecewise delay, and the {settings.delay_model} one has its own. "
+            "Leave out one of --delay-prior and --delay-model."
+        )
+    if prior.delay is None:
+        raise InputError("The model in --delay-prior is naive, so it has no delay. Name a bias-adjusted or dfm model.")
+    reach = min(prior.metadata.window, prior.delay.family.horizon)
+    if reach < settings.window:
+        raise InputError(
+            f"The model in --delay-prior knows of delays up to {describe_duration(reach)}, and the window is "
+            f"{describe_duration(settings.window)}. Fit that model again with this --window, or use a shorter one."
+        )
+
+
+def is_young(snapshot: Snapshot, window: float) -> bool:
+    oldest, most = known_to(np.array([snapshot.oldest_age, window]), snapshot.step)
+    return bool(max(oldest, snapshot.floor) < most)
+
+
+def carry_on(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel | None) -> tuple[DelayFit, Tail]:
+    """Carry a piecewise delay on to the window. ``beta`` is a rough fit of the probabilities under ``fit``."""
+    clicks, sample = snapshot.click_sample, weighted_up(snapshot.delay_sample, snapshot.stats.delay_weight)
+    clicks, age, family = clicks.take(np.arange(min(len(clicks), _SAMPLE_ROWS))), snapshot.oldest_age, fit.model.family
+    log = YoungLog(fit.model, beta, clicks.matrix(), clicks.weight, sample.take(sample.converted), age)
+    spread = _SPREAD * math.sqrt(1 + min(math.log2(family.window / max(age, family.floor)), 4))
+    if prior is None or prior.delay is None:
+        later = power_law(log)
+    else:
+        later = from_prior(log, in_new_terms(prior.delay, prior.covariates, snapshot.covariates))
+        spread = _prior_spread(prior, family.window, spread)
+    if isinstance(family, Piecewise):
+        return with_tail(fit, log, later, spread), Tail(age, later.share, spread, prior is not None)
+
+    # The other families reach the window by themselves. But one that fits the first days may not fit the rest.
+    own = 1 - log.weight @ log.converted_by(log.horizon) / log.conversions.sum()
+    return fit, Tail(age, max(float(own), later.share), spread)
+
+
+def _prior_spread(prior: FittedModel, window: float, extrapolated: float) -> float:
+    """A tail that the prior itself did not see is no surer for being handed on."""
+    if (tail := prior.metadata.tail) is not None:
+        return tail.spread if tail.start < window else _PRIOR_SPREAD
+    return extrapolated if prior.log_was_young else _PRIOR_SPREAD

@@ -1,0 +1,1 @@
+"""Choosing curves, interactions and ridges."""

@@ -1,0 +1,1 @@
+"""From a user's raw columns to clicks and their conversions. Every engine shares these rules."""

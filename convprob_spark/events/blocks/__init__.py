@@ -1,0 +1,1 @@
+"""Events held in memory as blocks, before they are encoded."""

@@ -1,0 +1,156 @@
+"""Raw blocks: the log as it was read, before the as-of, the scaling or the vocabulary is known.
+
+They are made from *event* batches, whose Arrow columns are:
+
+- ``click``: microseconds since 1970, null where missing or unreadable;
+- ``delay``: microseconds from the click to its conversion, null where there is none;
+- ``fault``, optional: null, or the mark of a ``Fault`` followed by the text at fault;
+- ``preceded``, optional: whether the click's key has a conversion from before the click;
+- ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;
+- ``identity``, optional: a 64-bit hash that tells each row from the others;
+- ``value`` and ``cost``, optional: see ``events.columns.amounts``. The value is that of the click's conversion;
+- ``weight``, optional; and the covariates, named by ``Columns.aliases``.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.durations import MICROS
+from convprob_spark.events.blocks.fingerprint import fingerprint
+from convprob_spark.events.columns.amounts import VALUE
+from convprob_spark.events.columns.raw import Columns, RawCovariates
+from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.faults import Fault, SetAside
+
+NEVER = 1 << 62
+"""The delay of a click without a conversion."""
+
+
+@dataclass(frozen=True)
+class RawBlock:
+    click: Integers
+    delay: Integers
+    weight: Floats | None
+    covariates: RawCovariates
+    identity: Integers | None = None
+    set_aside: SetAside = field(default_factory=SetAside)
+    preceded: int = 0
+    fingerprint: int = 0
+    followed: Integers | None = None
+    amounts: Floats | None = None
+    """The value of each click's conversion."""
+
+    def take(self, rows: Mask) -> "RawBlock":
+        """These rows, without the counts of what was read."""
+        optional = self.weight, self.identity, self.followed, self.amounts
+        weight, identity, followed, amounts = (None if values is None else values[rows] for values in optional)
+        required = self.click[rows], self.delay[rows], weight, self.covariates.take(rows)
+        return RawBlock(*required, identity, followed=followed, amounts=amounts)
+
+    def subset(self, rows: Mask) -> "RawBlock":
+        """These rows as the block of a smaller log. They keep the fingerprint, which shows where they came from."""
+        return replace(self.take(rows), fingerprint=self.fingerprint if rows.any() else 0)
+
+
+def block_rows(columns: Columns) -> int:
+    """65,536 rows, or fewer where so many would make a block's dense part too large."""
+    return max(1024, min(65_536, 4_000_000 // (1 + len(columns.numbers))))
+
+
+def read_blocks(batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int | None) -> Iterator[RawBlock]:
+    for batch in rebatch(batches, block_rows(columns)):
+        yield _read_block(batch, columns, as_of)
+
+
+def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """The same rows in batches of about ``rows``."""
+    held: list[pa.RecordBatch] = []
+    count = 0
+    for batch in batches:
+        for start in range(0, batch.num_rows, rows):
+            held.append(batch.slice(start, rows))
+            count += held[-1].num_rows
+            if count >= 0.9 * rows:
+                yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+                held, count = [], 0
+    if held:
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+
+
+def event_times(batch: pa.RecordBatch) -> tuple[Integers, Integers]:
+    """Click times (0 where null) and delays."""
+    return np.array(batch["click"].fill_null(0)), np.array(batch["delay"].fill_null(NEVER))
+
+
+def event_followed(batch: pa.RecordBatch) -> Integers | None:
+    return np.array(batch["followed"].fill_null(NEVER)) if "followed" in batch.schema.names else None
+
+
+def followed_by(as_of: int, click: Integers, followed: Integers | None) -> Mask | None:
+    """Which clicks another had followed by the as-of. None if the attribution does not ask."""
+    return None if followed is None else followed <= as_of - click
+
+
+def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[RawBlock, Mask, dict[Fault, Mask]]:
+    """Every row as a block; the rows that can be used; and those set aside, by fault. Later clicks are neither."""
+    as_of = NEVER - 1 if as_of is None else as_of
+    click, delay = event_times(batch)
+    weight = numbers(batch["weight"]) if "weight" in batch.schema.names else None
+    covariates = RawCovariates.from_arrow(batch, columns)
+
+    keep = (click <= as_of) | np.asarray(batch["click"].is_null())
+    if weight is not None:
+        keep &= weight != 0  # A row repeated no times.
+    set_aside = SetAside()
+    faulty: dict[Fault, Mask] = {}
+    for fault, rows, example in _faults(batch, columns, delay, weight, covariates):
+        rows = rows & keep
+        if rows.any():
+            converted = rows if fault.is_conversion else rows & (delay <= as_of - click) & (delay != NEVER)
+            conversions = 0 if fault is Fault.TOTALS else int(converted.sum())
+            set_aside += SetAside.of(fault, int(rows.sum()), conversions, example(int(rows.argmax())))
+            faulty[fault] = rows | faulty.get(fault, False)
+            keep &= ~rows
+    identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
+    followed, amounts = event_followed(batch), numbers(batch[VALUE]) if VALUE in batch.schema.names else None
+    block = RawBlock(click, delay, weight, covariates, identity, set_aside, followed=followed, amounts=amounts)
+    return block, keep, faulty
+
+
+def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> RawBlock:
+    whole, keep, _ = screen(batch, columns, as_of)
+    block = whole if keep.all() else whole.take(keep)
+    return replace(
+        block,
+        set_aside=whole.set_aside,
+        preceded=int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0,
+        fingerprint=fingerprint(block.click, block.delay, block.weight, block.covariates),
+    )
+
+
+def _faults(
+    batch: pa.RecordBatch, columns: Columns, delay: Integers, weight: Floats | None, covariates: RawCovariates
+) -> Iterator[tuple[Fault, Mask, Callable[[int], str]]]:
+    """Each fault with its rows, and a way to show one of them. A row counts under its first fault."""
+    if "fault" in batch.schema.names and batch["fault"].null_count < batch.num_rows:
+        marks = batch["fault"].fill_null("")
+        for fault in Fault:
+            rows = np.asarray(pc.starts_with(marks, fault.mark))
+            yield fault, rows, lambda row: marks[row].as_py()[1:]
+    yield Fault.NO_CLICK, np.asarray(batch["click"].is_null()), lambda row: ""
+    yield Fault.EARLY, delay < 0, lambda row: f"{-delay[row] / MICROS:g} s early"
+    if weight is not None:
+        yield Fault.WEIGHT, ~(np.isfinite(weight) & (weight >= 0)), lambda row: str(batch["weight"][row])
+
+    def show_number(row: int) -> str:
+        j = int(np.isinf(covariates.values[:, row]).argmax())
+        if j >= len(columns.numeric):
+            return f"a features vector that is infinite, or not of size {len(columns.features)}"
+        return f"{columns.numeric[j]} = {batch[f'n{j}'][row]}"
+
+    yield Fault.NUMBER, covariates.unusable(), show_number

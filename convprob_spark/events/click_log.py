@@ -1,0 +1,232 @@
+"""A user's tables as a table of events: the way in for every workflow."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.backends.table import BatchFunction, Selection, Table, columns_of, map_batches
+from convprob_spark.durations import DAY, MICROS
+from convprob_spark.events.blocks.input_stats import Span
+from convprob_spark.events.blocks.raw import screen
+from convprob_spark.events.columns.covariates import CovariateReader
+from convprob_spark.events.columns.decimals import rounding_warnings
+from convprob_spark.events.columns.fields import find
+from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.conversion_checks import date_warnings, lost_deal_warnings, untimed_row_warnings
+from convprob_spark.events.faults import line_inputs
+from convprob_spark.events.keys.checks import key_warnings, user_warnings
+from convprob_spark.events.keys.cohorts import Cohorts
+from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, find_keys
+from convprob_spark.events.keys.history import History, given_warnings
+from convprob_spark.events.keys.join import KeyedTable, join_events
+from convprob_spark.events.reader import EventReader
+from convprob_spark.events.spec import LogSpec
+from convprob_spark.events.times.columns import TimeColumn
+from convprob_spark.events.times.date_detection import detect_forms
+from convprob_spark.events.times.date_forms import DateForm
+from convprob_spark.events.times.zone_hints import zone_warnings
+from convprob_spark.events.times.zones import to_utc, to_wall_clock
+from convprob_spark.events.where import Condition, apply_where
+
+_COUNTED = "_convprob_counted"
+
+
+@dataclass(frozen=True)
+class ClickLog:
+    clicks: Table
+    """The clicks that meet the spec's condition."""
+    all_clicks: Table
+    conversions: Table | None
+    """Those that meet the spec's condition on conversions."""
+    spec: LogSpec
+    reader: EventReader
+    columns: Columns
+    counted: Condition | None = None
+    """In a log that holds its own conversions, the rows in which they count."""
+    cohorts: Cohorts | None = None
+    """For a cohort table. If there is one table, ``conversions`` is that table too."""
+    history: History | None = None
+    """Set if the users' history is to be derived, and is not in the clicks already."""
+
+    @classmethod
+    def open(
+        cls, clicks: Table, conversions: Table | None, spec: LogSpec, columns: Columns, verbatim: Collection[str] = ()
+    ) -> "ClickLog":
+        """Find and check every column. In the columns ``verbatim``, a level keeps the spelling that a model knows."""
+        history = History.of(clicks, spec.user, columns)
+        given = columns if history is None else columns.without_history()
+        covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
+        flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
+        click = find(clicks.schema, spec.click_time, "--click-time")
+        conversion = find(table.schema, spec.conversion, flag, "the log" if conversions is None else CONVERSIONS_TABLE)
+        # The forms are detected before the filters, which may leave few days.
+        times = spec.conversion_times or spec.times
+        if spec.is_delay or times.format != spec.times.format:
+            forms = detect_forms([(clicks, click)], spec.times)
+            forms += [DateForm()] if spec.is_delay else detect_forms([(table, conversion)], times)
+        else:
+            forms = detect_forms([(clicks, click), (table, conversion)], spec.times)
+        reader = EventReader(
+            TimeColumn(click, spec.times, "--click-time", forms[0]),
+            TimeColumn(conversion, times, flag, forms[1], spec.is_delay),
+            covariates,
+            line_inputs(clicks.schema),
+            {},
+        ).with_amounts(spec, clicks.schema, conversions and conversions.schema)
+        chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
+        log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
+        if spec.conversion_count is not None:
+            log = replace(
+                log, conversions=table, cohorts=Cohorts.of(clicks, conversions, spec.conversion_count, reader)
+            )
+            log = replace(log, spec=replace(spec, conversion_key=None)) if conversions is None else log
+        return log._with_conversion_where()
+
+    def _with_conversion_where(self) -> "ClickLog":
+        text, table = self.spec.conversion_where, self.conversions or self.all_clicks
+        if text is None or text.strip().lower() == "true":
+            return self
+        counted = Condition.of(table, text, "--conversion-where")
+        met = counted.met(table)  # This also checks the condition.
+        if self.conversions is not None:
+            return replace(self, conversions=met)
+        return replace(self, reader=replace(self.reader, conversion_input=_COUNTED), counted=counted)
+
+    @property
+    def _rows(self) -> Table:
+        """The clicks, with the column that the reader takes their conversions from."""
+        if self.counted is None:
+            return self.clicks
+        copied = {name: name for name in self.clicks.schema.names} | {_COUNTED: self.reader.conversion.field.name}
+        return self.counted.met(self.clicks).select(copied).union(self.counted.unmet(self.clicks))
+
+    @property
+    def _keyed(self) -> tuple[KeyedTable, KeyedTable]:
+        assert self.conversions is not None
+        own, other = find_keys(self.clicks.schema, self.conversions.schema, self.spec)
+        return KeyedTable(self.clicks, own), KeyedTable(self.conversions, other)
+
+    @property
+    def _is_joined_by_user(self) -> bool:
+        return self.history is not None and self.conversions is not None and self._keyed[0].key == self.history.user
+
+    def events(self, carried: Selection | None = None, dictionaries: bool = True) -> Table:
+        """The events that ``events.blocks.raw`` describes, with the ``carried`` columns beside them.
+
+        With ``dictionaries``, the levels may arrive dictionary-encoded. That is faster, but rules out a shuffle.
+        """
+        if self.history is not None:
+            plain = replace(self, reader=replace(self.reader, has_history=True), history=None)
+            events = plain.events({**(carried or {}), **self.history.inputs}, dictionaries=False)
+            return self.history.add_to(events, self.reader, self._is_joined_by_user)
+        reader = replace(self.reader, carried=carried or {})
+        if self.cohorts is not None:
+            return self.cohorts.events(*self._keyed, reader)
+        if self.conversions is not None:
+            return join_events(*self._keyed, reader, self.spec.attribution)
+        return map_batches(
+            self._rows.select(reader.inputs, reader.covariates.levels if dictionaries else ()), reader.read
+        )
+
+    def with_columns(self, function: BatchFunction, added: pa.Schema) -> Table:
+        """Every column of the clicks, followed by those that ``function`` makes of each batch of their events."""
+        if self.conversions is None and self.history is None:
+            of_events = partial(_of_events, self.reader, function)
+            rows = self._rows.with_columns(self.reader.inputs, of_events, added, self.reader.covariates.levels)
+            names = [*self.clicks.schema.names, *added.names]
+            return rows if self.counted is None else rows.select({name: name for name in names})
+        carried = {f"column{j}": name for j, name in enumerate(self.clicks.schema.names)}
+        extend = partial(map, partial(_beside_carried, carried, function))
+        return self.events(carried).map(extend, pa.schema([*self.clicks.schema, *added]))
+
+    def has_own_conversions(self) -> bool:
+        """Tell whether the clicks hold conversions, for a model that was fitted to a separate table of them.
+
+        Both tables often call their time column the same, and then it is the click's. This may cost a pass.
+        """
+        others = [self.reader.click.field.name, *self.reader.covariates.inputs.values()]
+        if self.reader.conversion.field.name in others:
+            return False
+        if self.clicks.is_stream:
+            return True
+        times = replace(self, reader=replace(self.reader, covariates=CovariateReader({}, {}, None)), history=None)
+        unconverted, rows = times.events().sum(_count_unconverted) or (0, 0)
+        return bool(unconverted or not rows)
+
+    @cached_property
+    def span(self) -> Span | None:
+        """The times of the first and the last usable click, or None if there is no such click. This costs a pass."""
+        # Only text and floats can hold an unusable number, so no other covariate needs to be read.
+        fields = self.reader.covariates.numbers
+        fallible = [name for alias, name in self.columns.aliases().items() if _may_be_unusable(fields.get(alias))]
+        columns = Columns(tuple(fallible), (), self.columns.features)
+        covariates = CovariateReader.of(self.clicks.schema, columns, self.spec.features, self.spec.weight)
+        events = replace(self, reader=replace(self.reader, covariates=covariates), history=None).events()
+        return usable_span(events, columns)
+
+    def end_of_date(self, click: int) -> int:
+        """Return the last moment of a click's day if its time is a date alone, and otherwise that time."""
+        zone, day = self.reader.click.zone, DAY * MICROS
+        wall_clock = to_wall_clock(np.array([float(click)]), zone)
+        is_date = self.reader.click.form.grain == DAY or wall_clock[0] % day == 0 or click % day == 0
+        return int(to_utc(wall_clock + day, zone)[0]) - 1 if is_date else click
+
+    def warnings(self) -> tuple[str, ...]:
+        """Return the warnings about how the columns are written, and about the keys. Checking the keys costs a pass."""
+        click, conversion = self.reader.click, self.reader.conversion
+        keys = () if self.conversions is None else self._keyed[0].key.fields
+        warnings = rounding_warnings([click.field, conversion.field, *keys])
+        warnings += date_warnings(click, conversion) + self.history_warnings()
+        warnings += zone_warnings(click, conversion)
+        warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], self.reader)
+        if self.spec.conversion_where is None:
+            warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)
+        if self.conversions is None:
+            return warnings + self.untimed_warnings()
+        if self.cohorts is not None and self.cohorts.is_one_table:
+            return warnings
+        clicks, conversions = self._keyed
+        unfiltered = None if self.spec.where is None else self.all_clicks
+        return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec))
+
+    def history_warnings(self) -> tuple[str, ...]:
+        """This costs a pass, unless the user is the key, which has its own warnings."""
+        if self.history is None:
+            return given_warnings(self.clicks.schema, self.spec.user) if self.columns.has_history else ()
+        return () if self._is_joined_by_user else user_warnings(KeyedTable(self.clicks, self.history.user))
+
+    def untimed_warnings(self) -> tuple[str, ...]:
+        """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""
+        if self.counted is None or self.clicks.is_stream:
+            return ()
+        return untimed_row_warnings(self.counted.met(self.clicks), self.reader.conversion)
+
+
+def _of_events(reader: EventReader, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
+    return function(reader.read(batch))
+
+
+def _beside_carried(carried: dict[str, str], function: BatchFunction, events: pa.RecordBatch) -> pa.RecordBatch:
+    own = {name: events[alias] for alias, name in carried.items()}
+    return pa.RecordBatch.from_pydict(own | columns_of(function(events)))
+
+
+def _count_unconverted(events: pa.RecordBatch) -> tuple[int, int]:
+    usable = events.filter(events["fault"].is_null())
+    return usable["delay"].null_count, usable.num_rows
+
+
+def _may_be_unusable(field: pa.Field | None) -> bool:
+    return field is not None and (field.type == pa.string() or pa.types.is_floating(field.type))
+
+
+def usable_span(events: Table, columns: Columns) -> Span | None:
+    return events.sum(partial(_usable_span, columns))
+
+
+def _usable_span(columns: Columns, events: pa.RecordBatch) -> Span | None:
+    block, usable, _ = screen(events, columns, None)
+    return Span.of(block.click[usable], block.delay[usable])

@@ -1,0 +1,1 @@
+"""Finding a column, and reading it as text, numbers, levels or money."""

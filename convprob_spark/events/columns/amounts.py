@@ -1,0 +1,101 @@
+"""Amounts of money as they were read: NaN where missing, and infinite where unreadable.
+
+A column of money: what a conversion is worth, or what a click cost.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.errors import InputError, quote
+from convprob_spark.events.columns.covariates import number_column, number_field
+from convprob_spark.events.columns.values import numbers
+
+VALUE, COST = "value", "cost"
+"""Their columns in an event batch."""
+
+
+class Sign(IntEnum):
+    POSITIVE = 0
+    ZERO = 1
+    NEGATIVE = 2
+    MISSING = 3
+    UNREADABLE = 4
+
+
+def signs(amounts: Floats) -> Integers:
+    tests = np.isnan(amounts), np.isinf(amounts), amounts < 0, amounts == 0
+    return np.select(tests, [Sign.MISSING, Sign.UNREADABLE, Sign.NEGATIVE, Sign.ZERO], Sign.POSITIVE)
+
+
+def as_counted(amounts: Floats) -> Floats:
+    """An amount that is missing or unreadable counts as 0. A negative one counts as it is."""
+    return np.where(np.isfinite(amounts), amounts, 0.0)
+
+
+@dataclass(frozen=True)
+class SignCounts(Additive):
+    rows: Floats
+    """For each ``Sign``."""
+
+    @classmethod
+    def of(cls, amounts: Floats) -> "SignCounts":
+        return cls(np.bincount(signs(amounts), minlength=len(Sign)).astype(np.float64))
+
+    def to_dict(self) -> dict[str, int]:
+        return {sign.name.lower(): int(self.rows[sign]) for sign in Sign if sign is not Sign.POSITIVE}
+
+    def check(self, flag: str, column: str, what: str, max_bad_share: float) -> None:
+        """Stop if too many are unreadable. As with other faults, a single one is only reported."""
+        bad, total = int(self.rows[Sign.UNREADABLE]), int(self.rows.sum())
+        if bad > max(max_bad_share * total, 1):
+            raise InputError(
+                f"{flag}: column {quote(column)} holds something other than a number for {bad:,} of the {total:,} "
+                f"{what}. Fix them, or pass --decimal. To count them as 0, fit with a larger --max-bad-share "
+                f"(now {max_bad_share:g})."
+            )
+
+    def warnings(self, column: str, what: str, with_zeros: bool = True) -> list[str]:
+        rules = {
+            Sign.ZERO: "0 for {:,}, which count as 0",
+            Sign.MISSING: "empty for {:,}, which count as 0",
+            Sign.UNREADABLE: "not a number for {:,}, which count as 0",
+            Sign.NEGATIVE: "negative for {:,}, which count as refunds",
+        }
+        found = [sign for sign in rules if self.rows[sign] and (with_zeros or sign is not Sign.ZERO)]
+        listed = "; ".join(rules[sign].format(int(self.rows[sign])) for sign in found)
+        return [f"Of the {int(self.rows.sum()):,} {what}, column {quote(column)} is {listed}."] if found else []
+
+
+_MAX_AMOUNT = 1e30
+"""A larger number is no amount of money, and its square could not be added up."""
+
+
+@dataclass(frozen=True)
+class AmountColumn:
+    field: pa.Field
+
+    @classmethod
+    def of(cls, schema: pa.Schema, name: str, flag: str, table: str = "the log") -> "AmountColumn":
+        return cls(number_field(schema, name, flag, table))
+
+    def read(self, values: pa.Array) -> Floats:
+        """Return the amounts as ``events.columns.amounts`` describes them."""
+        amounts = numbers(number_column(values, self.field))
+        return np.where(np.abs(amounts) > _MAX_AMOUNT, np.inf, amounts)
+
+
+def number_orders(key: Integers, time: Floats) -> Integers:
+    """Number the orders from 0, by key and then by time. Rows that share both are the lines of one order."""
+    rank = np.unique(time, return_inverse=True)[1]
+    return np.unique(key * len(time) + rank, return_inverse=True)[1]
+
+
+def order_totals(order: Integers, amounts: Floats) -> Floats:
+    """Add up each order's lines. The total is unreadable if any line is, and missing if all are."""
+    totals = np.where(np.bincount(order, ~np.isnan(amounts)) > 0, np.bincount(order, as_counted(amounts)), np.nan)
+    return np.where(np.bincount(order, np.isinf(amounts)) > 0, np.inf, totals)

@@ -1,0 +1,170 @@
+"""Rows that cannot be used: why, how many, and when they are too many.
+
+The faults that show in a row's times or in its line. ``events.blocks.raw`` adds those of its numbers.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.additive import Additive, Least
+from convprob_spark.arrays import Mask
+from convprob_spark.errors import InputError, quote
+from convprob_spark.events.columns.fields import ALL_VALUES, BAD_LINE, UNTYPED, note
+from convprob_spark.events.columns.text import as_mask, as_text, matching, only_where
+
+
+class Fault(Enum):
+    LINE = 1
+    CLICK = 2
+    CONVERSION = 3
+    NO_CLICK = 4
+    EARLY = 5
+    WEIGHT = 6
+    NUMBER = 7
+    UNIT = 8
+    DAY_MONTH = 9
+    TOTALS = 10
+    COHORT = 11
+    COUNT = 12
+
+    @property
+    def mark(self) -> str:
+        """One character, which stands before the text at fault."""
+        return chr(ord("0") + self.value)
+
+    @property
+    def reason(self) -> str:
+        return _WORDING[self][0]
+
+    @property
+    def is_conversion(self) -> bool:
+        """Whether every row with this fault may be a conversion."""
+        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH, Fault.COUNT)
+
+
+_WORDING = {
+    Fault.LINE: ("malformed line", "Mend these lines, or check --sep and --columns."),
+    Fault.CLICK: ("unreadable click time", "Fix them, or pass --time-format or --time-unit."),
+    Fault.CONVERSION: ("unreadable conversion time", "Fix them, or pass --time-format or --time-unit."),
+    Fault.NO_CLICK: ("no click time", "Fill them in, or leave them out with --where."),
+    Fault.EARLY: (
+        "conversion before its click",
+        "If the column holds delays, use --conversion-delay; if the times are local, pass --timezone.",
+    ),
+    Fault.WEIGHT: ("missing, negative or unreadable weight", "A weight is a number, 0 or more."),
+    Fault.NUMBER: ("unreadable or infinite number", "Fix them, pass --decimal, or name the column in --categorical."),
+    Fault.UNIT: ("delay in an unknown unit", "The click times are not in seconds, so pass --delay-unit."),
+    Fault.DAY_MONTH: (
+        "date whose day and month cannot be told apart",
+        "Pass --time-format, like 'd/M/yyyy H:mm' or 'M/d/yyyy H:mm'.",
+    ),
+    Fault.TOTALS: ("totals row", "It is not a click."),
+    Fault.COHORT: (
+        "cohort whose rows disagree or repeat",
+        "Name in --key every column that tells one cohort from another, such as the date and each covariate.",
+    ),
+    Fault.COUNT: (
+        "cohort with an unusable count, or more conversions than clicks",
+        "Check --conversion-count, which must not be a running total, and --weight. If a click has several kinds of "
+        "conversion, pass --conversion-where.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class SetAside(Additive):
+    rows: dict[Fault, int] = field(default_factory=dict)
+    examples: dict[Fault, Least[str]] = field(default_factory=dict)
+    conversions: int = 0
+    """How many of the rows were, or may have been, conversions."""
+
+    @classmethod
+    def of(cls, fault: Fault, rows: int, conversions: int, example: str) -> "SetAside":
+        return cls({fault: rows}, {fault: Least(example[:200])}, conversions)
+
+    @property
+    def total(self) -> int:
+        """Count the rows that may have been clicks: all but the totals rows."""
+        return sum(count for fault, count in self.rows.items() if fault is not Fault.TOTALS)
+
+    def counts(self) -> dict[str, int]:
+        return {fault.reason: self.rows[fault] for fault in Fault if fault in self.rows}
+
+    def describe(self, fault: Fault, sources: dict[Fault, str]) -> str:
+        example = self.examples[fault].value
+        column = f" in column {quote(sources[fault])}" if fault in sources else ""
+        shown = f", for example {quote(example)}" if example else ""
+        return f"{self.rows[fault]:,} x {fault.reason}{column}{shown}. {_WORDING[fault][1]}"
+
+    def check(self, bad: int, good: int, what: str, most: float, sources: dict[Fault, str]) -> None:
+        """Stop if more than the share ``most`` is bad. One bad row stops a fit only if it is all there is."""
+        if bad > most * (bad + good) and (bad > 1 or good == 0):
+            reasons = "".join(f"\n  {self.describe(fault, sources)}" for fault in Fault if fault in self.rows)
+            raise InputError(
+                f"{bad:,} of {bad + good:,} {what} cannot be used:{reasons}\n"
+                f"To fit without them, raise --max-bad-share (now {most:g})."
+            )
+
+
+FIRST_CELLS = 50
+"""A row's label is looked for in this many of its cells."""
+
+_LINE, _LABEL, _FIRST = "bad_line", "label", "first_cell"
+_TOTAL = r"(?i)^[^\pL\pN_]*((grand |sub)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaa?le?|totalt|итого|合计|合計)"
+_TOTALS = _TOTAL + r"(\PL|$)"
+
+
+def line_inputs(schema: pa.Schema, with_totals: bool = True) -> dict[str, str | tuple[str, ...]]:
+    """The columns that ``line_faults`` needs. Only a text file has any."""
+    inputs: dict[str, str | tuple[str, ...]] = {_LINE: BAD_LINE} if BAD_LINE in schema.names else {}
+    cells = [field for field in schema if note(field, UNTYPED) and field.type == pa.string()][:FIRST_CELLS]
+    if cells and with_totals:
+        inputs[_LABEL] = tuple(field.name for field in cells)
+        if note(cells[0], ALL_VALUES):
+            inputs[_FIRST] = cells[0].name
+    return inputs
+
+
+def line_faults(batch: pa.RecordBatch, untimed: Mask) -> list[tuple[Fault, Mask, pa.Array | None]]:
+    """Malformed lines, and rows that start with a word like Total where that cannot be a campaign's name."""
+    names, faults = batch.schema.names, []
+    if _LABEL in names:
+        totals = matching(only_where(untimed, batch[_LABEL]), _TOTALS)
+        if _FIRST in names:
+            first = batch[_FIRST]
+            totals = totals | matching(only_where(~as_mask(pc.ascii_is_decimal(first)), first), _TOTALS)
+        faults.append((Fault.TOTALS, totals, None))
+    if _LINE in names:
+        faults.append((Fault.LINE, np.asarray(batch[_LINE].is_valid()), batch[_LINE]))
+    return faults
+
+
+def bare_totals(batch: pa.RecordBatch) -> Mask:
+    """For a table without times: the rows labelled like "Total" or "Total: Account", but not like "Total Gym"."""
+    if _LABEL not in batch.schema.names:
+        return np.zeros(batch.num_rows, bool)
+    return matching(batch[_LABEL], _TOTAL + r"\s*([:(]|$)")
+
+
+def mark_faults(
+    faults: Iterable[tuple[Fault, Mask, pa.Array | None]], rows: int, earlier: pa.Array | None = None
+) -> pa.Array:
+    """The ``fault`` column of the events. A row gets its first fault, followed by the value at fault."""
+    marks = pa.nulls(rows, pa.string()) if earlier is None else as_text(earlier)
+    for fault, found, values in faults:
+        if found.any():
+            text = "" if values is None else as_text(only_where(found, values)).fill_null("")
+            marks = pc.coalesce(marks, pc.if_else(found, pc.binary_join_element_wise(fault.mark, text, ""), None))
+    return marks
+
+
+def is_whole_row(marks: pa.Array) -> Mask:
+    """False for a totals row, and for a line that could not be split, whose values may be in the wrong columns."""
+    if marks.null_count == len(marks):
+        return np.ones(len(marks), bool)
+    return ~(as_mask(pc.starts_with(marks, Fault.TOTALS.mark)) | as_mask(pc.starts_with(marks, Fault.LINE.mark)))

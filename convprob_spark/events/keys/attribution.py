@@ -1,0 +1,157 @@
+"""Which clicks get the credit for a conversion, among those that share its key.
+
+Every rule is a sort and some binary searches, so a key with a million rows costs no more than a million keys.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.events.spec import Attribution
+from convprob_spark.events.times.columns import TimeColumn
+from convprob_spark.events.times.rules import EARLIEST, HOUR, NONE, UNREADABLE
+from convprob_spark.settings import FIRST_CLICK, LAST_CLICK
+
+TieBreakers = Callable[[Integers], list[Integers]]
+"""Gives hashes of the values of some clicks. A later hash decides only where the earlier ones are equal."""
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """Clicks or conversions: the number of each one's key, and its time in the terms of ``time_rules``."""
+
+    key: Integers
+    time: Floats
+
+
+@dataclass(frozen=True)
+class Credit:
+    """An entry for each click."""
+
+    delay: Floats
+    source: Integers
+    """The position of its conversion, or -1."""
+    preceded: Mask
+    """Whether its key has a conversion from before it, which may be a sign of a wrong time zone."""
+    followed: Floats | None = None
+    """Under last-click, the time until its key's next click."""
+
+
+class _Timeline:
+    """Rows in the order of their keys, and then of their times. Searches give positions in that order."""
+
+    def __init__(self, rows: Keyed) -> None:
+        self._times, rank = np.unique(rows.time, return_inverse=True)
+        self._size = len(self._times) + 1
+        places = rows.key * self._size + rank
+        self.order = np.argsort(places, kind="stable")
+        self.places = places[self.order]
+
+    def start(self, key: Integers) -> Integers:
+        return np.searchsorted(self.places, key * self._size)
+
+    def first_from(self, key: Integers, moment: Floats) -> Integers:
+        return np.searchsorted(self.places, key * self._size + np.searchsorted(self._times, moment))
+
+
+def credit_every(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Credit:
+    """Give each click the first conversion at or after it."""
+    count = len(clicks.time)
+    delay, source, preceded = np.full(count, NONE), np.full(count, -1), np.zeros(count, bool)
+    for which, conversion in _candidates(clicks, conversions, column):
+        found = column.delays(clicks.time[which], conversions.time[conversion])
+        early = (found < 0) & (found > UNREADABLE)
+        preceded[which[early]] = True
+        better = ~early & (found < delay[which])  # An unreadable conversion wins: it may have been the earliest.
+        delay[which[better]], source[which[better]] = found[better], conversion[better]
+    return Credit(delay, source, preceded)
+
+
+def first_conversions(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Floats:
+    """Return the time of the first conversion of each click's key, whichever click gets it, and even if none does."""
+    # The last entry is that of the key -1.
+    first_click, first = np.full((2, max(clicks.key.max(initial=0), conversions.key.max(initial=0)) + 2), NONE)
+    np.minimum.at(first_click, clicks.key, np.where(np.isfinite(clicks.time), clicks.time, NONE))
+    is_real = np.isfinite(column.delays(first_click[conversions.key], conversions.time))  # Not a placeholder.
+    np.minimum.at(first, conversions.key[is_real], conversions.time[is_real])
+    return np.asarray(first[clicks.key])
+
+
+def _candidates(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> list[tuple[Integers, Integers]]:
+    """Pairs of clicks and conversions that decide the join. A click is in five at most, however common its key is.
+
+    They are the key's first conversion, and those next to each time at which ``TimeColumn.delays`` changes its rule.
+    """
+    line = _Timeline(conversions)
+    start, end = line.start(clicks.key), line.start(clicks.key + 1)
+    which = np.flatnonzero(end > start)
+    key, start, end = clicks.key[which], start[which], end[which]
+    pivot = np.zeros(len(which)) if column.is_delay else clicks.time[which]
+    at_click, in_grain = line.first_from(key, pivot), line.first_from(key, pivot - column.form.grain * 1e6 + 1)
+    positions = start, in_grain - 1, line.first_from(key, pivot - HOUR), at_click - 1, at_click
+    return [(which, line.order[np.clip(position, start, end - 1)]) for position in positions]
+
+
+def credit_one(
+    clicks: Keyed, conversions: Keyed, column: TimeColumn, rule: Attribution, tie_breakers: TieBreakers
+) -> Credit:
+    """Give each conversion to the last or the first click in the window before it. A click keeps its first.
+
+    A click whose key is -1, or whose time is not finite, takes no part.
+    """
+    count = len(clicks.time)
+    delay, source, preceded = np.full(count, NONE), np.full(count, -1), np.zeros(count, bool)
+    rows = np.flatnonzero((clicks.key >= 0) & np.isfinite(clicks.time))
+    line = _Timeline(Keyed(clicks.key[rows], clicks.time[rows]))
+    order, is_winner = _break_ties(rows[line.order], line.places, tie_breakers)
+    line.places, winners = line.places[is_winner], order[is_winner]
+
+    which, position = _owners(line, conversions, column, rule)
+    owner = winners[position]
+    found = column.delays(clicks.time[owner], conversions.time[which])
+    preceded[owner[(found < 0) & (found > UNREADABLE)]] = True
+    timely = np.flatnonzero((found >= 0) & (found < NONE))
+    timely = timely[np.argsort(found[timely], kind="stable")]
+    first = timely[np.unique(owner[timely], return_index=True)[1]]
+    delay[owner[first]], source[owner[first]] = found[first], which[first]
+
+    if len(lost := np.flatnonzero(conversions.time < EARLIEST)):  # An unreadable one may be any click's.
+        doubt = credit_every(clicks, Keyed(conversions.key[lost], conversions.time[lost]), column)
+        unreadable = doubt.delay == UNREADABLE
+        delay[unreadable], source[unreadable] = UNREADABLE, lost[doubt.source[unreadable]]
+    if rule.name != LAST_CLICK:
+        return Credit(delay, source, preceded)
+    followed, has_next = np.full(count, NONE), np.diff(clicks.key[winners]) == 0
+    followed[winners[:-1][has_next]] = np.diff(clicks.time[winners])[has_next]
+    followed[order[~is_winner]] = 0
+    return Credit(delay, source, preceded, followed)
+
+
+def _break_ties(order: Integers, places: Integers, tie_breakers: TieBreakers) -> tuple[Integers, Mask]:
+    """Put the clicks of one key and moment in an order that depends only on their values. The last of them wins."""
+    is_last = np.diff(places, append=places[-1:] + 1) != 0
+    tied = np.flatnonzero(~is_last | np.roll(~is_last, 1))
+    if len(tied):
+        order[tied] = order[tied][np.lexsort([*reversed(tie_breakers(order[tied])), places[tied]])]
+    return order, is_last
+
+
+def _owners(line: _Timeline, conversions: Keyed, column: TimeColumn, rule: Attribution) -> tuple[Integers, Integers]:
+    """The conversions whose key has a click, and for each the position in ``line`` of the click that it goes to.
+
+    One that precedes all its key's clicks goes to the first, for ``TimeColumn.delays`` to judge. One that follows them
+    all by more than the window goes to the last, for which it is late.
+    """
+    start = line.start(conversions.key)
+    which = np.flatnonzero((line.start(conversions.key + 1) > start) & (conversions.time >= EARLIEST))
+    key, time = conversions.key[which], conversions.time[which]
+    # A time that is written to the day or the minute stands for all of it, but never reaches past the as-of.
+    until = time + max(column.form.grain * 1e6, 1)
+    if rule.as_of is not None:
+        until = np.where(time <= rule.as_of, np.minimum(until, rule.as_of + 1), until)
+    position = np.maximum(line.first_from(key, until) - 1, start[which])
+    if rule.name == FIRST_CLICK:
+        position = np.minimum(position, line.first_from(key, time - rule.window))
+    return which, position

@@ -1,0 +1,1 @@
+"""Dotted names that reach into structs, maps and lists."""

@@ -1,0 +1,131 @@
+"""Which columns of a log mean what, and how its times are written."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import timedelta, tzinfo
+
+import numpy as np
+from dateutil import parser
+
+from convprob_spark.durations import DAY, EPOCH, MICROS
+from convprob_spark.errors import InputError, check_choice, listing, quote
+from convprob_spark.events.times import rules as time_rules
+from convprob_spark.events.times.patterns import pattern_regex
+from convprob_spark.events.times.zones import find_zone
+from convprob_spark.settings import ATTRIBUTIONS, EVERY
+
+
+@dataclass(frozen=True)
+class TimeSpec:
+    format: str | None = None
+    unit: str | None = None
+    """Of times that are numbers. None to tell it from their size."""
+    delay_unit: str | None = None
+    timezone: str = "UTC"
+    may_be_serial: bool = True
+    """Whether small numbers may be a spreadsheet's dates."""
+
+    def __post_init__(self) -> None:
+        for flag, unit in (("--time-unit", self.unit), ("--delay-unit", self.delay_unit)):
+            if unit is not None:
+                check_choice(flag, unit, tuple(time_rules.MICROS_IN))
+        if self.format is not None:
+            pattern_regex(self.format)
+        self.zone()
+
+    def zone(self) -> tzinfo:
+        zone = find_zone(self.timezone, abbreviations=False)
+        if zone is None:
+            raise InputError(
+                f"--timezone is {quote(self.timezone)}. Give a name like Europe/Paris, or an offset like +05:30."
+            )
+        return zone
+
+    def parse_as_of(self, text: str | None) -> int | None:
+        return None if text is None else self.parse_moment(text, "--as-of")
+
+    def parse_moment(self, text: str, flag: str) -> int:
+        """Microseconds since 1970, from ISO 8601 or from a number in the log's own unit."""
+        text = text.strip()
+        try:
+            if re.fullmatch(time_rules.NUMBER, text):
+                micros = float(time_rules.moment_of_number(np.array([float(text)]), self.unit)[0])
+            else:
+                moment = parser.isoparse(text)
+                micros = (moment.replace(tzinfo=moment.tzinfo or self.zone()) - EPOCH) // timedelta(microseconds=1)
+        except (ValueError, OverflowError):
+            micros = time_rules.UNREADABLE
+        if not time_rules.EARLIEST <= micros < time_rules.LATEST:
+            raise InputError(
+                f"{flag} is {quote(text)}, which is not a time from 1970 to 2199. "
+                "Write it like 2024-03-01T12:00:00Z, or as a number in the log's own unit."
+            )
+        return int(micros)
+
+
+@dataclass(frozen=True)
+class Attribution:
+    """Which of the clicks that share a key get the credit for its conversions. Times are in microseconds."""
+
+    name: str = EVERY
+    window: int = 30 * DAY * MICROS
+    as_of: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--attribution", self.name, ATTRIBUTIONS)
+
+    @property
+    def is_exclusive(self) -> bool:
+        """Whether a conversion counts for one click only."""
+        return self.name != EVERY
+
+
+@dataclass(frozen=True)
+class LogSpec:
+    click_time: str
+    conversion: str
+    is_delay: bool = False
+    """Whether ``conversion`` holds delays rather than times."""
+    numeric: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    features: str | None = None
+    weight: str | None = None
+    where: str | None = None
+    key: str | None = None
+    times: TimeSpec = field(default_factory=TimeSpec)
+    conversion_where: str | None = None
+    conversion_key: str | None = None
+    conversion_times: TimeSpec | None = None
+    """How the conversion column is written, if not as the click times are."""
+    conversion_count: str | None = None
+    """Only a cohort table has this column."""
+    attribution: Attribution = field(default_factory=Attribution)
+    value: str | None = None
+    cost: str | None = None
+    user: str | None = None
+
+    def __post_init__(self) -> None:
+        covariates = [name.lower() for name in self.numeric + self.categorical]
+        if repeated := [name for name in dict.fromkeys(self.numeric + self.categorical) if self._twice(name)]:
+            raise InputError(f"{listing(repeated)} is named twice. Name each in --numeric or --categorical, once.")
+        if self.key is None and self.conversion.lower() in [*covariates, self.click_time.lower()]:
+            raise InputError(
+                f"Column {quote(self.conversion)} is the conversion, so it cannot also be a covariate or the "
+                "click time. Name it once."
+            )
+        if self.conversion_count is not None and self.key is None:
+            raise InputError("--conversion-count needs --key, for the columns that name a cohort, like date,campaign.")
+        if self.conversion_count is not None and self.attribution.is_exclusive:
+            raise InputError("A cohort's conversions are attributed already. Leave out --attribution.")
+        if self.conversion_count is not None and self.user is not None:
+            raise InputError(
+                "A table of cohorts has no single clicks, so it shows no user's history. Leave out --user."
+            )
+        if self.attribution.is_exclusive and (self.key is None or self.is_delay):
+            raise InputError(
+                f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "
+                "--conversions, which may be the log itself, with --key and --conversion-time."
+            )
+
+    def _twice(self, name: str) -> bool:
+        return (self.numeric + self.categorical).count(name) > 1

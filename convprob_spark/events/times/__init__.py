@@ -1,0 +1,1 @@
+"""Reading times and delays: units, patterns, dates and time zones."""

@@ -1,0 +1,61 @@
+"""A spreadsheet's serial dates, such as 45322.4: days since 30 December 1899, on the clock of the log's zone."""
+
+from datetime import tzinfo
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.backends.table import Table
+from convprob_spark.durations import DAY
+from convprob_spark.events.columns.decimals import plain_numbers
+from convprob_spark.events.columns.text import as_text, matching, only_where, trimmed
+from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.times.rules import NONE, NUMBER, UNREADABLE
+from convprob_spark.events.times.zones import to_utc
+
+_EPOCH, _YEAR_9999 = 25_569, 2_958_465
+_FIRST, _LAST = 40_179, 51_136
+"""The years 2010 to 2039. As seconds from the start of a log, they are three hours in the middle of its first day."""
+_DECADE = 3653
+"""Once a column is known to hold serial dates, one may lie this far outside those years."""
+_MIN_TIMESTAMP = 1e8
+"""From here on a number is a time since 1970, as in any other log."""
+_MAX_STRAY_SHARE = 0.05
+
+
+def count_serials(field: pa.Field, text: pa.Array) -> Integers:
+    """Count the numbers that could be serial dates, the other small numbers, and the serials with a time of day."""
+    text = trimmed(plain_numbers(as_text(text), field))
+    number = numbers(only_where(matching(text, f"^{NUMBER}$"), text))
+    serials = number[(number >= _FIRST) & (number < _LAST)]
+    small = (number > 0) & (number < _MIN_TIMESTAMP) & (np.floor(number) != _YEAR_9999) & (number != _EPOCH)
+    return np.array([len(serials), small.sum() - len(serials), (serials % 1 > 0).sum()])
+
+
+def count_all_serials(field: pa.Field, column: Table) -> Integers:
+    """Do ``count_serials`` for a table of one column. This costs a pass."""
+    counts: Integers | None = column.sum(partial(_count_in_batch, field))
+    return np.zeros(3, np.int64) if counts is None else counts
+
+
+def _count_in_batch(field: pa.Field, batch: pa.RecordBatch) -> Integers:
+    return count_serials(field, batch.column(0))
+
+
+def are_serials(counts: list[Integers]) -> bool:
+    """Whether the time columns with these counts have serial dates, and hardly any number that could count seconds."""
+    serials, others, _ = np.sum(counts, axis=0) if counts else (0, 0, 0)
+    return bool(serials and others <= max(_MAX_STRAY_SHARE * serials, serials > 1))
+
+
+def with_serials(number: Floats, moments: Floats, zone: tzinfo) -> Floats:
+    """The ``moments`` that these numbers were read as, with the small numbers read as serial dates instead."""
+    rows = (number > 0) & (number < _MIN_TIMESTAMP)
+    days = number[rows]
+    wall_clock = np.rint((days - _EPOCH) * DAY * 1e3) * 1e3  # A spreadsheet keeps milliseconds.
+    is_date = (days == _EPOCH) | ((days >= _FIRST - _DECADE) & (days < _LAST + _DECADE))
+    moments = moments.copy()
+    moments[rows] = np.select([np.floor(days) == _YEAR_9999, is_date], [NONE, to_utc(wall_clock, zone)], UNREADABLE)
+    return moments

@@ -1,1 +1,0 @@
-"""From raw blocks on any engine to a fitted model. No Spark."""

@@ -1,1 +1,0 @@
-"""``convprob inspect``: what a table seems to hold, and a config to start from. It only advises, and no fit uses it."""

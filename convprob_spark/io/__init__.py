@@ -1,0 +1,1 @@
+"""Reading and writing: file formats, sources, outputs and storage."""

@@ -1,0 +1,1 @@
+"""File formats, and how to detect them and their layouts."""

@@ -1,0 +1,176 @@
+"""Writing a table, or a few files, where the user asked.
+
+Writing one HTML page.
+"""
+
+import csv
+import gzip
+import io
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+
+from convprob_spark.backends.interface import Backend
+from convprob_spark.backends.table import Table, TimeRange, Totals
+from convprob_spark.errors import InputError, quote
+from convprob_spark.events.columns.fields import HEADER, note
+from convprob_spark.io.formats.layouts import FileFormat
+from convprob_spark.io.formats.paths import TABLE, named_format, table_name
+from convprob_spark.io.outputs.targets import (
+    check_apart,
+    check_delta,
+    check_ordinary_file,
+    check_overwrite,
+    check_path,
+    check_table,
+    mark,
+)
+from convprob_spark.io.storage.drafts import Draft, drafting
+from convprob_spark.io.storage.location import Location
+
+_ONLY_ROWS = Totals()
+
+
+@dataclass(frozen=True)
+class FolderSink:
+    """A folder of a few small files."""
+
+    backend: Backend
+    path: str
+    overwrite: bool
+
+    def check(self, inputs: Sequence[str] = ()) -> None:
+        if self.path.startswith(TABLE):
+            raise InputError(f"--output {quote(self.path)} is a table. Name a folder.")
+        check_apart(self.backend, self.path, "--output", inputs)
+        target = self.backend.locate(self.path)
+        check_path(target, self.overwrite)
+        with drafting(target):  # If it cannot be written, better to hear now than after an hour's work.
+            pass
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        with drafting(self.backend.locate(self.path)) as draft:
+            for name, content in files.items():
+                (draft.new / name).write(content)
+            mark(draft.new, files)
+            _publish(draft, self.overwrite)
+
+
+def _publish(draft: Draft, overwrite: bool, flag: str = "--output") -> None:
+    check_path(draft.target, overwrite, flag)  # Again: someone may have put something there during the run.
+    draft.publish()
+
+
+@dataclass(frozen=True)
+class Sink:
+    backend: Backend
+    path: str
+    format: str | None = None
+    overwrite: bool = False
+    header: bool = True
+    part: TimeRange | None = None
+    """In a Delta table, the only rows that are replaced."""
+    signature: str = "p_conversion"
+    """A column by which a table is known for an earlier output."""
+    flag: str = "--output"
+
+    @cached_property
+    def file_format(self) -> FileFormat:
+        if self.path.lower().endswith((".bz2", ".deflate", ".lz4", ".snappy", ".zst", ".zip")):
+            raise InputError(f"{self.flag} {quote(self.path, 300)}: the only compression for text is .gz. Use that.")
+        kind = named_format(self.path, self.format, "--output-format") or "parquet"
+        return FileFormat(kind, self.header, self.path.lower().endswith(".gz"))
+
+    @cached_property
+    def _is_delta(self) -> bool:
+        """A catalog table is written in the session's default format, unless it must be Delta."""
+        in_part = self.part is not None and self.path.startswith(TABLE)
+        named = self.file_format.kind == "delta"
+        return named or (self.format is None and (in_part or self.backend.delta(self.path).is_delta()))
+
+    def check(self, inputs: Sequence[str] = ()) -> None:
+        """Fail before any work is done if the output cannot be written."""
+        check_apart(self.backend, self.path, self.flag, inputs)
+        if self._is_delta:
+            exists = check_delta(self.backend, self.path, self.flag, self.part.column if self.part else self.signature)
+            if exists and self.part is None:
+                check_overwrite(self.path, self.overwrite, self.flag)
+        elif self.path.startswith(TABLE):
+            check_table(self.backend, self.path, self.overwrite, self.signature, self.flag)
+        else:
+            check_path(self.backend.locate(self.path), self.overwrite, self.flag)
+
+    def write(self, table: Table, totals: Totals = _ONLY_ROWS) -> dict[str, float]:
+        """Returns the ``totals`` of what was written."""
+        if self._is_delta:
+            return self.backend.delta(self.path).write(table, self.part, totals)
+        if self.path.startswith(TABLE):
+            target = self.backend.catalog(table_name(self.path))
+            target.write(table, None if self.format is None else self.file_format, self.overwrite)
+            return target.read().totals(totals)
+        return self._write_files(table, totals)
+
+    def _write_files(self, table: Table, totals: Totals) -> dict[str, float]:
+        target, format = self.backend.locate(self.path), self.file_format
+        if not target.can_rename:  # Then ``check`` has found it vacant.
+            (target / "_temporary").delete()  # Hadoop would commit a killed run's finished tasks along with ours.
+            return self.backend.write_files(table, target, format, totals)
+        is_text = named_format(self.path, None, "") not in (None, "parquet") and format.kind != "parquet"
+        with drafting(target) as draft:
+            if is_text and target.local_path is not None:  # One file: parts are written in parallel, and then joined.
+                bare = replace(format, header=False, gzipped=False)
+                found = self.backend.write_files(table, draft.scratch, bare, totals)
+                _join_parts(draft, format, table.schema)
+            else:
+                found = self.backend.write_files(table, draft.new, format, totals)
+                mark(draft.new)
+            _publish(draft, self.overwrite, self.flag)
+        return found
+
+
+def _join_parts(draft: Draft, format: FileFormat, schema: pa.Schema) -> None:
+    opener: Any = gzip.open if format.gzipped else open
+    with opener(draft.new.local_path, "wb") as whole:
+        if format.header and format.kind != "jsonl":
+            line = io.StringIO()
+            headings = (field.name if (own := note(field, HEADER)) is None else own for field in schema)
+            csv.writer(line, delimiter=format.sep, lineterminator="\n").writerow(headings)
+            whole.write(line.getvalue().encode())
+        for part in sorted(draft.scratch.children(), key=lambda part: (len(part.name), part.name)):
+            if part.name.startswith("part-"):
+                with open(str(part.local_path), "rb") as piece:
+                    shutil.copyfileobj(piece, whole)
+
+
+def page_target(backend: Backend, path: str, flag: str, overwrite: bool, model: str | None = None) -> Location:
+    """Where the page will go, once it is known that it may. ``model`` is a folder that it must stay out of."""
+    target = None if path.startswith(TABLE) else _followed(backend, path)
+    if target is None or (target.exists() and target.is_folder()):
+        raise InputError(f"{flag} {quote(path, 300)} is not a file. Name one, like report.html.")
+    if model is not None and f"{target}/".startswith(f"{str(_followed(backend, model)).rstrip('/')}/"):
+        raise InputError(f"{flag} {quote(path, 300)} is inside the model's folder. Choose another.")
+    if target.exists():
+        check_ordinary_file(target, flag)
+        check_overwrite(path, overwrite, flag)
+    return target
+
+
+def _followed(backend: Backend, path: str) -> Location:
+    """The location after any symbolic links."""
+    location = backend.locate(path)
+    if location.local_path is None or (real := os.path.realpath(location.local_path)) == location.local_path:
+        return location
+    followed = backend.locate(real)
+    followed.given = path
+    return followed
+
+
+def write_page(target: Location, page: bytes) -> None:
+    with drafting(target) as draft:
+        draft.new.write(page)
+        draft.publish()

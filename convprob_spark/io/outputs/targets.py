@@ -1,0 +1,139 @@
+"""Refusing, before any work is done, an output that would destroy something."""
+
+import fnmatch
+import os
+import re
+from collections.abc import Iterable, Sequence
+
+from convprob_spark.backends.interface import Backend
+from convprob_spark.errors import InputError, quote
+from convprob_spark.io.formats.paths import TABLE, delta_path, expand_braces, split_travel, table_name
+from convprob_spark.io.formats.workbooks import split_sheet
+from convprob_spark.io.storage.drafts import recover, refuse_foreign_files
+from convprob_spark.io.storage.location import Location
+from convprob_spark.io.storage.object_folders import INCOMPLETE, abandoned
+
+MARKER = "_CONVPROB"
+"""Marks a folder as an output of ours, which --overwrite may replace. It lists the files that we wrote."""
+_UNLISTED = re.compile(r"part-\d+-.+|results\.csv|report\.html")
+"""What is ours beside an empty marker: Spark's files, and those of the first release's reports."""
+
+
+def mark(folder: Location, names: Iterable[str] = ()) -> None:
+    """Beside Spark's files the marker stays empty, for those who join all the folder's files."""
+    (folder / MARKER).write("".join(f"{name}\n" for name in names).encode())
+
+
+def check_overwrite(path: str, overwrite: bool, flag: str) -> None:
+    """The rule for every output that exists, once it is known to be one that may be replaced."""
+    if not overwrite:
+        raise InputError(f"{flag} {quote(path, 300)} exists. Pass --overwrite, or choose another path.")
+
+
+def check_ordinary_file(target: Location, flag: str) -> None:
+    if target.local_path is not None and not os.path.isfile(target.local_path):
+        raise InputError(f"{flag} {quote(target.given, 300)} is a device or a pipe. Name a file or a folder.")
+
+
+def check_apart(backend: Backend, path: str, flag: str, inputs: Sequence[str], role: str = "the input") -> None:
+    """Refuse an output that is an input, holds one, or would be read as part of one. ``role`` names them."""
+    target = _resolved(backend, path)
+    for source in (_resolved(backend, split_sheet(split_travel(source)[0])[0]) for source in inputs):
+        if any(_overlap(target, glob) for glob in (source, *expand_braces(source))):
+            raise InputError(f"{flag} {quote(path, 300)} overlaps {role} {quote(source, 300)}. Choose another.")
+
+
+def _overlap(target: str, source: str) -> bool:
+    """Whether one path is the other or holds it. The source may be a glob."""
+    pairs = zip(target.rstrip("/").split("/"), source.rstrip("/").split("/"), strict=False)
+    if all(ours == theirs or fnmatch.fnmatch(ours, theirs.replace("[^", "[!")) for ours, theirs in pairs):
+        return True
+    # Two spellings of one name, where the file system ignores case.
+    return os.path.exists(target) and os.path.exists(source) and os.path.samefile(target, source)
+
+
+def _resolved(backend: Backend, path: str) -> str:
+    if path.startswith(TABLE):
+        name = table_name(path)
+        if (folder := delta_path(name)) is not None:
+            return _resolved(backend, folder)
+        table = backend.catalog(name)
+        return (TABLE + table.full_name() if table.exists() else path).lower()
+    location = backend.locate(path)
+    return str(location) if location.local_path is None else os.path.realpath(location.local_path)
+
+
+def check_path(target: Location, overwrite: bool, flag: str = "--output") -> None:
+    if target.can_rename:
+        recover(target)
+    if target.is_vacant():
+        return
+    if not target.can_rename:
+        raise InputError(
+            f"{flag} {quote(target.given, 300)} exists, and Spark Connect cannot replace it safely, since this "
+            "client does not see it. Choose a new path or a Volume, or write a Delta table."
+        )
+    if target.is_folder():
+        _check_folder(target, flag)
+    else:
+        check_ordinary_file(target, flag)
+    check_overwrite(target.given, overwrite, flag)
+
+
+def _check_folder(folder: Location, flag: str) -> None:
+    if (folder / INCOMPLETE).exists():
+        raise abandoned(folder)
+    if not (folder / MARKER).exists():
+        raise InputError(
+            f"{flag} {quote(folder.given, 300)} is a folder that is not an earlier output, so it is never replaced. "
+            "Choose another, or remove it yourself."
+        )
+    listed = set((folder / MARKER).read().decode(errors="replace").splitlines())
+    refuse_foreign_files(
+        folder, lambda name: name == MARKER or (name in listed if listed else _UNLISTED.fullmatch(name))
+    )
+
+
+def check_table(backend: Backend, path: str, overwrite: bool, ours: str, flag: str) -> None:
+    """Refuse to replace a catalog table, other than a Delta table, unless it has the column ``ours``."""
+    table = backend.catalog(table_name(path))
+    if not table.exists():
+        return
+    check_overwrite(path, overwrite, flag)
+    if ours not in table.read().schema.names:
+        raise InputError(
+            f'{flag} {quote(path, 300)} is a table without "{ours}", so it is not an earlier output of this kind, '
+            "and is never replaced. Choose another, or drop it yourself."
+        )
+
+
+def check_delta(backend: Backend, path: str, flag: str, ours: str) -> bool:
+    """Whether the table exists. If it does it must have the column ``ours``, which shows that we wrote it."""
+    table = backend.delta(path)
+    table.check_usable()
+    if not table.is_delta():
+        is_named = path.startswith(TABLE)
+        if not backend.catalog(table_name(path)).exists() if is_named else backend.locate(path).is_vacant():
+            return False
+        if not table.is_delta():  # Again: another writer may have just made it.
+            raise InputError(
+                f"{flag} {quote(path, 300)} exists and is not a Delta table. Choose another, or remove it."
+            )
+    if _awaits_first_commit(backend, path):
+        return False
+    if ours not in table.read(None).schema.names:
+        raise InputError(
+            f'{flag} {quote(path, 300)} is a Delta table without "{ours}", so it is not an earlier output '
+            "of this kind, and is never written to. Choose another."
+        )
+    return True
+
+
+def _awaits_first_commit(backend: Backend, path: str) -> bool:
+    """Spark makes the log's folder before it writes the rows, and may be killed or overtaken in between."""
+    if path.startswith(TABLE):
+        return False
+    log = backend.locate(path) / "_delta_log"
+    if (log / f"{0:020}.json").exists() or (log / "_last_checkpoint").exists():
+        return False
+    return not any(re.match(r"\d{20}\.", child.name) for child in log.children())

@@ -1,0 +1,167 @@
+"""Writing beside a target, and taking its name only when the new content is whole.
+
+    scores                       the target
+    _convprob-<hash of its name>/
+      _<run>/_claim              there until a later run takes over
+      _<run>/_new                the draft
+      _<run>/_old                the target's content, between two renames
+      _<run>/_plan               on an object store, the files that are being moved
+
+Spark's readers pass over each of these names, even below a glob. The next run finds what a killed one has left
+without listing the target's folder, and clears it.
+
+Telling what a user has put in a folder from what we and the system have.
+"""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.io.storage.location import Location
+from convprob_spark.io.storage.object_folders import finish_replacing, replace_folder
+from convprob_spark.io.storage.swap import move_at_once
+
+DRAFTS = "_convprob-"
+
+
+@dataclass(frozen=True)
+class Draft:
+    target: Location
+    folder: Location
+
+    @property
+    def new(self) -> Location:
+        return self.folder / "_new"
+
+    @property
+    def scratch(self) -> Location:
+        """Return a folder for working files, which is removed with the draft."""
+        return self.folder / "_scratch"
+
+    @property
+    def _old(self) -> Location:
+        return self.folder / "_old"
+
+    @property
+    def _plan(self) -> Location:
+        return self.folder / "_plan"
+
+    @property
+    def _claim(self) -> Location:
+        return self.folder / "_claim"
+
+    def publish_at_once(self) -> bool:
+        """Whether the file system could do it in one step. If not, the target is as it was."""
+        if not self._claim.exists():
+            raise self.target.cannot("write", "another run has begun to write there")
+        source, target = self.new.local_path, self.target.local_path
+        if source is None or target is None:
+            return False
+        # Spark would check the new file against the old one's checksum. Without one, it reads either.
+        (self.target.parent / f".{self.target.name}.crc").delete()
+        return move_at_once(source, target)
+
+    def publish(self) -> None:
+        if self.publish_at_once():
+            return
+        if self.target.is_object_store:
+            self._publish_objects()
+            return
+        if self.target.exists():
+            self.target.rename(self._old)
+        self.new.rename(self.target)
+
+    def _publish_objects(self) -> None:
+        if not self.new.is_folder():
+            self.target.write(self.new.read())
+            return
+        if self.target.exists() and not self.target.is_folder():
+            self.target.rename(self._old)
+        replace_folder(self.target, self.new, self._plan)
+
+    @property
+    def holds_the_target(self) -> bool:
+        """Whether the first rename was not followed by the second. After that, the old copy may be half deleted."""
+        return self._old.exists() and self.new.exists() and not self.target.exists()
+
+    def restore(self) -> None:
+        """Make the target whole again: as it was, or if its files have begun to be replaced, as it was to be."""
+        if self.holds_the_target:
+            self._old.rename(self.target)
+        elif self.target.is_object_store:
+            finish_replacing(self.target, self.new, self._plan)
+
+    def discard(self) -> None:
+        self.restore()
+        self._claim.delete()  # First, so that a run that is still alive never publishes what is left.
+        self.folder.delete()
+
+
+def _home(target: Location) -> Location:
+    # A hash, since Spark does not pass over a name with "=" in it.
+    return target.parent / (DRAFTS + hashlib.sha256(target.name.encode(errors="replace")).hexdigest()[:12])
+
+
+def _drafts(target: Location) -> list[Draft]:
+    home = _home(target)
+    return [Draft(target, folder) for folder in home.children()] if home.exists() else []
+
+
+def recover(target: Location) -> None:
+    """Mend what a killed run has left half done."""
+    for draft in _drafts(target):
+        draft.restore()
+
+
+def refuse_if_moved_aside(target: Location) -> None:
+    """Tell a reader why there is nothing at this path, if a writer is the cause."""
+    if target.can_rename and any(draft.holds_the_target for draft in _drafts(target)):
+        raise InputError(
+            f"{quote(target.given, 300)} has been moved aside: a run is replacing it, or was stopped while it did. "
+            "Wait for that run, or run its command again."
+        )
+
+
+@contextmanager
+def drafting(target: Location) -> Iterator[Draft]:
+    """A draft that is removed at the end, published or not."""
+    for earlier in _drafts(target):
+        earlier.discard()
+    home = _home(target)
+    draft = Draft(target, home / f"_{uuid.uuid4().hex[:12]}")
+    draft._claim.write(b"")
+    try:
+        yield draft
+    except BaseException:
+        with suppress(InputError):  # If the store has failed, the first error says so, and the next run clears up.
+            _remove(draft)
+        raise
+    _remove(draft)
+
+
+def _remove(draft: Draft) -> None:
+    draft.discard()
+    home = draft.folder.parent
+    if home.exists() and not home.children():
+        home.delete()
+
+
+_SYSTEM_FILES = re.compile(rf"\..+\.crc|_SUCCESS|_temporary|_(started|committed)_.+|\.DS_Store|Thumbs\.db|{DRAFTS}.+")
+"""Left by Hadoop, Databricks, file managers and killed runs."""
+
+
+def contents(folder: Location) -> list[str]:
+    """The names in a folder, apart from litter."""
+    return [name for child in folder.children() if not _SYSTEM_FILES.fullmatch(name := child.name)]
+
+
+def refuse_foreign_files(folder: Location, is_ours: Callable[[str], object]) -> None:
+    if foreign := [name for name in contents(folder) if not is_ours(name)]:
+        raise InputError(
+            f"{quote(folder.given, 300)} holds {listing(foreign)}, which convprob did not write, so it is never "
+            "replaced. Move that away, or choose another path."
+        )

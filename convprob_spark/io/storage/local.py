@@ -1,0 +1,91 @@
+"""A path that this process can open: on its own disk, or on a mount such as a Databricks Volume."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+
+import pyarrow as pa
+
+from convprob_spark.io.storage.location import Location
+
+
+def plain_path(path: str) -> str | None:
+    """The path, unless it names a file system other than the local one."""
+    if path.startswith("file:"):
+        return unquote(urlparse(path).path)
+    return None if ":/" in path else path
+
+
+@dataclass
+class LocalLocation(Location):
+    _path: Path
+    given: str
+
+    @classmethod
+    def at(cls, path: str, given: str | None = None) -> "LocalLocation":
+        return cls(Path(os.path.abspath(path)), given or path)
+
+    def _at(self, path: Path) -> Location:
+        return LocalLocation(path, str(path))
+
+    def __truediv__(self, name: str) -> Location:
+        return self._at(self._path / name)
+
+    def from_uri(self, uri: str) -> Location:
+        return self._at(Path(unquote(urlparse(uri).path)))
+
+    def __str__(self) -> str:
+        return str(self._path)
+
+    @property
+    def parent(self) -> Location:
+        return self._at(self._path.parent)
+
+    @property
+    def local_path(self) -> str:
+        return str(self._path)
+
+    def exists(self) -> bool:
+        with self._clear_errors("read"):
+            return self._path.exists()
+
+    def is_folder(self) -> bool:
+        return self._path.is_dir()
+
+    def children(self) -> list[Location]:
+        with self._clear_errors("list"):
+            return [self._at(child) for child in sorted(self._path.iterdir())]
+
+    def head(self, most: int) -> bytes:
+        with self._clear_errors("read"), pa.input_stream(self._path) as stream:
+            return bytes(stream.read(most))
+
+    def read(self) -> bytes:
+        with self._clear_errors("read"):
+            return self._path.read_bytes()
+
+    def write(self, content: bytes) -> None:
+        with self._clear_errors("write"):
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._path.write_bytes(content)
+
+    def delete(self) -> None:
+        if self._path.is_dir() and not self._path.is_symlink():
+            shutil.rmtree(self._path, ignore_errors=True)
+        elif self._path.is_symlink() or self._path.exists():
+            self._path.unlink()
+
+    def rename(self, target: Location) -> None:
+        with self._clear_errors("write"):
+            self._path.rename(str(target))
+
+    @contextmanager
+    def _clear_errors(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise self.cannot(verb, error.strerror or str(error)) from error

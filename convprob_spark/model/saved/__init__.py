@@ -1,0 +1,1 @@
+"""The saved model. docs/model-format.md is the reference."""

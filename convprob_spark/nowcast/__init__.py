@@ -1,0 +1,1 @@
+"""The conversions and revenue that are still to come. docs/nowcast.md gives the method."""

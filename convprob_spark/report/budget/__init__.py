@@ -1,0 +1,1 @@
+"""The budget page of ``convprob nowcast --report``."""

@@ -1,0 +1,130 @@
+"""The top of the budget page: a card for each group, under its verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from convprob_spark.report.budget import words
+from convprob_spark.report.budget.sums import VERDICT, Largest, Latest
+from convprob_spark.report.budget.verdicts import Target, Verdict
+from convprob_spark.report.budget.words import Label, Measure, Row, figure, written
+
+_FEW_CLICKS, _FEW_CONVERSIONS = 100, 5
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """Places from 0 to 100 on a scale that has the target in its middle."""
+
+    seen: float | None
+    expected: float
+    lower: float
+    upper: float
+    target: str
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One measure on a card."""
+
+    name: str
+    seen: str
+    expected: str | None
+    """None if the figure is final."""
+    bounds: str
+    gauge: Gauge | None
+    chance: str
+
+
+@dataclass(frozen=True)
+class Card:
+    name: list[Label]
+    readings: list[Reading]
+    facts: str
+    note: str
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """The cards of one verdict."""
+
+    title: str
+    style: str
+    cards: list[Card]
+    left_out: int
+
+
+def shelves(judged: Latest, keys: Sequence[str], measures: list[Measure], targets: Sequence[Target]) -> list[Shelf]:
+    def shelf(title: str, style: str, largest: Largest) -> Shelf:
+        cards = [_card(row, keys, measures, targets) for row in largest.rows.to_pylist()]
+        return Shelf(title, style, cards, largest.count - len(cards))
+
+    if not targets:
+        return [shelf("So far and expected", "plain", judged.verdicts[Verdict.UNKNOWN])]
+    return [
+        shelf(f"{verdict.label} ({largest.count:,})", verdict.name.lower(), largest)
+        for verdict, largest in sorted(judged.verdicts.items())
+    ]
+
+
+def _card(row: Row, keys: Sequence[str], measures: list[Measure], targets: Sequence[Target]) -> Card:
+    readings = [_reading(row, words.MEASURES[target.measure], target) for target in targets if figure(row, "cost")]
+    if not readings:
+        known = (measure for measure in measures if figure(row, measure.expected) is not None)
+        readings = [_reading(row, next(known, measures[-1]), None)]
+    return Card(words.group_name(keys, row), readings, _facts(row), _note(row, targets))
+
+
+def _reading(row: Row, measure: Measure, target: Target | None) -> Reading:
+    seen, expected = figure(row, measure.seen), figure(row, measure.expected)
+    is_settled = words.is_final(row) and written(seen, measure.write) == written(expected, measure.write)
+    chance = None if target is None or words.is_final(row) else figure(row, target.column)
+    return Reading(
+        measure.name,
+        written(seen, measure.write),
+        None if is_settled else written(expected, measure.write),
+        measure.bounds(row),
+        None if target is None else _gauge(row, measure, target),
+        "" if chance is None else f"Chance of meeting it: {words.percent(chance)}",
+    )
+
+
+def _gauge(row: Row, measure: Measure, target: Target) -> Gauge | None:
+    def place(name: str) -> float | None:
+        value = figure(row, name)
+        return None if value is None else round(min(max(50 * value / target.level, 0), 100), 1)
+
+    if target.level <= 0 or (expected := place(measure.expected)) is None:
+        return None
+    lower, upper = place(measure.lower), place(measure.upper)
+    if lower is None:
+        lower = upper = expected
+    return Gauge(place(measure.seen), expected, lower, 100 if upper is None else upper, words.describe_level(target))
+
+
+def _facts(row: Row) -> str:
+    cost, pending = figure(row, "cost"), figure(row, "pending")
+    facts = [] if cost is None else [f"Spent {words.amount(cost)}"]
+    conversions = figure(row, "conversions") or 0
+    facts.append(f"{words.count(conversions)} conversion{'s' * (conversions != 1)}")
+    if words.is_final(row):
+        facts.append("no more to come")
+    elif pending is not None:
+        facts.append("hardly any to come" if pending < 0.05 else f"{words.count(pending)} to come")
+    return " · ".join(facts)
+
+
+def _note(row: Row, targets: Sequence[Target]) -> str:
+    if not targets:
+        return ""
+    if not figure(row, "cost"):
+        return "It cost nothing." if row.get("cost") == 0 else "Its cost is not known."
+    if row[VERDICT] == Verdict.UNKNOWN:
+        return "The model gives no range for it." if row["clicks"] else "It has spend, but no clicks in the log."
+    if row[VERDICT] != Verdict.EARLY and row["clicks"] < _FEW_CLICKS and row["expected_conversions"] < _FEW_CONVERSIONS:
+        return "It has few clicks, so luck plays a large part."
+    seen = {target: np.array(figure(row, target.measure), float) for target in targets}
+    if row[VERDICT] == Verdict.ON and not all(target.is_met(seen[target]) for target in targets):
+        return "It looks off target only because conversions are still to come."
+    return ""

@@ -1,0 +1,178 @@
+"""The few rows of a nowcast that the budget page shows, found by sums of a bounded size.
+
+Each distinct table is read once, whatever the number of its groups.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from convprob_spark.additive import Additive, add
+from convprob_spark.backends.table import columns_of, map_batches
+from convprob_spark.durations import DAY, MICROS
+from convprob_spark.events.columns.hashing import HASH, hash_rows
+from convprob_spark.report.budget.data import BudgetReport, GroupTable
+from convprob_spark.report.budget.verdicts import Target, Verdict, floats, given_targets, judge
+
+PERIOD, VERDICT = "period", "verdict"
+MAX_ROWS, MAX_CARDS, MAX_CHARTS, MAX_PERIODS = 500, 12, 12, 60
+RECENT_DAYS = 62
+"""The charts are of the groups that were largest in the periods that began this recently."""
+_TOTALLED = ("clicks", "conversions", "expected_conversions", "value", "expected_value", "cost")
+
+
+@dataclass(frozen=True)
+class Largest:
+    """The rows of the latest periods, and within a period those with the highest cost or else the most clicks."""
+
+    rows: pa.Table
+    limit: int
+    count: int
+    """Of all the rows, kept or not."""
+
+    @classmethod
+    def of(cls, rows: pa.Table, limit: int, count: int | None = None) -> "Largest":
+        order = [(name, "descending") for name in (PERIOD, "cost", "clicks", HASH) if name in rows.schema.names]
+        return cls(rows.take(pc.sort_indices(rows, order)[:limit]), limit, rows.num_rows if count is None else count)
+
+    def __add__(self, other: "Largest") -> "Largest":
+        return Largest.of(pa.concat_tables([self.rows, other.rows]), self.limit, self.count + other.count)
+
+
+@dataclass(frozen=True)
+class Latest:
+    """The rows of the latest period, or all of them in a table without periods."""
+
+    day: int
+    """The period's first, in days since 1970."""
+    verdicts: dict[Verdict, Largest]
+    totals: dict[str, float]
+
+    def __add__(self, other: "Latest") -> "Latest":
+        if self.day != other.day:
+            return self if self.day > other.day else other
+        return Latest(self.day, add(self.verdicts, other.verdicts), add(self.totals, other.totals))
+
+
+@dataclass(frozen=True)
+class Series:
+    """One group's latest periods, in order."""
+
+    size: tuple[float, ...]
+    rows: pa.Table
+    periods: int
+    """How many it has in all."""
+
+
+@dataclass(frozen=True)
+class Timelines:
+    largest: list[Series]
+    count: int
+
+    def __add__(self, other: "Timelines") -> "Timelines":
+        both = sorted([*self.largest, *other.largest], key=lambda series: series.size, reverse=True)
+        return Timelines(both[:MAX_CHARTS], self.count + other.count)
+
+
+@dataclass(frozen=True)
+class BudgetSums(Additive):
+    """A part is None if its table has no rows for it.
+
+    The rows have their keys under ``key_aliases``, their time key under ``PERIOD``, their ``VERDICT``, and a ``HASH``
+    of their keys.
+    """
+
+    groups: Largest | None = None
+    judged: Latest | None = None
+    timeline: Timelines | None = None
+
+
+def key_aliases(keys: Sequence[str]) -> list[str]:
+    return [f"key{j}" for j in range(len(keys))]
+
+
+def summarise(report: BudgetReport) -> BudgetSums:
+    targets = given_targets(report.target_cpa, report.target_roas)
+    parts: dict[str, Callable[[pa.Table], Any]] = {
+        "groups": partial(Largest.of, limit=MAX_ROWS),
+        "judged": _latest,
+        "timeline": partial(_timelines, report.as_of // (DAY * MICROS) - RECENT_DAYS),
+    }
+    total = BudgetSums()
+    while parts:
+        source: GroupTable = getattr(report, next(iter(parts)))
+        shared = {name: parts.pop(name) for name in list(parts) if _is_same(getattr(report, name), source)}
+        total = add(total, _read(source, targets, shared))
+    return total
+
+
+def _is_same(one: GroupTable, other: GroupTable) -> bool:
+    return one.table is other.table and (one.keys, one.period) == (other.keys, other.period)
+
+
+def _read(
+    source: GroupTable, targets: tuple[Target, ...], parts: dict[str, Callable[[pa.Table], Any]]
+) -> BudgetSums | None:
+    aliases = key_aliases(source.keys)
+    columns = dict(zip(aliases, source.keys, strict=True)) | {name: name for name in source.figures if name != "as_of"}
+    if source.period is not None:
+        columns[PERIOD] = source.period
+    table = map_batches(source.table.select(columns), partial(_with_hash, aliases))
+    if "timeline" in parts:  # A group's size is known only where all its periods are together.
+        table = table.shuffle(HASH)
+    return table.sum(partial(_batch_sums, targets, parts))
+
+
+def _with_hash(aliases: list[str], batch: pa.RecordBatch) -> pa.RecordBatch:
+    keys = [batch[alias] for alias in aliases]
+    hashes = hash_rows([*keys, *(key.is_null() for key in keys)], batch.num_rows)  # Null and "" are two groups.
+    return pa.RecordBatch.from_pydict(columns_of(batch) | {HASH: pa.array(hashes)})
+
+
+def _batch_sums(
+    targets: tuple[Target, ...], parts: dict[str, Callable[[pa.Table], Any]], batch: pa.RecordBatch
+) -> BudgetSums | None:
+    rows = pa.table(columns_of(batch))
+    rows = rows.filter((floats(rows, "clicks") > 0) | (floats(rows, "cost") > 0))  # Others hold only unusable rows.
+    if not rows.num_rows:
+        return None
+    rows = rows.append_column(VERDICT, pa.array(judge(rows, targets)))
+    return BudgetSums(**{name: summary(rows) for name, summary in parts.items()})
+
+
+def _days(rows: pa.Table) -> np.ndarray:
+    return np.asarray(rows[PERIOD].cast(pa.int32()))
+
+
+def _latest(rows: pa.Table) -> Latest | None:
+    day = 0
+    if PERIOD in rows.schema.names:
+        rows = rows.filter(rows[PERIOD].is_valid())
+        if not rows.num_rows:
+            return None
+        day = int(_days(rows).max())
+        rows = rows.filter(_days(rows) == day)
+    verdict = np.asarray(rows[VERDICT])
+    verdicts = {Verdict(code): Largest.of(rows.filter(verdict == code), MAX_CARDS) for code in np.unique(verdict)}
+    totals = {name: float(np.nansum(floats(rows, name))) for name in _TOTALLED if name in rows.schema.names}
+    return Latest(day, verdicts, totals)
+
+
+def _timelines(recent_from: int, rows: pa.Table) -> Timelines | None:
+    rows = rows.filter(rows[PERIOD].is_valid()).sort_by(PERIOD)
+    if not rows.num_rows:
+        return None
+    hashes, group = np.unique(np.asarray(rows[HASH]), return_inverse=True)
+    is_recent, clicks, cost = _days(rows) >= recent_from, floats(rows, "clicks"), np.nan_to_num(floats(rows, "cost"))
+    sizes = [*(np.bincount(group, part) for part in (cost * is_recent, clicks * is_recent, clicks)), hashes]
+
+    def series(index: int) -> Series:
+        own = np.flatnonzero(group == index)
+        return Series(tuple(size[index].item() for size in sizes), rows.take(own[-MAX_PERIODS:]), len(own))
+
+    return Timelines([series(index) for index in np.lexsort(sizes[::-1])[::-1][:MAX_CHARTS]], len(hashes))

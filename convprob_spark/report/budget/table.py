@@ -1,0 +1,83 @@
+"""The sortable table of the budget page."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from convprob_spark.report.budget import words
+from convprob_spark.report.budget.data import GroupTable
+from convprob_spark.report.budget.sums import PERIOD, VERDICT, key_aliases
+from convprob_spark.report.budget.verdicts import Target, Verdict
+from convprob_spark.report.budget.words import Label, Row, figure, written
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    order: float | None
+    """What the cell is sorted by. None comes last in both directions."""
+    below: str = ""
+    style: str = ""
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    cells: list[Cell]
+    style: str = ""
+    """A column of figures has none, and is first sorted from the highest down."""
+
+
+def columns(source: GroupTable, rows: list[Row], targets: Sequence[Target]) -> list[Column]:
+    found = [_key(name, alias, rows) for name, alias in zip(source.keys, key_aliases(source.keys), strict=True)]
+    if source.period is not None:
+        found.append(_period(source.period, rows))
+    figures = list(_figures(source.figures, rows, targets))
+    if targets:  # It follows the first measure, so that a phone shows some figures without scrolling.
+        verdicts = [Verdict(row[VERDICT]) for row in rows]
+        figures.insert(2, Column("Verdict", [Cell(v.label, int(v), style=v.name.lower()) for v in verdicts], "word"))
+    return [*found, *figures]
+
+
+def _key(name: str, alias: str, rows: list[Row]) -> Column:
+    values = {row[alias] for row in rows if row[alias] is not None and row[alias] == row[alias]}
+    ranks = {value: rank for rank, value in enumerate(sorted(values, key=_natural))}
+    labels = ((Label.of(name, row[alias]), ranks.get(row[alias])) for row in rows)
+    cells = [Cell(label.text, rank, style="key ours" if label.is_ours else "key") for label, rank in labels]
+    return Column(words.shorten(name), cells, "key")
+
+
+def _natural(value: Any) -> Any:
+    return (value.casefold(), value) if isinstance(value, str) else value
+
+
+def _period(period: str, rows: list[Row]) -> Column:
+    pattern = "%Y-%m" if period == "month" else "%Y-%m-%d"
+    cells = [
+        Cell(words.MISSING, None) if start is None else Cell(f"{start:{pattern}}", start.toordinal(), style="word")
+        for start in (row[PERIOD] for row in rows)
+    ]
+    return Column("Week of" if period == "week" else period.title(), cells, "word")
+
+
+def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> Iterator[Column]:
+    def plain(heading: str, name: str, write: Callable[[float], str]) -> Column:
+        return Column(heading, [Cell(written(figure(row, name), write), figure(row, name)) for row in rows])
+
+    def share(heading: str, name: str) -> Column:
+        shares = ((figure(row, name), words.is_final(row)) for row in rows)
+        return Column(heading, [Cell(words.MISSING if p is None else words.percent(p, end), p) for p, end in shares])
+
+    chances = {target.measure: target.column for target in targets}
+    for place, measure in enumerate(words.measures_in(figures, targets)):
+        yield plain(f"{measure.short} so\N{NO-BREAK SPACE}far", measure.seen, measure.write)
+        expected = plain(f"{measure.short} expected", measure.expected, measure.write)
+        cells = [Cell(c.text, c.order, measure.bounds(row)) for c, row in zip(expected.cells, rows, strict=True)]
+        yield Column(expected.heading, cells)
+        if measure.seen in chances:
+            yield share(
+                f"Chance of {measure.short} target" if len(targets) > 1 else "Chance of target", chances[measure.seen]
+            )
+        if place == 0 and "cost" in figures:
+            yield plain("Spent", "cost", words.amount)
+    yield plain("Clicks", "clicks", words.count)

@@ -1,0 +1,151 @@
+"""The budget page's names for measures, groups and periods, and its numbers as text. No currency is assumed."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+from convprob_spark.durations import EPOCH
+from convprob_spark.errors import printable
+from convprob_spark.model.summary import counts_from_start, describe_moment
+from convprob_spark.report.budget.sums import key_aliases
+from convprob_spark.report.budget.verdicts import NONE_PENDING, Target
+
+Row = Mapping[str, Any]
+MISSING = "–"
+_LONGEST_KEY = 80
+
+
+def figure(row: Row, name: str) -> float | None:
+    """Return the row's number in this column, if it has a finite one."""
+    value = row.get(name)
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def is_final(row: Row) -> bool:
+    return (pending := figure(row, "pending")) is not None and pending <= NONE_PENDING
+
+
+def amount(value: float) -> str:
+    if abs(value) >= 1e15 or 0 < abs(value) < 0.01:
+        return f"{value:.2g}"
+    return f"{value:,.0f}" if abs(value) >= 999.995 or value == 0 else f"{value:.2f}"
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10 else f"{round(value, 1):g}"
+
+
+def percent(share: float, is_exact: bool = False) -> str:
+    """Only what is certain is written as 0% or 100%."""
+    if 0.01 <= share <= 0.99 or (is_exact and share in (0, 1)):
+        return f"{share:.0%}"
+    return "over 99%" if share > 0.5 else "under 1%"
+
+
+def written(value: float | None, write: Callable[[float], str]) -> str:
+    return MISSING if value is None else write(value)
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    """In full, for the start of a sentence."""
+    short: str
+    seen: str
+    expected: str
+    lower: str
+    upper: str
+    write: Callable[[float], str] = amount
+
+    def bounds(self, row: Row) -> str:
+        """Return the 95% range, or nothing if there is none."""
+        lower, upper = figure(row, self.lower), figure(row, self.upper)
+        if lower is None or lower == upper:
+            return ""
+        return f"{self.write(lower)} or more" if upper is None else f"{self.write(lower)} to {self.write(upper)}"
+
+
+MEASURES = {
+    "roas": Measure("Return on ad spend", "ROAS", "roas", "expected_roas", "roas_lower", "roas_upper"),
+    "cpa": Measure("Cost per conversion", "CPA", "cpa", "expected_cpa", "cpa_lower", "cpa_upper"),
+    "value": Measure("Revenue", "Revenue", "value", "expected_value", "value_lower", "value_upper"),
+    "conversions": Measure(
+        "Conversions", "Conversions", "conversions", "expected_conversions", "expected_lower", "expected_upper", count
+    ),
+}
+"""The first is the one that says most."""
+
+
+def measures_in(figures: Sequence[str], targets: Sequence[Target]) -> list[Measure]:
+    """Return the measures that these columns hold. Those with a target come first."""
+    names = dict.fromkeys([*(target.measure for target in targets), *MEASURES])
+    return [MEASURES[name] for name in names if MEASURES[name].expected in figures]
+
+
+def describe_target(target: Target) -> str:
+    measure = MEASURES[target.measure]
+    return f"a {measure.name.lower()} ({measure.short}) of {describe_level(target)}"
+
+
+def describe_level(target: Target) -> str:
+    return f"at {'most' if target.measure == 'cpa' else 'least'} {target.level:,.10g}"
+
+
+@dataclass(frozen=True)
+class Label:
+    """One key of a group."""
+
+    text: str
+    is_ours: bool = False
+    """Whether it stands in for a missing value. It is then set in italics, apart from any user's text."""
+
+    @classmethod
+    def of(cls, column: str, value: object) -> "Label":
+        if value is None:
+            return cls(f"no {shorten(column)}", is_ours=True)
+        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        return cls(shorten(text)) if text.strip() else cls(f"blank {shorten(column)}", is_ours=True)
+
+
+def shorten(text: str) -> str:
+    """The middle goes, since the names of campaigns often differ only at their ends."""
+    half = _LONGEST_KEY // 2
+    return printable(text if len(text) <= _LONGEST_KEY else f"{text[:half]}…{text[1 - half :]}")
+
+
+def group_name(keys: Sequence[str], row: Row) -> list[Label]:
+    """A key that is not text, such as 17, makes sense only after its column's name."""
+    labels = []
+    for column, alias in zip(keys, key_aliases(keys), strict=True):
+        label, is_bare = Label.of(column, row[alias]), not isinstance(row[alias], str | bytes | None)
+        labels.append(Label(f"{shorten(column)} {label.text}") if is_bare else label)
+    return labels or [Label("All clicks")]
+
+
+def counted(number: int, keys: Sequence[str]) -> str:
+    """Return, say, "3 campaigns"."""
+    return f"{number:,} {noun(keys)}{'s' * (number != 1)}"
+
+
+def noun(keys: Sequence[str]) -> str:
+    return "campaign" if len(keys) == 1 and "campaign" in keys[0].lower() else "group"
+
+
+def describe_period(period: str, start: date) -> str:
+    """Return words that can follow "the clicks of"."""
+    if period == "month":
+        return f"{start:%B %Y}"
+    return f"{'the week of ' * (period == 'week')}{start.day} {start:%B %Y}"
+
+
+def describe_as_of(micros: int) -> str:
+    if counts_from_start(micros):
+        return describe_moment(micros)
+    moment = EPOCH + timedelta(microseconds=micros)
+    return f"{moment.day} {moment:%B %Y, %H:%M} UTC"
+
+
+def joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

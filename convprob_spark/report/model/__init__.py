@@ -1,0 +1,1 @@
+"""The page of ``convprob report``, and ``model.summary``."""

@@ -1,1 +1,0 @@
-"""Step 2: how long conversions take, and so what share ``F`` of them has arrived by each age."""
