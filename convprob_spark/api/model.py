@@ -136,8 +136,8 @@ class Model:
         arguments = dict(locals())
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            found = nowcast(model, inputs, names, where, replace(asked, spend=given.open_spend(backend, spend)))
-            rows = found.table.collect()
+            with nowcast(model, inputs, names, where, replace(asked, spend=given.open_spend(backend, spend))) as found:
+                rows = found.table.collect()
             return rows, [*found.warnings, *set_aside_warnings(sum(rows["set_aside"].to_pylist()))]
 
         with NAMING.errors():

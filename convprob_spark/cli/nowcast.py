@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from convprob_spark.io.outputs.sinks import Sink
     from convprob_spark.io.storage.location import Location
     from convprob_spark.nowcast.options import NowcastOptions
-    from convprob_spark.nowcast.passes import Nowcast
+    from convprob_spark.nowcast.run import Nowcast
 
 _WITH_A_MODEL = ("input", "conversions", "key", "where", "as_of", "scratch")
 """The flags of a fit that also apply to a saved model."""
@@ -186,7 +186,8 @@ def _nowcast(
         )
         progress("Adding up the groups")
         inputs = reading.open(backend, flags.input, flags.conversions)
-        yield workflow.nowcast(model, inputs, by, flags.where, asked.options(backend))
+        with workflow.nowcast(model, inputs, by, flags.where, asked.options(backend)) as found:
+            yield found
         return
     inputs, options = reading.open(backend, flags.input, flags.conversions), flags.options(reading)
     earlier = load_fitted(backend, asked.warm_start), load_fitted(backend, asked.delay_prior)

@@ -97,9 +97,9 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
             model = self._trained()
             money = {"cost": cost, "spend_date": spendDate, "target_cpa": targetCpa, "target_roas": targetRoas}
             asked = NowcastOptions.of(stage_source(backend, spend), horizon=horizon, **money)
-            found = nowcast(model, stage_inputs(backend, dataset, conversions), group_names(by), where, asked)
-            NAMING.warn(found.warnings)
-            return backend.lasting_frame(found.table)
+            with nowcast(model, stage_inputs(backend, dataset, conversions), group_names(by), where, asked) as found:
+                NAMING.warn(found.warnings)
+                return backend.lasting_frame(found.table)
 
     def write(self) -> StageWriter:
         return StageWriter(self, "ConversionModel", encode(fitted_of(self)))

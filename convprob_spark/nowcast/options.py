@@ -30,6 +30,8 @@ class NowcastOptions:
     spend_date: str | None = None
     target_cpa: float | None = None
     target_roas: float | None = None
+    arrivals: bool = False
+    """Whether the periods in ``--by`` are the conversion's, and not the click's."""
 
     @classmethod
     def of(cls, spend: Source | None, **values: Any) -> "NowcastOptions":

@@ -17,7 +17,7 @@ from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
-from convprob_spark.nowcast.passes import AS_OF, Nowcast, Nowcaster, has_bounds
+from convprob_spark.nowcast.run import AS_OF, Nowcast, Nowcaster, has_bounds
 from convprob_spark.nowcast.spend import Spend
 from convprob_spark.workflows.fit import fit_model, open_clicks
 from convprob_spark.workflows.models import TrainedModel
@@ -30,13 +30,15 @@ _NAIVE = (
 )
 
 
+@contextmanager
 def nowcast(
     model: TrainedModel,
     inputs: Inputs,
     by: Sequence[str],
     where: str | None = None,
     asked: NowcastOptions | None = None,
-) -> Nowcast:
+) -> Iterator[Nowcast]:
+    """The result's table must be used before the context ends."""
     asked = asked or NowcastOptions()
     asked.check(model.options)
     log = _open(model, inputs, where, asked)
@@ -62,7 +64,7 @@ def nowcast(
             "--where differs from the fit's, and a user's history has only the clicks that it keeps. If it leaves out "
             "some of a user's clicks, the rest get too short a history. To see a part of the clicks, use --by."
         )
-    return replace(found, warnings=[*warnings, *log.warnings(), *model.attribution_warnings()])
+    yield replace(found, warnings=[*warnings, *log.warnings(), *model.attribution_warnings()])
 
 
 @contextmanager

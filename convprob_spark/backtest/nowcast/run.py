@@ -91,9 +91,9 @@ def run_nowcast_backtest(
                 cause = f"The fit failed at every moment. As of {describe_moment(moment.as_of)}: {error}"
                 raise type(error)(cause) from error
             continue
-        found = nowcast(model.with_options(as_of=as_of), inputs, [CLICK_DAY, *groups], options.where)
+        nowcasting = nowcast(model.with_options(as_of=as_of), inputs, [CLICK_DAY, *groups], options.where)
         labels = {"stage": moment.stage, "as_of": as_of, "log_days": moment.log_days}
-        with found.table.kept() as table:
+        with nowcasting as found, found.table.kept() as table:
             grade = partial(grade_moment, log, grouping, window, moment, table)
             graded[moment] = sums_frame(grade()).assign(**labels)
             if options.value is not None:

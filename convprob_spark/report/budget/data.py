@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from convprob_spark.backends.table import Table
 from convprob_spark.events.columns.names import folded
 from convprob_spark.nowcast.grouping import CLICK_DAY, PERIODS, WEEK, Grouping, Key
-from convprob_spark.nowcast.passes import Nowcast
+from convprob_spark.nowcast.run import Nowcast
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class BudgetReport:
     horizon: float | None
     """In seconds."""
     warnings: Sequence[str]
+    arrivals: GroupTable | None = None
+    """The conversions of each group by the week in which they arrive, past and future."""
 
 
 def budget_report(found: Nowcast, warnings: Sequence[str]) -> BudgetReport:
