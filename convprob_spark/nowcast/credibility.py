@@ -1,111 +1,115 @@
-"""How far a group's own conversions move what the model expects of it. docs/nowcast.md gives the method.
+"""How far observed conversions move the hazard that the model gives. docs/nowcast.md gives the method.
 
-A *series* is the groups that differ only in their click day, such as all the days of one campaign.
+Four ratios of observed to expected conversions bear on each click day of a series. Each ratio ``r`` multiplies the
+hazard by ``1 + w (r - 1)``, and the four weights ``w`` are those that would have forecast best in the log's past.
 """
 
 from dataclasses import dataclass
-from itertools import product
-from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.development import Development
+from convprob_spark.nowcast.triangle import ratio, totals
 
-EDGES = 2.0 ** np.arange(-7, 1)
-"""Where the intervals of delay end, as shares of the window."""
+# Each of these was set on rewound real logs, where half or twice the value changes the error by under 1%.
+LEVEL_PRIOR, DRIFT_PRIOR = 3.0, 20.0
+"""A ratio is ``(k + observed) / (k + expected)``. These are ``k`` for the level, and for the other three."""
+HALF_LIFE = 0.2
+"""In windows. A click day's weight as evidence of drift halves at this age."""
+WEIGHT_SPREAD = 0.5
+"""The prior standard deviation of each weight, whose prior mean is 0."""
+OPEN_AGE = 0.25
+"""In windows. A past forecast is graded for the clicks that were younger than this."""
 
-_FIRST_LATE = 3
-"""From this interval on, conversions are late: they took over a 32nd of the window."""
-_HALF_LIFE = 0.1
-"""Of a click's weight as recent evidence, in windows."""
-_SERIES_PRIOR = 3.0
-_DRIFT_PRIOR = 20.0
+_REWINDS, _REWOUND_SHARE = 32, 0.75
+
+
+class Ratios(NamedTuple):
+    """Each has an entry for each row, and allows for the ones before it."""
+
+    level: Floats
+    """Of the series' late conversions."""
+    common_drift: Floats
+    """Of all the series' recent clicks."""
+    drift: Floats
+    """Of the series' recent clicks."""
+    day: Floats
+    """Of the series' clicks on the row's day."""
+
+    def factor(self, weights: Floats) -> Floats:
+        return np.asarray(np.prod([1 + w * (r - 1) for w, r in zip(weights, self, strict=True)], axis=0))
+
+
+def ratios(development: Development, back: int, is_whole_log: bool) -> Ratios:
+    """The ratios as they stood ``back`` days ago. A part of the log cannot show the common drift, which is then 1."""
+    calendar, series = development.calendar, development.series
+
+    def of_series(observed: Floats, expected: Floats, prior: float) -> Floats:
+        return np.asarray((prior + totals(series, observed)) / (prior + totals(series, expected)))[series]
+
+    level = of_series(*development.known(back, calendar.lateness(np.arange(calendar.lags))), LEVEL_PRIOR)
+    observed, expected = development.known(back)
+    # Drift is measured against the series' usual rate at all lags, so that a slow series does not seem to have fallen.
+    expected = expected * of_series(observed, expected, LEVEL_PRIOR)
+    recency = (0.5 ** (np.maximum(np.arange(calendar.ages) - back, 0) / (HALF_LIFE * calendar.window_days)))[
+        development.age
+    ]
+    common = (DRIFT_PRIOR + recency @ observed) / (DRIFT_PRIOR + recency @ expected) if is_whole_log else 1.0
+    drift = of_series(recency * observed, recency * expected * common, DRIFT_PRIOR)
+    day = (DRIFT_PRIOR + observed) / (DRIFT_PRIOR + expected * common * drift)
+    return Ratios(level, np.full(len(series), common), drift, day)
+
+
+def rewinds(calendar: Calendar) -> Integers:
+    """How many days to go back for each past forecast."""
+    return np.unique(np.ceil(np.linspace(0, _REWOUND_SHARE * calendar.ages, _REWINDS + 1)[1:] - 1e-9)).astype(np.int64)
+
+
+def case_weight(calendar: Calendar) -> float:
+    """Rewinds that are close together grade the same clicks, so each graded forecast counts for less than one case."""
+    days = rewinds(calendar)
+    return min(1.5 * float(days[-1]) / len(days) / (OPEN_AGE * calendar.window_days), 1.0)
 
 
 @dataclass(frozen=True)
-class Rule:
-    prior: float = inf
-    """How many conversions the model counts for, against those of the series."""
-    recent: float = 0.0
-    """The power to which the series' recent clicks are followed, from 0 to 1."""
-    own: float = 0.0
-    """The same, for the group's own clicks."""
+class Regression(Additive):
+    """Weighted least squares of past forecasts' relative errors on the ratios that were known at the time."""
 
-
-MODEL_ALONE = Rule()
-PRIORS = (inf, 30.0, _SERIES_PRIOR)
-_POWERS = (0.0, 0.25, 0.5, 1.0)
-RULES = tuple(Rule(*values) for values in product(PRIORS, _POWERS, _POWERS))
-
-
-@dataclass(frozen=True)
-class Triangle:
-    """Conversions by interval of delay. A row is the clicks of one group that have about the same age."""
-
-    group: Integers
-    """Each row's, numbered from 0."""
-    series: Integers
-    """Each group's, numbered from 0."""
-    age: Floats
-    """Each row's mean, in windows."""
-    observed: Floats
-    """``(rows, intervals)``."""
-    expected: Floats
-    """By the model, of the clicks that had not converted when the interval began."""
-
-    def by_group(self, values: Floats) -> Floats:
-        return np.bincount(self.group, values, len(self.series))
-
-    def by_series(self, values: Floats) -> Floats:
-        """For each group, the total of its series' rows."""
-        return np.bincount(self.series, self.by_group(values))[self.series]
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Each field holds the observed and the expected conversions that bear on each group."""
-
-    whole: Floats
-    late: Floats
-    recent: Floats
-    own: Floats
+    products: Floats
+    """Of the four predictors and the error, with each other."""
+    cases: float
 
     @classmethod
-    def of(cls, triangle: Triangle, known: Mask | None = None, back: float = 0.0) -> "Evidence":
-        """The evidence now, or ``back`` windows ago, when only the ``known`` intervals had passed."""
-        both = [part if known is None else part * known for part in (triangle.observed, triangle.expected)]
-        sums, late = [part.sum(axis=1) for part in both], [part[:, _FIRST_LATE:].sum(axis=1) for part in both]
-        recency = 0.5 ** (np.maximum(triangle.age - back, 0) / _HALF_LIFE)
-        return cls(
-            np.array([triangle.by_series(part) for part in sums]),
-            np.array([triangle.by_series(part) for part in late]),
-            np.array([triangle.by_series(part * recency) for part in sums]),
-            np.array([triangle.by_group(part) for part in sums]),
-        )
+    def of(cls, development: Development, is_whole_log: bool) -> "Regression":
+        calendar, products, cases = development.calendar, np.zeros((5, 5)), 0
+        for back in rewinds(calendar):
+            observed, expected = np.subtract(development.so_far, development.known(back))
+            age = development.age - back
+            rows = np.flatnonzero((age >= 0) & (age < OPEN_AGE * calendar.window_days) & (expected > 1e-9))
+            level, common, drift, day = (each[rows] for each in ratios(development, back, is_whole_log))
+            terms = level - 1, level * (common - 1), level * common * (drift - 1), level * common * drift * (day - 1)
+            both = np.array([*terms, observed[rows] / expected[rows] - 1])
+            products += (both * expected[rows] / level) @ both.T
+            cases += len(rows)
+        return cls(case_weight(calendar) * products, case_weight(calendar) * cases)
 
-    def take(self, groups: Integers) -> "Evidence":
-        return Evidence(*(part[:, groups] for part in (self.whole, self.late, self.recent, self.own)))
+    def weights(self) -> Floats:
+        """The posterior mode, with each weight from 0 to 1. The errors' variance comes from a first solution."""
+        residual = np.append(self._solve(1.0), -1)
+        return self._solve(max(float(residual @ self.products @ residual) / max(self.cases, 1), 1.0))
 
-    def multiplier(self, rule: Rule) -> Floats:
-        """What each group's hazard of converting is to be multiplied by."""
-        level = np.ones(self.whole.shape[1])
-        if rule.prior < inf:
-            level = _posterior(self.whole, 1.0, rule.prior)
-            level *= _posterior(self.late, level, rule.prior)
-        # Drift is measured against the series' usual level, so it leaves alone what the late conversions showed.
-        usual = _posterior(self.whole, 1.0, _SERIES_PRIOR)
-        drift = _posterior(self.recent, usual, _DRIFT_PRIOR) ** rule.recent
-        return np.asarray(level * drift * _posterior(self.own, usual * drift, _DRIFT_PRIOR) ** rule.own)
+    def _solve(self, dispersion: float) -> Floats:
+        from scipy.optimize import lsq_linear  # It is slow to import, and only the driver needs it.
+
+        root = np.linalg.cholesky(self.products[:4, :4] / dispersion + np.eye(4) / WEIGHT_SPREAD**2)
+        return np.asarray(lsq_linear(root.T, np.linalg.solve(root, self.products[:4, 4] / dispersion), (0, 1), "bvls").x)
 
 
-def _posterior(counts: Floats, scale: Floats | float, prior: float) -> Floats:
-    """The mean of a Poisson rate's multiplier, under a gamma prior of mean 1 that is worth ``prior`` conversions."""
-    return np.asarray((prior + counts[0]) / (prior + scale * counts[1]))
-
-
-def scale_hazard(mean: Floats, chance: Floats, multiplier: Floats) -> tuple[Floats, Floats]:
-    """``Σ q`` and ``Σ q (1 - q)`` when each click's hazard is multiplied, as if the clicks that matter were alike."""
-    typical = np.clip(1 - np.divide(chance, mean, out=np.ones_like(mean), where=mean > 0), 1e-12, 1 - 1e-12)
-    moved = -np.expm1(multiplier * np.log1p(-typical))
-    unmoved, mean_moved = multiplier == 1, mean * moved / typical
-    return np.where(unmoved, mean, mean_moved), np.where(unmoved, chance, mean_moved * (1 - moved))
+def scale_hazard(pending: Floats, squares: Floats, factor: Floats) -> Floats:
+    """Return ``Σ q`` after each click's hazard is multiplied, from ``Σ q`` and ``Σ q²``. It is exact for like clicks."""
+    typical = np.clip(ratio(squares, pending, 0.0), 1e-12, 1 - 1e-12)
+    return np.where(factor == 1, pending, pending * -np.expm1(factor * np.log1p(-typical)) / typical)

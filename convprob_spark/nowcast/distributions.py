@@ -60,7 +60,7 @@ class PendingCount:
         chance = np.where(np.isnan(ratio), np.nan, np.where(ratio > 1, negative, binomial))
         return np.where(least <= 1e-9, 1.0, np.where(least - 1e-9 > self.most, 0.0, chance))
 
-    def chance_of_none(self, share: Floats) -> Floats:
+    def chance_of_none(self, share: float) -> Floats:
         """The probability that none is of a kind that has this share of them, as a negative binomial has it."""
         excess = np.maximum((self.variance - self.mean) / np.maximum(self.mean, 1e-100) ** 2, 1e-9)
         return np.asarray(np.exp(-np.log1p(excess * share * self.mean) / excess))

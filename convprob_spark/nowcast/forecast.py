@@ -1,127 +1,205 @@
-"""The final conversions of groups of clicks, from their sums. docs/nowcast.md gives the method."""
+"""Groups of the triangle's cells, by the period of the click or of the conversion, and what is to come in each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.delay.piecewise import Piecewise
-from convprob_spark.estimator.solvers.linalg import times_blocks
+from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.nowcast.credibility import Evidence, Triangle, scale_hazard
-from convprob_spark.nowcast.distributions import PendingCount
-from convprob_spark.nowcast.misses import Calibration
-from convprob_spark.nowcast.sums import DEVELOPMENT, Total
+from convprob_spark.model.outlook import fit_variance
+from convprob_spark.nowcast.calibration import Calibration, arrival_periods
+from convprob_spark.nowcast.credibility import LEVEL_PRIOR
+from convprob_spark.nowcast.development import diagonals, weekday_factors
+from convprob_spark.nowcast.distributions import PendingCount, PendingValue
+from convprob_spark.nowcast.factors import VALUE_SPREAD, Adjusted
+from convprob_spark.nowcast.grouping import Grouping, number_groups
+from convprob_spark.nowcast.triangle import Sparse, Triangle, adding, ratio, row_sums, totals
 
-BOUNDS = ("expected_lower", "expected_upper", "rate_lower", "rate_upper")
-COLUMNS = (
-    *("clicks", "conversions", "pending"),
-    *("expected_conversions", *BOUNDS[:2], "expected_rate", *BOUNDS[2:]),
-    *("maturity", "set_aside"),
-)
-_DENSE_ENTRIES = 4_000_000
+TAIL_VALUE_SPREAD = 0.5
+"""The relative standard deviation of the value of conversions that will take longer than the model's log was old."""
+VARIANCE_PRIOR = 30.0
+"""In the variance of a series' values, the model's counts for this many conversions."""
 
 
 @dataclass(frozen=True)
 class Groups:
-    """The ``batch_sums`` of whole series. A group has a row for each period in which it has clicks."""
+    """The rows of a triangle, grouped by series and by the periods of the click."""
 
-    rows: sparse.csr_matrix
+    triangle: Triangle
     group: Integers
-    """Each row's, numbered from 0."""
+    """Each row's."""
     series: Integers
-    """Each group's, numbered from 0."""
-    money: sparse.csr_matrix
-    """The ``money_sums`` of each row, which ``rows`` is without."""
+    date: Integers
+    """These two are each group's."""
+
+    @classmethod
+    def of(cls, triangle: Triangle, grouping: Grouping) -> "Groups":
+        dates = grouping.group_date(triangle.click_date)
+        group, first = number_groups([triangle.series, dates], len(triangle))
+        return cls(triangle, group, triangle.series[first], dates[first])
+
+    def total(self, values: Floats) -> Floats:
+        return totals(self.group, values, len(self.series))
+
+    def series_total(self, values: Floats) -> Floats:
+        """For each group, the total over the rows of its series."""
+        return totals(self.triangle.series, values)[self.series]
 
     @cached_property
-    def _adding(self) -> sparse.csr_matrix:
-        count = len(self.group)
-        return sparse.csr_matrix((np.ones(count), (self.group, np.arange(count))), (len(self.series), count))
+    def cost(self) -> Floats:
+        """NaN where none of a group's rows has a cost."""
+        has_cost = self.total(self.triangle.cost_signs[:, : Sign.MISSING].sum(axis=1)) > 0
+        return np.where(has_cost, self.total(self.triangle.cost), np.nan)
 
-    @cached_property
-    def sums(self) -> sparse.csr_matrix:
-        """For each group, its totals and its gradient."""
-        return self._adding @ self.rows[:, :-DEVELOPMENT]
 
-    @cached_property
-    def money_sums(self) -> Floats:
-        return np.asarray((self._adding @ self.money).toarray())
+@dataclass(frozen=True)
+class Pending:
+    """A sum over clicks, each of which adds its amount with some probability, and otherwise nothing."""
 
-    def of_series(self, sums: Floats) -> Floats:
-        """Replace each group's row with the total of its series."""
-        return np.column_stack([np.bincount(self.series, column) for column in sums.T])[self.series]
+    mean: Floats
+    moment: Floats
+    squares: Floats
+    """The sums of each click's expected square, and of its squared expectation. Their difference is the variance."""
+    uncertainty: Floats
+    """The relative variance of the mean, which comes from estimating it."""
 
-    @cached_property
-    def triangle(self) -> Triangle:
-        development, clicks = self.rows[:, -DEVELOPMENT:].toarray(), self.rows[:, Total.CLICKS].toarray().ravel()
-        age = np.divide(development[:, 0], clicks, out=np.full(len(clicks), -1.0), where=clicks > 0)
-        return Triangle(self.group, self.series, age, *np.hsplit(development[:, 1:], 2))
+    @property
+    def chance(self) -> Floats:
+        return np.asarray(np.maximum(self.moment - self.squares, 0))
+
+    def part(self, index: Integers, mean: Floats, share_of_count: Floats) -> "Pending":
+        """Parts of the sums at ``index``, with these means."""
+        share = ratio(mean, self.mean[index], 0.0)
+        moment = self.moment[index] * ratio(share**2, share_of_count, 0.0)
+        return Pending(mean, moment, self.squares[index] * share**2, self.uncertainty[index])
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """The conversions of each group."""
+    """What each group has, and what it will still get. Each array has an entry for each group."""
 
-    total: Floats
-    """A row for each ``Total``."""
-    pending: PendingCount
-    chance: Floats
-    """The part of the pending conversions' variance that is chance alone."""
-    moved: Floats
-    """Their mean over the model's, which differ where the series' own conversions say so."""
-
-    @classmethod
-    def of(cls, model: FittedModel, groups: Groups, calibration: Calibration) -> "Forecast":
-        total, evidence = groups.sums[:, : len(Total)].toarray().T, Evidence.of(groups.triangle)
-        modelled = total[Total.PENDING]
-        mean, chance = scale_hazard(modelled, total[Total.CHANCE], evidence.multiplier(calibration.rule))
-        moved = np.divide(mean, modelled, out=np.ones_like(mean), where=modelled > 0)
-        variance = chance + calibration.excess(mean) + moved**2 * _model_variance(model, groups, total, evidence)
-        return cls(total, PendingCount(mean, variance, np.maximum(total[Total.WAITING], mean)), chance, moved)
-
-    @property
-    def clicks(self) -> Floats:
-        return np.asarray(self.total[Total.CLICKS])
+    series: Integers
+    date: Integers
+    conversions: Floats
+    value: Floats
+    waiting: Floats
+    pending: Pending
+    pending_value: Pending | None
+    paying_share: float
+    calibration: Calibration
+    by_click: Groups
+    """By arrival, these are whole series, and not the forecast's groups."""
 
     @cached_property
-    def counts(self) -> list[Floats]:
-        """The conversions that were seen, those that are expected in the end, and the bounds of the latter."""
-        return [self.total[Total.CONVERSIONS] + late for late in (0, self.pending.mean, *self.pending.bounds())]
+    def count_distribution(self) -> PendingCount:
+        mean = self.pending.mean
+        variance = self.pending.chance + self.calibration.excess(mean) + self.pending.uncertainty * mean**2
+        return PendingCount(mean, variance, np.maximum(self.waiting, mean))
 
-    def figures(self) -> dict[str, Floats]:
-        """``COLUMNS`` for each group, NaN where there is no answer."""
-        total, (seen, *counts) = self.total, self.counts
-        with np.errstate(invalid="ignore"):
-            shares = [*(count / self.clicks for count in counts), total[Total.ARRIVED] / total[Total.PREDICTED]]
-        values = self.clicks, seen, self.pending.mean, *counts, *shares, total[Total.SET_ASIDE]
-        return dict(zip(COLUMNS, values, strict=True))
+    @cached_property
+    def value_distribution(self) -> PendingValue:
+        count, value = self.count_distribution, self.pending_value
+        assert value is not None
+        through_count = (count.variance - self.pending.chance) * ratio(value.mean, count.mean, 0.0) ** 2
+        variance = value.chance + through_count + value.uncertainty * value.mean**2
+        return PendingValue(value.mean, variance, count.chance_of_none(self.paying_share))
 
 
-def _model_variance(model: FittedModel, groups: Groups, total: Floats, evidence: Evidence) -> Floats:
-    """What the two fits, and the tail of a young log, add to the variance of the pending conversions."""
-    is_wide = model.covariance is None
+def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping, calibration: Calibration) -> Forecast:
+    triangle, groups = adjusted.triangle, Groups.of(adjusted.triangle, grouping)
+    adjustment, mean = ratio(adjusted.pending[0], adjusted.modelled, 0.0), groups.total(adjusted.pending[0])
+    squares = groups.total(adjustment**2 * triangle.pending_squares)
+    return Forecast(
+        groups.series,
+        groups.date,
+        groups.total(triangle.conversions),
+        groups.total(row_sums(triangle.value)),
+        groups.total(triangle.waiting),
+        Pending(mean, mean, squares, _model_uncertainty(model, adjusted, groups)),
+        None if model.value is None else _pending_value(model.value.relative_variance, adjusted, groups, adjustment),
+        1.0 if model.value is None else model.value.paying_share,
+        calibration,
+        groups,
+    )
+
+
+def _model_uncertainty(model: FittedModel, adjusted: Adjusted, groups: Groups) -> Floats:
+    """The relative variance that the two fits, and the tail of a young log, leave in the pending conversions."""
+    triangle, modelled, is_wide = adjusted.triangle, groups.total(adjusted.modelled), model.covariance is None
     if is_wide:  # The level of a series is known about as well as its own late conversions show it.
-        variance = total[Total.PENDING] ** 2 / (3 + evidence.late[0])
+        late = triangle.observed @ np.minimum(triangle.calendar.lateness(np.arange(triangle.calendar.lags + 1)), 1)
+        uncertainty = 1 / (LEVEL_PRIOR + groups.series_total(late))
     else:
-        variance = fit_variance(model, groups.sums[:, len(Total) :])
+        variance = fit_variance(model, adding(groups.group, len(modelled)) @ triangle.gradient)
+        uncertainty = variance / np.maximum(modelled**2, 1e-200)
     tail, family = model.metadata.tail, model.delay and model.delay.family
     if tail is None or (isinstance(family, Piecewise) and not is_wide):  # There the tail is in the covariance.
-        return np.asarray(variance)
-    return np.asarray(variance + (tail.spread * total[Total.TAIL]) ** 2)
+        return uncertainty
+    return uncertainty + (tail.spread * ratio(groups.total(triangle.tail), modelled, 0.0)) ** 2
 
 
-def fit_variance(model: FittedModel, gradients: sparse.csr_matrix) -> Floats:
-    """``g'Σg`` for each row ``g``, where ``Σ`` is the joint covariance of the two fits. NaN without one."""
-    variance = np.full(gradients.shape[0], np.nan)
-    if model.delay_covariance is None:
-        return variance
-    width, step = len(model.coefficients), max(_DENSE_ENTRIES // gradients.shape[1], 1)
-    for start in range(0, len(variance), step):
-        own, delay = gradients[start : start + step, :width], gradients[start : start + step, width:]
-        through_delay = 2 * (own @ model.cross_covariance) + times_blocks(delay, model.delay_covariance)
-        both = own.multiply(own @ model.covariance).sum(axis=1) + delay.multiply(through_delay).sum(axis=1)
-        variance[start : start + step] = np.asarray(both).ravel()
-    return np.maximum(variance, 0)
+def _pending_value(model_variance: float, adjusted: Adjusted, groups: Groups, adjustment: Floats) -> Pending:
+    """``adjustment`` is each row's adjusted pending conversions over the model's."""
+    triangle, level = adjusted.triangle, adjusted.value_factor
+    errors = triangle.value_squares - 2 * level * triangle.value_products + level**2 * triangle.fitted_squares
+    own = ratio(np.maximum(groups.series_total(errors), 0), groups.series_total(level**2 * triangle.drawn_squares), 0.0)
+    draws = groups.series_total(triangle.draws)
+    variance = (VARIANCE_PRIOR * model_variance + draws * own) / (VARIANCE_PRIOR + draws)
+
+    scale = ratio(adjusted.pending[1], triangle.pending_value, 0.0)
+    moment = groups.total(ratio(scale**2, adjustment, 0.0) * triangle.pending_value_moment) * (1 + variance)
+    in_tail = np.minimum(ratio(groups.total(triangle.tail), groups.total(adjusted.modelled), 0.0), 1)
+    of_level = ratio(variance, variance / VALUE_SPREAD**2 + groups.series_total(triangle.late_count), VALUE_SPREAD**2)
+    squares = groups.total(scale**2 * triangle.pending_value_squares)
+    return Pending(groups.total(adjusted.pending[1]), moment, squares, of_level + (TAIL_VALUE_SPREAD * in_tail) ** 2)
+
+
+def forecast_by_arrival(
+    model: FittedModel, adjusted: Adjusted, grouping: Grouping, calibration: Calibration
+) -> Forecast:
+    """Divide each series' conversions among the periods in which they arrive. The current period is always there."""
+    triangle, calendar = adjusted.triangle, adjusted.triangle.calendar
+    whole = forecast_by_click(model, adjusted, grouping.series, calibration)
+    period, dates = arrival_periods(calendar, grouping)
+    period, rows = np.maximum(period, period[0, 0]), np.flatnonzero(adjusted.pending[0] > 0)
+    shares = calendar.future_shares() * np.maximum(weekday_factors(calendar, adjusted.factors.weekdays), 1e-9)
+
+    def spread(amounts: Floats, shares: Floats) -> tuple[Integers, Integers, Floats]:
+        """Each row keeps its total, so the weekdays only move it between the days."""
+        by_band, age = triangle.pending[rows], triangle.age[rows]
+        scale = ratio(amounts[rows], np.einsum("rb,rb->r", by_band, calendar.by_band(shares)[age]), 0.0)
+        cells = diagonals(calendar, triangle.series[rows], age, by_band * scale[:, None], shares, period).tocoo()
+        return cells.row, dates[cells.col], cells.data
+
+    def seen(cells: Sparse) -> tuple[Integers, Integers, Floats]:
+        found = cells.tocoo()
+        arrival = (triangle.click_day[found.row] + found.col) // calendar.days_in_date
+        return triangle.series[found.row], grouping.group_date(arrival), found.data
+
+    clicked = np.unique(triangle.series[triangle.clicks > 0])
+    parts = [(clicked, np.full(len(clicked), dates[period[0, 0]]), np.zeros(len(clicked)))]
+    parts += [seen(triangle.observed), seen(triangle.value), spread(adjusted.pending[0], shares)]
+    if model.value is not None:
+        delays = (np.arange(calendar.lags) + 0.25) * calendar.day_length
+        parts.append(spread(adjusted.pending[1], shares * np.exp(model.value.band_effects[model.value.band(delays)])))
+    series, date, amounts = zip(*parts, strict=True)
+    series, date = np.concatenate(series).astype(np.int64), np.concatenate(date)
+    group, first = number_groups([series, date], len(series))
+    split = np.split(group, np.cumsum([len(each) for each in amounts])[:-1])
+    _, conversions, value, pending, *pending_value = (totals(g, a, len(first)) for g, a in zip(split, amounts, strict=True))
+
+    index = np.argsort(whole.series)[series[first]]
+    share = ratio(pending, whole.pending.mean[index], 0.0)
+    return replace(
+        whole,
+        series=series[first],
+        date=date[first],
+        conversions=conversions,
+        value=value,
+        waiting=whole.waiting[index],
+        pending=whole.pending.part(index, pending, share),
+        pending_value=whole.pending_value and whole.pending_value.part(index, pending_value[0], share),
+    )

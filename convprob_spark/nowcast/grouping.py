@@ -20,10 +20,11 @@ from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.zones import to_wall_clock
+from convprob_spark.nowcast.calendar import NO_DAY
 from convprob_spark.workflows.options import to_names
 
-CLICK_DAY, WEEK, MONTH = PERIODS = "day", "week", "month"
-"""The keys that are made from the click's time, from the shortest to the longest."""
+CLICK_DAY, WEEK, MONTH, QUARTER = PERIODS = "day", "week", "month", "quarter"
+"""The keys that are made from the date of the click or of the conversion, from the shortest to the longest."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Key:
 @dataclass(frozen=True)
 class Grouping:
     keys: dict[str, Key]
-    """Under their aliases."""
+    """By the alias that each key has among the events."""
     zone: tzinfo
 
     @classmethod
@@ -56,9 +57,14 @@ class Grouping:
         return {alias: key.name for alias, key in self.keys.items() if not key.is_period}
 
     @property
-    def series_keys(self) -> list[int]:
-        """The positions of the keys other than the periods."""
-        return [j for j, key in enumerate(self.keys.values()) if not key.is_period]
+    def series(self) -> "Grouping":
+        """The grouping without its periods."""
+        return self.with_period(None)
+
+    @property
+    def periods(self) -> list[str]:
+        """From the shortest to the longest."""
+        return [name for name in PERIODS if Key(name, pa.date32(), True) in self.keys.values()]
 
     @property
     def fields(self) -> list[pa.Field]:
@@ -67,7 +73,7 @@ class Grouping:
     @property
     def period(self) -> str | None:
         """The shortest period among the keys."""
-        return next((name for name in PERIODS if Key(name, pa.date32(), True) in self.keys.values()), None)
+        return next(iter(self.periods), None)
 
     def with_period(self, period: str | None) -> "Grouping":
         """The same series, divided by this period alone. The other keys keep their aliases."""
@@ -87,8 +93,22 @@ class Grouping:
         return arrays
 
     def _period(self, click: pa.Array, period: str) -> pa.Array:
-        days = period_start(day_of(numbers(click.fill_null(0)), self.zone), period)
-        return pa.array(days.astype(np.int32), mask=np.asarray(click.is_null())).cast(pa.date32())
+        dates = day_of(numbers(click.fill_null(0)), self.zone)
+        return _period_keys(np.where(np.asarray(click.is_null()), NO_DAY, dates), period)
+
+    def group_date(self, dates: Integers) -> Integers:
+        """Return one date for all the dates that are in the same periods: the first of them."""
+        starts = [period_start(dates, period) for period in self.periods]
+        return np.where(dates == NO_DAY, NO_DAY, np.max(starts, axis=0)) if starts else np.full(len(dates), NO_DAY)
+
+    def columns(self, series_keys: Sequence[pa.Array], dates: Integers) -> list[pa.Array]:
+        """Return the key columns of some groups, from the keys of their series and a date in their periods."""
+        own = iter(series_keys)
+        return [_period_keys(dates, key.name) if key.is_period else next(own) for key in self.keys.values()]
+
+
+def _period_keys(dates: Integers, period: str) -> pa.Array:
+    return pa.array(period_start(dates, period).astype(np.int32), mask=dates == NO_DAY).cast(pa.date32())
 
 
 def day_of(times: Integers | Floats, zone: tzinfo) -> Integers:
@@ -98,8 +118,10 @@ def day_of(times: Integers | Floats, zone: tzinfo) -> Integers:
 
 def period_start(days: Integers, period: str) -> Integers:
     """Return the first day of each day's period. A week starts on Monday, and 1970 started on a Thursday."""
-    if period == MONTH:
-        return days.astype("datetime64[D]").astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    if period in (MONTH, QUARTER):
+        months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        months -= months % 3 * (period == QUARTER)
+        return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
     return days - (days + 3) % 7 if period == WEEK else days
 
 
@@ -112,7 +134,7 @@ def group_names(by: Any) -> list[str]:
 
 
 def _key(schema: pa.Schema, name: str) -> Key:
-    """The data's own week or month wins over the click's. Its own day does so only when it is written otherwise."""
+    """A column called week, month or quarter wins over the period. One called day wins only if it is written DAY."""
     if name == CLICK_DAY or (folded(name) in PERIODS and not has(schema, name)):
         return Key(folded(name), pa.date32(), is_period=True)
     field = find(schema, name, "--by")
@@ -121,12 +143,16 @@ def _key(schema: pa.Schema, name: str) -> Key:
     return Key(field.name, pa.string() if field.type == pa.null() else field.type)
 
 
-def number_groups(keys: Sequence[pa.Array], rows: int) -> tuple[Integers, Integers]:
-    """Each row's group, and each group's first row."""
-    group, first = np.zeros(rows, np.int64), np.zeros(1, np.int64)
-    for key in keys:
-        codes = np.asarray(pc.dictionary_encode(key, null_encoding="encode").indices)
-        _, first, group = np.unique(group * rows + codes, return_index=True, return_inverse=True)
+def number_groups(keys: Sequence[pa.Array | Integers], rows: int) -> tuple[Integers, Integers]:
+    """Number the distinct rows of keys from 0. Return each row's number, and the first row of each number."""
+    group, count = np.zeros(rows, np.int64), 1
+    for index, key in enumerate(keys):
+        encoded = pc.dictionary_encode(pa.array(key) if isinstance(key, np.ndarray) else key, null_encoding="encode")
+        if index:
+            encoded = pc.dictionary_encode(pa.array(group * rows + np.asarray(encoded.indices)))
+        group, count = np.asarray(encoded.indices).astype(np.int64), len(encoded.dictionary)
+    first = np.zeros(count, np.int64)
+    first[group[::-1]] = np.arange(rows)[::-1]
     return group, first
 
 

@@ -11,10 +11,7 @@ from convprob_spark.arrays import Mask
 from convprob_spark.errors import InputError, listing
 from convprob_spark.events.columns.amounts import SignCounts
 from convprob_spark.nowcast.forecast import Groups
-from convprob_spark.nowcast.money import known_costs
-from convprob_spark.nowcast.money_sums import Money
 from convprob_spark.nowcast.options import NowcastOptions
-from convprob_spark.nowcast.sums import Total
 from convprob_spark.workflows.options import FitOptions
 
 _EXAMPLES_READ = 1000
@@ -46,43 +43,43 @@ class MoneyCounts(Additive):
 
     @classmethod
     def of(cls, keys: Sequence[pa.Array], groups: Groups) -> "MoneyCounts":
-        sums, has_clicks = groups.money_sums, groups.sums[:, Total.CLICKS].toarray().ravel() > 0
-        cost, totals = known_costs(sums), sums.sum(axis=0)
+        triangle, cost = groups.triangle, groups.cost
+        has_clicks = groups.total(triangle.clicks) > 0
         return cls(
-            SignCounts(totals[Money.VALUE_SIGNS]),
-            SignCounts(totals[Money.COST_SIGNS]),
+            SignCounts(triangle.value_signs.sum(axis=0)),
+            SignCounts(triangle.cost_signs.sum(axis=0)),
             int(np.count_nonzero(has_clicks & ~np.isnan(cost))),
             _SomeGroups.of(keys, has_clicks & np.isnan(cost)),
             _SomeGroups.of(keys, ~has_clicks & (cost > 0)),
         )
 
-    def warnings(self, fit: FitOptions, asked: NowcastOptions) -> list[str]:
+    def warnings(self, fit: FitOptions, options: NowcastOptions) -> list[str]:
         """Return the warnings, or raise if the amounts cannot be used."""
-        found = []
+        warnings = []
         if fit.value is not None:
             self.values.check("--value", fit.value, "conversions", fit.max_bad_share)
-            found += self.values.warnings(fit.value, "conversions")
-        if asked.click_cost is not None:
-            self.costs.check("--cost", asked.click_cost, "rows", fit.max_bad_share)
-            found += self.costs.warnings(asked.click_cost, "rows", with_zeros=False)
+            warnings += self.values.warnings(fit.value, "conversions")
+        if options.click_cost is not None:
+            self.costs.check("--cost", options.click_cost, "rows", fit.max_bad_share)
+            warnings += self.costs.warnings(options.click_cost, "rows", with_zeros=False)
             if fit.weight is not None and fit.conversion_count is None:
-                found.append(
+                warnings.append(
                     "--cost is taken as the cost of one click, and is multiplied by --weight. If it is the total of "
                     "its row, pass the same table in --spend too."
                 )
-        if asked.spend is not None and not self.matched and self.without_cost is not None:
+        if options.spend is not None and not self.matched and self.without_cost is not None:
             other = "" if self.without_clicks is None else f", and the spend {self.without_clicks.example}"
             raise InputError(
                 f"No row of --spend belongs to a group of the clicks. The clicks have {self.without_cost.example}"
                 f"{other}. Write the columns of --by alike in both tables, and check the dates."
             )
-        if asked.has_cost and (lacking := self.without_cost):
-            found.append(
+        if options.has_cost and (lacking := self.without_cost):
+            warnings.append(
                 f"{lacking.count:,} of the groups have no cost, and so no CPA or ROAS. One is {lacking.example}."
             )
-        if asked.spend is not None and (lacking := self.without_clicks):
-            found.append(
+        if options.spend is not None and (lacking := self.without_clicks):
+            warnings.append(
                 f"{lacking.count:,} of the groups have spend and no clicks. One is {lacking.example}. Check that both "
                 "tables write it alike. --where does not apply to the spend."
             )
-        return found
+        return warnings

@@ -8,8 +8,6 @@ from typing import Any
 from convprob_spark.durations import describe_duration, parse_duration
 from convprob_spark.errors import InputError, quote
 from convprob_spark.io.sources import Source
-from convprob_spark.nowcast.forecast import COLUMNS
-from convprob_spark.nowcast.money import Targets, money_columns
 from convprob_spark.workflows.options import FitOptions, checked, to_duration, to_number, to_text
 
 NOWCAST_OPTIONS: dict[str, Callable[[Any], Any]] = {
@@ -48,15 +46,8 @@ class NowcastOptions:
         return self.cost is not None or self.spend is not None
 
     @property
-    def targets(self) -> Targets:
-        return Targets(self.target_cpa, self.target_roas)
-
-    @property
     def horizon_seconds(self) -> float | None:
         return None if self.horizon is None else parse_duration(self.horizon, "--horizon")
-
-    def columns(self, has_value: bool) -> tuple[str, ...]:
-        return (*COLUMNS, *money_columns(has_value, self.has_cost, self.targets))
 
     def check(self, fit: FitOptions) -> None:
         """Raise for anything that is wrong whatever the data."""

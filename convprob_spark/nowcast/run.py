@@ -1,201 +1,246 @@
-"""The passes of a nowcast.
+"""A nowcast from start to end: one pass over the log builds the triangle, and all later steps read only that.
 
-Each partition adds up its own clicks by group, and a shuffle brings the sums of each series together. That is done
-twice: to add up the past misses, and then to conclude. So no group is collected, however many there are.
+The triangle stays where it is, partitioned by series. What comes back to the driver does not grow with the groups.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
 
 from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats
 from convprob_spark.backends.table import Table
-from convprob_spark.durations import MICROS
+from convprob_spark.durations import EPOCH
 from convprob_spark.events.blocks.input_stats import Span
-from convprob_spark.events.blocks.raw import block_rows, rebatch
 from convprob_spark.events.columns.hashing import HASH
 from convprob_spark.events.columns.types import INSTANT
-from convprob_spark.events.columns.values import numbers
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.nowcast.forecast import Forecast, Groups
-from convprob_spark.nowcast.group_sums import PERIOD, SUMS_FIELDS, GroupSums
-from convprob_spark.nowcast.grouping import Grouping, number_groups
-from convprob_spark.nowcast.misses import Calibration, Misses, Rewinds, calibrate
-from convprob_spark.nowcast.money import Targets, money_figures
+from convprob_spark.nowcast.batches import Batches, WholeLog
+from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.calibration import Calibration, Misses
+from convprob_spark.nowcast.columns import AS_OF, COLUMNS, Figures, column_names
+from convprob_spark.nowcast.credibility import Regression
+from convprob_spark.nowcast.factors import Adjusted, Factors
+from convprob_spark.nowcast.forecast import Groups, forecast_by_arrival, forecast_by_click
+from convprob_spark.nowcast.grouping import Grouping
 from convprob_spark.nowcast.money_checks import MoneyCounts
-from convprob_spark.nowcast.money_sums import Money, cost_sums
 from convprob_spark.nowcast.options import NowcastOptions
-from convprob_spark.nowcast.spend import Spend, SpendReader
-from convprob_spark.nowcast.sums import SumsSpec, batch_sums
+from convprob_spark.nowcast.spend import Spend
+from convprob_spark.nowcast.triangle import Packing
 from convprob_spark.workflows.models import TrainedModel
 
-AS_OF = "as_of"
-_HELD_ENTRIES = 4_000_000
-"""A partition sends its sums on when it holds this many."""
+
+@dataclass(frozen=True)
+class View:
+    """One table that can be read off a triangle. Its grouping has the triangle's series, and any periods."""
+
+    grouping: Grouping
+    options: NowcastOptions
 
 
 @dataclass(frozen=True)
 class Nowcast:
     table: Table
     warnings: list[str]
-    grouping: Grouping
-    source: "Nowcaster"
+    view: View
+    source: "Source"
+    """Gives other views of the same triangle."""
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.view.grouping
 
     @property
     def as_of(self) -> int:
-        return self.source.as_of
+        return self.source.calendar.as_of
 
-    def regrouped(self, period: str | None) -> "Nowcast":
-        """The nowcast of the same series, divided by another period or by none. This costs its own passes."""
-        return self.source.by(self.grouping.with_period(period))
+    @property
+    def totals(self) -> dict[str, float]:
+        """The clicks, conversions and pending conversions of the whole log."""
+        whole, pending = self.source.whole.as_one_series, self.source.factors.targets[0]
+        return {"clicks": whole.clicks.sum(), "conversions": whole.conversions.sum(), "pending": pending.sum()}
 
 
-@dataclass(frozen=True)
-class Nowcaster:
-    model: TrainedModel
-    events: Table
-    """With the columns that the groupings carry."""
-    as_of: int
-    span: Span
-    asked: NowcastOptions
-    spend: Spend | None
+@contextmanager
+def run_nowcast(
+    model: TrainedModel,
+    events: Table,
+    grouping: Grouping,
+    span: Span,
+    as_of: int,
+    options: NowcastOptions,
+    spend: Spend | None,
+) -> Iterator[Nowcast]:
+    """``events`` has the columns that the grouping carries. The triangle is held until the context ends."""
+    fitted, warnings = model.fitted, list[str]()
+    assert fitted.delay is not None
+    window, step = fitted.metadata.window, fitted.delay.family.step
+    calendar = Calendar(grouping.zone, span.first, as_of, window, options.horizon_seconds or window, step)
+    parameters = 0 if fitted.cross_covariance is None else sum(fitted.cross_covariance.shape)
+    batches = Batches(grouping.series, Packing(calendar, parameters))
 
-    def by(self, grouping: Grouping, with_cost: bool = True) -> Nowcast:
-        fitted, options = self.model.fitted, self.model.options
-        asked = self.asked if with_cost else NowcastOptions(self.asked.horizon)
-        window, with_money = fitted.metadata.window * MICROS, fitted.value is not None or asked.has_cost
-        spec = SumsSpec(False, with_money, asked.horizon_seconds, options.conversion_count is None)
-        # The covariances are large, and only the last step needs them.
-        slim = replace(fitted, covariance=None, delay_covariance=None, cross_covariance=None, wide_covariance=None)
-        first = _Pass(
-            slim, self.as_of, grouping, Rewinds.of((self.as_of - self.span.first) / window), spec, spec.width(slim)
-        )
-        spec = replace(spec, with_gradient=fitted.delay_covariance is not None)
-        second = replace(first, spec=spec, width=spec.width(fitted))
-        spend = self.spend if with_cost else None
-        reader, warnings = (None, []) if spend is None else spend.reader(grouping, self.span, self.as_of)
+    without_covariances = replace(
+        fitted, covariance=None, delay_covariance=None, cross_covariance=None, wide_covariance=None
+    )
+    is_cost_per_click = model.options.conversion_count is None
+    rows = events.map(partial(batches.of_events, without_covariances, is_cost_per_click), batches.schema)
+    if spend is not None:
+        reader, warnings = spend.reader(span, as_of)
+        rows = rows.union(spend.rows.map(partial(batches.of_spend, reader), batches.schema))
 
-        def series(each: _Pass) -> Table:
-            sums = self.events.map(each.of_events, each.schema)
-            if spend is not None and reader is not None:
-                sums = sums.union(spend.rows.map(partial(each.of_spend, reader), each.schema))
-            return sums.shuffle(HASH)
+    with rows.shuffle(HASH).map(batches.merged, batches.schema).kept() as triangle:
+        whole = triangle.sum(batches.whole_log)
+        assert whole is not None  # The span has clicks.
+        factors = Factors.of(fitted, whole.by_segment())
+        if whole.has_shared_segments and factors.targets.any() and fitted.first_format > 2:
+            regression = triangle.sum(partial(_regression, batches, factors))
+            assert regression is not None
+            factors = replace(factors, series_weights=regression.weights())
+        (result,) = Source(model, batches, triangle, whole, factors).nowcasts([View(grouping, options)])
+        yield replace(result, warnings=[*warnings, *result.warnings, *_log_warnings(whole, options)])
 
-        calibration = Calibration()
-        is_open = self.as_of - self.span.last < window and has_bounds(fitted)
-        if is_open or with_money:
-            review = series(first).sum(partial(first.review, is_open))
-            assert review is not None
-            if review.misses is not None:
-                calibration, doubts = _calibration(fitted, review.misses, first.rewinds)
-                warnings += doubts
-            if review.money is not None:
-                warnings += review.money.warnings(options, asked)
 
-        columns = asked.columns(fitted.value is not None)
-        counts = (
-            ("set_aside",) if options.weight or options.conversion_count else ("clicks", "conversions", "set_aside")
-        )
-        figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in columns]
-        schema = pa.schema([*grouping.fields, *figures, pa.field(AS_OF, INSTANT)])
-        concluding = partial(
-            replace(second, model=replace(fitted, wide_covariance=None)).conclusions, calibration, asked.targets, schema
-        )
-        rows = series(second).map(concluding, schema).sort(list(grouping.keys))
-        named = {key.name: alias for alias, key in grouping.keys.items()} | {name: name for name in (*columns, AS_OF)}
-        return Nowcast(rows.select(named), warnings, grouping, self)
+def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
+    if options.arrivals and options.has_cost:
+        yield "A cost belongs to the day of its click, so a table of --arrivals has no cost, CPA or ROAS."
+    if rows := round(whole.as_one_series.set_aside.sum()):
+        counted = "are left out" if options.arrivals else "are counted in set_aside, and in no other column"
+        yield f"{rows:,} rows {counted}: a time, a number or the weight is unusable, or the line is malformed or a total."
 
 
 def has_bounds(model: FittedModel) -> bool:
     return model.covariance is None or model.delay_covariance is not None
 
 
-def _calibration(model: FittedModel, misses: Misses, rewinds: Rewinds) -> tuple[Calibration, list[str]]:
-    """A model of format 2 keeps its pending counts, and its bounds too unless there are misses to widen them by."""
-    is_current = model.first_format > 2
-    calibration = calibrate(misses, rewinds, with_credibility=is_current)
-    if not calibration.is_vague:
-        return calibration, []
-    warning = (
-        "These clicks have too little past to show how far the nowcast misses, so the bounds "
-        f"{'are wide' if is_current else 'may be too narrow'}. Pass older clicks too, or group by day."
-    )
-    return calibration if is_current else Calibration(), [warning]
+@dataclass(frozen=True)
+class Source:
+    """A triangle, and the factors that have been fitted to it."""
+
+    model: TrainedModel
+    batches: Batches
+    triangle: Table
+    whole: WholeLog
+    factors: Factors
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.batches.packing.calendar
+
+    @property
+    def today(self) -> date:
+        """The as-of's date on the log's clock."""
+        return EPOCH.date() + timedelta(self.calendar.today // self.calendar.days_in_date)
+
+    def nowcasts(self, views: Sequence[View]) -> list[Nowcast]:
+        """One reading of the triangle calibrates all the views. Each one's table is another, when it is used."""
+        review = self.triangle.sum(partial(_review, self.batches, self.factors, self._groupings(views)))
+        assert review is not None
+        factors, nowcasts = self.factors.scaled(review.shares), []
+        for view, misses, money in zip(views, review.misses, review.money, strict=True):
+            calibration, warnings = self._calibration(misses)
+            warnings += money.warnings(self.model.options, view.options)
+            writer = self._writer(view, calibration)
+            rows = self.triangle.map(partial(writer.of_batches, self.batches, factors), writer.schema)
+            names = {key.name: alias for alias, key in view.grouping.keys.items()}
+            names |= {name: name for name in writer.schema.names[len(names) :]}
+            nowcasts.append(Nowcast(rows.sort(list(view.grouping.keys)).select(names), warnings, view, self))
+        return nowcasts
+
+    def total_arrivals(self, period: str) -> pa.RecordBatch:
+        """The arrivals of all series together, with the period under the name ``group``. It reads no table."""
+        grouping = replace(self.batches.series, keys={}).with_period(period)
+        factors = replace(self.factors, series_weights=None)
+        adjusted = Adjusted(self.whole.as_one_series, factors.scaled(factors.targets))
+        calibration = self._calibration(Misses.of(adjusted, grouping, by_arrival=True))[0]
+        return self._writer(View(grouping, NowcastOptions(arrivals=True)), calibration).rows([], adjusted)
+
+    @staticmethod
+    def _groupings(views: Sequence[View]) -> list[tuple[Grouping, bool]]:
+        """The workers get no options, since those may hold a table."""
+        return [(view.grouping, view.options.arrivals) for view in views]
+
+    def _calibration(self, misses: Misses) -> tuple[Calibration, list[str]]:
+        """A model of format 2 keeps its bounds, unless there are enough misses to widen them by."""
+        fitted = self.model.fitted
+        if not (has_bounds(fitted) and self.factors.targets.any()):
+            return Calibration(), []
+        calibration, is_current = Calibration.of(misses, self.calendar), fitted.first_format > 2
+        if not calibration.is_vague:
+            return calibration, []
+        warning = (
+            "These clicks have too little past to show how far the nowcast misses, so the bounds "
+            f"{'are wide' if is_current else 'may be too narrow'}. Pass older clicks too, or group by day."
+        )
+        return calibration if is_current else Calibration(), [warning]
+
+    def _writer(self, view: View, calibration: Calibration) -> "_Writer":
+        fitted, fit, options = self.model.fitted, self.model.options, view.options
+        counts = ("set_aside", *(() if fit.weight or fit.conversion_count else ("clicks", "conversions")))
+        names = column_names(options, fitted.value is not None)
+        figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in names]
+        schema = pa.schema([*view.grouping.fields, *figures, pa.field(AS_OF, INSTANT)])
+        view = replace(view, options=replace(options, spend=None))
+        return _Writer(replace(fitted, wide_covariance=None), view, calibration, schema)
 
 
 @dataclass(frozen=True)
 class _Review(Additive):
-    """What the first pass finds."""
+    """What must be added up over all series before any row of the result can be written."""
 
-    misses: Misses | None
-    money: MoneyCounts | None
+    shares: Floats
+    misses: tuple[Misses, ...]
+    money: tuple[MoneyCounts, ...]
+    """These two have an entry for each view."""
+
+
+def _regression(batches: Batches, factors: Factors, batch: pa.RecordBatch) -> Regression | None:
+    return Adjusted(batches.triangle(batch)[1], factors).regression() if batch.num_rows else None
+
+
+def _review(
+    batches: Batches, factors: Factors, views: Sequence[tuple[Grouping, bool]], batch: pa.RecordBatch
+) -> _Review | None:
+    if not batch.num_rows:
+        return None
+    keys, triangle = batches.triangle(batch)
+    adjusted, money = Adjusted(triangle, factors), []
+    for grouping, _ in views:
+        groups = Groups.of(triangle, grouping)
+        money.append(MoneyCounts.of(grouping.columns([key.take(groups.series) for key in keys], groups.date), groups))
+    return _Review(adjusted.shares(), tuple(Misses.of(adjusted, *view) for view in views), tuple(money))
 
 
 @dataclass(frozen=True)
-class _Pass:
-    """The functions that the workers call."""
+class _Writer:
+    """Turns parts of the triangle into rows of one view."""
 
     model: FittedModel
-    as_of: int
-    grouping: Grouping
-    rewinds: Rewinds
-    spec: SumsSpec
-    width: int
+    view: View
+    calibration: Calibration
+    schema: pa.Schema
 
-    @property
-    def schema(self) -> pa.Schema:
-        return pa.schema([*self.grouping.fields, PERIOD, *SUMS_FIELDS])
+    def of_batches(self, reader: Batches, factors: Factors, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for keys, triangle in map(reader.triangle, filter(len, batches)):
+            yield self.rows(keys, Adjusted(triangle, factors))
 
-    def of_events(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        model, as_of, held = self.model, self.as_of, []
-        for events in rebatch(batches, block_rows(model.covariates.columns)):
-            age = (as_of - numbers(events["click"].fill_null(as_of))) / (model.metadata.window * MICROS)
-            keys = [*self.grouping.read(events), pa.array(self.rewinds.period_of(age), PERIOD.type)]
-            group, first = number_groups(keys, events.num_rows)
-            sums = batch_sums(model, events, as_of, group, len(first), self.spec)
-            held.append(GroupSums([key.take(first) for key in keys], sums))
-            if sum(part.sums.nnz for part in held) > _HELD_ENTRIES:
-                yield from GroupSums.merge(held).to_batches(self.schema, self.grouping.series_keys)
-                held = []
-        if held:
-            yield from GroupSums.merge(held).to_batches(self.schema, self.grouping.series_keys)
-
-    def of_spend(self, reader: SpendReader, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            own, cost = reader.read(batch)
-            if len(cost):
-                keys = [*own, pa.array(np.full(len(cost), -1), PERIOD.type)]
-                group, first = number_groups(keys, len(cost))
-                parts = (len(first), self.width - Money.WIDTH), cost_sums(cost, 1.0, group, len(first))
-                sums = sparse.hstack([sparse.csr_matrix(part) for part in parts], format="csr")
-                found = GroupSums([key.take(first) for key in keys], sums)
-                yield from found.to_batches(self.schema, self.grouping.series_keys)
-
-    def _groups(self, batch: pa.RecordBatch) -> tuple[list[pa.Array], Groups]:
-        merged = GroupSums.merge([GroupSums.from_batch(batch, self.width)])
-        return merged.by_group(self.grouping.series_keys, self.spec.with_money)
-
-    def review(self, with_misses: bool, batch: pa.RecordBatch) -> _Review | None:
-        if not batch.num_rows:
-            return None
-        keys, groups = self._groups(batch)
-        misses = Misses.of(groups.triangle, self.rewinds) if with_misses else None
-        return _Review(misses, MoneyCounts.of(keys, groups) if self.spec.with_money else None)
-
-    def conclusions(
-        self, calibration: Calibration, targets: Targets, schema: pa.Schema, batches: Iterator[pa.RecordBatch]
-    ) -> Iterator[pa.RecordBatch]:
-        for batch in filter(len, batches):
-            keys, groups = self._groups(batch)
-            forecast = Forecast.of(self.model, groups, calibration)
-            found = forecast.figures()
-            if self.spec.with_money:
-                found |= money_figures(self.model.value, groups, forecast, targets)
-            fields = list(schema)[len(keys) : -1]
-            figures = [pa.array(found[f.name], mask=np.isnan(found[f.name])).cast(f.type) for f in fields]
-            moment = pa.repeat(pa.scalar(self.as_of, INSTANT), len(groups.series))
-            yield pa.RecordBatch.from_arrays([*keys, *figures, moment], schema=schema)
+    def rows(self, series_keys: Sequence[pa.Array], adjusted: Adjusted) -> pa.RecordBatch:
+        grouping, options = self.view.grouping, self.view.options
+        by_arrival = options.arrivals and grouping.periods
+        forecast = (forecast_by_arrival if by_arrival else forecast_by_click)(
+            self.model, adjusted, grouping, self.calibration
+        )
+        arrays = grouping.columns([key.take(forecast.series) for key in series_keys], forecast.date)
+        figures = Figures(forecast, options.target_cpa, options.target_roas)
+        for field in list(self.schema)[len(arrays) : -1]:
+            values = COLUMNS[field.name].compute(figures)
+            arrays.append(pa.array(values, mask=np.isnan(values)).cast(field.type))
+        arrays.append(pa.repeat(pa.scalar(adjusted.triangle.calendar.as_of, INSTANT), len(forecast.series)))
+        rows = pa.RecordBatch.from_arrays(arrays, schema=self.schema)
+        if by_arrival or "cost" in self.schema.names:
+            return rows
+        return rows.filter(pa.array(figures.clicks + figures.total("set_aside") > 0))  # The others have only a cost.

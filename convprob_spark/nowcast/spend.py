@@ -20,7 +20,7 @@ from convprob_spark.events.spec import LogSpec, TimeSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_detection import detect_forms
 from convprob_spark.events.times.rules import click_of_moment
-from convprob_spark.nowcast.grouping import CLICK_DAY, MONTH, PERIODS, WEEK, Grouping, Key, day_of, period_start
+from convprob_spark.nowcast.grouping import CLICK_DAY, MONTH, PERIODS, QUARTER, Grouping, Key, day_of, period_start
 from convprob_spark.nowcast.options import NowcastOptions
 
 _TABLE, _DATE = "the spend table", "date"
@@ -58,16 +58,12 @@ class SpendReader:
     days: tuple[int, int] = _ALL_DAYS
     """The first and the last day that count."""
 
-    def read(self, batch: pa.RecordBatch) -> tuple[list[pa.Array], Floats]:
-        """Return the keys and the cost of the rows that count."""
+    def read(self, batch: pa.RecordBatch) -> tuple[list[pa.Array], Integers | None, Floats]:
+        """Return the series' keys, the date if there is one, and the cost of the rows that count."""
         rows = self._rows(batch)
-        chosen, keys = np.flatnonzero(rows.is_spend & self._is_inside(rows.day)), []
-        for alias, key in self.grouping.keys.items():
-            if key.is_period:
-                keys.append(pa.array(period_start(rows.day[chosen], key.name).astype(np.int32)).cast(pa.date32()))
-            else:
-                keys.append(_as_key(batch[alias].take(chosen), key))
-        return keys, rows.cost[chosen]
+        chosen = np.flatnonzero(rows.is_spend & self._is_inside(rows.day))
+        keys = [_as_key(batch[alias].take(chosen), key) for alias, key in self.grouping.series.keys.items()]
+        return keys, self.date and rows.day[chosen], rows.cost[chosen]
 
     def count(self, batch: pa.RecordBatch) -> _Counts:
         rows = self._rows(batch)
@@ -118,17 +114,17 @@ class Spend:
     warnings: tuple[str, ...]
 
     @classmethod
-    def open(cls, asked: NowcastOptions, grouping: Grouping, spec: LogSpec) -> "Spend":
+    def open(cls, options: NowcastOptions, grouping: Grouping, spec: LogSpec) -> "Spend":
         """Find the columns, and read the table once so that a fault in it stops the work early."""
-        assert asked.spend is not None
-        table, schema = asked.spend.table, asked.spend.table.schema
-        name = asked.cost or next((name for name in _COST_NAMES if has(schema, name)), _COST_NAMES[0])
+        assert options.spend is not None
+        table, schema = options.spend.table, options.spend.table.schema
+        name = options.cost or next((name for name in _COST_NAMES if has(schema, name)), _COST_NAMES[0])
         cost = AmountColumn.of(schema, name, "--cost", _TABLE)
         keys = {alias: find(schema, name, "--by", _TABLE).name for alias, name in grouping.carried.items()}
-        date, step = _find_date(table, asked.spend_date, grouping, spec)
+        date, step = _find_date(table, options.spend_date, grouping, spec)
         inputs = keys | {COST: cost.field.name} | ({} if date is None else {_DATE: date.field.name})
         spend = cls(
-            table.select(inputs | line_inputs(schema)), SpendReader(cost, date, step, grouping), asked.spend.warnings
+            table.select(inputs | line_inputs(schema)), SpendReader(cost, date, step, grouping), options.spend.warnings
         )
         spend._count(spend.columns)
         return spend
@@ -141,10 +137,10 @@ class Spend:
             raise InputError("--spend has no rows. Check the table.")
         return counts
 
-    def reader(self, grouping: Grouping, span: Span, as_of: int) -> tuple[SpendReader, list[str]]:
+    def reader(self, span: Span, as_of: int) -> tuple[SpendReader, list[str]]:
         """Return a reader of the rows that belong to the log's days, and warnings."""
-        first, last = day_of(np.array([span.first, as_of]), grouping.zone).tolist()
-        reader = replace(self.columns, grouping=grouping, days=(first, last))
+        first, last = day_of(np.array([span.first, as_of]), self.columns.grouping.zone).tolist()
+        reader = replace(self.columns, days=(first, last))
         counts = self._count(reader)
         warnings = [*self.warnings, *counts.signs.warnings(reader.cost.field.name, "rows of spend", with_zeros=False)]
         if counts.totals:
@@ -170,8 +166,8 @@ def _find_date(table: Table, given: str | None, grouping: Grouping, spec: LogSpe
             )
         return None, CLICK_DAY
     field = find(table.schema, name, "--spend-date", _TABLE)
-    step = folded(name) if folded(name) in (WEEK, MONTH) else CLICK_DAY
-    if step != CLICK_DAY and period not in (None, step):
+    step = folded(name) if folded(name) in PERIODS else CLICK_DAY
+    if step != CLICK_DAY and period not in (None, step) and (step, period) != (MONTH, QUARTER):
         raise InputError(f"--spend is by {step}, so it cannot be divided by {period}. Use {step} in --by.")
     times = spec.times if folded(name) == folded(spec.click_time) else TimeSpec(timezone=spec.times.timezone)
     return TimeColumn(field, times, "--spend-date", detect_forms([(table, field)], times)[0]), step

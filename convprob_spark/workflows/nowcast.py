@@ -17,7 +17,8 @@ from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
-from convprob_spark.nowcast.run import AS_OF, Nowcast, Nowcaster, has_bounds
+from convprob_spark.nowcast.columns import AS_OF, column_names
+from convprob_spark.nowcast.run import Nowcast, has_bounds, run_nowcast
 from convprob_spark.nowcast.spend import Spend
 from convprob_spark.workflows.fit import fit_model, open_clicks
 from convprob_spark.workflows.models import TrainedModel
@@ -36,18 +37,16 @@ def nowcast(
     inputs: Inputs,
     by: Sequence[str],
     where: str | None = None,
-    asked: NowcastOptions | None = None,
+    nowcast_options: NowcastOptions | None = None,
 ) -> Iterator[Nowcast]:
     """The result's table must be used before the context ends."""
-    asked = asked or NowcastOptions()
-    asked.check(model.options)
-    log = _open(model, inputs, where, asked)
-    grouping, spend = _groups(log, by, asked)
+    nowcast_options = nowcast_options or NowcastOptions()
+    nowcast_options.check(model.options)
+    log = _open(model, inputs, where, nowcast_options)
+    grouping, spend = _groups(log, by, nowcast_options)
     as_of = _as_of(log, model.options.given_as_of())
     assert log.span is not None
-    found = Nowcaster(model, log.events(grouping.carried), as_of, log.span, asked, spend).by(grouping)
-
-    warnings = [*inputs.warnings, *_model_warnings(model.fitted), *found.warnings]
+    warnings = [*inputs.warnings, *_model_warnings(model.fitted)]
     warnings += day_warnings(log.clicks.schema, by, log.spec)
     if model.options.where and not where:
         warnings.append(
@@ -64,7 +63,8 @@ def nowcast(
             "--where differs from the fit's, and a user's history has only the clicks that it keeps. If it leaves out "
             "some of a user's clicks, the rest get too short a history. To see a part of the clicks, use --by."
         )
-    yield replace(found, warnings=[*warnings, *log.warnings(), *model.attribution_warnings()])
+    with run_nowcast(model, log.events(grouping.carried), grouping, log.span, as_of, nowcast_options, spend) as result:
+        yield replace(result, warnings=[*warnings, *result.warnings, *log.warnings(), *model.attribution_warnings()])
 
 
 @contextmanager
@@ -73,24 +73,25 @@ def fit_and_nowcast(
     inputs: Inputs,
     options: FitOptions,
     by: Sequence[str],
-    asked: NowcastOptions,
+    nowcast_options: NowcastOptions,
     tracker: PassTracker | None = None,
     warm_start: FittedModel | None = None,
     delay_prior: FittedModel | None = None,
 ) -> Iterator[Nowcast]:
     """The log is read once, and held until the context ends. So the result's table must be used within it."""
     options.check(inputs.conversions is not None)
-    asked.check(options)
+    nowcast_options.check(options)
     if options.estimator == "naive":
         raise InputError(_NAIVE)
-    log = open_clicks(inputs, options, asked.click_cost)
-    grouping, spend = _groups(log, by, asked)
+    log = open_clicks(inputs, options, nowcast_options.click_cost)
+    grouping, spend = _groups(log, by, nowcast_options)
     with log.events(grouping.carried).kept() as events:
         model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
         metadata = model.fitted.metadata
-        found = Nowcaster(model, events, metadata.as_of, _span(events, log), asked, spend).by(grouping)
-        warnings = [*metadata.warnings, *found.warnings, *day_warnings(log.clicks.schema, by, log.spec)]
-        yield replace(found, warnings=list(dict.fromkeys(warnings)))
+        span = _span(events, log)
+        with run_nowcast(model, events, grouping, span, metadata.as_of, nowcast_options, spend) as result:
+            warnings = [*metadata.warnings, *result.warnings, *day_warnings(log.clicks.schema, by, log.spec)]
+            yield replace(result, warnings=list(dict.fromkeys(warnings)))
 
 
 def _span(events: Table, log: ClickLog) -> Span:
@@ -99,20 +100,15 @@ def _span(events: Table, log: ClickLog) -> Span:
     return span
 
 
-def _groups(log: ClickLog, by: Sequence[str], asked: NowcastOptions) -> tuple[Grouping, Spend | None]:
-    grouping = Grouping.of(log.clicks.schema, by, log.spec, (*asked.columns(log.spec.value is not None), AS_OF))
-    return grouping, None if asked.spend is None else Spend.open(asked, grouping, log.spec)
+def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -> tuple[Grouping, Spend | None]:
+    grouping = Grouping.of(log.clicks.schema, by, log.spec, (*column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None), AS_OF))
+    return grouping, None if nowcast_options.spend is None else Spend.open(nowcast_options, grouping, log.spec)
 
 
-def set_aside_warnings(rows: float) -> list[str]:
-    cause = "a time, a number or the weight is unusable, or the line is malformed or a total"
-    return [f"{rows:,} rows are counted in set_aside, and in no other column: {cause}."] if rows else []
-
-
-def _open(model: TrainedModel, inputs: Inputs, where: str | None, asked: NowcastOptions) -> ClickLog:
+def _open(model: TrainedModel, inputs: Inputs, where: str | None, nowcast_options: NowcastOptions) -> ClickLog:
     """The fit's --where is never run: it is SQL, and it came with the model."""
     clicks, conversions = inputs.tables
-    spec = replace(model.log_spec(), where=where or None, cost=asked.click_cost)
+    spec = replace(model.log_spec(), where=where or None, cost=nowcast_options.click_cost)
     if model.fitted.delay is None:
         raise InputError(_NAIVE)
     if model.fitted.value is None:

@@ -12,12 +12,10 @@ from convprob_spark.estimator.likelihoods.tally import Periods, Tally
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.model.effects import MAX_EFFECTS
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.model.outlook import Outlook
+from convprob_spark.model.outlook import Outlook, fit_variance, pending_gradient
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
 from convprob_spark.model.saved.fit_json import settings_to_json
 from convprob_spark.nowcast.distributions import PendingCount
-from convprob_spark.nowcast.forecast import fit_variance
-from convprob_spark.nowcast.sums import Total, group_sums
 from convprob_spark.settings import Settings
 
 MAX_PERIODS = 200
@@ -69,13 +67,11 @@ def _relative_fit_variance(model: FittedModel, snapshot: Snapshot, periods: Peri
         return np.zeros(periods.count)
     halves = 2 * periods.of(sample) + np.arange(len(sample)) % 2
     outlook = Outlook.of(model, sample.matrix(), sample.age, sample.converted)
-    sums = group_sums(
-        model, outlook, sample.converted, sample.weight, halves, 2 * periods.count + 2, with_gradient=True
-    )
-    both, gap = sums[2::2] + sums[3::2], sums[2::2] - sums[3::2]
-    # A sampled gradient's noise adds to its quadratic form, by as much as the gap between two halves has.
-    variance = fit_variance(model, both[:, len(Total) :]) - unsampled * fit_variance(model, gap[:, len(Total) :])
-    square = both[:, Total.PENDING].toarray().ravel() ** 2
+    gradients = pending_gradient(model, outlook, sample.weight, halves, 2 * periods.count + 2)
+    both, gap = gradients[2::2] + gradients[3::2], gradients[2::2] - gradients[3::2]
+    # A sampled gradient's noise adds to its quadratic form. The gap between the two halves measures that noise.
+    variance = fit_variance(model, both) - unsampled * fit_variance(model, gap)
+    square = np.bincount(halves // 2, sample.weight * outlook.q, periods.count + 1)[1:] ** 2
     return np.divide(np.fmax(variance, 0), square, out=np.zeros(periods.count), where=square > 1e-100)
 
 

@@ -1,0 +1,167 @@
+"""The adjusted pending conversions and value of each row of the triangle, in such a way that totals always add up.
+
+Each segment's total for each click day is set from the segments' own triangle, which does not depend on ``--by``.
+The series then share that total, by the model's pending count times their own factors.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard
+from convprob_spark.nowcast.development import Development, fit_weekdays
+from convprob_spark.nowcast.triangle import Triangle, ratio, totals
+
+VALUE_SPREAD = 0.35
+"""The prior standard deviation of a segment's or a series' mean value, relative to what is otherwise expected."""
+LEAST_PAST_LEVEL = 0.75
+"""The least weight of the level in a past forecast. The model was fitted after that forecast, and knows too much."""
+_LEAST_VALUE_NOISE = 0.01
+
+
+@dataclass(frozen=True)
+class Factors:
+    """What the whole log says. The arrays by segment and age have one more age, for the rows that are older."""
+
+    value_model: ValueModel | None
+    weekdays: Floats
+    now: Floats
+    """The factor on the hazard, by segment and age."""
+    past: Floats
+    """The same at each rewind, by segment and by the age at that time."""
+    realised: Floats
+    """Observed over expected conversions, by segment, age and band."""
+    value: Floats
+    realised_value: Floats
+    """For each segment: the factor on its pending values, and its observed over expected value."""
+    targets: Floats
+    """The pending conversions and the pending value, by segment and age."""
+    series_weights: Floats | None = None
+    """The weights of a series' own ratios. None if the series do not differ within a segment."""
+    scales: Floats | None = None
+    """What brings the series' shares to the ``targets``."""
+
+    @classmethod
+    def of(cls, model: FittedModel, segments: Triangle) -> "Factors":
+        """``segments`` has a series for each segment, with a row for each age from 0 to ``calendar.ages``."""
+        calendar = segments.calendar
+        shape, days = (-1, calendar.ages + 1), rewinds(calendar)
+        recent = np.flatnonzero(segments.age < calendar.ages)
+        development = Development.of(segments, recent, np.ones(7))
+        development = replace(development, weekdays=fit_weekdays(development))
+        # A model of an earlier format gives the pending counts that it always gave.
+        weights = Regression.of(development, True).weights() if model.first_format > 2 else np.zeros(4)
+
+        def factor_at(back: int, weights: Floats) -> Floats:
+            factor = ratios(development, back, True).factor(weights).reshape(-1, calendar.ages)
+            return np.pad(factor[:, back:], [(0, 0), (0, min(back, calendar.ages) + 1)], constant_values=1)
+
+        now, then = factor_at(0, weights), np.maximum(weights, [LEAST_PAST_LEVEL * (model.first_format > 2), 0, 0, 0])
+        past = np.array([factor_at(back, then)[:, : calendar.lags + 1] for back in days])
+        observed = calendar.by_band(development.observed.toarray())
+        realised = ratio(observed, development.expected * calendar.by_band(development.shares)[development.age], 1.0)
+
+        count, seen, fitted = (
+            totals(segments.segment, each) for each in (segments.late_count, segments.late_value, segments.late_fitted)
+        )
+        value = _value_factor(model.value, count, seen, fitted)
+        modelled = segments.pending.sum(axis=1)
+        pending = scale_hazard(modelled, segments.pending_squares, now.ravel())
+        pending_value = segments.pending_value * ratio(pending, modelled, 0.0) * value[segments.segment]
+        return cls(
+            model.value,
+            development.weekdays,
+            now,
+            past,
+            realised.reshape(-1, calendar.ages, calendar.bands),
+            value,
+            np.maximum(ratio(seen, fitted, 1.0), 0),
+            np.array([pending.reshape(shape), pending_value.reshape(shape)]),
+        )
+
+    def scaled(self, shares: Floats) -> "Factors":
+        """``shares`` is the total of ``Adjusted.shares`` over the log."""
+        return replace(self, scales=ratio(self.targets, shares, 1.0))
+
+
+def _value_factor(model: ValueModel | None, count: Floats, seen: Floats, fitted: Floats) -> Floats:
+    """The credibility estimate of the mean value over the fitted one."""
+    noise = max(model.relative_variance if model else 0, _LEAST_VALUE_NOISE)
+    trust = count / (count + noise / VALUE_SPREAD**2)
+    return np.asarray(1 + trust * (np.maximum(ratio(seen, fitted, 1.0), 0) - 1))
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """A part of the triangle that holds whole series, with the log's factors."""
+
+    triangle: Triangle
+    factors: Factors
+
+    @cached_property
+    def recent(self) -> Integers:
+        """The rows that ``development`` has."""
+        triangle = self.triangle
+        return np.flatnonzero((triangle.age < triangle.calendar.ages) & (triangle.clicks > 0))
+
+    @cached_property
+    def development(self) -> Development:
+        return Development.of(self.triangle, self.recent, self.factors.weekdays)
+
+    @cached_property
+    def _relative(self) -> tuple[Development, Integers]:
+        """The development of each series against what its segments have shown, and each recent row's place in it."""
+        realised = self.factors.realised[self.triangle.segment[self.recent], self.development.age]
+        return replace(self.development, expected=self.development.expected * realised).by_series_and_day()
+
+    def regression(self) -> Regression:
+        return Regression.of(self._relative[0], False)
+
+    def _series_factor(self, back: int) -> Floats | float:
+        if self.factors.series_weights is None:
+            return 1.0
+        relative, row = self._relative
+        return ratios(relative, back, False).factor(self.factors.series_weights)[row]
+
+    def past_factor(self, rewind: int, back: int) -> Floats:
+        """The factor on each recent row's hazard at one of the rewinds. It is 0 for the clicks that came later."""
+        age, past = self.development.age - back, self.factors.past[rewind]
+        of_segment = past[self.triangle.segment[self.recent], np.clip(age, 0, past.shape[1] - 1)]
+        return np.asarray((age >= 0) * of_segment * self._series_factor(back))
+
+    @cached_property
+    def modelled(self) -> Floats:
+        return np.asarray(self.triangle.pending.sum(axis=1))
+
+    @cached_property
+    def value_factor(self) -> Floats:
+        """For each row, the mean value of a conversion over the model's."""
+        triangle, factors = self.triangle, self.factors
+        fitted = triangle.late_fitted * factors.realised_value[triangle.segment]
+        sums = (totals(triangle.series, each) for each in (triangle.late_count, triangle.late_value, fitted))
+        return np.asarray(factors.value[triangle.segment] * _value_factor(factors.value_model, *sums)[triangle.series])
+
+    @cached_property
+    def _unscaled(self) -> Floats:
+        triangle = self.triangle
+        factor = self.factors.now[triangle.segment, triangle.age]
+        factor[self.recent] *= self._series_factor(0)
+        pending = scale_hazard(self.modelled, triangle.pending_squares, factor)
+        return np.array([pending, triangle.pending_value * ratio(pending, self.modelled, 0.0) * self.value_factor])
+
+    def shares(self) -> Floats:
+        """The pending conversions and value before they are scaled to their targets, by segment and age."""
+        shape = self.factors.now.shape
+        cell = self.triangle.segment * shape[1] + self.triangle.age
+        return np.array([totals(cell, each, shape[0] * shape[1]).reshape(shape) for each in self._unscaled])
+
+    @cached_property
+    def pending(self) -> tuple[Floats, Floats]:
+        """Each row's pending conversions and pending value."""
+        assert self.factors.scales is not None
+        count, value = self._unscaled * self.factors.scales[:, self.triangle.segment, self.triangle.age]
+        return np.minimum(count, np.maximum(self.triangle.waiting, self.modelled)), value

@@ -1,0 +1,202 @@
+"""What one batch of clicks adds to each column of the triangle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.estimator.design.block import observe
+from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.events.blocks.raw import followed_by, screen
+from convprob_spark.events.columns.amounts import COST, Sign, as_counted, signs
+from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.faults import is_whole_row
+from convprob_spark.model.fitted import FittedModel
+from convprob_spark.model.outlook import Outlook, pending_gradient
+from convprob_spark.nowcast.calendar import NO_DAY, Calendar
+from convprob_spark.nowcast.grouping import number_groups
+from convprob_spark.nowcast.triangle import Sparse, totals
+
+Columns = dict[str, Floats | Sparse]
+
+_MAX_SEGMENT_DAYS = 60_000
+"""The driver holds a row for each segment and day, so a column's rarer levels may have to share a segment."""
+_TIMES_OF_DAY = 24
+"""To divide a click's expected conversions among the lags, its time of day is rounded to one of this many."""
+
+
+def count_segments(model: FittedModel, calendar: Calendar) -> int:
+    levels = next((column.width + 1 for column in model.covariates.categoricals), 1)
+    return max(min(levels, _MAX_SEGMENT_DAYS // calendar.ages), 1)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The rows of the triangle that a batch adds to."""
+
+    first: Integers
+    """For each row, the position in the batch of one of its clicks."""
+    segment: Integers
+    click_day: Integers
+    columns: Columns
+
+
+def tally(
+    model: FittedModel, calendar: Calendar, events: pa.RecordBatch, series: Integers, with_gradient: bool, is_cost_per_click: bool
+) -> Tally:
+    """``series`` numbers each click's. A click after the as-of adds nothing."""
+    as_of = calendar.as_of
+    whole, keep, faulty = screen(events, model.covariates.columns, as_of)
+    block = whole if keep.all() else whole.take(keep)
+    matrix = model.covariates.matrix(block.covariates)
+    day, time = calendar.day_and_time(whole.click)
+    has_day = np.asarray(events["click"].is_valid()) & is_whole_row(events["fault"])
+    day, segment = np.where(has_day, np.minimum(day, calendar.today), NO_DAY), np.zeros(len(day), np.int64)
+    is_recent = calendar.today - day[keep] < calendar.ages
+    segment[keep] = _segments(model, calendar, matrix) * is_recent
+    series_day, first_of_day = number_groups([series, day], len(day))
+    row, first = number_groups([series_day, segment], len(day))
+
+    age, delay = observe(block.click, block.delay, as_of, calendar.horizon)
+    converted, followed = ~np.isnan(delay), followed_by(as_of, block.click, block.followed)
+    outlook = Outlook.of(model, matrix, age, converted, followed, calendar.horizon)
+    lag = np.full(len(age), calendar.lags)
+    arrival_day = calendar.day_and_time(block.click[converted] + block.delay[converted])[0]
+    lag[converted] = np.clip(np.minimum(arrival_day, calendar.today) - day[keep][converted], 0, calendar.lags)
+    weight = np.ones(len(age)) if block.weight is None else block.weight
+    clicks = _Clicks(model, calendar, outlook, row[keep], len(first), weight, converted, lag, is_recent)
+
+    aside = np.logical_or.reduce([np.zeros(len(day), bool), *faulty.values()])
+    columns = clicks.counts() | clicks.bands(time[keep], day[keep]) | {"set_aside": totals(row, aside, len(first))}
+    if with_gradient:  # One gradient serves all the segments of a series and day.
+        columns["gradient"] = pending_gradient(model, outlook, weight, row[first_of_day][series_day][keep], len(first))
+    if block.amounts is not None and model.value is not None:
+        columns |= clicks.values(delay, block.amounts) | clicks.pending_values()
+    if COST in events.schema.names and is_cost_per_click:
+        columns |= cost_columns(numbers(events[COST])[keep], weight, row[keep], len(first))
+    elif COST in events.schema.names:  # A cohort has its cost in one row, which may have no clicks.
+        paid = ~aside & (whole.click <= as_of) & np.asarray(events[COST].is_valid())
+        columns |= cost_columns(numbers(events[COST])[paid], 1.0, row[paid], len(first))
+    return Tally(first, segment[first], day[first], columns)
+
+
+def cost_columns(cost: Floats, weight: Floats | float, row: Integers, rows: int) -> Columns:
+    return {"cost": totals(row, weight * as_counted(cost), rows), "cost_signs": _count_signs(cost, row, rows)}
+
+
+def _count_signs(amounts: Floats, row: Integers, rows: int) -> Floats:
+    return np.bincount(row * len(Sign) + signs(amounts), minlength=rows * len(Sign)).reshape(rows, -1)
+
+
+def _segments(model: FittedModel, calendar: Calendar, matrix: Matrix) -> Integers:
+    """The levels are in order of frequency, so the last segment takes the rarest."""
+    if not model.covariates.categoricals:
+        return np.zeros(matrix.dense.shape[1], np.int64)
+    position = matrix.codes[0].astype(np.int64) - model.covariates.level_groups()[0][1].start + 1
+    return np.clip(position, 0, count_segments(model, calendar) - 1)
+
+
+@dataclass(frozen=True)
+class _Clicks:
+    """The usable clicks of a batch. Each array has an entry for each click."""
+
+    model: FittedModel
+    calendar: Calendar
+    outlook: Outlook
+    row: Integers
+    rows: int
+    weight: Floats
+    converted: Mask
+    lag: Integers
+    """Beyond the last band for a click that has not converted."""
+    is_recent: Mask
+
+    def _total(self, values: Floats | float, some: Integers | slice = slice(None)) -> Floats:
+        return totals(self.row[some], self.weight[some] * values, self.rows)
+
+    def _by_lag(self, values: Floats | float) -> Sparse:
+        places = self.row[self.converted], self.lag[self.converted]
+        return Sparse((self.weight[self.converted] * values, places), (self.rows, self.calendar.lags + 1))
+
+    def counts(self) -> Columns:
+        outlook, tail = self.outlook, self.model.metadata.tail
+        columns: Columns = {
+            "clicks": self._total(1.0),
+            "predicted": self._total(outlook.p * outlook.final),
+            "due": self._total(outlook.p * outlook.maturity),
+            "waiting": self._total(outlook.waiting),
+            "pending_squares": self._total(outlook.q**2),
+            "observed": self._by_lag(1.0),
+        }
+        if tail is not None:
+            ahead, beyond = (tail.ahead(age, self.calendar.window) for age in (outlook.age, np.array(outlook.horizon)))
+            columns["tail"] = self._total(~self.converted * outlook.p * (ahead - beyond))
+        return columns
+
+    def bands(self, time: Floats, day: Integers) -> Columns:
+        """``time`` is the share of its day that had passed at each click."""
+        calendar, delay, outlook = self.calendar, self.model.delay, self.outlook
+        assert delay is not None
+        slot = np.rint(time * _TIMES_OF_DAY).astype(np.uint8)
+        some = np.flatnonzero(self.is_recent)
+        some = some[np.argsort(slot[some], kind="stable")]
+        etas, starts = delay.etas(outlook.matrix)[:, some], np.searchsorted(slot[some], np.arange(_TIMES_OF_DAY + 2))
+        by_end = np.empty((calendar.bands, len(some)))
+        for each in np.flatnonzero(np.diff(starts)):
+            ages = (calendar.band_ends - each / _TIMES_OF_DAY) * calendar.day_length - 1e-6
+            part = slice(starts[each], starts[each + 1])
+            by_end[:, part] = delay.grid(np.clip(ages, 0, calendar.horizon))(etas[:, part])
+
+        row, weight, age, lag = self.row[some], self.weight[some], calendar.today - day[some], self.lag[some]
+        p, maturity, final, q = (each[some] for each in (outlook.p, outlook.maturity, outlook.final, outlook.q))
+        by_end[-1] = final
+        expected, pending = np.zeros((2, self.rows, calendar.bands))
+        before, at_risk = np.zeros(len(some)), weight
+        for band, end in enumerate(calendar.band_ends):
+            now = p * np.where(end > age, maturity, np.minimum(by_end[band], maturity))
+            expected[:, band] = totals(row, at_risk * (now - before) / np.maximum(1 - before, 1e-12), self.rows)
+            before, at_risk = now, weight * (lag >= end)
+
+        live = np.flatnonzero(q > 0)
+        row, age, maturity, final = row[live], age[live], maturity[live], final[live]
+        before, scale = maturity, weight[live] * q[live] / (final - maturity)
+        for band, end in enumerate(calendar.band_ends):
+            has_passed = (end <= age) & (band < calendar.bands - 1)
+            now = np.where(has_passed, maturity, np.clip(by_end[band, live], maturity, final))
+            pending[:, band], before = totals(row, scale * (now - before), self.rows), now
+        return {"expected": expected, "pending": pending}
+
+    def values(self, delay: Floats, amounts: Floats) -> Columns:
+        value, seen = self.model.value, np.flatnonzero(self.converted)
+        assert value is not None
+        some = seen[self.is_recent[seen]]
+        y, mean = as_counted(amounts[some]), value.mean(self.outlook.matrix.take(some), delay[some])
+        lateness, draws = self.calendar.lateness(self.lag[some] + 0.5), value.draws(self.weight[some])
+        return {
+            "value": self._by_lag(as_counted(amounts[seen])),
+            "value_signs": _count_signs(amounts[seen], self.row[seen], self.rows),
+            "late_count": self._total(lateness, some),
+            "late_value": self._total(lateness * y, some),
+            "late_fitted": self._total(lateness * mean, some),
+            "value_squares": self._total(y * y, some),
+            "value_products": self._total(y * mean, some),
+            "fitted_squares": self._total(mean * mean, some),
+            "draws": totals(self.row[some], draws, self.rows),
+            "drawn_squares": totals(self.row[some], draws * mean * mean, self.rows),
+        }
+
+    def pending_values(self) -> Columns:
+        value, delay, outlook = self.model.value, self.model.delay, self.outlook
+        assert value is not None and delay is not None
+        some = np.flatnonzero(outlook.q > 0)
+        matrix, so_far, final = outlook.matrix.take(some), outlook.maturity[some], outlook.final[some]
+        by_end = np.clip(delay.grid(value.ends[:-1])(delay.etas(matrix)), so_far, final)
+        chances = np.diff(np.vstack([so_far, by_end, final]), axis=0) / (final - so_far) * outlook.q[some]
+        means = value.by_band(matrix.times(value.coefficients))
+        to_come = chances * means
+        return {
+            "pending_value": self._total(to_come.sum(axis=0), some),
+            "pending_value_moment": self._total((to_come * means).sum(axis=0), some),
+            "pending_value_squares": self._total(to_come.sum(axis=0) ** 2, some),
+        }
