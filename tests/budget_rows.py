@@ -1,6 +1,6 @@
 """Nowcast rows that are written by hand, for the tests of the budget page."""
 
-from datetime import date, datetime, timezone
+from datetime import date, datetime, timedelta, timezone
 
 import pyarrow as pa
 
@@ -21,6 +21,19 @@ def nowcast_rows(*changes, figures=EVERYTHING):
     rows = [{"week": WEEK, "campaign": "Sofas"} | figures | change for change in changes]
     types = {"week": pa.date32()} | dict.fromkeys(figures, pa.float64())
     return pa.table({name: pa.array([row[name] for row in rows], types.get(name)) for name in rows[0]})
+
+
+def arrival_rows(*weeks, as_of=AS_OF, with_value=True):
+    """Each week is its distance from ``WEEK``, its conversions and its pending ones. A conversion is worth 100."""
+    rows = []
+    for ahead, seen, pending in weeks:
+        counts = [seen, seen + pending, seen + pending / 2, seen + 2 * pending]
+        row = {"week": WEEK + timedelta(7 * ahead), "pending": float(pending)}
+        names = "conversions", "expected_conversions", "expected_lower", "expected_upper"
+        row |= zip(names, map(float, counts), strict=True)
+        rows.append(row | (dict(zip(VALUES, (100.0 * count for count in counts), strict=True)) if with_value else {}))
+    moments = pa.repeat(pa.scalar(as_of, pa.timestamp("us", "UTC")), len(rows))
+    return pa.Table.from_pylist(rows).append_column("as_of", moments)
 
 
 def report_of(table, keys=("campaign",), period="week", roas=3.0, cpa=None, horizon=None, warnings=()):

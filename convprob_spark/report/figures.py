@@ -1,4 +1,4 @@
-"""What every figure shares, and line charts of a measure over time, one line an estimator."""
+"""The colours and canvas of all figures, and a chart of a measure over time with a line for each estimator."""
 
 import io
 import warnings
@@ -30,7 +30,7 @@ class Chart:
     column: str
     label: str
     target: float | None = None
-    """Drawn as a rule."""
+    """Drawn as a horizontal line."""
     margin: float = 0.0
     """Shaded on each side of the target."""
     spread: str | None = None
@@ -73,7 +73,7 @@ def with_legend(figure: Figure, size: float = 8) -> Figure:
 
 
 def svg(figure: Figure) -> bytes:
-    """The same bytes for the same figure, with text kept as text."""
+    """Return the figure as SVG. The bytes are reproducible, and text stays text."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "convprob"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # The browser draws the text.

@@ -1,99 +1,158 @@
-"""A nowcast as a table for a terminal."""
+"""A nowcast as a table for a terminal, at most ``WIDTH`` columns wide."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from math import nan
 
+import numpy as np
 import pyarrow as pa
 
 from convprob_spark.backends.local.arranging import sorted_rows
 from convprob_spark.backends.local.table import totals_of
 from convprob_spark.backends.table import ROWS, Table, Totals
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import printable
+from convprob_spark.report.budget import sums, words
+from convprob_spark.report.budget.data import GroupTable
+from convprob_spark.report.budget.sums import PERIOD, PERIOD_DAYS, VERDICT, Largest, Row, key_aliases
+from convprob_spark.report.budget.verdicts import Target, Verdict, judge
+from convprob_spark.report.budget.words import MEASURES, Measure
+from convprob_spark.report.text import GAP, WIDTH, aligned, shorten, shorten_apart, width_of
 
 TOTALS = Totals(summed=("clicks", "conversions", "pending", "set_aside"))
-_MAX_ROWS, _MAX_KEY_WIDTH = 1000, 40
-
-_FORMATS = {
-    "clicks": ",.0f",
-    "conversions": ",.0f",
-    "expected_conversions": ",.1f",
-    "expected_rate": ".2%",
-    "maturity": ".0%",
-    "value": ",.0f",
-    "expected_value": ",.0f",
-    "cost": ",.0f",
-    "cpa": ",.2f",
-    "expected_cpa": ",.2f",
-    "roas": ",.2f",
-    "expected_roas": ",.2f",
-    "p_target_cpa": ".0%",
-    "p_target_roas": ".0%",
-}
-_BOUNDS = {
-    "expected_conversions": ("expected", ",.0f"),
-    "expected_rate": ("rate", ".2%"),
-    "expected_value": ("value", ",.0f"),
-    "expected_cpa": ("cpa", ",.2f"),
-    "expected_roas": ("roas", ",.2f"),
-}
-"""The first word of the names of each figure's bounds, and their format."""
+MAX_ROWS = 60
+_KEY_WIDTH = 10
+"""The least that a key's own column is shortened to."""
+_RATE = Measure("Conversion rate", "Rate", "", "expected_rate", "rate_lower", "rate_upper", "{:.2%}".format)
 
 
-@dataclass(frozen=True)
-class _FirstRows:
-    rows: pa.Table
-    keys: Sequence[str]
+def nowcast_text(
+    table: Table, keys: Sequence[str], target_cpa: float | None = None, target_roas: float | None = None
+) -> tuple[dict[str, float], str]:
+    """Return those of the ``TOTALS`` that the table has, and its latest rows as text. This takes one pass.
 
-    @classmethod
-    def of(cls, rows: pa.Table, keys: Sequence[str]) -> "_FirstRows":
-        ordered = sorted_rows(rows, keys) if keys else rows
-        return cls(ordered.take(pa.array(range(min(len(rows), _MAX_ROWS)), pa.int64())), keys)
+    The verdicts come from the table's probabilities. The targets only settle a final group that those leave in doubt.
+    """
+    period = next((name for name in PERIOD_DAYS if name in keys and table.schema.field(name).type == pa.date32()), None)
+    source = GroupTable(table, tuple(key for key in keys if key != period), period)
+    levels = Target("roas", target_roas or nan), Target("cpa", target_cpa or nan)
+    targets = tuple(target for target in levels if target.column in source.figures)
+    summed = Totals(summed=tuple(name for name in TOTALS.summed if name in source.figures))
+    is_arrivals = period is not None and "clicks" not in source.figures
 
-    def __add__(self, other: "_FirstRows") -> "_FirstRows":
-        return self.of(pa.concat_tables([self.rows, other.rows]), self.keys)
+    result = table.sum(partial(_summarise, sums.aliases(source), summed, period if is_arrivals else None))
+    assert result is not None  # A nowcast has clicks.
+    totals, kept = result
+    order = [PERIOD] * (period is not None) + key_aliases(source.keys)
+    shown = sorted_rows(kept.rows, order) if order else kept.rows
+    rows = shown.append_column(VERDICT, pa.array(judge(shown, targets))).to_pylist()
+    heading, *lines = table_lines(rows, source.keys, period, source.figures, targets)
 
-
-def nowcast_text(table: Table, keys: Sequence[str]) -> tuple[dict[str, float], str]:
-    """Return the ``TOTALS`` and the text, from one pass."""
-    found = table.sum(partial(_summarise, keys))
-    assert found is not None  # A nowcast has clicks.
-    totals, first = found
-    rows, names = first.rows.to_pylist(), first.rows.schema.names
-    skipped = ("expected_rate", "maturity") if {"expected_value", "expected_cpa"} & set(names) else ()
-    columns = [_aligned([printable(key), *(_key(row[key]) for row in rows)], str.ljust) for key in keys]
-    for name in _FORMATS:
-        if name in names and name not in (*skipped, *keys):
-            columns.append(_aligned([name, *(_number(row[name], _FORMATS[name]) for row in rows)], str.rjust))
-            if name in _BOUNDS:
-                columns.append(_aligned(["(95%)", *(_bounds(row, *_BOUNDS[name]) for row in rows)], str.ljust))
-    lines = ["", *("  ".join(cells).rstrip() for cells in zip(*columns, strict=True))]
-    if more := totals[ROWS] - len(rows):
-        lines.append(f"{more:,} more groups are not shown. To get them all, pass --output.")
-    return totals, "\n".join(lines)
-
-
-def _summarise(keys: Sequence[str], batch: pa.RecordBatch) -> tuple[dict[str, float], _FirstRows]:
-    return totals_of(TOTALS, batch), _FirstRows.of(pa.Table.from_batches([batch]), keys)
-
-
-def _aligned(cells: list[str], justify: Any) -> list[str]:
-    width = max(map(len, cells))
-    return [justify(cell, width) for cell in cells]
+    starts = [row.get(PERIOD) for row in rows]
+    if is_arrivals and rows:
+        as_of = shown["as_of"].cast(pa.int64())[0].as_py()
+        today, mark = sums.local_date(rows, as_of), f"-- as of {words.describe_as_of(as_of)} "
+        lines.insert(sum(start <= today for start in starts), mark.ljust(width_of([heading, *lines]), "-"))
+    elif source.keys and len(set(starts)) > 1:  # The first heading may have scrolled out of sight.
+        latest = starts.index(starts[-1])
+        lines[latest:latest] = ["", heading]
+    if hidden := totals[ROWS] - len(rows):
+        which = "furthest from the as-of" if is_arrivals else "oldest, and then the smallest" if period else "smallest"
+        groups = "group is" if hidden == 1 else "groups are"
+        lines += ["", f"{hidden:,} more {groups} not shown: the {which}. --output has them all."]
+    return totals, "\n".join(["", heading, *lines])
 
 
-def _key(value: object) -> str:
+def _summarise(
+    aliases: dict[str, str], summed: Totals, arrival_period: str | None, batch: pa.RecordBatch
+) -> tuple[dict[str, float], Largest]:
+    renamed = pa.RecordBatch.from_pydict({alias: batch[name] for alias, name in aliases.items()})
+    rows = pa.Table.from_batches([sums.with_hash(renamed)])
+    if arrival_period is not None:  # Keep the rows nearest the as-of. A past period counts as twice as far.
+        today = np.asarray(rows["as_of"].cast(pa.int64())) // (DAY * MICROS)
+        ahead = np.ceil((np.asarray(rows[PERIOD].cast(pa.int32())) - today) / PERIOD_DAYS[arrival_period])
+        rows = rows.append_column(sums.PRIORITY, pa.array(np.minimum(-ahead, 2 * ahead)))
+        rows = rows.filter(ahead >= -sums.PAST_PERIODS)
+    return totals_of(summed, batch), Largest.of(rows, MAX_ROWS)
+
+
+def table_lines(
+    rows: Sequence[Row], keys: Sequence[str], period: str | None, figures: Sequence[str], targets: Sequence[Target]
+) -> list[str]:
+    """Return the heading and a line for each row. The rows' columns are named as in ``BudgetSums``.
+
+    Lesser figures are dropped before any name is shortened. Main ones are dropped only if the keys would get less
+    than a third of the width, or less than half when there are many keys.
+    """
+    dates = [] if period is None else [[period, *(words.short_period(period, row[PERIOD]) for row in rows)]]
+    values = [[(row[alias],) for row in rows] for alias in key_aliases(keys)]
+    labels = [_key_column(key, column, WIDTH) for key, column in zip(keys, values, strict=True)]
+    main, lesser = _ranked_figures(figures, targets)
+    names, widths = [*main, *lesser], [width_of(cells) for cells in (*dates, *labels)]
+
+    def keys_span(limit: int) -> int:
+        return sum(min(width, limit) + GAP for width in widths)
+
+    least = min(keys_span(WIDTH), max(keys_span(_KEY_WIDTH), WIDTH // 3), WIDTH // 2)
+    while True:
+        columns = _figure_columns(rows, names)
+        room = WIDTH + GAP - _span(columns)
+        if room >= (keys_span(WIDTH) if len(names) > len(main) else least):
+            break
+        names.pop()
+
+    if limit := next((limit for limit in range(WIDTH, _KEY_WIDTH - 1, -1) if keys_span(limit) <= room), None):
+        labels = [_key_column(key, column, limit) for key, column in zip(keys, values, strict=True)]
+    else:  # There are too many keys for a column each.
+        groups = [tuple(row[alias] for alias in key_aliases(keys)) for row in rows]
+        labels = [_key_column("/".join(keys), groups, room - _span(dates) - GAP)]
+    columns = [*dates, *labels, *columns]
+    return aligned(columns, [*range(len(dates) + len(labels)), len(columns) - 1 if VERDICT in names else -1])
+
+
+def _span(columns: Sequence[Sequence[str]]) -> int:
+    return sum(width_of(cells) + GAP for cells in columns)
+
+
+def _key_column(heading: str, groups: Sequence[tuple[object, ...]], width: int) -> list[str]:
+    texts = {repr(group): "/".join(map(_key_text, group)) for group in groups}
+    labels = dict(zip(texts, shorten_apart(list(texts.values()), width), strict=True))
+    return [shorten(printable(heading), width), *(labels[repr(group)] for group in groups)]
+
+
+def _key_text(value: object) -> str:
     text = "(none)" if value is None else printable(str(value))
-    return text if len(text) <= _MAX_KEY_WIDTH else text[: _MAX_KEY_WIDTH - 3] + "..."
+    return text if text and text == text.strip() else f'"{text}"'
 
 
-def _number(value: float | None, style: str) -> str:
-    return "-" if value is None else format(value, style)
+def _ranked_figures(figures: Sequence[str], targets: Sequence[Target]) -> tuple[list[str], list[str]]:
+    """Return the main columns and the lesser ones, the most important first. A lower bound stands for its range."""
+    measures = words.measures_in(figures, targets)
+    chosen, others = measures[: len(targets) or 1], measures[len(targets) or 1 :]
+    main = [*(m.expected for m in chosen), *(m.lower for m in chosen), *(m.seen for m in chosen), "cost"]
+    lesser = [target.column for target in targets] + [name for m in others[::-1] for name in (m.seen, m.expected)]
+    lesser += ["clicks" if "clicks" in figures else "pending", *(m.lower for m in others)]
+    lesser += [] if others else [_RATE.expected, "maturity", _RATE.lower]
+    return [VERDICT] * bool(targets) + [n for n in main if n in figures], [n for n in lesser if n in figures]
 
 
-def _bounds(row: dict[str, Any], word: str, style: str) -> str:
-    lower, upper = row[f"{word}_lower"], row[f"{word}_upper"]
-    if lower is None or lower == upper:
-        return ""
-    return f"({lower:{style}} or more)" if upper is None else f"({lower:{style}} to {upper:{style}})"
+def _figure_columns(rows: Sequence[Row], names: Sequence[str]) -> list[list[str]]:
+    """Return the heading and cells of each of the named figures."""
+
+    def column(name: str, heading: str, write: Callable[[Row], str]) -> list[list[str]]:
+        return [[heading, *map(write, rows)]] if name in names else []
+
+    def plain(name: str, heading: str, write: Callable[[float], str]) -> list[list[str]]:
+        return column(name, heading, lambda row: words.written(words.figure(row, name), write))
+
+    columns = plain("clicks", "clicks", words.count)
+    for measure in (MEASURES["conversions"], _RATE, MEASURES["value"], MEASURES["cpa"], MEASURES["roas"]):
+        noun = measure.short if measure.short.isupper() else measure.short.lower()
+        columns += plain("cost", "spent", words.amount) if measure.seen == "cpa" else []
+        columns += plain(measure.seen, f"{noun} so far" if noun.isupper() else noun, measure.write)
+        columns += plain("pending", "to come", words.count) if measure.seen == "conversions" else []
+        columns += plain(measure.expected, "expected" if measure.seen in names else f"expected {noun}", measure.write)
+        columns += column(measure.lower, "95% range", measure.bounds)
+        columns += column(chance := f"p_target_{measure.seen}", "chance", partial(words.chance, chance))
+    columns += plain("maturity", "maturity", "{:.0%}".format)
+    return columns + column(VERDICT, "verdict", lambda row: Verdict(row[VERDICT]).label)

@@ -1,4 +1,4 @@
-"""A page's parts. Every text goes through the template's escaping."""
+"""The parts of an HTML page. The template escapes all their text."""
 
 import base64
 import hashlib
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from convprob_spark import __version__
 from convprob_spark.report.figures import svg
+from convprob_spark.report.text import aligned
 
 RESULTS_NOTE = "The figures behind this page are in results.csv."
 
@@ -33,9 +34,7 @@ class Table:
         return cls(list(columns), rows)
 
     def __str__(self) -> str:
-        lines = [self.header, *self.rows]
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        return "\n".join("  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) for line in lines)
+        return "\n".join(aligned(list(zip(self.header, *self.rows, strict=True)), left=[0]))
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Section:
 
 
 def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> Section:
-    """``counts`` is by estimator and reason."""
+    """List the failed fits. ``counts`` is by estimator and reason, and ``treatment`` says how they were scored."""
     if not counts:
         return Section("Failed fits", ["Every fit succeeded."])
     rows = [[f"{name}: {reason}", f"{count:,}"] for (name, reason), count in sorted(counts.items())]
@@ -66,7 +65,7 @@ def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> S
 
 
 def render(title: str, answer: str, sections: Sequence[Section], note: str = "", whole: bool = True) -> bytes:
-    """``note`` ends the footer. Unless it is ``whole``, the page is one element, to be put in another's document."""
+    """Return a page whose footer ends with ``note``. With ``whole=False`` it is one element, for a notebook."""
     page = fill("page.html", title=title, answer=answer, sections=sections, note=note, whole=whole)
     return page.encode(errors="replace")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from textwrap import fill
 
 import numpy as np
 import pyarrow as pa
@@ -14,85 +15,57 @@ from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.data import BudgetReport, budget_report
 from convprob_spark.report.budget.page import answer, page_of_sums
-from convprob_spark.report.budget.sums import VERDICT, BudgetSums, key_aliases, summarise
+from convprob_spark.report.budget.sums import VERDICT, BudgetSums, Row, key_aliases, summarise
 from convprob_spark.report.budget.verdicts import Verdict, given_targets
+from convprob_spark.report.nowcast_text import table_lines
 from convprob_spark.report.page import Section, Table
+from convprob_spark.report.text import WIDTH
 from convprob_spark.simulate.shop import CAMPAIGNS, TARGET_ROAS, WEEKS, shop_log
 from convprob_spark.workflows.nowcast import fit_and_nowcast
 from convprob_spark.workflows.options import FitOptions
 
-_ROAS = words.MEASURES["roas"]
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """One campaign's last week."""
-
-    campaign: str
-    row: words.Row
-    """Of the nowcast."""
-    final_roas: float
-
-    @property
-    def verdict(self) -> Verdict:
-        return Verdict(self.row[VERDICT])
-
-    @property
-    def is_met(self) -> bool:
-        return self.final_roas >= TARGET_ROAS
-
-    def text(self, column: str) -> str:
-        return words.written(words.figure(self.row, column), words.amount)
+_FIGURES = "cost", "roas", "expected_roas", "roas_lower"
+_TARGETS = given_targets(None, TARGET_ROAS)
 
 
 @dataclass(frozen=True)
 class Demo:
     report: BudgetReport
     sums: BudgetSums
-    outcomes: list[Outcome]
+    rows: dict[str, Row]
+    """The nowcast of each campaign's last week."""
+    final_roas: dict[str, float]
+    """Each campaign's ROAS for that week, once every order was in."""
 
     def page(self) -> str:
-        note = (
-            "This shop is simulated, so the orders that came later are known. The rest of the page does not use them."
-        )
+        note = "This shop is simulated, so its later orders are known. The rest of the page does not use them."
         return page_of_sums(self.report, self.sums, [Section("What came", [note, self._lesson()], self._what_came())])
 
     def text(self) -> str:
-        lines = [
-            f"A simulated shop has {WEEKS} weeks of clicks, up to {words.describe_as_of(self.report.as_of)}.",
+        paragraphs = [
+            f"A simulated shop has {WEEKS} weeks of clicks, up to {words.describe_as_of(self.report.as_of)}.\n"
             f"It wants a return on ad spend (ROAS) of at least {TARGET_ROAS:g}.",
-            "",
-            answer(self.report.judged, self.sums.judged, given_targets(None, TARGET_ROAS)),
-            "",
-            str(self._verdicts()),
-            "",
+            fill(answer(self.report.judged, self.sums.judged, _TARGETS), WIDTH),
+            "\n".join(table_lines(list(self.rows.values()), self.report.judged.keys, None, _FIGURES, _TARGETS)),
             "What came, once every order was in:",
-            "",
             str(self._what_came()),
-            "",
-            self._lesson(),
+            fill(self._lesson(), WIDTH),
         ]
-        return "\n".join(lines)
-
-    def _verdicts(self) -> Table:
-        rows = [
-            [one.campaign, *map(one.text, ("cost", "roas", "expected_roas")), _ROAS.bounds(one.row), one.verdict.label]
-            for one in self.outcomes
-        ]
-        return Table(["campaign", "spent", "ROAS so far", "expected", "95% range", "verdict"], rows)
+        return "\n\n".join(paragraphs)
 
     def _what_came(self) -> Table:
-        rows = [
-            [one.campaign, one.text("expected_roas"), words.amount(one.final_roas), "met" if one.is_met else "missed"]
-            for one in self.outcomes
-        ]
+        rows = []
+        for name, roas in self.final_roas.items():
+            expected = words.written(words.figure(self.rows[name], "expected_roas"), words.amount)
+            rows.append([name, expected, words.amount(roas), "met" if roas >= TARGET_ROAS else "missed"])
         return Table(["campaign", "ROAS expected", "came", "target"], rows)
 
     def _lesson(self) -> str:
-        calls = [one for one in self.outcomes if one.verdict in (Verdict.ON, Verdict.OFF)]
-        right = sum((one.verdict == Verdict.ON) == one.is_met for one in calls)
-        text = f"Verdicts that held: {right} of {len(calls)}." if calls else "No campaign could be called."
-        if saved := [one.campaign for one in calls if one.verdict == Verdict.ON and one.row["roas"] < TARGET_ROAS]:
+        verdicts = {name: row[VERDICT] for name, row in self.rows.items()}
+        is_on = {name: one == Verdict.ON for name, one in verdicts.items() if one in (Verdict.ON, Verdict.OFF)}
+        right = sum(is_on[name] == (self.final_roas[name] >= TARGET_ROAS) for name in is_on)
+        text = f"Verdicts that held: {right} of {len(is_on)}." if is_on else "No campaign could be called."
+        if saved := [name for name in is_on if is_on[name] and self.rows[name]["roas"] < TARGET_ROAS]:
             text += f" By the ROAS so far, the shop would have paused {words.joined(saved)}."
         return text
 
@@ -100,23 +73,23 @@ class Demo:
 def run_demo(backend: Backend, delays: str, rows: int, seed: int, tracker: PassTracker) -> Demo:
     inputs = Inputs(Source(shop_log(backend, rows, seed, delays)))
     options = FitOptions("clicked_at", "ordered_at", categorical=("campaign",), value="revenue")
-    asked = NowcastOptions(cost="cost", target_roas=TARGET_ROAS)
-    with fit_and_nowcast(backend, inputs, options, ["week", "campaign"], asked, tracker) as found:
+    money = NowcastOptions(cost="cost", target_roas=TARGET_ROAS)
+    with fit_and_nowcast(backend, inputs, options, ["week", "campaign"], money, tracker) as nowcast:
         tracker.listener("Adding up the groups")
-        report = budget_report(found, found.warnings)
+        report = budget_report(nowcast, nowcast.warnings)
         sums = summarise(report)
 
     tracker.listener("Waiting for the orders")
     assert sums.judged is not None
     revenue = shop_log(backend, rows, seed, delays, with_future=True).sum(partial(_revenue_since, sums.judged.day))
     assert revenue is not None
-    (name,) = key_aliases(report.judged.keys)
-    judged = [row for _, largest in sorted(sums.judged.verdicts.items()) for row in largest.rows.to_pylist()]
-    return Demo(report, sums, [Outcome(row[name], row, revenue[row[name]] / row["cost"]) for row in judged])
+    (alias,) = key_aliases(report.judged.keys)
+    judged = {row[alias]: row for _, some in sorted(sums.judged.verdicts.items()) for row in some.rows.to_pylist()}
+    return Demo(report, sums, judged, {name: revenue[name] / row["cost"] for name, row in judged.items()})
 
 
 def _revenue_since(day: int, batch: pa.RecordBatch) -> dict[str, float]:
-    """Add up each campaign's revenue from the clicks of that day and later."""
+    """Add up each campaign's revenue from the clicks on or after ``day``, which counts from 1970."""
     is_late = np.asarray(batch["clicked_at"].cast(pa.int64())) >= day * DAY * MICROS
     revenue, names = np.asarray(batch["revenue"].fill_null(0))[is_late], np.asarray(batch["campaign"])[is_late]
     return {campaign.name: float(revenue[names == campaign.name].sum()) for campaign in CAMPAIGNS}

@@ -2,14 +2,16 @@
 
 import os
 import shutil
+from dataclasses import replace
 
 import pytest
-from budget_rows import WEEK_BEFORE, nowcast_rows, report_of
+from budget_rows import WEEK_BEFORE, arrival_rows, nowcast_rows, report_of
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from convprob_spark.backends.local.backend import local_backend
+from convprob_spark.report.budget.data import GroupTable
 from convprob_spark.report.budget.page import budget_page
 
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -46,7 +48,9 @@ def address(tmp_path_factory):
     )
     path = tmp_path_factory.mktemp("page") / "budget.html"
     with local_backend() as backend:
-        path.write_text(budget_page(report_of(backend.from_rows(rows))), encoding="utf-8")
+        weeks = backend.from_rows(arrival_rows((-1, 800, 0), (0, 600, 400), (1, 0, 300)))
+        report = replace(report_of(backend.from_rows(rows)), total_arrivals=GroupTable(weeks, (), "week"))
+        path.write_text(budget_page(report), encoding="utf-8")
     return path.as_uri()
 
 
@@ -103,10 +107,17 @@ def test_a_users_markup_is_shown_and_the_charts_are_drawn(page):
     assert min(widths) > 0
 
 
+def test_the_weeks_bars_are_to_scale_and_on_one_line(page):
+    bars = [bar.rect for bar in page.find_elements(By.CSS_SELECTOR, ".bar span")]
+    assert [10 * bar["width"] / bars[0]["width"] for bar in bars] == pytest.approx([10, 0, 7.5, 5, 0, 3.75], abs=0.1)
+    assert bars[2]["y"] == bars[3]["y"]
+
+
 def test_on_a_phone_only_the_table_scrolls_sideways(page):
     resize(page, 340)
     root, frame = page.find_element(By.TAG_NAME, "html"), page.find_element(By.CLASS_NAME, "frame")
     assert root.get_property("scrollWidth") == root.get_property("clientWidth") <= 340
     assert frame.get_property("scrollWidth") > 340
+    assert page.find_element(By.CLASS_NAME, "weeks").rect["width"] <= frame.rect["width"]
     heading(page, "Spent").click()
     assert column(page, "Spent")[0] == "10,000"

@@ -8,7 +8,19 @@ from datetime import date, timedelta
 import numpy as np
 import pyarrow as pa
 import pytest
-from budget_rows import COSTS, COUNTS, EVERYTHING, RETURNS, VALUES, WEEK, WEEK_BEFORE, nowcast_rows, report_of
+from budget_rows import (
+    AS_OF,
+    COSTS,
+    COUNTS,
+    EVERYTHING,
+    RETURNS,
+    VALUES,
+    WEEK,
+    WEEK_BEFORE,
+    arrival_rows,
+    nowcast_rows,
+    report_of,
+)
 
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.data import GroupTable
@@ -33,8 +45,9 @@ def shelves_of(page):
 def page_of(local):
     """The charts are slow to draw, so they are left out."""
 
-    def page(rows, **settings):
-        report = report_of(local.from_rows(rows), **settings)
+    def page(rows, arrivals=None, as_of=AS_OF, **settings):
+        weeks = None if arrivals is None else GroupTable(local.from_rows(arrivals), (), "week")
+        report = replace(report_of(local.from_rows(rows), **settings), total_arrivals=weeks, as_of=as_of)
         return page_of_sums(report, replace(summarise(report), timeline=None))
 
     return page
@@ -115,6 +128,57 @@ def test_without_a_target_there_is_no_verdict(page_of, figures, card, absent):
     assert card in text
     assert ("--cost or --spend" in text) == ("cost" not in figures)
     assert not re.search(f"Verdict|Not judged|{absent}", text)
+
+
+def test_the_coming_weeks_have_what_is_still_to_come_with_its_range(page_of):
+    weeks = [(-9, 1, 0), (-3, 50, 0), (-1, 80, 0), (0, 60, 40), (1, 0, 30), (8, 0, 2), (9, 0, 3), (10, 0, 1)]
+    page = page_of(nowcast_rows({}), arrival_rows(*weeks[::-1]))
+    text = text_of(page)
+    assert (
+        "In the rest of this week, the clicks so far should bring about 40 conversions (20 to 80) and revenue of about "
+        "4,000 (2,000 to 8,000). Next week, they should bring about 30 conversions (15 to 60) and revenue of about "
+        "3,000 (1,500 to 6,000). New clicks will add to this."
+    ) in text
+    assert "come 13 Oct 50 5,000 20 Oct 0 0 27 Oct 80 8,000 3 Nov this week 60 40 20 to 80 6,000 4,000 2,000" in text
+    assert "29 Dec 2 1 to 4 200.00 100.00 to 400.00 Here" in text
+    assert "About 4 more conversions should arrive after these weeks." in text
+    assert '<span style="width: 60.0%"></span><span style="width: 40.0%">' in page
+    assert "coming weeks" not in page_of(nowcast_rows({}))
+
+
+def test_the_coming_weeks_without_a_value_bounds_or_anything_to_come(page_of):
+    weeks = arrival_rows((0, 9, 0.1), (1, 0, 1), with_value=False).drop(["expected_lower"])
+    text = text_of(page_of(nowcast_rows({}, figures=COUNTS), weeks, roas=None))
+    assert "will probably bring no more conversions. Next week, they should bring about 1 conversion. New" in text
+    assert "Revenue" not in text
+    assert text_of(page_of(nowcast_rows({}), arrival_rows((-20, 9, 0)))).count("bring no more conversions") == 2
+
+
+@pytest.mark.parametrize(
+    ("hours", "weeks", "this_week"),
+    [
+        (4, [(0, 9, 1), (1, 0, 5)], "3 Nov"),  # Monday in UTC, and still Sunday in California.
+        (4, [(0, 9, 0), (1, 0, 5)], "10 Nov"),
+        (-4, [(0, 9, 0), (1, 1, 5)], "10 Nov"),  # Sunday in UTC, and already Monday in Japan.
+        (-4, [(0, 9, 0), (1, 0, 5)], "3 Nov"),
+    ],
+)
+def test_this_week_is_in_the_fits_time_zone(page_of, hours, weeks, this_week):
+    page = page_of(nowcast_rows({}), arrival_rows(*weeks), as_of=AS_OF + hours * 3600 * 10**6)
+    assert f" {this_week} this week" in text_of(page)
+
+
+def test_quarters_are_named_and_the_latest_decides_the_charts(local):
+    rows = nowcast_rows({"campaign": "Ended", "clicks": 10**6}, {}, {}).drop(["week"])
+    rows = rows.append_column("quarter", pa.array([date(2025, 4, 1), date(2025, 7, 1), date(2025, 10, 1)]))
+    report = replace(report_of(local.from_rows(rows), period="quarter"), as_of=AS_OF + 50 * 86400 * 10**6)
+    sums = summarise(report)
+    text = text_of(page_of_sums(report, sums))
+    for part in ("For the clicks of Q4 2025, 1 campaign is on", "Ended Q2 2025", "Quarter by quarter"):
+        assert part in text
+    (axes,) = timeline_chart(sums.timeline.largest[0].rows, "quarter", words.MEASURES["roas"], 3).axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["Q4 2025", "Q3 2025"]
+    assert list(axes.lines[1].get_ydata()) == [4, 4]  # The line has no gap.
 
 
 def test_keys_of_any_kind_and_name(page_of):

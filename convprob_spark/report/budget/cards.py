@@ -15,7 +15,7 @@ _FEW_CLICKS, _FEW_CONVERSIONS = 100, 5
 
 @dataclass(frozen=True)
 class Gauge:
-    """Places from 0 to 100 on a scale that has the target in its middle."""
+    """Positions from 0 to 100 on a scale that has the target in its middle."""
 
     seen: float | None
     expected: float
@@ -91,16 +91,16 @@ def _reading(row: Row, measure: Measure, target: Target | None) -> Reading:
 
 
 def _gauge(row: Row, measure: Measure, target: Target) -> Gauge | None:
-    def place(name: str) -> float | None:
+    def position(name: str) -> float | None:
         value = figure(row, name)
         return None if value is None else round(min(max(50 * value / target.level, 0), 100), 1)
 
-    if target.level <= 0 or (expected := place(measure.expected)) is None:
+    if target.level <= 0 or (expected := position(measure.expected)) is None:
         return None
-    lower, upper = place(measure.lower), place(measure.upper)
+    lower, upper = position(measure.lower), position(measure.upper)
     if lower is None:
         lower = upper = expected
-    return Gauge(place(measure.seen), expected, lower, 100 if upper is None else upper, words.describe_level(target))
+    return Gauge(position(measure.seen), expected, lower, 100 if upper is None else upper, words.describe_level(target))
 
 
 def _facts(row: Row) -> str:

@@ -44,6 +44,8 @@ class BudgetReport:
     warnings: Sequence[str]
     arrivals: GroupTable | None = None
     """The conversions of each group by the week in which they arrive, past and future."""
+    total_arrivals: GroupTable | None = None
+    """The arrivals by week of all groups together, without keys. Bounds do not add across groups."""
 
 
 def budget_report(found: Nowcast, warnings: Sequence[str]) -> BudgetReport:

@@ -8,6 +8,7 @@ import numpy as np
 
 from convprob_spark.durations import EPOCH, describe_duration
 from convprob_spark.report.budget import words
+from convprob_spark.report.budget.arrivals import coming_weeks
 from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
@@ -17,7 +18,6 @@ from convprob_spark.report.budget.verdicts import LIKELY, UNLIKELY, Target, Verd
 from convprob_spark.report.page import Picture, Section, fill
 
 TITLE = "Budget report"
-_ALL_ROWS = "The nowcast's --output has them all."
 _STATES = {
     Verdict.ON: ("is on target", "are on target"),
     Verdict.OFF: ("is off target", "are off target"),
@@ -52,9 +52,9 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         context=" ".join(_context(report, targets)),
         warnings=report.warnings,
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
-        noun=words.noun(source.keys),
         largest="highest spend" if "cost" in source.figures else "most clicks",
         sections=more,
+        coming=coming_weeks(sums.arrivals or (), report.as_of),
         table=table,
         table_note=_table_note(report.groups, sums.groups),
         charts=charts,
@@ -105,11 +105,11 @@ def _table_note(source: GroupTable, groups: Largest | None) -> str:
         return ""
     size = "the highest spend" if "cost" in source.figures else "the most clicks"
     which = f"those with {size}" if source.period is None else f"the latest, and within a {source.period} {size}"
-    return f"Only {groups.rows.num_rows:,} of the {groups.count:,} rows are here: {which}. {_ALL_ROWS}"
+    return f"Only {groups.rows.num_rows:,} of the {groups.count:,} rows are here: {which}. --output has them all."
 
 
 def _chart(source: GroupTable, series: Series, targets: Sequence[Target]) -> Chart:
-    """Draw the measure that says most, of those that this group has."""
+    """Draw the most informative measure that the group has."""
     assert source.period is not None
     measures, rows = words.measures_in(source.figures, targets), series.rows
     measure = next((one for one in measures if np.isfinite(floats(rows, one.expected)).any()), measures[-1])
@@ -127,7 +127,7 @@ def _chart_notes(source: GroupTable, timelines: Timelines | None) -> Iterator[st
     yield f"A conversion counts in the {source.period} of its click. Each chart has its own scale."
     if timelines.count > len(timelines.largest):
         everything = words.counted(timelines.count, source.keys)
-        yield f"Of {everything}, these {len(timelines.largest)} were the largest in the last two months."
+        yield f"Of {everything}, these {len(timelines.largest)} were the largest recently."
     if cut := [series.rows.num_rows for series in timelines.largest if series.periods > series.rows.num_rows]:
         yield f"A chart has only the latest {cut[0]} {source.period}s with clicks."
 
@@ -147,8 +147,5 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
         yield Verdict.OFF.label, f"The chance of meeting {either} target is at most {UNLIKELY:.0%}."
         yield Verdict.EARLY.label, "The chance is in between. The range narrows as conversions arrive."
     if judged is not None and source.period is not None and source.keys:
-        yield (
-            "Left out",
-            f"A {noun} with no clicks or spend in the latest {source.period} is not at the top of the page.",
-        )
+        yield "Left out", f"The top of the page omits a {noun} with no clicks or spend in the latest {source.period}."
     yield words.MISSING, "There is no such figure, as with a cost that is not known, or a CPA before any conversion."

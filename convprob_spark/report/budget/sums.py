@@ -1,10 +1,11 @@
-"""The few rows of a nowcast that the budget page shows, found by sums of a bounded size.
+"""The few rows of a nowcast that the budget page shows, picked by sums of a bounded size.
 
-Each distinct table is read once, whatever the number of its groups.
+Each distinct table is read once, however many groups it has.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import partial
 from typing import Any
 
@@ -14,30 +15,36 @@ import pyarrow.compute as pc
 
 from convprob_spark.additive import Additive, add
 from convprob_spark.backends.table import columns_of, map_batches
-from convprob_spark.durations import DAY, MICROS
+from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
-from convprob_spark.report.budget.verdicts import Target, Verdict, floats, given_targets, judge
+from convprob_spark.report.budget.verdicts import NONE_PENDING, Target, Verdict, floats, given_targets, judge
 
-PERIOD, VERDICT = "period", "verdict"
+Row = Mapping[str, Any]
+PERIOD, VERDICT, PRIORITY = "period", "verdict", "priority"
+PERIOD_DAYS = {"day": 1, "week": 7, "month": 31, "quarter": 92}
+"""The greatest length of each period."""
+PAST_PERIODS = 3
+"""How many periods of arrivals are shown before the current one."""
 MAX_ROWS, MAX_CARDS, MAX_CHARTS, MAX_PERIODS = 500, 12, 12, 60
 RECENT_DAYS = 62
-"""The charts are of the groups that were largest in the periods that began this recently."""
+"""The charts show the groups that were largest in these last days, or in the last period if it is longer."""
 _TOTALLED = ("clicks", "conversions", "expected_conversions", "value", "expected_value", "cost")
 
 
 @dataclass(frozen=True)
 class Largest:
-    """The rows of the latest periods, and within a period those with the highest cost or else the most clicks."""
+    """The first ``limit`` rows: by ``PRIORITY`` if they have one, then the latest, then the largest."""
 
     rows: pa.Table
     limit: int
     count: int
-    """Of all the rows, kept or not."""
+    """The number of rows before the cut."""
 
     @classmethod
     def of(cls, rows: pa.Table, limit: int, count: int | None = None) -> "Largest":
-        order = [(name, "descending") for name in (PERIOD, "cost", "clicks", HASH) if name in rows.schema.names]
+        ranking = PRIORITY, PERIOD, "cost", "clicks", "expected_conversions", HASH
+        order = [(name, "descending") for name in ranking if name in rows.schema.names]
         return cls(rows.take(pc.sort_indices(rows, order)[:limit]), limit, rows.num_rows if count is None else count)
 
     def __add__(self, other: "Largest") -> "Largest":
@@ -49,7 +56,7 @@ class Latest:
     """The rows of the latest period, or all of them in a table without periods."""
 
     day: int
-    """The period's first, in days since 1970."""
+    """The period's first day, in days since 1970."""
     verdicts: dict[Verdict, Largest]
     totals: dict[str, float]
 
@@ -64,9 +71,10 @@ class Series:
     """One group's latest periods, in order."""
 
     size: tuple[float, ...]
+    """Recent cost, recent clicks, all clicks, and a hash that breaks ties."""
     rows: pa.Table
     periods: int
-    """How many it has in all."""
+    """The number of periods before the cut."""
 
 
 @dataclass(frozen=True)
@@ -81,33 +89,59 @@ class Timelines:
 
 @dataclass(frozen=True)
 class BudgetSums(Additive):
-    """A part is None if its table has no rows for it.
+    """The rows that the page shows from each table of a ``BudgetReport``, or None where there are none.
 
-    The rows have their keys under ``key_aliases``, their time key under ``PERIOD``, their ``VERDICT``, and a ``HASH``
-    of their keys.
+    A row has its keys under ``key_aliases``, its period under ``PERIOD``, a ``VERDICT``, and a ``HASH`` of its keys.
     """
 
     groups: Largest | None = None
     judged: Latest | None = None
     timeline: Timelines | None = None
+    arrivals: list[Row] | None = None
 
 
 def key_aliases(keys: Sequence[str]) -> list[str]:
     return [f"key{j}" for j in range(len(keys))]
 
 
+def aliases(source: GroupTable) -> dict[str, str]:
+    """Map the names that the rows have here to the table's own, so that no key can be mistaken for a figure."""
+    keys = dict(zip(key_aliases(source.keys), source.keys, strict=True))
+    return keys | {name: name for name in source.figures} | ({} if source.period is None else {PERIOD: source.period})
+
+
+def with_hash(batch: pa.RecordBatch) -> pa.RecordBatch:
+    keys = [batch[name] for name in batch.schema.names if name.startswith("key")]
+    hashes = hash_rows([*keys, *(key.is_null() for key in keys)], batch.num_rows)  # Null and "" are two groups.
+    return pa.RecordBatch.from_pydict(columns_of(batch) | {HASH: pa.array(hashes)})
+
+
+def local_date(arrivals: Sequence[Row], as_of: int) -> date:
+    """Return a date in the as-of's period.
+
+    Periods are in the fit's time zone, which may be a day off UTC. The rows settle that: a period with conversions
+    has begun, and one with pending conversions has not ended.
+    """
+    utc = (EPOCH + timedelta(microseconds=as_of)).date()
+    first_open = min([utc, *(row[PERIOD] for row in arrivals if row["pending"] > NONE_PENDING)])
+    return max(first_open, utc - timedelta(1), *(row[PERIOD] for row in arrivals if row["conversions"]))
+
+
 def summarise(report: BudgetReport) -> BudgetSums:
     targets = given_targets(report.target_cpa, report.target_roas)
+    recent_days = max(RECENT_DAYS, PERIOD_DAYS[report.timeline.period or "day"])
     parts: dict[str, Callable[[pa.Table], Any]] = {
         "groups": partial(Largest.of, limit=MAX_ROWS),
         "judged": _latest,
-        "timeline": partial(_timelines, report.as_of // (DAY * MICROS) - RECENT_DAYS),
+        "timeline": partial(_timelines, report.as_of // (DAY * MICROS) - recent_days),
     }
     total = BudgetSums()
     while parts:
         source: GroupTable = getattr(report, next(iter(parts)))
         shared = {name: parts.pop(name) for name in list(parts) if _is_same(getattr(report, name), source)}
         total = add(total, _read(source, targets, shared))
+    if (weeks := report.total_arrivals) is not None:  # It has one row a week.
+        total = replace(total, arrivals=weeks.table.select(aliases(weeks)).collect().to_pylist())
     return total
 
 
@@ -118,27 +152,18 @@ def _is_same(one: GroupTable, other: GroupTable) -> bool:
 def _read(
     source: GroupTable, targets: tuple[Target, ...], parts: dict[str, Callable[[pa.Table], Any]]
 ) -> BudgetSums | None:
-    aliases = key_aliases(source.keys)
-    columns = dict(zip(aliases, source.keys, strict=True)) | {name: name for name in source.figures if name != "as_of"}
-    if source.period is not None:
-        columns[PERIOD] = source.period
-    table = map_batches(source.table.select(columns), partial(_with_hash, aliases))
+    columns = {alias: name for alias, name in aliases(source).items() if alias != "as_of"}
+    table = map_batches(source.table.select(columns), with_hash)
     if "timeline" in parts:  # A group's size is known only where all its periods are together.
         table = table.shuffle(HASH)
     return table.sum(partial(_batch_sums, targets, parts))
-
-
-def _with_hash(aliases: list[str], batch: pa.RecordBatch) -> pa.RecordBatch:
-    keys = [batch[alias] for alias in aliases]
-    hashes = hash_rows([*keys, *(key.is_null() for key in keys)], batch.num_rows)  # Null and "" are two groups.
-    return pa.RecordBatch.from_pydict(columns_of(batch) | {HASH: pa.array(hashes)})
 
 
 def _batch_sums(
     targets: tuple[Target, ...], parts: dict[str, Callable[[pa.Table], Any]], batch: pa.RecordBatch
 ) -> BudgetSums | None:
     rows = pa.table(columns_of(batch))
-    rows = rows.filter((floats(rows, "clicks") > 0) | (floats(rows, "cost") > 0))  # Others hold only unusable rows.
+    rows = rows.filter((floats(rows, "clicks") > 0) | (floats(rows, "cost") > 0))  # The rest were all set aside.
     if not rows.num_rows:
         return None
     rows = rows.append_column(VERDICT, pa.array(judge(rows, targets)))
@@ -172,7 +197,7 @@ def _timelines(recent_from: int, rows: pa.Table) -> Timelines | None:
     sizes = [*(np.bincount(group, part) for part in (cost * is_recent, clicks * is_recent, clicks)), hashes]
 
     def series(index: int) -> Series:
-        own = np.flatnonzero(group == index)
-        return Series(tuple(size[index].item() for size in sizes), rows.take(own[-MAX_PERIODS:]), len(own))
+        members = np.flatnonzero(group == index)
+        return Series(tuple(size[index].item() for size in sizes), rows.take(members[-MAX_PERIODS:]), len(members))
 
     return Timelines([series(index) for index in np.lexsort(sizes[::-1])[::-1][:MAX_CHARTS]], len(hashes))

@@ -25,26 +25,28 @@ class Column:
     heading: str
     cells: list[Cell]
     style: str = ""
-    """A column of figures has none, and is first sorted from the highest down."""
+    """The CSS class. It is empty for a column of figures, which is first sorted from the highest down."""
 
 
 def columns(source: GroupTable, rows: list[Row], targets: Sequence[Target]) -> list[Column]:
-    found = [_key(name, alias, rows) for name, alias in zip(source.keys, key_aliases(source.keys), strict=True)]
+    keys = [_key(name, alias, rows) for name, alias in zip(source.keys, key_aliases(source.keys), strict=True)]
     if source.period is not None:
-        found.append(_period(source.period, rows))
+        keys.append(_period(source.period, rows))
     figures = list(_figures(source.figures, rows, targets))
-    if targets:  # It follows the first measure, so that a phone shows some figures without scrolling.
+    if targets:  # The verdict follows the first measure, so that a phone shows some figures without scrolling.
         verdicts = [Verdict(row[VERDICT]) for row in rows]
         figures.insert(2, Column("Verdict", [Cell(v.label, int(v), style=v.name.lower()) for v in verdicts], "word"))
-    return [*found, *figures]
+    return [*keys, *figures]
 
 
 def _key(name: str, alias: str, rows: list[Row]) -> Column:
     values = {row[alias] for row in rows if row[alias] is not None and row[alias] == row[alias]}
     ranks = {value: rank for rank, value in enumerate(sorted(values, key=_natural))}
     labels = ((Label.of(name, row[alias]), ranks.get(row[alias])) for row in rows)
-    cells = [Cell(label.text, rank, style="key ours" if label.is_ours else "key") for label, rank in labels]
-    return Column(words.shorten(name), cells, "key")
+    cells = [
+        Cell(label.text, rank, style="key placeholder" if label.is_placeholder else "key") for label, rank in labels
+    ]
+    return Column(words.short_name(name), cells, "key")
 
 
 def _natural(value: Any) -> Any:
@@ -52,11 +54,8 @@ def _natural(value: Any) -> Any:
 
 
 def _period(period: str, rows: list[Row]) -> Column:
-    pattern = "%Y-%m" if period == "month" else "%Y-%m-%d"
-    cells = [
-        Cell(words.MISSING, None) if start is None else Cell(f"{start:{pattern}}", start.toordinal(), style="word")
-        for start in (row[PERIOD] for row in rows)
-    ]
+    starts = (row[PERIOD] for row in rows)
+    cells = [Cell(words.short_period(period, start), start and start.toordinal(), style="word") for start in starts]
     return Column("Week of" if period == "week" else period.title(), cells, "word")
 
 
@@ -64,20 +63,15 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
     def plain(heading: str, name: str, write: Callable[[float], str]) -> Column:
         return Column(heading, [Cell(written(figure(row, name), write), figure(row, name)) for row in rows])
 
-    def share(heading: str, name: str) -> Column:
-        shares = ((figure(row, name), words.is_final(row)) for row in rows)
-        return Column(heading, [Cell(words.MISSING if p is None else words.percent(p, end), p) for p, end in shares])
-
     chances = {target.measure: target.column for target in targets}
     for place, measure in enumerate(words.measures_in(figures, targets)):
         yield plain(f"{measure.short} so\N{NO-BREAK SPACE}far", measure.seen, measure.write)
         expected = plain(f"{measure.short} expected", measure.expected, measure.write)
         cells = [Cell(c.text, c.order, measure.bounds(row)) for c, row in zip(expected.cells, rows, strict=True)]
         yield Column(expected.heading, cells)
-        if measure.seen in chances:
-            yield share(
-                f"Chance of {measure.short} target" if len(targets) > 1 else "Chance of target", chances[measure.seen]
-            )
+        if name := chances.get(measure.seen):
+            heading = f"Chance of {measure.short} target" if len(targets) > 1 else "Chance of target"
+            yield Column(heading, [Cell(words.chance(name, row), figure(row, name)) for row in rows])
         if place == 0 and "cost" in figures:
             yield plain("Spent", "cost", words.amount)
     yield plain("Clicks", "clicks", words.count)

@@ -9,9 +9,9 @@ import pyarrow as pa
 from convprob_spark.arrays import Floats, Integers
 
 LIKELY, UNLIKELY = 0.9, 0.1
-"""The probabilities of meeting a target from which a group is on target, and up to which it is off target."""
+"""A group is on target if its chance of meeting it is at least LIKELY, and off target if it is at most UNLIKELY."""
 NONE_PENDING = 1e-9
-"""A group is final if no more conversions than this are still to come."""
+"""A group is final if its pending conversions are at most this."""
 
 
 class Verdict(IntEnum):
@@ -30,13 +30,14 @@ class Target:
     measure: str
     """``cpa`` or ``roas``."""
     level: float
+    """NaN if only the probabilities of meeting it are known."""
 
     @property
     def column(self) -> str:
         return f"p_target_{self.measure}"
 
     def is_met(self, figure: Floats) -> np.ndarray:
-        """A NaN does not meet it: that is the CPA of a group without a conversion."""
+        """NaN, which is the CPA of a group without conversions, misses the target."""
         return figure <= self.level if self.measure == "cpa" else figure >= self.level
 
 
@@ -45,7 +46,7 @@ def given_targets(cpa: float | None, roas: float | None) -> tuple[Target, ...]:
 
 
 def floats(rows: pa.Table, name: str) -> Floats:
-    """Return a column with NaN for null. One that the rows lack is all NaN."""
+    """Return a column with NaN for null. A missing column is all NaN."""
     if name not in rows.schema.names:
         return np.full(rows.num_rows, np.nan)
     return np.asarray(rows[name].cast(pa.float64()).fill_null(np.nan))
@@ -61,7 +62,9 @@ def judge(rows: pa.Table, targets: tuple[Target, ...]) -> Integers:
 
 
 def _chance(rows: pa.Table, target: Target) -> Floats:
-    """Waiting will not settle a final group, so one that is still in doubt is judged by its figure."""
+    """Return the chance of meeting the target. A final group that is still in doubt is judged by its figure."""
     chance = floats(rows, target.column)
-    is_stuck = (floats(rows, "pending") <= NONE_PENDING) & (chance > UNLIKELY) & (chance < LIKELY)
-    return np.where(is_stuck, target.is_met(floats(rows, f"expected_{target.measure}")), chance)
+    use_figure = (floats(rows, "pending") <= NONE_PENDING) & (chance > UNLIKELY) & (chance < LIKELY)
+    return np.where(
+        use_figure & ~np.isnan(target.level), target.is_met(floats(rows, f"expected_{target.measure}")), chance
+    )

@@ -1,18 +1,17 @@
-"""The budget page's names for measures, groups and periods, and its numbers as text. No currency is assumed."""
+"""Measures, groups, periods and numbers as text, for the budget page and the terminal. No currency is assumed."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any
 
 from convprob_spark.durations import EPOCH
 from convprob_spark.errors import printable
 from convprob_spark.model.summary import counts_from_start, describe_moment
-from convprob_spark.report.budget.sums import key_aliases
+from convprob_spark.report.budget.sums import Row, key_aliases
 from convprob_spark.report.budget.verdicts import NONE_PENDING, Target
+from convprob_spark.report.text import shorten
 
-Row = Mapping[str, Any]
 MISSING = "–"
 _LONGEST_KEY = 80
 
@@ -34,7 +33,7 @@ def amount(value: float) -> str:
 
 
 def count(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10 else f"{round(value, 1):g}"
+    return f"{value:,.0f}" if 10 <= abs(value) < 1e15 else f"{round(value, 1):.2g}"
 
 
 def percent(share: float, is_exact: bool = False) -> str:
@@ -42,6 +41,10 @@ def percent(share: float, is_exact: bool = False) -> str:
     if 0.01 <= share <= 0.99 or (is_exact and share in (0, 1)):
         return f"{share:.0%}"
     return "over 99%" if share > 0.5 else "under 1%"
+
+
+def chance(name: str, row: Row) -> str:
+    return written(figure(row, name), lambda share: percent(share, is_exact=is_final(row)))
 
 
 def written(value: float | None, write: Callable[[float], str]) -> str:
@@ -60,9 +63,9 @@ class Measure:
     write: Callable[[float], str] = amount
 
     def bounds(self, row: Row) -> str:
-        """Return the 95% range, or nothing if there is none."""
+        """Return the 95% range, or nothing if there is none or its ends look equal."""
         lower, upper = figure(row, self.lower), figure(row, self.upper)
-        if lower is None or lower == upper:
+        if lower is None or self.write(lower) == written(upper, self.write):
             return ""
         return f"{self.write(lower)} or more" if upper is None else f"{self.write(lower)} to {self.write(upper)}"
 
@@ -75,7 +78,7 @@ MEASURES = {
         "Conversions", "Conversions", "conversions", "expected_conversions", "expected_lower", "expected_upper", count
     ),
 }
-"""The first is the one that says most."""
+"""From the most informative to the least."""
 
 
 def measures_in(figures: Sequence[str], targets: Sequence[Target]) -> list[Measure]:
@@ -98,29 +101,27 @@ class Label:
     """One key of a group."""
 
     text: str
-    is_ours: bool = False
-    """Whether it stands in for a missing value. It is then set in italics, apart from any user's text."""
+    is_placeholder: bool = False
+    """Whether the text stands for a missing value. It is then in italics, so that no user's text looks like it."""
 
     @classmethod
     def of(cls, column: str, value: object) -> "Label":
         if value is None:
-            return cls(f"no {shorten(column)}", is_ours=True)
+            return cls(f"no {short_name(column)}", is_placeholder=True)
         text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        return cls(shorten(text)) if text.strip() else cls(f"blank {shorten(column)}", is_ours=True)
+        return cls(short_name(text)) if text.strip() else cls(f"blank {short_name(column)}", is_placeholder=True)
 
 
-def shorten(text: str) -> str:
-    """The middle goes, since the names of campaigns often differ only at their ends."""
-    half = _LONGEST_KEY // 2
-    return printable(text if len(text) <= _LONGEST_KEY else f"{text[:half]}…{text[1 - half :]}")
+def short_name(text: str) -> str:
+    return shorten(printable(text), _LONGEST_KEY)
 
 
 def group_name(keys: Sequence[str], row: Row) -> list[Label]:
-    """A key that is not text, such as 17, makes sense only after its column's name."""
+    """Return a label for each key. One that is not text, such as 17, follows its column's name."""
     labels = []
     for column, alias in zip(keys, key_aliases(keys), strict=True):
         label, is_bare = Label.of(column, row[alias]), not isinstance(row[alias], str | bytes | None)
-        labels.append(Label(f"{shorten(column)} {label.text}") if is_bare else label)
+        labels.append(Label(f"{short_name(column)} {label.text}") if is_bare else label)
     return labels or [Label("All clicks")]
 
 
@@ -135,9 +136,15 @@ def noun(keys: Sequence[str]) -> str:
 
 def describe_period(period: str, start: date) -> str:
     """Return words that can follow "the clicks of"."""
-    if period == "month":
-        return f"{start:%B %Y}"
-    return f"{'the week of ' * (period == 'week')}{start.day} {start:%B %Y}"
+    day = f"{start.day} {start:%B %Y}"
+    names = {"week": f"the week of {day}", "month": f"{start:%B %Y}", "quarter": short_period(period, start)}
+    return names.get(period, day)
+
+
+def short_period(period: str, start: date | None) -> str:
+    if start is None:
+        return MISSING
+    return {"month": f"{start:%Y-%m}", "quarter": f"Q{(start.month + 2) // 3} {start.year}"}.get(period, str(start))
 
 
 def describe_as_of(micros: int) -> str:

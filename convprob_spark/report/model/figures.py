@@ -37,8 +37,8 @@ def draw(model: FittedModel) -> dict[str, Figure]:
             figures["calibration"] = _calibration(profile.calibration)
     if effects := largest_effects(model):
         figures["effects"] = _effects(effects)
-    if found := curves(model):
-        figures["curves"] = _curves(found[:MAX_CURVES])
+    if fitted_curves := curves(model):
+        figures["curves"] = _curves(fitted_curves[:MAX_CURVES])
     return figures
 
 
@@ -108,11 +108,11 @@ def _calibration(bands: Calibration) -> Figure:
     return figure
 
 
-def _curves(found: Sequence[Curve]) -> Figure:
+def _curves(fitted_curves: Sequence[Curve]) -> Figure:
     """The knots are quantiles, so they are drawn evenly spaced: a long tail would squeeze the rest into a corner."""
-    figure = Figure(figsize=(5.6, 0.2 + 1.9 * len(found)), layout="constrained")
-    for row, curve in enumerate(found):
-        axes, places = figure.add_subplot(len(found), 1, row + 1), np.arange(len(curve.knots))
+    figure = Figure(figsize=(5.6, 0.2 + 1.9 * len(fitted_curves)), layout="constrained")
+    for row, curve in enumerate(fitted_curves):
+        axes, places = figure.add_subplot(len(fitted_curves), 1, row + 1), np.arange(len(curve.knots))
         axes.spines[["top", "right"]].set_visible(False)
         axes.axhline(1, color="#bbbbbb", linewidth=1)
         if curve.bounds is not None:
@@ -127,7 +127,7 @@ def _curves(found: Sequence[Curve]) -> Figure:
 
 
 def _short(values: Sequence[float]) -> list[str]:
-    """The values with three digits, or as many as tell them apart."""
+    """Format the values with three digits, or with more if two would look equal."""
     labels = ([f"{float(f'{value:.{digits}g}'):.12g}" for value in values] for digits in range(3, 13))
     return next((texts for texts in labels if len(set(texts)) == len(texts)), list(map(str, values)))
 

@@ -1,4 +1,4 @@
-"""``model.summary``. Matplotlib is slow to import, so that waits until a page or a figure is asked for."""
+"""``model.summary``. Matplotlib is slow to import, so it is imported only for a page or a figure."""
 
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,11 @@ class ModelSummary(Summary):
     """``to_dict()`` gives the figures, ``str()`` the text of ``convprob fit``, and a notebook shows the report."""
 
     def to_html(self) -> str:
-        """The page of ``convprob report``."""
+        """Return the page of ``convprob report``."""
         return self._page(whole=True)
 
     def figures(self) -> "dict[str, Figure]":
-        """The page's ``rates``, ``delay``, ``calibration`` and ``effects``, as far as the model has them."""
+        """Return those of ``rates``, ``delay``, ``calibration``, ``effects`` and ``curves`` that the model has."""
         from convprob_spark.report.model.figures import draw
 
         return draw(self._model)

@@ -1,0 +1,151 @@
+"""The printed nowcast, from rows that are written by hand."""
+
+import re
+import unicodedata
+from datetime import date, timedelta
+
+import pyarrow as pa
+import pytest
+from budget_rows import AS_OF, COSTS, COUNTS, EVERYTHING, RETURNS, VALUES, WEEK, WEEK_BEFORE, arrival_rows, nowcast_rows
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from convprob_spark.report.nowcast_text import nowcast_text
+from convprob_spark.report.text import shorten_apart
+
+RATES = {"expected_rate": 0.04, "rate_lower": 0.03, "rate_upper": 0.05, "maturity": 0.25}
+ROAS_TARGET = COUNTS | VALUES | COSTS | RETURNS | {"p_target_roas": 0.97}
+ARRIVALS = {name: value for name, value in (COUNTS | VALUES).items() if name != "clicks"}
+
+
+def printed(backend, rows, keys=("week", "campaign"), **targets):
+    return nowcast_text(backend.from_rows(rows), keys, **targets)[1].splitlines()[1:]
+
+
+def cells(line):
+    return re.split("  +", line)
+
+
+def width(line):
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in line)
+
+
+@pytest.mark.parametrize(
+    ("figures", "heading"),
+    [
+        (COUNTS | RATES, "clicks|conversions|expected|95% range|expected rate|maturity"),
+        (COUNTS | VALUES, "clicks|conversions|expected|95% range|revenue|expected|95% range"),
+        (COUNTS | COSTS, "clicks|conversions|expected|spent|CPA so far|expected|95% range"),
+        (ROAS_TARGET, "conversions|spent|ROAS so far|expected|95% range|chance|verdict"),
+        (EVERYTHING, "expected CPA|95% range|ROAS so far|expected|95% range|verdict"),
+    ],
+)
+def test_the_columns_follow_what_was_asked(local, figures, heading):
+    assert cells(printed(local, nowcast_rows({}, figures=figures))[0]) == ["week", "campaign", *heading.split("|")]
+
+
+def test_the_latest_period_is_at_the_bottom_with_its_verdicts(backend):
+    chances = {"Sofas": 0.9, "Lamps": 0.1, "Rugs": 0.5, None: None}
+    changes = [{"campaign": name, "p_target_roas": chance} for name, chance in chances.items()]
+    rows = nowcast_rows(*changes, {"week": WEEK_BEFORE}, figures=ROAS_TARGET)
+    totals, text = nowcast_text(backend.from_rows(rows), ["campaign", "week"])
+    assert totals == {"rows": 5, "clicks": 5000, "conversions": 50, "pending": 150}
+    assert text.splitlines()[1:] == [
+        "week        campaign   spent  ROAS so far  expected     95% range  chance  verdict",
+        "2025-10-27  Sofas     500.00         1.00      4.00  3.10 to 5.00     97%  On target",
+        "",
+        "week        campaign   spent  ROAS so far  expected     95% range  chance  verdict",
+        "2025-11-03  (none)    500.00         1.00      4.00  3.10 to 5.00       –  Not judged",
+        "2025-11-03  Lamps     500.00         1.00      4.00  3.10 to 5.00     10%  Off target",
+        "2025-11-03  Rugs      500.00         1.00      4.00  3.10 to 5.00     50%  Too early to call",
+        "2025-11-03  Sofas     500.00         1.00      4.00  3.10 to 5.00     90%  On target",
+    ]
+
+
+def test_a_final_group_in_doubt_is_judged_by_its_figure_if_the_target_is_known(local):
+    rows = nowcast_rows({"pending": 0, "p_target_roas": 0.5}, figures=ROAS_TARGET)
+    verdicts = [cells(printed(local, rows, target_roas=level)[-1])[-1] for level in (4, 4.1, None)]
+    assert verdicts == ["On target", "Off target", "Too early to call"]
+
+
+def test_the_oldest_rows_are_cut_and_then_the_smallest(local):
+    changes = [{"week": WEEK - timedelta(7 * j), "campaign": k, "cost": k} for j in range(9) for k in range(25)]
+    rows = nowcast_rows(*changes)
+    batches = rows.to_batches(7)
+    _, text = nowcast_text(local.generate(len(batches), batches.__getitem__, rows.schema), ["week", "campaign"])
+    shown = [cells(line)[:2] for line in text.splitlines() if line.startswith("2025")]
+    weeks = ("2025-10-20", range(15, 25)), ("2025-10-27", range(25)), ("2025-11-03", range(25))
+    assert shown == [[week, str(k)] for week, campaigns in weeks for k in campaigns]
+    assert text.endswith("165 more groups are not shown: the oldest, and then the smallest. --output has them all.")
+
+
+def test_quarters_one_total_and_keys_with_the_names_of_figures(local):
+    rows = nowcast_rows({"quarter": date(2025, 10, 1), "cost": "high", "week": None}, figures=COUNTS).drop(["week"])
+    rows = rows.append_column("week", pa.array([45]))
+    heading, line = map(cells, printed(local, rows, ["cost", "week", "quarter"]))
+    assert (heading[:4], line[:4]) == (["quarter", "cost", "week", "clicks"], ["Q4 2025", "high", "45", "1,000"])
+    assert cells(printed(local, rows.select(list(COUNTS)), [])[1].strip()) == ["1,000", "10", "40", "30 to 50"]
+
+
+def test_arrivals_have_the_last_few_periods_and_the_coming_ones(backend):
+    rows = arrival_rows(*((-j, 50, 0) for j in range(1, 9)), (0, 60, 40), (1, 0, 30), (2, 0, 4))
+    totals, text = nowcast_text(backend.from_rows(rows), ["week"])
+    assert totals == {"rows": 11, "conversions": 460, "pending": 74}
+    assert text.splitlines()[1:] == [
+        "week        conversions  to come  expected  95% range  revenue  expected         95% range",
+        "2025-10-13           50        0        50               5,000     5,000",
+        "2025-10-20           50        0        50               5,000     5,000",
+        "2025-10-27           50        0        50               5,000     5,000",
+        "2025-11-03           60       40       100  80 to 140    6,000    10,000   8,000 to 14,000",
+        "-- as of 9 November 2025, 23:59 UTC ------------------------------------------------------",
+        "2025-11-10            0       30        30   15 to 60        0     3,000    1,500 to 6,000",
+        "2025-11-17            0        4         4     2 to 8        0    400.00  200.00 to 800.00",
+        "",
+        "5 more groups are not shown: the furthest from the as-of. --output has them all.",
+    ]
+
+
+def test_arrivals_of_many_groups_keep_this_period_and_the_next(local):
+    weeks = arrival_rows((-1, 5, 0), (0, 5, 5), (1, 0, 5), (2, 0, 5))
+    rows = pa.concat_tables(weeks.append_column("campaign", pa.repeat(k, 4)) for k in range(30))
+    starts = [line[:10] for line in printed(local, rows)[1:-2]]
+    assert starts == ["2025-11-03"] * 30 + ["-- as of 9"] + ["2025-11-10"] * 30
+    assert "4 more groups" in printed(local, arrival_rows(*((-j, 5, 0) for j in range(9, 13))), ["week"])[-1]
+
+
+def test_shortened_names_show_where_they_differ():
+    names = [f"UK_Search_NonBrand_{kind}_Desktop_and_Mobile" for kind in ("Sofas_Exact", "Rugs_Exact")]
+    assert shorten_apart([*names, "Short"], 20) == ["UK_Sea…Sofas_Exact_…", "UK_Sea…Rugs_Exact_D…", "Short"]
+    assert shorten_apart(["(none)", "(none)", "(none) #1"], 20) == ["(none) #1", "(none) #2", "(none) #1 #3"]
+
+
+PIECES = st.sampled_from(["", "a", " ", "#1", "/", "…", "\n", "\\n", "(none)", "é", "e\u0301", "広告" * 30, "x" * 70])
+NAMES = st.none() | st.lists(PIECES, max_size=4).map("".join)
+
+
+@st.composite
+def nowcasts(draw):
+    """Each row has the same figures, so that only its keys can tell it from the others."""
+    keys = [f"{draw(NAMES)}{j}" for j in range(draw(st.sampled_from([1, 1, 2, 3, 12])))]
+    groups = draw(st.lists(st.tuples(*[NAMES] * len(keys)), min_size=1, max_size=8, unique=True))
+    columns = {key: pa.array(values, pa.string()) for key, values in zip(keys, zip(*groups, strict=True), strict=True)}
+    if period := draw(st.sampled_from([None, "day", "quarter"])):
+        columns[period] = pa.repeat(date(2025, 10, 1) if period == "quarter" else WEEK + timedelta(7), len(groups))
+    keys = list(columns)
+    scale = draw(st.sampled_from([1e-9, 1, 1e6, 1e11, -1e11, 1e300, float("nan")]))
+    for name, value in draw(
+        st.sampled_from([COUNTS | RATES, COUNTS | COSTS, ROAS_TARGET, EVERYTHING, ARRIVALS])
+    ).items():
+        columns[name] = pa.repeat(float(value * scale), len(groups))
+    return pa.table(columns | {"as_of": pa.repeat(pa.scalar(AS_OF, pa.timestamp("us", "UTC")), len(groups))}), keys
+
+
+@settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(nowcasts())
+def test_any_table_fits_100_columns_and_no_two_groups_look_alike(local, nowcast):
+    rows, keys = nowcast
+    lines = printed(local, rows, keys)
+    assert max(map(width, lines)) <= 100
+    assert "expected" in lines[0]
+    looks = {unicodedata.normalize("NFC", line) for line in lines[1:] if not line.startswith("-- as of")}
+    assert len(looks) == rows.num_rows
