@@ -26,7 +26,7 @@ class Additive:
 
 @dataclass(frozen=True)
 class Least(Generic[V]):
-    """A sum that keeps the smaller value. It also picks an example that does not depend on the order of the rows."""
+    """Addition keeps the smaller value, so the result does not depend on the order of the rows."""
 
     value: V
 
@@ -36,7 +36,7 @@ class Least(Generic[V]):
 
 @dataclass(frozen=True)
 class Greatest(Generic[V]):
-    """A sum that keeps the larger value."""
+    """Addition keeps the larger value."""
 
     value: V
 

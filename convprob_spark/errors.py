@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 
 class ConvprobError(Exception):
-    """Base of every error raised on purpose."""
+    """The base class of every error that this package raises deliberately."""
 
     def __init__(self, *args: object, reason: str = "The input was refused") -> None:
         super().__init__(*args)
         self.reason = reason
-        """The kind of failure, without its particulars. Backtests and studies count their failed fits by it."""
+        """The kind of failure, without details. Backtests and studies count their failed fits by it."""
 
 
 class InputError(ConvprobError, ValueError):
@@ -38,7 +38,7 @@ class ConvergenceError(ConvprobError, RuntimeError):
 
 
 def quote(text: object, limit: int = 80) -> str:
-    """Users' text for a message: quoted, shortened, and with control characters spelled out."""
+    """Quote and shorten a user's text for a message, with its control characters escaped."""
     shown = str(text)
     if len(shown) > limit:
         shown = shown[: limit - 3] + "..."

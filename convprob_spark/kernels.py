@@ -1,13 +1,15 @@
-"""Compiled loops over a block's rows. One-hot rows are never built.
+"""Compiled loops over a block's rows. One-hot rows are never built, and raw columns are never copied to a wider type.
 
-Arrays hold one column after another, so that the inner loops are long and the compiler vectorises them.
-``codes[c, i]`` is the term that row ``i`` switches on in categorical column or interaction ``c``. Term 0 is the
-intercept, which no level has, so code 0 stands for the column's reference level.
-
-Compiled loops over one column of raw values. NumPy would make a wider copy of it for each of these.
+Arrays hold one column after another, so that the inner loops are long and the compiler vectorises them. ``codes[c, i]``
+is the term that is 1 for row ``i`` in categorical column or interaction ``c``. Term 0 is the intercept, which no level
+has, so code 0 stands for the column's reference level.
 """
 
-from collections.abc import Callable
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,7 +18,6 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from convprob_spark.arrays import Floats, Integers
-from convprob_spark.kernel_cache import cached_if_possible
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,13 +27,38 @@ _STRIP = 128
 
 
 def compiled(function: F) -> F:
+    """Compile with numba. The result is cached only if a folder is writable, since the code may run from a zip."""
     # Reassociation lets the sums vectorise. The other fast-math flags would break the NaN tests.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
-    return cast(F, cached_if_possible(function, options))
+    jit: Callable[..., Any] = partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
+    try:
+        if os.path.exists(function.__code__.co_filename):
+            return cast(F, jit(cache=True)(function))
+        # For code in a zip, numba ignores NUMBA_CACHE_DIR, and does not try its folder until the first call.
+        with _cache_home(os.environ.get("NUMBA_CACHE_DIR")):
+            kernel = jit(cache=True)(function)
+        os.makedirs(kernel.stats.cache_path, exist_ok=True)
+        tempfile.TemporaryFile(dir=kernel.stats.cache_path).close()
+    except (OSError, RuntimeError, ValueError):
+        kernel = jit()(function)
+    return cast(F, kernel)
+
+
+@contextmanager
+def _cache_home(folder: str | None) -> Iterator[None]:
+    earlier = os.environ.get("XDG_CACHE_HOME")
+    if folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+    try:
+        yield
+    finally:
+        if earlier is None:
+            os.environ.pop("XDG_CACHE_HOME", None)
+        else:
+            os.environ["XDG_CACHE_HOME"] = earlier
 
 
 def plain(array: Floats) -> Floats:
-    """Contiguous and writable, so that one compiled version of each kernel serves every call."""
+    """Make an array contiguous and writable, so that one compiled version of each kernel serves every call."""
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 
@@ -66,7 +92,7 @@ def standardise(
     curved: Integers,
     ramps: Floats,
 ) -> Floats:
-    """The columns: 1, the varying ones scaled, whether each flagged one is missing, and the ramps. Missing is 0."""
+    """Build the dense terms: the intercept, scaled numbers, missing indicators and ramps. A missing number is 0."""
     dense = np.empty((1 + len(varying) + len(flagged) + len(curved), values.shape[1]))
     dense[0] = 1.0
     for j in range(len(varying)):
@@ -88,7 +114,7 @@ def standardise(
 
 @compiled
 def observe(click: Integers, delay: Integers, as_of: int, window: int, per_second: int) -> tuple[Floats, Floats]:
-    """``block.observe``, on whole ticks."""
+    """Each click's age, and its delay if observed by ``as_of``. Takes integer ticks, and returns seconds."""
     age, seen = np.empty(len(click)), np.empty(len(click))
     for i in range(len(click)):
         elapsed = min(as_of - click[i], window)
@@ -238,25 +264,25 @@ def mix_text(offsets: Integers, content: Integers, keys: Integers) -> None:
 @compiled
 def look_up(table: Floats | Integers, indices: Integers) -> Floats | Integers:
     """``table[indices]``, for unsigned indices that are in range."""
-    found = np.empty(len(indices), table.dtype)
+    result = np.empty(len(indices), table.dtype)
     for i in range(len(indices)):
-        found[i] = table[indices[i]]
-    return found
+        result[i] = table[indices[i]]
+    return result
 
 
 @compiled
 def narrow(values: Floats, out: Floats) -> bool:
-    """Copy float64 ``values`` into the float32 ``out``, and tell whether that lost nothing."""
+    """Copy float64 ``values`` into the float32 ``out``, and return whether the copy is exact."""
     lost = 0
     for i in range(len(values)):
         out[i] = values[i]
-        lost += abs(out[i] - values[i]) > 0  # False of NaN, and of two infinities.
+        lost += abs(out[i] - values[i]) > 0  # False for NaN, and for infinity.
     return lost == 0
 
 
 @compiled
 def moments(values: Floats, weight: Floats) -> tuple[float, float, float, int]:
-    """Of the values that are not NaN: their weight, their mean and their squares about it. Then how many are NaN."""
+    """Return the weight, mean and sum of squared deviations of the values that are not NaN, and the count of NaN."""
     total, product, squares, missing = 0.0, 0.0, 0.0, 0
     for i in range(len(values)):
         is_missing = np.isnan(values[i])

@@ -1,7 +1,4 @@
-"""A model's largest effects, as odds ratios.
-
-A model's curves, as odds ratios.
-"""
+"""A model's largest effects and its curves, as odds ratios."""
 
 from dataclasses import dataclass
 
@@ -20,13 +17,13 @@ MAX_EFFECTS = 15
 class Effect:
     term: str
     per: float | None
-    """For a number, the step that the ratio is for: its standard deviation."""
+    """For a number, the increase that the ratio refers to: one standard deviation."""
     ratio: float
     bounds: tuple[float, float] | None
-    """95%. None for a model without a covariance."""
+    """The 95% interval. None for a model without a covariance."""
 
     def label(self, most: int) -> str:
-        """A term of over ``most`` characters loses its middle, since levels tend to differ at their ends."""
+        """The term's name, cut in the middle to ``most`` characters, since levels tend to differ at their ends."""
         term = printable(self.term)
         if len(term) > most:
             term = f"{term[: most - 3 - most // 3]}...{term[-(most // 3) :]}"
@@ -38,10 +35,9 @@ class Effect:
 
 
 def largest_effects(model: FittedModel, most: int = MAX_EFFECTS) -> list[Effect]:
-    """Rank the terms by the end of their interval that is nearest 0, so that a tiny level's noise does not lead.
+    """Rank the terms by the end of their interval that is nearest 0, so that noisy rare levels do not lead.
 
-    A wide model uses the ranking that its fit stored. The terms of a curve mean little one by one, and
-    are left out.
+    A wide model uses the ranking that its fit stored. A curve's terms mean little separately, and are left out.
     """
     beta, variances = model.coefficients[1:], model.variances
     margins = np.zeros(len(beta)) if variances is None else Z95 * np.sqrt(variances[1:])
@@ -68,7 +64,7 @@ class Curve:
 
 
 def curves(model: FittedModel) -> list[Curve]:
-    found, covariance = [], model.dense_covariance
+    result, covariance = [], model.dense_covariance
     for column, group in model.covariates.numeric_groups(Kind.CURVE):
         terms, rows = model.covariates.along(group.index, np.array(column.knots), Kind.SLOPE, Kind.CURVE)
         rows = rows - rows[column.knots.index(column.middle)]
@@ -76,5 +72,5 @@ def curves(model: FittedModel) -> list[Curve]:
         if covariance is not None:
             margins = Z95 * np.sqrt(np.abs(np.einsum("ij,jk,ik->i", rows, covariance[np.ix_(terms, terms)], rows)))
             bounds = np.exp(np.clip([effects - margins, effects + margins], -99, 99))
-        found.append(Curve(column.name, column.knots, np.exp(np.clip(effects, -99, 99)), bounds))
-    return found
+        result.append(Curve(column.name, column.knots, np.exp(np.clip(effects, -99, 99)), bounds))
+    return result

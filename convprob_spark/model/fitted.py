@@ -21,7 +21,7 @@ FORMAT_VERSION = 3
 
 @dataclass(frozen=True)
 class FitMetadata:
-    """What the fit saw and concluded. Counts are weighted."""
+    """The totals and diagnostics of a fit. Counts are weighted."""
 
     estimator: str
     as_of: int
@@ -39,7 +39,7 @@ class FitMetadata:
     """For "clicks" and "conversions", if they were Delta tables: the ``path`` and the ``version`` that was read."""
     half_life: float | None = None
     tail: Tail | None = None
-    """Where the log was younger than its window. None in a model of format 1 or 2."""
+    """Set if the log was younger than its window. None in a model of format 1 or 2."""
     limits: Limits = UNLIMITED
 
 
@@ -56,9 +56,9 @@ class FittedModel:
     """None for the naive estimator."""
     metadata: FitMetadata
     delay_covariance: tuple[Floats, ...] | None = None
-    """Of each band's parameters. None without ``covariance`` or ``delay``, and in a model of format 1."""
+    """The covariance of each band's parameters. None without ``covariance`` or ``delay``, and in format 1."""
     cross_covariance: Floats | None = None
-    """Of ``coefficients`` (rows) with ``delay.theta`` (columns). None when ``delay_covariance`` is."""
+    """The covariance of ``coefficients`` (rows) with ``delay.theta`` (columns). None when ``delay_covariance`` is."""
     profile: Profile | None = None
     """None in a model of format 1."""
     first_format: int = FORMAT_VERSION
@@ -78,14 +78,14 @@ class FittedModel:
 
     @property
     def variances(self) -> Floats | None:
-        """Of each coefficient."""
+        """The variance of each coefficient."""
         if self.covariance is not None:
             return np.abs(np.diag(self.covariance))
         return None if self.wide_covariance is None else self.wide_covariance.variances
 
     @property
     def dense_covariance(self) -> Floats | None:
-        """Of the intercept and the numbers' terms."""
+        """The covariance of the intercept and the numbers' terms."""
         whole = self.covariance if self.wide_covariance is None else self.wide_covariance.coarse
         width = self.covariates.dense_part().width
         return None if whole is None else whole[:width, :width]

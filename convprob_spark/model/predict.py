@@ -1,7 +1,4 @@
-"""Probabilities, their intervals, and the chance that a click still converts.
-
-Training labels that allow for the conversions that have not arrived yet.
-"""
+"""A click's scores: its probability and interval, pending probability, expected value and expected label."""
 
 import numpy as np
 import pyarrow as pa
@@ -46,13 +43,13 @@ def score_names(model: FittedModel, with_pending: bool) -> tuple[str, ...]:
 
 
 class ConversionValue:
-    """What a click's conversion is worth on average, over the delays that it may have."""
+    """The expected value of a click's conversion, averaged over its delay distribution."""
 
     def __init__(self, value: ValueModel, delay: Delay | None) -> None:
         self._value = value
         self._maturity = None if delay is None else delay.grid(value.ends[:-1])
         self.coefficients = [value.coefficients, *(band.coefficients for band in (delay.bands if delay else ()))]
-        """Those of the linear predictors that ``of_etas`` takes."""
+        """The coefficients of each linear predictor that ``of_etas`` takes."""
 
     def of_etas(self, etas: Floats) -> Floats:
         means = self._value.by_band(etas[0])

@@ -50,7 +50,7 @@ class Profile:
     observed_delay: DelayCurve
     """Lynden-Bell's estimate, which reaches 1 at the oldest age."""
     leading: list[int]
-    """For a model too wide for intervals to rank its terms by, those that matter most."""
+    """For a wide model, the positions of the terms with the largest effects."""
     stages: dict[str, int]
     """The passes of each stage."""
     settings: dict[str, Any]

@@ -1,4 +1,4 @@
-"""What a fit found, as data and as text."""
+"""A fit's summary, as data and as text."""
 
 from typing import Any
 
@@ -31,11 +31,11 @@ class Summary:
         return {
             "estimator": metadata.estimator,
             "as_of": format_moment(metadata.as_of),
-            "as_of_seconds": _plain(metadata.as_of / MICROS),
-            "window_seconds": _plain(metadata.window),
-            "half_life_seconds": metadata.half_life and _plain(metadata.half_life),
-            "clicks": _plain(metadata.clicks),
-            "conversions": _plain(metadata.conversions),
+            "as_of_seconds": _int_if_whole(metadata.as_of / MICROS),
+            "window_seconds": _int_if_whole(metadata.window),
+            "half_life_seconds": metadata.half_life and _int_if_whole(metadata.half_life),
+            "clicks": _int_if_whole(metadata.clicks),
+            "conversions": _int_if_whole(metadata.conversions),
             "expected_conversions": metadata.expected_conversions,
             "naive_rate": metadata.conversions / metadata.clicks,
             "adjusted_rate": metadata.adjusted_rate,
@@ -62,11 +62,8 @@ class Summary:
 
     def _on_own_scale(self) -> tuple[Floats, list[float | None]]:
         model = self._model
-        estimates, variances, dense = (
-            model.covariates.on_own_scale(model.coefficients),
-            model.variances,
-            model.dense_covariance,
-        )
+        estimates = model.covariates.on_own_scale(model.coefficients)
+        variances, dense = model.variances, model.dense_covariance
         if variances is None or dense is None:
             return estimates, [None] * len(estimates)
         convert = model.covariates.dense_part().on_own_scale
@@ -85,7 +82,7 @@ class Summary:
         return {
             "total": value.total,
             "mean": value.total / self._model.metadata.conversions,
-            "by_delay": [{"up_to_seconds": _plain(end), "ratio": ratio} for end, ratio in bands],
+            "by_delay": [{"up_to_seconds": _int_if_whole(end), "ratio": ratio} for end, ratio in bands],
             **value.counts,
         }
 
@@ -153,16 +150,16 @@ class Summary:
 
 
 def counts_from_start(micros: int) -> bool:
-    """Logs that count seconds from their own start would otherwise seem to date from 1970."""
+    """Whether a moment is so close to 1970 that it must count seconds from the start of its log."""
     return 0 <= micros / MICROS < 1e8
 
 
 def describe_moment(micros: int) -> str:
     seconds = micros / MICROS
     if counts_from_start(micros):
-        return f"{_plain(seconds)} ({describe_duration(seconds)} into the log)"
+        return f"{_int_if_whole(seconds)} ({describe_duration(seconds)} into the log)"
     return format_moment(micros)
 
 
-def _plain(number: float) -> float:
+def _int_if_whole(number: float) -> float:
     return int(number) if float(number).is_integer() else number

@@ -29,7 +29,7 @@ def fit_model(
     delay_prior: FittedModel | None = None,
     opened: tuple[ClickLog, Table] | None = None,
 ) -> TrainedModel:
-    """``opened`` is the result of ``open_clicks`` and its events, if the caller holds them."""
+    """Fit a model. ``opened`` lets a caller reuse the result of ``open_clicks`` and its events."""
     options.check(inputs.conversions is not None)
     options = _with_default_features(options, inputs.clicks.table)
     log = open_log(backend, inputs, options, opened=opened)
@@ -40,7 +40,7 @@ def fit_model(
 
 
 def open_clicks(inputs: Inputs, options: FitOptions, cost: str | None = None) -> ClickLog:
-    """The log, with the covariates of a new fit."""
+    """Open the click log, with the covariates that ``options`` name."""
     spec = replace(_with_default_features(options, inputs.clicks.table).log_spec(), cost=cost)
     return ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
 
@@ -52,7 +52,7 @@ def open_log(
     identify: bool = False,
     opened: tuple[ClickLog, Table] | None = None,
 ) -> Log:
-    """The log is read on the first sum over its blocks. ``identify`` gives each row a hash of its own."""
+    """Prepare the log's blocks, which are read on their first sum. ``identify`` gives each row a unique hash."""
     clicks, events = opened or (open_clicks(inputs, options), None)
     spec, columns, as_of = clicks.spec, clicks.columns, options.given_as_of()
     if events is None:

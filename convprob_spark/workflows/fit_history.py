@@ -1,4 +1,4 @@
-"""``--history``: a Delta table with a row for each as-of that has been fitted."""
+"""The audit table that ``fit --history`` writes: a Delta table with a row for each as-of that has been fitted."""
 
 import json
 import time
@@ -23,7 +23,7 @@ def check_history(backend: Backend, path: str, others: Sequence[str]) -> None:
 
 
 def record_fit(backend: Backend, path: str, model: FittedModel, model_path: str) -> None:
-    """A later fit with the same as-of takes the earlier one's row."""
+    """Write the fit's row, replacing any earlier row with the same as-of."""
     summary, metadata = Summary(model).to_dict(), model.metadata
     del summary["coefficients"]  # There may be millions, and the model has them.
     cells = {

@@ -26,7 +26,7 @@ _FIRST_REAL_TIME = 10 * 365 * DAY * MICROS
 class TrainedModel:
     fitted: FittedModel
     options: FitOptions
-    """These say how new data is read."""
+    """The fit's options, which also say how new data is read."""
     uid: str = field(default_factory=lambda: f"ConversionEstimator_{uuid.uuid4().hex[-12:]}")
     has_saved_condition: bool = False
     """Whether the condition on conversions came out of a saved model, which anyone may have written."""
@@ -36,7 +36,7 @@ class TrainedModel:
         return replace(self, options=self.options.updated(**values), has_saved_condition=is_saved)
 
     def log_spec(self) -> LogSpec:
-        """How new data is read. If the model's log counted seconds from its own start, small numbers still do."""
+        """How new data is read. If the model's log counted seconds from its own start, so do small numeric times."""
         spec = self.options.log_spec()
         return replace(spec, times=replace(spec.times, may_be_serial=self.fitted.metadata.as_of >= _FIRST_REAL_TIME))
 
@@ -64,7 +64,7 @@ class TrainedModel:
         )
 
     def verbatim_columns(self) -> list[str]:
-        """The columns in which the model knows a level like 3,0, or one with a no-break space, under that name."""
+        """The columns whose text is not normalised, because the model has a level like "3,0" that this would change."""
         return [
             column.name
             for column in self.fitted.covariates.categoricals
@@ -73,7 +73,7 @@ class TrainedModel:
 
 
 def load_model(backend: Backend, path: str) -> TrainedModel:
-    """Its as-of is the latest click of whatever it is next given, even if a stage was saved with another."""
+    """Load a model without its saved as-of, so that the as-of defaults to the latest click of the new data."""
     saved = read_model(backend.locate(path))
     try:
         options = replace(FitOptions.from_params(saved.params), as_of=None)

@@ -34,7 +34,7 @@ class Scores:
 
 
 def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, labels: bool = False) -> Scores:
-    """Every row and column, or with ``times`` the clicks in that range. The as-of is that of the whole input."""
+    """Score every row, or with ``times`` the clicks in that range. The as-of is always that of the whole input."""
     # The workers are sent the model, and a score needs neither of these large matrices.
     model = replace(model, fitted=replace(model.fitted, delay_covariance=None, cross_covariance=None))
     clicks, spec = inputs.clicks.table, model.log_spec()
@@ -44,15 +44,15 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, l
     if model.fitted.covariates.columns.has_history and log is None:
         _check_history_is_given(model, clicks)
         warnings += given_warnings(clicks.schema, spec.user)
-    names = tuple((_added(model, False) if log is None else _added_to(model, log, labels)).names)
+    names = tuple((_score_schema(model, False) if log is None else _timed_score_schema(model, log, labels)).names)
     if taken := [name for name in names if is_taken(clicks.schema, name)]:
         raise InputError(f"The data already has {listing(taken)}, which scoring would add. Rename or drop them.")
     if times is not None:
         clicks, left_out = with_click_times(clicks, spec, None if log is None else log.reader.click)
         warnings += left_out
     # A click outside the range may take the credit from one inside it, or be in its history.
-    has_rivals = log is not None and log.conversions is not None and spec.attribution.is_exclusive
-    needs_all = has_rivals or (log is not None and log.history is not None)
+    is_exclusive = log is not None and log.conversions is not None and spec.attribution.is_exclusive
+    needs_all = is_exclusive or (log is not None and log.history is not None)
     if times is not None and not needs_all:
         clicks = clicks.between(times)
 
@@ -60,8 +60,8 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, l
         scored = _without_pending(model, clicks)
     else:
         where = competing_clicks(model) if needs_all else None
-        scored, doubts = _with_pending(model, log, clicks, where, has_rivals, labels)
-        warnings += doubts
+        scored, pending_warnings = _with_pending(model, log, clicks, where, is_exclusive, labels)
+        warnings += pending_warnings
     if times is not None and needs_all:
         scored = scored.between(times)
     if BAD_LINE in scored.schema.names:
@@ -70,13 +70,13 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, l
 
 
 def competing_clicks(model: TrainedModel) -> str | None:
-    """Return the fit's ``--where`` if it said which rows compete for a conversion, or make up a user's history."""
+    """Return the fit's ``--where`` if it decided which rows compete for a conversion or form a user's history."""
     options = model.options
     return options.where or None if options.attribution != EVERY or options.user else None
 
 
 def _check_labels(model: TrainedModel, clicks: Table, log: ClickLog | None) -> None:
-    """Refuse to give labels that would lack the correction. ``log`` is that of ``_timed_log``."""
+    """Refuse ``--labels`` if the pending probability is unavailable. ``log`` comes from ``_timed_log``."""
     spec = model.log_spec()
     if model.fitted.delay is None:
         raise InputError(
@@ -117,13 +117,13 @@ def _check_history_is_given(model: TrainedModel, clicks: Table) -> None:
     )
 
 
-def _added(model: TrainedModel, with_pending: bool) -> pa.Schema:
+def _score_schema(model: TrainedModel, with_pending: bool) -> pa.Schema:
     return pa.schema([(name, pa.float64()) for name in score_names(model.fitted, with_pending)])
 
 
-def _added_to(model: TrainedModel, log: ClickLog, labels: bool) -> pa.Schema:
+def _timed_score_schema(model: TrainedModel, log: ClickLog, labels: bool) -> pa.Schema:
     label = [pa.field(LABEL, pa.float64())] if labels else []
-    return pa.schema([*_added(model, True), *label, *(() if log.history is None else FIELDS)])
+    return pa.schema([*_score_schema(model, True), *label, *(() if log.history is None else FIELDS)])
 
 
 def _without_pending(model: TrainedModel, clicks: Table) -> Table:
@@ -131,39 +131,40 @@ def _without_pending(model: TrainedModel, clicks: Table) -> Table:
     reader = CovariateReader.of(clicks.schema, columns, model.options.features, verbatim=model.verbatim_columns())
     needed = {**reader.inputs, **line_inputs(clicks.schema, with_totals=False)}
     scoring = partial(_score_untimed, model.fitted, reader)
-    return clicks.with_columns(needed, scoring, _added(model, False), reader.levels)
+    return clicks.with_columns(needed, scoring, _score_schema(model, False), reader.levels)
 
 
 def _with_pending(
-    model: TrainedModel, log: ClickLog, rows: Table, where: str | None, has_rivals: bool, labels: bool
+    model: TrainedModel, log: ClickLog, rows: Table, where: str | None, is_exclusive: bool, labels: bool
 ) -> tuple[Table, tuple[str, ...]]:
     """Score the rows, and return warnings.
 
-    Those that fail ``where`` are not in the others' history. With ``has_rivals``, they have no ``p_pending`` either.
+    Rows that fail ``where`` are left out of other rows' history. If attribution ``is_exclusive``, they also get no
+    ``p_pending``.
     """
 
     def scored(whole: ClickLog, clicks: Table) -> Table:
         scoring = partial(_score_log, model.fitted, _as_of(whole, model.options.given_as_of()), log.history, labels)
-        return replace(whole, clicks=clicks).with_columns(scoring, _added_to(model, log, labels))
+        return replace(whole, clicks=clicks).with_columns(scoring, _timed_score_schema(model, log, labels))
 
     if where is None:
         return scored(log, rows), ()
-    does = "shares the credit among" if has_rivals else "takes a user's history from"
-    fitted_to = f"The model {does} the rows where {quote(where, 200)}"
+    does = "shares the credit among" if is_exclusive else "takes a user's history from"
+    explanation = f"The model {does} the rows where {quote(where, 200)}"
     if (condition := _plain_condition(rows, where)) is None:
-        effect = "competes" if has_rivals else "counts"
+        effect = "competes" if is_exclusive else "counts"
         advice = f"That cannot be applied here, so every row {effect}. Unless all are such rows, filter them first."
-        return scored(log, rows), (f"{fitted_to}. {advice}",)
-    if not has_rivals:
+        return scored(log, rows), (f"{explanation}. {advice}",)
+    if not is_exclusive:
         others = condition.unmet(scored(log, rows))
-        return scored(log, condition.met(rows)).union(others), (f"{fitted_to}. Others take theirs from every row.",)
+        return scored(log, condition.met(rows)).union(others), (f"{explanation}. Others take theirs from every row.",)
     chosen, lacking = replace(log, clicks=condition.met(log.clicks)), (PENDING, LABEL) if labels else (PENDING,)
     if log.history is None:
         others = _without_pending(model, condition.unmet(rows))
     else:
         others = condition.unmet(scored(chosen, rows))
         others = others.select({name: name for name in others.schema.names if name not in lacking})
-    warning = f"{fitted_to}. Others have no {' or '.join(lacking)}."
+    warning = f"{explanation}. Others have no {' or '.join(lacking)}."
     return scored(chosen, condition.met(rows)).union(others), (warning,)
 
 
@@ -182,7 +183,7 @@ def _plain_condition(rows: Table, where: str) -> Condition | None:
 
 
 def gap_warnings(rows: float, present: Mapping[str, float]) -> list[str]:
-    """``present`` counts the rows that have each score."""
+    """Warn of null scores. ``present`` counts the rows that have each score."""
     scored = present[SCORES[0]]
     gaps = {
         "have null scores: a number is unreadable or infinite, or the line is malformed or a total": rows - scored,
@@ -200,7 +201,7 @@ def check_key(model: TrainedModel, inputs: Inputs) -> None:
 
 
 def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tuple[str, ...]]:
-    """The log if it has the times that ``p_pending`` needs, and warnings."""
+    """Open the log if it has the times that ``p_pending`` needs, else return None. Also return warnings."""
     check_key(model, inputs)
     (clicks, conversions), spec = inputs.tables, model.log_spec()
     if spec.conversion_count is not None:

@@ -33,20 +33,18 @@ def covariate_warnings(snapshot: Snapshot) -> Iterator[str]:
 
 
 def _leaks(snapshot: Snapshot) -> list[str]:
-    """Find the columns that predict the label. They are judged on the older half of the sample,
-    where fewer of the conversions are still to come.
-    """
+    """Find columns that predict the label in the older half of the sample, where most labels are final."""
     sample, covariates = snapshot.click_sample, snapshot.covariates
     sample = sample.take(sample.elapsed >= np.median(sample.elapsed))
     if sample.converted.sum() < _MIN_ROWS or (~sample.converted).sum() < _MIN_ROWS:
         return []
     names = covariates.columns.numbers + covariates.columns.categorical
-    groupings = (*map(_bands, sample.values), *sample.codes[: len(covariates.categoricals)])
+    groupings = (*map(_decile_bins, sample.values), *sample.codes[: len(covariates.categoricals)])
     return [name for name, groups in zip(names, groupings, strict=True) if _predicts_label(groups, sample)]
 
 
-def _bands(values: Floats) -> Integers:
-    """Each decile's own value is a band, as is each gap between two: so a common value, like 0, stands alone."""
+def _decile_bins(values: Floats) -> Integers:
+    """Bin by deciles. A value equal to a decile gets its own bin, so a common value such as 0 stands alone."""
     some = values[:2000]
     present = some[~np.isnan(some)]
     edges = np.unique(np.quantile(present, np.linspace(0, 1, 11), method="lower")) if len(present) else present
@@ -54,7 +52,7 @@ def _bands(values: Floats) -> Integers:
 
 
 def _predicts_label(groups: Integers, sample: Block) -> bool:
-    """Whether the groups with the highest rates are nearly the converters, or hold many of them and little else."""
+    """Whether the highest-rate groups correlate with the label, or hold many converters and almost nothing else."""
     large = np.bincount(groups) >= _MIN_ROWS
     weight = sample.weight / sample.weight.sum()
     rate = weight @ sample.converted
@@ -67,32 +65,32 @@ def _predicts_label(groups: Integers, sample: Block) -> bool:
 
 
 def _identifiers(snapshot: Snapshot) -> list[str]:
-    clicks, found = snapshot.stats.clicks, []
+    clicks, names = snapshot.stats.clicks, []
     for j, (column, counted) in enumerate(
         zip(snapshot.candidates.categoricals, snapshot.input_stats.levels, strict=True)
     ):
         if counted.counts is not None:
             is_identifier = sum(count for count in counted.counts.values() if count < 3) > clicks / 2
-        else:  # Too many levels to have been counted here, so the pool of rare ones is judged.
+        else:  # The levels were too many to count on the driver, so judge by the pool of rare levels.
             kept, group = snapshot.covariates.level_groups()[j]
             pooled = kept.has_pool and np.mean(snapshot.click_sample.codes[j] == group.positions.stop - 1) > 0.8
             is_identifier = bool(pooled) or len(column.levels) > clicks / 2
         if is_identifier and column.levels and clicks >= 50:  # A column without levels has a warning of its own.
-            found.append(column.name)
-    return found
+            names.append(column.name)
+    return names
 
 
 def _spelling_warnings(name: str, levels: Iterable[Level]) -> Iterator[str]:
-    alike: dict[str, list[str]] = {}
+    by_spelling: dict[str, list[str]] = {}
     for level in sorted(filter(None, levels)):
         plain = re.sub(r"\s+", " ", unicodedata.normalize("NFKC", level).casefold()).rstrip(".")
-        alike.setdefault(plain, []).append(level)
-    if twins := next((group for group in alike.values() if len(group) > 1), None):
+        by_spelling.setdefault(plain, []).append(level)
+    if variants := next((group for group in by_spelling.values() if len(group) > 1), None):
         yield (
             f"Column {quote(name)} has levels that differ only in case, spacing or a full stop, for example "
-            f"{listing(twins[:2])}. They are fitted apart. If they mean one thing, spell them alike."
+            f"{listing(variants[:2])}. They are fitted apart. If they mean one thing, spell them alike."
         )
-    if garbled := next((group[0] for plain, group in alike.items() if "\ufffd" in plain), None):
+    if garbled := next((group[0] for plain, group in by_spelling.items() if "\ufffd" in plain), None):
         yield (
             f"Column {quote(name)} has text that was not decoded, for example {quote(garbled)}. Mend it, or pass "
             "--encoding."

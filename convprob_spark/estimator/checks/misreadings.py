@@ -1,7 +1,4 @@
-"""Conversion columns that can be read, and yet cannot mean what they were taken for.
-
-Click times that are numbers, and whose unit their size does not tell after all.
-"""
+"""Refuse a log whose conversions or numeric click times can be parsed, but were probably misinterpreted."""
 
 import re
 
@@ -18,7 +15,7 @@ _MAX_LAG = 1000
 
 
 def check_delay_unit(stats: InputStats, span: Span, window: float) -> None:
-    """Refuse delays that were taken for seconds by default, and are as small as days or hours would be."""
+    """Refuse delays that defaulted to seconds, but are small enough to be days or hours."""
     longest, days = stats.longest_delay.micros / MICROS, (span.last - span.first) / (DAY * MICROS)
     if 0 < longest <= max(_MAX_LAG, days + 1) and days >= 1 and window >= DAY:
         raise InputError(
@@ -41,10 +38,10 @@ def check_share_with_times(stats: InputStats) -> None:
 
 _YEAR = 365 * DAY * MICROS
 _SERIAL_DAYS = (36_526 * MICROS, 55_000 * MICROS)
-"""The years 2000 to 2050 as a spreadsheet numbers their days, when those are taken for seconds."""
+"""A spreadsheet's serial numbers for the years 2000 to 2050, misread as seconds."""
 _DATE = r"(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _COMPACT = (
-    # The pattern, its digits, and the microseconds in the unit that so many digits were taken for.
+    # The date format, its regex, and the microseconds in the unit that is guessed for a number of that length.
     ("yyyyMMdd", rf"(19[7-9]|2[01]\d)\d{_DATE}", MICROS),
     ("yyyyMMddHH", rf"20\d\d{_DATE}([01]\d|2[0-3])", MICROS),
     ("yyyyMMddHHmm", rf"20\d\d{_DATE}([01]\d|2[0-3])[0-5]\d", 1000),
@@ -52,6 +49,7 @@ _COMPACT = (
 
 
 def check_compact_dates(span: Span) -> None:
+    """Refuse numeric click times that could be dates, such as 20240131."""
     first, last = span.first, span.last
     for pattern, digits, unit in _COMPACT:
         if all(end % unit == 0 and re.fullmatch(digits, str(end // unit)) for end in (first, last)):
@@ -67,7 +65,7 @@ def check_compact_dates(span: Span) -> None:
 
 
 def check_span(span: Span, sample: Integers) -> None:
-    """Milliseconds from the start of a log are as large as seconds since 1970, and would spread it over decades."""
+    """Detect milliseconds since the log's start that were misread as epoch seconds, and so span decades."""
     early, late = np.quantile(sample, [0.25, 0.75])
     if span.first < _YEAR < early and late - early > 2 * _YEAR:
         raise InputError(

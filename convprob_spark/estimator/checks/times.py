@@ -1,4 +1,4 @@
-"""Warnings about a log's times: where they break the assumption that it holds every conversion up to its as-of."""
+"""Warnings about times which suggest that the log does not hold every conversion up to its as-of."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ from convprob_spark.model.summary import describe_moment
 _MAX_LATE_SHARE = 0.1
 _STRAY_SHARE = 0.02
 _MIN_EXPECTED_EVENTS = 12
-"""A stretch in which so many events were expected is empty by chance once in 160,000."""
+"""An interval with this many expected events is empty by chance once in 160,000."""
 
 
 def time_warnings(
@@ -54,7 +54,7 @@ def _young_log(snapshot: Snapshot, delay: Delay, tail: Tail, window: float, unit
 
 
 def _uneven_days(snapshot: Snapshot) -> Iterator[str]:
-    """Dates alone, read in a zone whose clocks change. They are then not whole days apart, and pass for hours."""
+    """Detect dates read across a daylight-saving change, which makes their resolution look like hours."""
     clocks, hour = snapshot.span.clocks or {0}, 3600 * MICROS
     is_shifted = max(clocks) - min(clocks) in (hour, 23 * hour) and snapshot.oldest_age > 2 * DAY
     if is_shifted and not snapshot.span.has_finer_delays and snapshot.step < DAY:
@@ -65,7 +65,7 @@ def _uneven_days(snapshot: Snapshot) -> Iterator[str]:
 
 
 def _stray_clicks(snapshot: Snapshot) -> Iterator[str]:
-    """A few clicks far from the rest. A late one sets the default as-of, and so makes every other look mature."""
+    """Detect outlying click times. A late one sets the default as-of, which makes every other click look mature."""
     span = snapshot.span
     clicks = np.concatenate([[span.first], np.sort(snapshot.as_of - snapshot.click_sample.elapsed), [span.last]])
     few, gaps = 2 + int(_STRAY_SHARE * len(clicks)), np.diff(clicks)
@@ -86,15 +86,15 @@ def _stray_clicks(snapshot: Snapshot) -> Iterator[str]:
 
 
 def _lagging_feed(snapshot: Snapshot) -> Iterator[str]:
-    """Conversions stop, and clicks go on for much longer than any recent lull between conversions."""
+    """Detect clicks that continue after the last conversion for much longer than any recent gap in conversions."""
     sample = snapshot.delay_sample.take(snapshot.delay_sample.converted)
     arrivals = np.sort(snapshot.as_of - sample.elapsed + np.rint(sample.delay * MICROS).astype(np.int64))
-    lulls = np.diff(arrivals[len(arrivals) // 2 :])
-    if len(lulls) < 5:
+    gaps = np.diff(arrivals[len(arrivals) // 2 :])
+    if len(gaps) < 5:
         return
     silence = snapshot.span.last - arrivals[-1]
     resolution = snapshot.stats.resolution.value
-    if silence > max(2 * lulls.max(), _MIN_EXPECTED_EVENTS * lulls.mean(), resolution, 600 * MICROS):
+    if silence > max(2 * gaps.max(), _MIN_EXPECTED_EVENTS * gaps.mean(), resolution, 600 * MICROS):
         yield (
             f"Conversions stop at about {describe_moment(arrivals[-1])}, and clicks go on for "
             f"{describe_duration(silence / MICROS)} more. If the conversion feed lags the clicks, the probabilities "

@@ -1,4 +1,4 @@
-"""Warnings: what does not stop a fit, but bears on how far to trust it."""
+"""Collect a fit's warnings."""
 
 from collections.abc import Iterator
 

@@ -49,15 +49,15 @@ class Arrival:
 
     value: Floats
     log_delay: Floats
-    """For a bucket, that of its start; for a click that has not converted, that of its age."""
+    """The log of the delay, of its bucket's start, or of an unconverted click's age."""
     hazard: Floats
-    """The cumulative hazard up to then."""
+    """The cumulative hazard at ``log_delay``."""
     event: Floats
     event_second: Floats
-    """These two are ``g'`` and ``g''``."""
+    """``event`` is ``g'``, and this is ``g''``."""
     lead: Floats
     lead_slope: Floats
-    """These two are ``m' - log_delay`` and ``m''``."""
+    """``lead`` is ``m' - log_delay``, and this is ``m''``."""
 
     @property
     def score(self) -> Floats:
@@ -84,8 +84,8 @@ class Parts:
     arrival: Arrival
     age: Cdf
     slope: Floats
-    """That of ``log H(age)`` if the sample is truncated, and 0 if it is censored. So with ``second_derivative``."""
     second_derivative: Floats
+    """``slope`` and this are the derivatives of ``log H(age)``. Both are 0 if the sample is censored."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Exponential:
         return self.log_days(known_to(age, self.step))
 
     def log_delay(self, block: Block) -> Floats:
-        """For a click that has not converted, its age."""
+        """The log of each delay in days, or of the age if the click has not converted."""
         return self.log_days(np.fmin(block.delay + self.step / 2, known_to(block.age, self.step)))
 
     def arrival(self, block: Block, eta: Floats) -> Arrival:
@@ -137,7 +137,7 @@ class Exponential:
         return Arrival(value, log_delay, hazard, event, second, lead, lead_slope)
 
     def _bucket(self, log_start: Floats, log_ratio: Floats, eta: Floats) -> tuple[Floats, Cdf]:
-        """Return the cumulative hazard before a bucket, and the cdf at its end of a delay that has reached it."""
+        """Return the cumulative hazard before a bucket, and the chance of ending in it given survival to its start."""
         share = np.log(-np.expm1(-self.shape * log_ratio))
         before = np.exp(np.minimum(eta + self.shape * log_start, 200))
         return before, Cdf.at(log_start + log_ratio, eta + share, self.shape)
@@ -159,13 +159,13 @@ class Exponential:
         return self.parts(block, matrix.times(theta)).rows
 
     def information(self, parts: Parts) -> tuple[Floats, Floats]:
-        """Each row's Fisher information in ``η``, and the derivative of that."""
+        """Return each row's Fisher information in ``η``, and its derivative in ``η``."""
         age = parts.age
         if self.censored:
             information, change = age.value, age.u * np.exp(-age.u)
         else:
             information, change = _truncated_information(age.u, parts.slope, parts.second_derivative)
-        # Each bucket that the click has reached hides the information of a delay that is truncated to it.
+        # Grouping loses the information in a delay's position within its bucket.
         for start, end in pairwise(self.log_days(np.array(self.buckets))):
             before, inside = self._bucket(start, np.clip(age.log_time - start, 1e-100, end - start), parts.eta)
             slope = inside.slope
@@ -203,7 +203,7 @@ class Exponential:
 
 def _truncated_information(u: Floats, slope: Floats, second_derivative: Floats) -> tuple[Floats, Floats]:
     """Return the information of an exact delay that is truncated at the cumulative hazard ``u``, and its derivative."""
-    # The closed forms cancel to nothing near 0, so the series takes over there.
+    # The closed forms lose their precision near 0, so a Taylor series is used there.
     small, square = u < 0.05, u * u
     information = np.where(small, square * (1 / 12 - square * (1 / 240 - square / 6048)), 1 - slope * (slope + u))
     change = -second_derivative * (2 * slope + u) - slope * u

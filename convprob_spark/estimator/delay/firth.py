@@ -1,7 +1,7 @@
-"""Firth's penalised objective for the exponential family: ``loglik + ½ log det(I + Λ) - ½ γ'Λγ``.
+"""Firth's penalised objective for exponential delays: ``loglik + ½ log det(I + Λ) - ½ γ'Λγ``.
 
-The penalty's gradient needs ``(I + Λ)⁻¹``, which is known only after a pass. So each pass uses the inverse
-from the pass before, and is repeated only when that was too stale to steer by. The fixed point is the same.
+The penalty's gradient needs ``(I + Λ)⁻¹``, which is known only after a pass. So each pass uses the previous pass's
+inverse, and is repeated only if the inverse changed enough to affect the step. The solution is unchanged.
 """
 
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ def firth_sums(family: Exponential, theta: Floats, inverse: Floats, block: Block
 
 
 class Firth:
-    """``pilot`` is a sample weighted up to the whole. It supplies the inverse for the first pass."""
+    """The objective. ``pilot`` is a sample, weighted up to all the rows, which gives the first pass its inverse."""
 
     def __init__(
         self, family: Exponential, ridge: Floats, pilot: Block, start: Floats, tolerance: float, is_guided: bool = False
@@ -53,7 +53,7 @@ class Firth:
         matrix = pilot.matrix()
         information = family.information(family.parts(pilot, matrix.times(start)))[0]
         self.inverse = Cholesky(matrix.gram(pilot.weight * information) + np.diag(ridge)).inverse()
-        """``(I + Λ)⁻¹`` at the last point evaluated, as ``shape_cross`` is."""
+        """``(I + Λ)⁻¹`` at the last point evaluated."""
         self.shape_cross = np.zeros(len(start))
 
     def evaluate(self, theta: Floats) -> Search[Point]:
@@ -65,7 +65,7 @@ class Firth:
         return point
 
     def _pass(self, theta: Floats) -> Search[tuple[Point, float]]:
-        """The point, and roughly how far the stale inverse may have moved the step from it."""
+        """Return the point, and an estimate of the error that the previous inverse causes in the next step."""
         stale, ridge = self.inverse, self._ridge
         sums: FirthSums = yield Request(partial(firth_sums, self._family, theta, stale), 2 * stale.nbytes)
         assert sums.likelihood.curvature is not None

@@ -19,9 +19,9 @@ from convprob_spark.estimator.solvers.passes import Search, run, together
 from convprob_spark.estimator.solvers.solve import maximise
 
 _SAMPLE_TOLERANCE = 1e-6
-"""Firth's steps converge linearly where converters are few. There the sample is everything, and cheap."""
+"""Tight, since Firth's steps converge only linearly on few converters. A sample that small is cheap to fit."""
 _WIDE_SAMPLE_TOLERANCE = 0.01
-"""A wide fit has no Firth term, so the sample's fit only chooses its family and starts it."""
+"""Loose, since a wide model's fit on the sample only chooses the family and the starting point."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class DelayFit:
     covariance: tuple[Floats, ...] | None
     """A matrix for each band. The bands' estimates are independent."""
     firth_correction: Floats | float = 0.0
-    """For the Weibull, how far Firth's penalty moved the parameters from the first stage's."""
+    """For the Weibull, the parameters minus their estimates without Firth's penalty."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class DelayTask:
     """A sample of the rows that are fitted, weighted up to their total."""
     tolerance: float = TOLERANCE
     is_large: bool = False
-    """Whether the pilot is to guide the steps."""
+    """Whether ``pilot`` is used to correct Newton's steps: see ``solvers.guide``."""
 
     @property
     def guiding_sample(self) -> Block | None:
@@ -56,9 +56,9 @@ class DelayTask:
 
 
 def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayStart:
-    """The family with the lowest BIC on the sample. Its fit there is the start for rows that weigh ``total``.
+    """Choose the family with the lowest BIC on the sample, and a start for rows whose weight is ``total``.
 
-    The families are compared with one set of coefficients each, so it is the shape of the delay that decides.
+    The families are compared with one set of coefficients each, so the shape of the delay decides.
     """
     sample = layout.coarse_block(sample)
     tolerance = _SAMPLE_TOLERANCE if layout.pools is None else _WIDE_SAMPLE_TOLERANCE
@@ -82,7 +82,7 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
 
 
 def in_bands_of(family: Family, other: Delay) -> Delay:
-    """A piecewise delay that is close to ``other``, which has other pieces or bands."""
+    """Approximate the piecewise delay ``other`` with the pieces and bands of ``family``."""
     parts = []
     for band in family.bands:
         assert isinstance(band, Piecewise)
@@ -118,7 +118,7 @@ def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> Dela
 
 
 def _fit_with_ridge(start: Delay, task: DelayTask) -> Search[DelayFit]:
-    """The bands share their passes."""
+    """Fit all the bands in shared passes, without Firth's penalty."""
     solutions = yield from together(*(_fit_band(band, task) for band in start.bands))
     exact = task.layout.pools is None
     covariance = tuple(solution.last.factor.inverse() for solution in solutions) if exact else None
@@ -138,7 +138,7 @@ def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
 
 def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
     objective = Firth(family, task.layout.ridge(task.l2, len(start)), task.pilot, start, task.tolerance, task.is_large)
-    # On many rows Firth's penalty hardly bends, so the guide leaves it out.
+    # On many rows the curvature of Firth's penalty is negligible, so the guide leaves it out.
     guide = Guide(L2Objective(family, task.layout, task.l2), task.pilot) if task.is_large else None
     solution = yield from newton(objective.evaluate, start, task.tolerance, guide=guide)
     return solution.theta, objective
@@ -150,7 +150,7 @@ def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Sea
 
 
 def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
-    """The shape by maximum likelihood; then, with the shape fixed, Firth's exponential fit."""
+    """Fit the shape by maximum likelihood, then the rates by Firth's method with the shape fixed."""
     likelihood = L2Objective(family, task.layout, task.l2)
     joint = yield from maximise(likelihood, start.model.theta, may_drift=True, sample=task.guiding_sample)
     fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.firth_correction)[:-1]
@@ -158,7 +158,7 @@ def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[
     rates[0] = max(rates[0], -3 - fixed.shape * fixed.log_age(task.pilot.age).max())
     rates, objective = yield from _firth(fixed, rates, task)
 
-    # The rates vary by themselves, and also along with the shape.
+    # The rates' covariance is their covariance given the shape, plus what the shape's variance adds.
     along = np.append(-objective.inverse @ objective.shape_cross, 1.0)
     covariance = joint.last.factor.inverse()[-1, -1] * np.outer(along, along)
     covariance[:-1, :-1] += objective.inverse

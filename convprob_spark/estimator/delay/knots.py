@@ -19,15 +19,14 @@ def delay_histogram(delay: Floats, weight: Floats) -> Floats:
 
 
 def choose_knots(histogram: Floats, floor: float, horizon: float, step: float) -> tuple[float, ...]:
-    """Twelfths of the delays, and a half, a quarter and an eighth of the horizon. No piece is empty."""
+    """Put knots at twelfths of the delays, and at 1/2, 1/4 and 1/8 of the horizon. No piece is empty."""
     counts = histogram.copy()
     counts[_bin(floor)] += counts[0]
     occupied = np.flatnonzero(counts[1:]) + 1
     starts, ends = _EDGES[occupied - 1], _EDGES[occupied]
     shares = np.cumsum(counts[occupied]) / counts[occupied].sum()
 
-    # A knot is known by how many occupied bins lie below it, so two in one gap merge. Twelfths go to the
-    # middle of their gap.
+    # Knots are keyed by the number of occupied bins below them, so two in one gap merge.
     knots = {}
     for fraction in (8, 4, 2):
         knot = _EDGES[_bin(max(horizon / fraction, floor)) - 1]
@@ -43,7 +42,7 @@ def choose_knots(histogram: Floats, floor: float, horizon: float, step: float) -
 def at_bucket_edges(
     knots: tuple[float, ...], buckets: tuple[float, ...], histogram: Floats, horizon: float
 ) -> tuple[float, ...]:
-    """Put the buckets' own edges in place of the knots among them, and merge the pieces that would be empty."""
+    """Replace the knots inside the buckets with the buckets' edges, and merge the pieces that would be empty."""
     if not buckets:
         return knots
     chosen = np.array(sorted([*buckets, *(knot for knot in knots if not buckets[0] <= knot <= buckets[-1])]))

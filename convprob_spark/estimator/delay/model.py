@@ -1,4 +1,4 @@
-"""A fitted delay model, and what it asks of a family."""
+"""A fitted delay model, and the interface of a delay family."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -28,11 +28,11 @@ class Family(Protocol):
 
     @property
     def step(self) -> float:
-        """See ``resolution``."""
+        """The resolution of coarse times, or 0 for exact ones: see the module ``resolution``."""
 
     @property
     def buckets(self) -> tuple[float, ...]:
-        """See the module ``buckets``. Only the fit needs them, so they are not saved."""
+        """The edges of the lag buckets: see the module ``resolution``. Only the fit uses them, so none are saved."""
 
     @property
     def horizon(self) -> float:
@@ -61,11 +61,11 @@ class Family(Protocol):
 
 @dataclass(frozen=True)
 class Slopes:
-    """The derivatives of ``F`` in one band's parameters. They are 0 but in ``rows``."""
+    """The derivatives of ``F`` in one band's parameters. They are 0 outside ``rows``."""
 
     rows: Integers
     matrix: Matrix
-    """Of those rows."""
+    """The design matrix of ``rows``."""
     by_eta: Floats
     by_extra: Floats
     """``(extras, rows)``."""
@@ -86,7 +86,7 @@ class Delay:
 
     @property
     def coefficients(self) -> Floats:
-        """Of a delay that has one band. So with ``extra``."""
+        """The covariates' coefficients. Like ``extra``, this is defined only for a delay with one band."""
         assert len(self.family.bands) == 1
         return self.theta[: len(self.theta) - self.family.extras]
 
@@ -95,7 +95,7 @@ class Delay:
         return self.theta[len(self.coefficients) :]
 
     def with_bands(self, change: Callable[["Delay"], Floats]) -> "Delay":
-        """The delay in which each band has the parameters that ``change`` makes of it."""
+        """Return a copy in which each band's parameters are ``change(band)``."""
         return Delay(self.family, np.concatenate([change(band) for band in self.bands]))
 
     @cached_property
@@ -112,34 +112,34 @@ class Delay:
         for family, band in self._piecewise:
             rows = np.flatnonzero(age < family.horizon)
             if 2 * len(rows) > len(age):
-                hazard += capped_exp(matrix.times(band.coefficients)) * family.ahead(age, band.extra)
+                hazard += capped_exp(matrix.times(band.coefficients)) * family.remaining_hazard(age, band.extra)
             elif len(rows):
                 eta = matrix.take(rows).times(band.coefficients)
-                hazard[rows] += capped_exp(eta) * family.ahead(age[rows], band.extra)
+                hazard[rows] += capped_exp(eta) * family.remaining_hazard(age[rows], band.extra)
         return np.exp(-hazard)
 
     def maturity_slopes(self, matrix: Matrix, age: Floats, maturity: Floats) -> Iterator[Slopes]:
-        """An entry for each band. ``maturity`` is that of these rows."""
+        """Yield the derivatives of ``F`` for each band, given each row's ``F`` in ``maturity``."""
         for band in self.bands:
             family, rows = band.family, np.flatnonzero(age < band.family.horizon)
-            some = matrix if len(rows) == len(age) else matrix.take(rows)
-            given = age[rows], some.times(band.coefficients), band.extra
+            subset = matrix if len(rows) == len(age) else matrix.take(rows)
+            given = age[rows], subset.times(band.coefficients), band.extra
             if isinstance(family, Piecewise):
-                yield Slopes(rows, some, *family.slopes_of(maturity[rows], *given))
+                yield Slopes(rows, subset, *family.slopes_of(maturity[rows], *given))
             else:
-                yield Slopes(rows, some, *family.maturity_slopes(*given))
+                yield Slopes(rows, subset, *family.maturity_slopes(*given))
 
     def curves(self, matrix: Matrix) -> Callable[[float], Floats]:
-        """Each row's maturity at any one age."""
+        """Return a function from one age to every row's maturity at that age."""
         etas = self.etas(matrix)
         if not self._piecewise:
             return lambda age: self.family.maturity(np.array([age]), etas[0], self.extra)
         risks = capped_exp(etas)
-        return lambda age: np.exp(-self._ahead(np.array([age]))[0] @ risks)
+        return lambda age: np.exp(-self._remaining_hazard(np.array([age]))[0] @ risks)
 
-    def _ahead(self, ages: Floats) -> Floats:
-        """The baseline hazard that is still ahead, at each age and in each band of a piecewise delay."""
-        return np.column_stack([family.ahead(ages, band.extra) for family, band in self._piecewise])
+    def _remaining_hazard(self, ages: Floats) -> Floats:
+        """The baseline reverse-time hazard from each age to the horizon, for each band of a piecewise delay."""
+        return np.column_stack([family.remaining_hazard(ages, band.extra) for family, band in self._piecewise])
 
     def etas(self, matrix: Matrix) -> Floats:
         """The linear predictor of each band and row."""
@@ -149,11 +149,11 @@ class Delay:
         """Return a function from ``etas`` to the maturity at each of these ages, for each row."""
         if not self._piecewise:
             return lambda etas: self.family.maturity(ages[:, None], etas, self.extra)
-        ahead = self._ahead(ages)
-        return lambda etas: np.exp(-ahead @ capped_exp(etas))
+        remaining = self._remaining_hazard(ages)
+        return lambda etas: np.exp(-remaining @ capped_exp(etas))
 
     def arrivals(self, matrix: Matrix, conversions: Floats) -> Callable[[float], float]:
-        """How many conversions have arrived by a given age, where each row expects ``conversions``."""
+        """Return a function from an age to the conversions arrived by then, if each row expects ``conversions``."""
         curves = self.curves(matrix)
         return lambda age: float(conversions @ curves(age))
 

@@ -1,4 +1,4 @@
-"""The delay's distribution without a family."""
+"""A nonparametric estimate of the delay's distribution."""
 
 import numpy as np
 
@@ -6,10 +6,10 @@ from convprob_spark.arrays import Floats
 
 
 def lynden_bell(delay: Floats, age: Floats, weight: Floats, at: Floats) -> Floats:
-    """The cdf at ``at``, over its value at the oldest age, from delays that were seen because ``delay <= age``.
+    """Estimate ``cdf(at) / cdf(oldest age)`` from delays that are truncated by ``delay <= age``.
 
-    It is Kaplan and Meier's product in reverse time: ``Π (1 - n(d) / R(d))`` over the delays ``d`` beyond ``at``,
-    where ``n`` counts the delays of exactly ``d``, and ``R`` those no longer than ``d`` of clicks at least that old.
+    This is the Kaplan-Meier product in reverse time: ``Π (1 - n(d) / R(d))`` over the delays ``d > at``, where ``n(d)``
+    counts the delays equal to ``d``, and ``R(d)`` the converters with ``delay <= d <= age``.
     """
     delays, which = np.unique(delay, return_inverse=True)
     events = np.bincount(which, weight, len(delays))

@@ -71,7 +71,7 @@ class Piecewise:
         return np.searchsorted(self.knots, np.maximum(seconds, self.floor), side="right")
 
     def informs(self, block: Block) -> Mask:
-        """Which converters add to this band's likelihood."""
+        """Select the converters that contribute to this band's likelihood."""
         return (block.delay + self.step / 2 <= self.horizon) & (known_to(block.age, self.step) >= self.start)
 
     def _events(self, block: Block) -> tuple[Floats, Floats, Floats]:
@@ -110,7 +110,7 @@ class Piecewise:
         alpha = np.log(np.maximum(events, sample.weight.min() / 2) / (exposure @ sample.weight))
         return parameters(np.zeros(sample.width), alpha)
 
-    def ahead(self, age: Floats, extra: Floats) -> Floats:
+    def remaining_hazard(self, age: Floats, extra: Floats) -> Floats:
         """The hazard from each age to the horizon, where ``η`` is 0."""
         per_piece = capped_exp(np.append(0.0, extra)) * np.diff(self.edges)
         from_edge = np.append(np.cumsum(per_piece[::-1])[::-1], 0.0)
@@ -119,13 +119,13 @@ class Piecewise:
         return np.interp(self._log_time(known_to(age, self.step)), self.edges, from_edge)
 
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
-        return np.exp(-capped_exp(eta) * self.ahead(age, extra))
+        return np.exp(-capped_exp(eta) * self.remaining_hazard(age, extra))
 
     def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
         return self.slopes_of(self.maturity(age, eta, extra), age, eta, extra)
 
     def slopes_of(self, maturity: Floats, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        """``maturity_slopes`` for a ``maturity`` of which this band's is a factor."""
+        """The derivatives of the ``maturity`` of all bands in this band's parameters, as in ``maturity_slopes``."""
         slopes = self._lengths(self._log_time(known_to(age, self.step)), self.edges[-1:])
         slopes *= capped_exp(np.append(0.0, extra))[:, None]
         slopes *= -capped_exp(eta) * maturity
@@ -133,10 +133,10 @@ class Piecewise:
 
 
 def parameters(coefficients: Floats, alpha: Floats) -> Floats:
-    """A band's parameters, where ``alpha`` is added to the linear predictor in each piece."""
+    """Pack a band's parameters, given the log baseline hazard ``alpha`` of each piece."""
     return np.concatenate([coefficients[:1] + alpha[0], coefficients[1:], alpha[1:] - alpha[0]])
 
 
 def capped_exp(values: Floats) -> Floats:
-    """The exponential, short of overflow."""
+    """The exponential, capped to avoid overflow."""
     return np.exp(np.minimum(values, 100))

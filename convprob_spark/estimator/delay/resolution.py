@@ -1,11 +1,10 @@
-"""Times that are known only to a ``step``, such as dates. A step of 0 takes times as exact.
+"""Coarse times: those known only to a ``step``, such as dates, and delays known only to lie in a bucket.
 
-A delay of 3 days stands for the fourth day, and is taken at its middle. A click that is 3 days old has shown all of it.
+With a step of a day, a delay of 3 days is taken as 3½, and a click that is 3 days old has been observed for 4 days. A
+step of 0 means exact times.
 
-Delays that are known only to lie in a bucket, such as from 14 to 21 days.
-
-Such a converter adds the probability of its bucket to the likelihood, in place of a density. A family's ``buckets``
-are their edges in seconds. Delays before the first edge, or from the last on, are taken as they are.
+A converter in a bucket, such as 14 to 21 days, adds the bucket's probability to the likelihood in place of a density. A
+family's ``buckets`` are the edges in seconds. Delays outside them are not grouped.
 """
 
 from dataclasses import dataclass
@@ -21,13 +20,13 @@ _ROUNDING = 1e-12
 
 
 def known_to(age: Floats, step: float) -> Floats:
-    """The exact delay up to which a click of this age has shown its conversions."""
+    """The exact delay up to which a click of this age has been observed."""
     return (np.floor(age / step + _ROUNDING) + 1) * step if step else age
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """The converters of a block whose delays are in a bucket, and the part of it that their clicks have shown."""
+    """The converters whose delays are in a bucket, with each bucket cut off at the click's age."""
 
     rows: Integers
     start: Floats

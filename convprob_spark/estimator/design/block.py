@@ -1,4 +1,4 @@
-"""Blocks: some tens of thousands of clicks as the estimators see them at the as-of."""
+"""A block holds some tens of thousands of encoded clicks, as they are known at the as-of."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ class Scaling:
     flagged: Integers
     """The columns that have a missing indicator."""
     limits: Floats
-    """``(varying, 2)``: the least and the greatest value that counts."""
+    """``(varying, 2)``: the bounds to which values are clipped."""
     curved: Integers
     ramps: Floats
     """For each ramp of a curve, its column and its two ends."""
@@ -37,7 +37,7 @@ class Scaling:
 
 
 def observe(click: Integers, delay: Integers, as_of: int, window: float) -> tuple[Floats, Floats]:
-    """The snapshot's rule: each click's age, and its delay if that is known by then (else NaN), in seconds."""
+    """Return each click's age and its delay, in seconds. The delay is NaN unless it is observed by ``as_of``."""
     return kernels.observe(kernels.plain(click), kernels.plain(delay), as_of, round(window * MICROS), MICROS)
 
 
@@ -55,11 +55,11 @@ class Block:
     elapsed: Integers
     """Microseconds from the click to the as-of: the age, without the window's cap."""
     fingerprint: int = 0
-    """See ``backends.passes``. A block that is cut from another has none."""
+    """A checksum of the rows: see ``backends.passes``. It is 0 for a subset of another block."""
     followed: Mask | None = None
-    """Under last-click attribution, whether another click has followed."""
+    """Under last-click attribution, whether a later click has superseded each click."""
     amounts: Floats | None = None
-    """The value of each click's conversion, as ``events.columns.amounts`` has it."""
+    """The value of each click's conversion, encoded as in ``events.columns.amounts``."""
 
     def __len__(self) -> int:
         return len(self.age)
@@ -87,7 +87,7 @@ class Block:
         return Block(*rows, self.scaling, self.width, pick(self.elapsed), followed=followed, amounts=amounts)
 
     def tiles(self) -> Iterator["Block"]:
-        """Slices whose working arrays stay in the processor's cache, unless the sums outweigh the rows."""
+        """Yield slices that fit the processor's cache. A wide block stays whole, since each slice costs a Hessian."""
         size = _TILE_ROWS if self.width <= _TILED_WIDTH else max(len(self), 1)
         for start in range(0, len(self), size):
             yield self._select(itemgetter((..., slice(start, start + size))))
@@ -114,12 +114,12 @@ class Block:
 
 
 def merge_small(blocks: Iterable[Block], rows: int) -> Iterator[Block]:
-    """The same clicks, with small blocks joined until they hold about ``rows``."""
-    held: list[Block] = []
+    """Join consecutive small blocks until each has at least half of ``rows``."""
+    batch: list[Block] = []
     for block in filter(len, blocks):
-        held.append(block)
-        if sum(map(len, held)) >= rows // 2:
-            yield held[0] if len(held) == 1 else Block.concatenate(held)
-            held = []
-    if held:
-        yield Block.concatenate(held)
+        batch.append(block)
+        if sum(map(len, batch)) >= rows // 2:
+            yield batch[0] if len(batch) == 1 else Block.concatenate(batch)
+            batch = []
+    if batch:
+        yield Block.concatenate(batch)

@@ -97,28 +97,28 @@ class Covariates:
     def codes(self, raw: RawCovariates) -> Integers:
         """Each row's term in each categorical column and interaction, in the narrowest type that holds them."""
         codes = self._empty_codes(raw.values.shape[1])
-        for (column, group), found in zip(self.level_groups(), raw.categories, strict=True):
-            positions = column.positions(found.levels())
+        for (column, group), category in zip(self.level_groups(), raw.categories, strict=True):
+            positions = column.positions(category.levels())
             terms = np.where(positions == 0, 0, group.start + positions - 1).astype(codes.dtype)
-            codes[group.index] = look_up(terms, found.indices)
+            codes[group.index] = look_up(terms, category.indices)
         self._fill_pairs(codes, partial(_raw_positions, raw))
         return codes
 
     def recode(self, source: "Covariates", block: Block) -> Block:
-        """A block of the ``source``, which has the same levels, with this encoding's curves and interactions."""
+        """Re-encode a block from ``source``, which has the same levels but other curves and interactions."""
         codes = self._empty_codes(len(block))
         for (_, group), (_, before) in zip(self.level_groups(), source.level_groups(), strict=True):
-            found = block.codes[group.index].astype(np.int64)
-            codes[group.index] = np.where(found == 0, 0, found + group.start - before.start)
+            terms = block.codes[group.index].astype(np.int64)
+            codes[group.index] = np.where(terms == 0, 0, terms + group.start - before.start)
         self._fill_pairs(codes, partial(source.positions, block))
         return replace(block, codes=codes, scaling=self.scaling, width=self.width)
 
     def positions(self, block: Block, side: Side) -> Integers:
-        """Each row's position on a side that has all its column's levels, for a block in this encoding."""
+        """Each row's position on one side of an interaction. The side must have all of its column's levels."""
         if isinstance(side, Bins):
             return side.positions(block.values[side.index])
-        found, (_, group) = block.codes[side.index].astype(np.int64), self.level_groups()[side.index]
-        return np.where(found == 0, 0, found - group.start + 1)
+        terms, (_, group) = block.codes[side.index].astype(np.int64), self.level_groups()[side.index]
+        return np.where(terms == 0, 0, terms - group.start + 1)
 
     def _empty_codes(self, rows: int) -> Integers:
         return np.empty((len(self.categoricals) + len(self.interactions), rows), np.min_scalar_type(self.width))
@@ -126,11 +126,11 @@ class Covariates:
     def _fill_pairs(self, codes: Integers, positions_on: Callable[[Side], Integers]) -> None:
         positions_on = cache(positions_on)
         for pairs, group in self.pair_groups():
-            found = pairs.positions(pairs.key(positions_on(pairs.first), positions_on(pairs.second)))
-            codes[len(self.categoricals) + group.index] = np.where(found == 0, 0, group.start + found - 1)
+            places = pairs.positions(pairs.key(positions_on(pairs.first), positions_on(pairs.second)))
+            codes[len(self.categoricals) + group.index] = np.where(places == 0, 0, group.start + places - 1)
 
     def along(self, index: int, values: Floats, *kinds: Kind) -> tuple[Integers, Floats]:
-        """The positions of one number's terms of these kinds, and a row of those terms for each of ``values``."""
+        """Evaluate the terms of number ``index`` at ``values``. Return their positions, and a row for each value."""
         alone = Covariates(self.columns, (self.numerics[index],), ())
         dense = alone.matrix(RawCovariates(np.array([values], np.float64), ())).dense
         own = [group for group in self.groups if group.column is self.numerics[index] and group.kind in kinds]
@@ -167,7 +167,7 @@ class Covariates:
         return Covariates(self.columns, tuple(numerics), categoricals, interactions, self.ridges)
 
     def pools(self, limit: int) -> Integers:
-        """A map of the terms onto about ``limit``: each column keeps its commonest levels and pools the rest."""
+        """Map the terms onto about ``limit`` pools. Each column keeps its commonest levels, and pools the rest."""
         widths = [group.width for group in self.groups if group.kind in (Kind.LEVELS, Kind.PAIRS)]
         dense = self.width - sum(widths)
         room = max(limit - dense, len(widths), 1)
@@ -181,5 +181,5 @@ class Covariates:
 def _raw_positions(raw: RawCovariates, side: Side) -> Integers:
     if isinstance(side, Bins):
         return side.positions(raw.values[side.index])
-    found = raw.categories[side.index]
-    return side.positions(found.levels()).take(found.indices)
+    category = raw.categories[side.index]
+    return side.positions(category.levels()).take(category.indices)

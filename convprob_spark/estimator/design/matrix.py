@@ -73,20 +73,20 @@ class Matrix:
         return Matrix(self.dense, pools.take(self.codes), int(pools.max()) + 1)
 
     def only(self, terms: Integers) -> "Matrix":
-        """The matrix of these terms alone. They rise, and start with the intercept."""
+        """The matrix of ``terms`` alone, which must be sorted and start with the intercept."""
         codes = renumbering(terms, self.width).take(self.codes)
         return Matrix(self.dense[terms[terms < len(self.dense)]], codes, len(terms))
 
 
 def renumbering(terms: Integers, width: int) -> Integers:
-    """Each term's place among ``terms``. Any other gets 0, and so joins its column's reference."""
+    """Map each term to its position in ``terms``. A dropped term maps to 0, its column's reference level."""
     numbers = np.zeros(width, np.uint32)
     numbers[terms] = np.arange(len(terms))
     return numbers
 
 
 def _aligned_zeros(rows: int) -> Floats:
-    """Rows of ``LANES`` that start on a cache line, so that no register's worth straddles two."""
+    """Rows of ``LANES`` zeros, aligned so that no vector load crosses a cache line."""
     space = np.zeros(rows * LANES + 8)
     first = -space.ctypes.data % 64 // 8
     return space[first : first + rows * LANES].reshape(rows, LANES)

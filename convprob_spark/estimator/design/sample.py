@@ -24,14 +24,14 @@ def row_hashes(block: Block) -> Integers:
 
 
 def weighted_fingerprint(keys: Integers, weight: Floats) -> int:
-    """A fingerprint of the rows that have these ``row_hashes`` and weights. Those of several blocks add up."""
+    """A checksum of the rows that have these ``row_hashes`` and weights. Checksums of several blocks add up."""
     return int(kernels.keyed_sum(kernels.plain(weight), keys | np.uint64(1)))
 
 
 class Sampler:
-    """Takes each block's part of a sample, and leaves out the rows that the blocks before it have already beaten.
+    """Takes each block's candidates for a sample, skipping rows whose hashes are already known to be too large.
 
-    The whole sample does not depend on which blocks it has seen, so threads may share one, and tasks copy it.
+    The final sample does not depend on which blocks a sampler has seen, so threads may share one, and tasks copy it.
     """
 
     def __init__(self, size: int) -> None:
@@ -67,7 +67,7 @@ class Sample:
         return merged._cut() if is_long else merged
 
     def rows(self) -> Block:
-        """Return the rows in order of their hashes, so that any first rows are a sample too."""
+        """Return the rows in order of their hashes, so that any prefix is a random sample too."""
         return self._cut().parts[0][1]
 
     def _cut(self) -> "Sample":

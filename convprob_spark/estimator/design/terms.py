@@ -30,7 +30,7 @@ class Numeric:
     """The standard deviation; 0 for a column without a term: it does not vary, or was not selected."""
     has_missing: bool
     limits: tuple[float, float] = UNLIMITED
-    """A value beyond these counts as the nearer of them."""
+    """The bounds to which values are clipped."""
     ramps: tuple[tuple[float, float], ...] = ()
     """The pieces of a curve. Each is a term that is 0 up to its first value, and rises to 1 at its second.
 
@@ -69,7 +69,7 @@ class Categorical:
         return [*named, f"{self.name}=(rare)"] if self.has_pool and self.levels else named
 
     def positions(self, levels: list[Level] | tuple[Level, ...]) -> Integers:
-        """0 for the reference, else 1 + the term's place in this column. Other levels take ``other``."""
+        """Each level's position: 0 for the reference, ``other`` if unknown, else 1 + its term's index in the column."""
         return np.fromiter(map(self._position.get, levels, repeat(self.other)), np.int64, len(levels))
 
     @property
@@ -160,7 +160,7 @@ class Interaction:
     first: Side
     second: Side
     pairs: tuple[int, ...] = ()
-    """The ``key`` of each, commonest first."""
+    """The ``key`` of each pair that has a term, commonest first."""
 
     @property
     def name(self) -> str:
@@ -171,7 +171,7 @@ class Interaction:
         return len(self.pairs)
 
     def key(self, first: Integers, second: Integers) -> Integers:
-        """One number for a position on each side."""
+        """Combine a position on each side into one integer."""
         return first * (self.second.size + 1) + second
 
     def split(self, keys: Integers | tuple[int, ...]) -> tuple[Integers, Integers]:
@@ -189,8 +189,8 @@ class Interaction:
             table = np.zeros(size, np.int64)
             table[known[:-1]] = places[:-1]
             return table.take(keys)
-        found = known.searchsorted(keys)
-        return places[found] * (known[found] == keys)
+        index = known.searchsorted(keys)
+        return places[index] * (known[index] == keys)
 
     @cached_property
     def _sorted(self) -> tuple[Integers, Integers]:
@@ -257,5 +257,5 @@ class TermGroup:
         return [self.column.name if self.kind is Kind.SLOPE else f"{self.column.name}=(missing)"]
 
     def level_effects(self, coefficients: Floats) -> Floats:
-        """The effect at each of the column's ``positions``. That at the first, the reference, is 0."""
+        """The effect at each of the column's positions, starting with 0 for the reference."""
         return np.append(0.0, coefficients[self.positions])

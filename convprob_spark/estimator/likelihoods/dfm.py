@@ -35,7 +35,7 @@ class _Rows:
     value: Floats
     score: list[Floats]
     curvature: dict[tuple[int, int], Floats]
-    """Negated, by pairs in rising order."""
+    """Minus the second derivatives, keyed by ``(i, j)`` with ``i <= j``."""
 
 
 def _rows(delays: Exponential | Weibull, theta: Floats, block: Block, matrix: Matrix) -> _Rows:
@@ -86,15 +86,15 @@ def _sums(
     if not curvature:
         return Sums(value, gradient)
 
-    whole = _square(rows.curvature, weight, matrix if pools is None else matrix.pooled(pools))
+    whole = _block_gram(rows.curvature, weight, matrix if pools is None else matrix.pooled(pools))
     if pools is None:
         return Sums(value, gradient, whole)
     diagonal = [matrix.transpose_times(weight * np.abs(rows.curvature[i, i])) for i in (_PROBABILITY, _RATE)]
     return Sums(value, gradient, whole, np.concatenate(diagonal))
 
 
-def _square(pairs: dict[tuple[int, int], Floats], weight: Floats, matrix: Matrix) -> Floats:
-    """The matrix over ``theta`` of what each row has for each pair of the two predictors and the shape."""
+def _block_gram(pairs: dict[tuple[int, int], Floats], weight: Floats, matrix: Matrix) -> Floats:
+    """Assemble a matrix over ``theta`` from the rows' weights for each pair of the two predictors and the shape."""
     own, shared, rates = (matrix.gram(weight * pairs[pair]) for pair in ((0, 0), (0, 1), (1, 1)))
     whole = np.block([[own, shared], [shared, rates]])
     if (_SHAPE, _SHAPE) not in pairs:
@@ -106,7 +106,7 @@ def _square(pairs: dict[tuple[int, int], Floats], weight: Floats, matrix: Matrix
 def _score_variance(family: Exponential | Weibull, decay: Decay, theta: Floats, block: Block, matrix: Matrix) -> Floats:
     rows = _rows(family, theta, block, matrix)
     products = {(i, j): rows.score[i] * rows.score[j] for i, j in rows.curvature}
-    return _square(products, block.weight * decay.at(block.elapsed) ** 2, matrix)
+    return _block_gram(products, block.weight * decay.at(block.elapsed) ** 2, matrix)
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Joint:
     decay: Decay | None = None
     limits: Limits = UNLIMITED
     probability_terms: Layout | None = None
-    """``terms``, with the probability's own ridges if it has any."""
+    """The layout of the probability's coefficients, if their ridges differ from those of ``terms``."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -140,7 +140,7 @@ class Joint:
         return Ridge(diagonal, own.columns if own.centred else ())
 
     def covariance(self, solution: Solution) -> Search[Floats | None]:
-        """The inverse of the penalised Hessian; with decay, the sandwich of it. None for a wide model."""
+        """The inverse of the penalised Hessian, or with a half-life the sandwich estimator. None for a wide model."""
         if self.terms.pools is not None:
             return None
         bread, theta = solution.last.factor.inverse(), solution.theta
@@ -157,7 +157,7 @@ def fit_dfm(
     """The objective is not concave, so start at the adjusted fit. Steps are damped where they need to be."""
     width = len(beta)
     solution = yield from maximise(objective, np.concatenate([beta, delay_theta]), may_drift=True)
-    # The rate may drift to 0, where F has a limit. A probability that drifts to 1 is no answer.
+    # The rate may drift to 0, where F has a limit. A probability that drifts to 1 is a failure.
     if solution.drift is not None and np.abs(solution.drift[:width]).max() > 0.01:
         raise NoMaximum(solution.drift[:width])
     beta, delay = solution.theta[:width], Delay(objective.family, solution.theta[width:])

@@ -1,8 +1,9 @@
-"""Under last-click attribution, how the pending conversions fall on the clicks that are still in play.
+"""Under last-click attribution, move the pending conversions of superseded clicks to those that can still convert.
 
-The fit gives ``q``, the chance that an unconverted click of some age and covariates still converts. A click that
-another has followed cannot. So one in play has the chance ``q (1 + o)``, where ``o`` is the odds that such clicks have
-been followed. ``o`` is a factor for the age times ``exp(x'δ)``, and is chosen so that both ways give the same totals.
+The fit gives ``q``, the probability that an unconverted click of some age and covariates still converts. A click is
+*followed* once a later click supersedes it, and *in play* until then. A followed click gets 0, and one in play gets
+``q (1 + o)``, where ``o`` is the odds that similar clicks have been followed. ``o`` is a factor for the age times
+``exp(x'δ)``, and is fitted so that the total of the pending conversions is unchanged.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.logistic import odds_parts, pending
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Rows
-from convprob_spark.estimator.solvers.passes import ask, run
+from convprob_spark.estimator.solvers.passes import run, sum_blocks
 from convprob_spark.estimator.solvers.solve import maximise
 
 _MAX_BINS, _BIN_CLICKS = 16, 25
@@ -44,7 +45,7 @@ class InPlay:
 
 
 def pending_in_play(q: Floats, followed: Mask | None, in_play: InPlay | None, matrix: Matrix, age: Floats) -> Floats:
-    """Turn ``q`` into the chance given whether the click has been followed. ``followed`` is None if that is unknown."""
+    """The pending probability, given whether a later click occurred. ``followed`` is None if that is unknown."""
     if followed is None:
         return q
     odds = 0.0 if in_play is None else in_play.odds_followed(matrix, age)
@@ -52,7 +53,7 @@ def pending_in_play(q: Floats, followed: Mask | None, in_play: InPlay | None, ma
 
 
 def waiting_clicks(beta: Floats, delay: Delay, block: Block) -> Block:
-    """The clicks that may still convert but for being followed, each weighted by ``q``."""
+    """Select the unconverted clicks whose window is open, followed or not, and weight each by ``q``."""
     block = block.take(~block.converted & (block.age < delay.family.window))
     matrix = block.matrix()
     q = pending(odds_parts(matrix.times(beta))[0], delay.maturity(matrix, block.age))
@@ -60,30 +61,32 @@ def waiting_clicks(beta: Floats, delay: Delay, block: Block) -> Block:
 
 
 def fit_in_play(waiting: Blocks[Block], sample: Block, beta: Floats, delay: Delay, layout: Layout) -> InPlay | None:
-    """Fit the ages' factors to a sample of the clicks; then ``δ``, and the factors again, to the ``waiting_clicks``."""
-    some = waiting_clicks(beta, delay, sample)
-    if not (mass := some.weight.sum()):
+    """Fit the factors for age on ``sample``, then ``δ`` and the factors again on all the ``waiting`` clicks."""
+    waiting_sample = waiting_clicks(beta, delay, sample)
+    if not (mass := waiting_sample.weight.sum()):
         return None
-    typical = float(some.weight @ waiting_clicks(beta, delay, replace(sample, weights=None)).weight / mass)
-    edges = _quantiles(some.age, some.weight, int(np.clip(mass / typical / _BIN_CLICKS, 1, _MAX_BINS)))
+    typical = float(waiting_sample.weight @ waiting_clicks(beta, delay, replace(sample, weights=None)).weight / mass)
+    edges = _quantiles(
+        waiting_sample.age, waiting_sample.weight, int(np.clip(mass / typical / _BIN_CLICKS, 1, _MAX_BINS))
+    )
 
     def with_odds(blocks: Blocks[Block], coefficients: Floats) -> InPlay:
         flat = InPlay(edges, np.ones(len(edges) + 1), coefficients)
-        followed, in_play = ask(blocks, partial(_bin_sums, flat), 16 * len(flat.odds))
+        followed, in_play = sum_blocks(blocks, partial(_bin_sums, flat), 16 * len(flat.odds))
         return replace(flat, odds=followed / np.where(in_play > 0, in_play, typical))
 
-    by_age = with_odds(SerialBlocks([some]), np.zeros(layout.width))
+    by_age = with_odds(SerialBlocks([waiting_sample]), np.zeros(layout.width))
     coefficients = by_age.coefficients
     if layout.width > 1 and by_age.odds.any():
         objective = L2Objective(_Balance(by_age), layout, _RIDGE_CLICKS * typical)
-        for blocks in SerialBlocks([some]), waiting:
+        for blocks in SerialBlocks([waiting_sample]), waiting:
             coefficients = run(blocks, maximise(objective, coefficients, reuse_hessian=True))[0].theta
     return with_odds(waiting, coefficients)
 
 
 @dataclass(frozen=True)
 class _Balance:
-    """A concave row objective. At its maximum, ``Σ q x`` of the followed clicks is ``Σ q o x`` of the others."""
+    """A concave objective, at whose maximum ``Σ q x`` over followed clicks equals ``Σ q o x`` over those in play."""
 
     by_age: InPlay
 
@@ -93,7 +96,7 @@ class _Balance:
 
 
 def _parts(model: InPlay, block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
-    """1 for each followed click; and ``o`` for each that is in play."""
+    """Return an indicator of the followed clicks, and the odds ``o`` of the clicks in play."""
     assert block.followed is not None
     return block.followed.astype(float), np.where(block.followed, 0, model.odds_followed(matrix, block.age))
 

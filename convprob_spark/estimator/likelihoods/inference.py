@@ -1,4 +1,4 @@
-"""What is added up at the solution: expected conversions, and the sandwich covariance."""
+"""The sums at the solution: expected conversions, and the sandwich covariance. docs/method.md has the notation."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +10,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
-from convprob_spark.estimator.likelihoods.logistic import Logistic, fading, odds_parts, pending
+from convprob_spark.estimator.likelihoods.logistic import Logistic, downweighted, odds_parts, pending
 from convprob_spark.estimator.likelihoods.tally import Periods, Tally, tally
 from convprob_spark.estimator.solvers.guide import Guide
 from convprob_spark.estimator.solvers.linalg import times_blocks
@@ -28,7 +28,7 @@ class FinalPassSums(Additive):
     """``Σ p_pending`` over the clicks that have not converted."""
     tally: Tally | None
     excess: Floats | None = None
-    """``B - A``. Where no score fades, it is ``Σ r pF [r (1 - pF) - (1 - p)] x x'``, with ``r`` the decay, or 1."""
+    """``B - A``. Where ``w = 1``, it is ``Σ r pF [r (1 - pF) - (1 - p)] x x'``, with ``r`` the half-life's weight."""
     sensitivity: Floats | None = None
     """``C = Σ r w p x (∂F/∂φ)'``."""
 
@@ -44,7 +44,7 @@ class Estimate:
     delay_covariance: tuple[Floats, ...] | None = None
     """``V``, as its diagonal blocks: one for each band."""
     cross_covariance: Floats | None = None
-    """Of ``beta`` with the delay's parameters."""
+    """The covariance of ``beta`` with the delay's parameters."""
 
 
 def estimate(
@@ -55,10 +55,10 @@ def estimate(
     periods: Periods | None,
     is_warm: bool = False,
 ) -> Search[Estimate]:
-    """Maximise a logistic objective, and add up at the solution. With ``periods``, add up the report's counts too.
+    """Maximise a logistic objective, and compute the final sums. With ``periods``, they include the report's counts.
 
-    A large log has a ``sample`` for a ``Guide``. It then saves a pass, by adding up on each that may show convergence,
-    as even the first may if the start ``is_warm``.
+    A large log passes a ``sample`` for a ``Guide``. The final sums are then computed on every pass that may be the
+    last, which saves one pass. With a warm start (``is_warm``), that includes the first.
     """
     likelihood = objective.likelihood
     assert isinstance(likelihood, Logistic)
@@ -73,7 +73,7 @@ def estimate(
     def may_be_last(theta: Floats) -> bool:
         if guide is None or point is None:
             return guide is not None and is_warm
-        return np.abs(theta - point.theta).max() < SHORT_STEP or guide.can_follow(point, theta - point.theta)
+        return np.abs(theta - point.theta).max() < SHORT_STEP or guide.can_correct(point, theta - point.theta)
 
     def evaluate(theta: Floats, last: bool = False) -> Search[Point]:
         nonlocal final_sums, point
@@ -90,13 +90,13 @@ def estimate(
     last = solution.last if final_sums is not None else (yield from evaluate(solution.theta, last=True))
     assert final_sums is not None
     if guide is not None and solution.is_guided:
-        # The report's counts stay as they are: the sample has too few clicks in each of their bins.
+        # The report's counts are not corrected, since the sample has too few clicks in each of their bins.
         final_sums += guide.change(lambda *at: _last_pass(likelihood, None, *at)[1], last.theta, solution.theta)
     return _sandwich(solution.theta, last.factor.inverse(), final_sums, delay.covariance if delay else None)
 
 
 def final_pass(beta: Floats, likelihood: Logistic, periods: Periods | None) -> Search[FinalPassSums]:
-    """The final sums without those of the sandwich."""
+    """Compute the final sums, without those of the sandwich covariance."""
     return (yield Request(partial(_final_sums, likelihood, periods, beta), 0))
 
 
@@ -109,7 +109,7 @@ def _final_sums(
 def _last_pass(
     likelihood: Logistic, periods: Periods | None, beta: Floats, block: Block, matrix: Matrix
 ) -> tuple[Sums, FinalPassSums]:
-    """The objective's sums and all the final ones, which share each row's predictor and maturity."""
+    """Compute the objective's sums and the final sums together, so that they share ``η`` and ``F``."""
     eta, maturity = matrix.times(beta), likelihood.maturity(block, matrix)
     excess, sensitivity = _sandwich_sums(likelihood, block, matrix, eta, maturity)
     final_sums = replace(_counts(likelihood, periods, block, eta, maturity), excess=excess, sensitivity=sensitivity)
@@ -119,11 +119,11 @@ def _last_pass(
 def _counts(
     likelihood: Logistic, periods: Periods | None, block: Block, eta: Floats, maturity: Floats
 ) -> FinalPassSums:
-    held, delay = np.clip(eta, *likelihood.limits), likelihood.delay
-    p, to_come = odds_parts(held)[0], np.zeros(len(block))
+    clipped, delay = np.clip(eta, *likelihood.limits), likelihood.delay
+    p, to_come = odds_parts(clipped)[0], np.zeros(len(block))
     if delay is not None:
         to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
-    counts = None if periods is None else tally(periods, block, held, p, to_come)
+    counts = None if periods is None else tally(periods, block, clipped, p, to_come)
     return FinalPassSums(float(block.weight @ p), float(block.weight @ to_come), counts)
 
 
@@ -134,11 +134,11 @@ def _sandwich_sums(
     if likelihood.decay is None and likelihood.delay is None:
         return None, None
     p, complement = odds_parts(eta)
-    arrived, (faded, weight, fall) = p * maturity, fading(p, complement, maturity)
+    arrived, (high, weight, fall) = p * maturity, downweighted(p, complement, maturity)
     factor = np.ones(len(p)) if likelihood.decay is None else likelihood.decay.at(block.elapsed)
-    factor[faded] *= weight
+    factor[high] *= weight
     by_row = arrived * (factor * (1 - arrived) - complement)
-    by_row[faded] -= fall * (block.converted[faded] - arrived[faded])
+    by_row[high] -= fall * (block.converted[high] - arrived[high])
     factor *= block.weight
     excess = None if likelihood.decay is None else matrix.gram(factor * by_row)
     if likelihood.delay is None:
@@ -150,20 +150,20 @@ def _sandwich_sums(
         excess = matrix.gram((factor * by_row)[young])
     parts = []
     for slopes in likelihood.delay.maturity_slopes(matrix, block.age[young], maturity[young]):
-        some, weight = slopes.matrix, expected[slopes.rows]
-        parts += [some.gram(weight * slopes.by_eta), some.transpose_times(weight, slopes.by_extra)]
+        subset, weight = slopes.matrix, expected[slopes.rows]
+        parts += [subset.gram(weight * slopes.by_eta), subset.transpose_times(weight, slopes.by_extra)]
     return excess, np.hstack(parts)
 
 
 def _sandwich(
     beta: Floats, bread: Floats, final_sums: FinalPassSums, delay_covariance: tuple[Floats, ...] | None
 ) -> Estimate:
-    """``A⁻¹ (B + Λ + C V C') A⁻¹``, where ``A`` has ``Λ`` in it; and with the delay's parameters, ``-A⁻¹ C V``."""
+    """``Cov(β) = A⁻¹ (B + Λ + C V C') A⁻¹`` and ``Cov(β, φ) = -A⁻¹ C V``, where ``A`` includes ``Λ``."""
     if final_sums.excess is None:
         return Estimate(beta, bread, bread, final_sums)
-    filling, cross = final_sums.excess, None
+    meat, cross = final_sums.excess, None
     if final_sums.sensitivity is not None and delay_covariance is not None:
         carried = times_blocks(final_sums.sensitivity, delay_covariance)
-        filling, cross = filling + carried @ final_sums.sensitivity.T, -bread @ carried
-    added = bread @ filling @ bread
+        meat, cross = meat + carried @ final_sums.sensitivity.T, -bread @ carried
+    added = bread @ meat @ bread
     return Estimate(beta, bread + (added + added.T) / 2, bread, final_sums, delay_covariance, cross)

@@ -1,7 +1,4 @@
-"""``--half-life``: the weight that a click loses with age. Unlike a row's own weight, it is not a count of repeats.
-
-Steps 1 and 3: logistic regression in which a click shows its conversion with probability ``F``.
-"""
+"""Steps 1 and 3: logistic regression in which a conversion has been observed with probability ``F``."""
 
 import math
 from dataclasses import dataclass
@@ -19,6 +16,8 @@ from convprob_spark.estimator.solvers.objective import Rows
 
 @dataclass(frozen=True)
 class Decay:
+    """The weights of ``--half-life``, which fall with a click's age. Unlike a row's own weight, they are not counts."""
+
     half_life: float
     """Seconds."""
     newest: int
@@ -34,13 +33,13 @@ def decayed_weight(block: Block, decay: Decay | None) -> Floats:
 
 
 HIGH = 0.9
-"""Above this probability, a young click's pull on the fit fades as it does in the likelihood."""
+"""Above this probability, an immature click's score is down-weighted: see ``downweighted``."""
 Limits = tuple[float, float]
 """The least and the greatest log-odds that a model gives."""
 
 
 def log_odds_limits(clicks: float, conversions: float, rows: int) -> Limits:
-    """A log of ``n`` clicks cannot show odds that are more than ``n`` times its own, or less than an ``n``th."""
+    """Limit the odds to within a factor ``n`` of the overall odds, since ``n`` clicks cannot show more."""
     middle = math.log(conversions / max(clicks - conversions, 1e-9 * clicks))
     reach = math.log(max(clicks, rows, 1000))  # Weights may be shares, and not counts.
     return middle - reach, middle + reach
@@ -59,11 +58,11 @@ def pending(p: Floats, maturity: Floats) -> Floats:
     return np.divide(late, late + (1 - p), out=np.zeros_like(late), where=late > 0)
 
 
-def fading(p: Floats, complement: Floats, maturity: Floats) -> tuple[Integers, Floats, Floats]:
-    """The rows whose score ``y - pF`` has a weight ``w`` below 1; that weight; and ``-∂ log w / ∂η``.
+def downweighted(p: Floats, complement: Floats, maturity: Floats) -> tuple[Integers, Floats, Floats]:
+    """Return the rows whose score ``y - pF`` has a weight ``w < 1``, that weight, and ``-∂ log w / ∂η``.
 
-    Unweighted, a young converter pulls with ``1 - F`` however near 1 its ``p`` is. Where clicks convert sooner than
-    the delay fit says, nothing but the ridge would then stop ``η``. ``w`` does not depend on ``y``, so it adds no bias.
+    Unweighted, an immature converter's score stays at ``1 - F`` as ``p`` goes to 1. If clicks convert sooner than the
+    delay fit says, only the ridge would then bound ``η``. ``w`` does not depend on ``y``, so it adds no bias.
     """
     rows = np.flatnonzero(p > HIGH)
     rows = rows[maturity[rows] < 1]
@@ -73,17 +72,17 @@ def fading(p: Floats, complement: Floats, maturity: Floats) -> tuple[Integers, F
 
 
 def _strength(maturity: Floats) -> Floats:
-    """The multiple of the log-likelihood of ``y`` that has the score ``y - pF`` at ``HIGH``."""
+    """The factor that makes the score of the Bernoulli log-likelihood equal ``y - pF`` at ``p = HIGH``."""
     return (1 - HIGH * maturity) / (1 - HIGH)
 
 
 def adjusted_rows(eta: Floats, y: Mask, maturity: Floats) -> Rows:
-    """The row objective ``yη - F log(1 + e^η)``, which above ``HIGH`` goes on as the log-likelihood of ``y``."""
+    """The row objective ``yη - F log(1 + e^η)``. Above ``HIGH`` it continues as a scaled Bernoulli log-likelihood."""
     p, complement = odds_parts(eta)
     softplus = np.maximum(np.log1p(p / complement), eta)  # The second is for where the odds were capped.
     arrived = maturity * p
     value, score, curvature = y * eta - maturity * softplus, y - arrived, arrived * complement
-    rows, weight, fall = fading(p, complement, maturity)
+    rows, weight, fall = downweighted(p, complement, maturity)
     if len(rows):
         y, p, maturity = y[rows], p[rows], maturity[rows]
         gain = np.where(y, p / HIGH, (complement[rows] + p * (1 - maturity)) / (1 - HIGH * maturity))
@@ -101,10 +100,16 @@ class Logistic:
     delay: Delay | None = None
     decay: Decay | None = None
     limits: Limits = UNLIMITED
-    """For the sums at the solution. The search does not use them."""
+    """Applied to the final sums, but not during the optimisation."""
 
     def maturity(self, block: Block, matrix: Matrix) -> Floats:
         return np.ones(len(block)) if self.delay is None else self.delay.maturity(matrix, block.age)
+
+    def margins(self, block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
+        """For each term, the conversions observed, ``Σ y``, and the most that the model could explain, ``Σ F``."""
+        weight = decayed_weight(block, self.decay)
+        possible = matrix.transpose_times(weight * self.maturity(block, matrix))
+        return matrix.transpose_times(weight * block.converted), possible
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         return self.rows_at(block, matrix.times(theta), self.maturity(block, matrix))

@@ -14,7 +14,7 @@ _BINS_PER_LOGIT = 32
 
 @dataclass(frozen=True)
 class Periods:
-    """Stretches of equal length, in microseconds. The last holds the latest click."""
+    """Consecutive periods of equal length, in microseconds. The last contains the latest click."""
 
     start: int
     length: int

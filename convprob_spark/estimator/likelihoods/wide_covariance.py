@@ -27,23 +27,23 @@ _NESTED = 0.5
 
 @dataclass(frozen=True)
 class Nesting:
-    """Where one of a row's levels is nested in another, the log shows their sum as well as it shows the rarer one.
+    """Corrects the variance for nested levels, whose sum is estimated as precisely as the rarer level is.
 
-    So the commoner one matters, and learns from the row, only as far as the ridge decides the rarer one.
+    So the commoner level adds variance, and gains information from a row, only as far as the rarer one is shrunk.
     """
 
     information: Floats
-    """Each term's, without the ridge."""
+    """Each term's Fisher information, without the ridge."""
     learnt: Floats
-    """For a term inside a pool, the share of it that the log decides, and not the ridge. For any other term, 0."""
+    """``information / (information + ridge)`` for a term inside a pool, and 0 for any other."""
     overlap: Floats
     """``[c, d]``: how far two rows that share a rare level of column ``d`` also share their level of column ``c``."""
 
     def shares(self, codes: Integers) -> Floats:
-        """How much of each of the rows' levels is left to matter."""
+        """For each row and level, the fraction that is not absorbed by the row's rarer, nested levels."""
         information, learnt, shares = self.information.take(codes), self.learnt.take(codes), np.ones(codes.shape)
         for c, d in zip(*np.nonzero(self.overlap), strict=True):
-            # Two levels that have the same rows are told apart by their columns, whatever the rounding.
+            # Ties between levels that have the same rows go by column order, whatever the rounding.
             is_rarer = information[d] < information[c] * (1 + _ROUNDING * np.sign(d - c))
             shares[c] *= 1 - self.overlap[c, d] * learnt[d] * is_rarer
         return shares
@@ -58,7 +58,7 @@ class WideCovariance:
     own: Floats
     """Each term's variance around its pool, if the commoner terms were known. It is 0 for a pool of one."""
     variances: Floats
-    """Of each coefficient."""
+    """The variance of each coefficient."""
     nesting: Nesting
 
     def quadratic(self, matrix: Matrix) -> Floats:
@@ -78,9 +78,9 @@ class _Information(Additive):
 def wide_covariance(
     objective: L2Objective, beta: Floats, columns: list[slice], sample: Block, common: float
 ) -> Search[WideCovariance]:
-    """One pass, or two if levels are nested.
+    """Compute the approximate covariance in one pass, or in two if levels are nested.
 
-    ``columns`` are the terms of each row of a matrix's codes, and ``common`` is added to the intercept's variance.
+    ``columns`` are the terms of each categorical column and interaction. ``common`` adds to the intercept's variance.
     """
     pools, likelihood, ridge = objective.layout.pools, objective.likelihood, objective.ridge(len(beta))
     assert pools is not None and isinstance(likelihood, Logistic)
@@ -122,7 +122,7 @@ def _information(likelihood: Logistic, beta: Floats, pools: Integers, block: Blo
 
 
 def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, block: Block, matrix: Matrix) -> Floats:
-    """The levels' diagonals of ``A`` and ``B``, less what the levels that are nested in them take."""
+    """The levels' diagonals of ``A`` and ``B``, net of what their nested levels absorb."""
     matrix = CellMatrix.of(matrix)
     codes, weights = matrix.cells.codes, map(matrix.by_cell, _row_weights(likelihood, beta, block, matrix))
     shares = nesting.shares(codes)
@@ -130,7 +130,7 @@ def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, bloc
 
 
 def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:
-    """From a sample's codes. 0 is what chance gives, and 1 means that ``d`` is nested in ``c``."""
+    """Estimate ``Nesting.overlap`` from a sample: 0 for independent columns, and 1 if ``d`` is nested in ``c``."""
     codes, overlap = codes.astype(np.uint32), np.zeros((len(codes), len(codes)))
     counts = [np.bincount(column)[column] for column in codes]
     for d, inner in enumerate(codes):
@@ -141,9 +141,7 @@ def _overlap(codes: Integers, is_pooled: Mask, information: Floats) -> Floats:
             if c == d or len(rows) < _MIN_ROWS:
                 continue
             pair = group_rows(codes[[d, c]])[0]
-            shared, chance = (
-                np.mean((np.bincount(pair)[pair[rows]] - 1) / (counts[d][rows] - 1)),
-                counts[c][rows].mean() / len(outer),
-            )
+            shared = np.mean((np.bincount(pair)[pair[rows]] - 1) / (counts[d][rows] - 1))
+            chance = counts[c][rows].mean() / len(outer)
             overlap[c, d] = (shared - chance) / max(1 - chance, 1e-9)
     return np.where(overlap > _NEGLIGIBLE, overlap, 0.0)

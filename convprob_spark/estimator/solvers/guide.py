@@ -1,7 +1,7 @@
-"""A sample that corrects Newton's steps on a large log, and so saves passes.
+"""Correct Newton's steps on a large log with a sample, which saves passes.
 
-A pass gives the exact gradient and Hessian. Newton's step errs only by how the Hessian changes along it, and a sample
-shows that change to within a few percent.
+A pass gives the exact gradient ``g`` and curvature ``H``. The corrected step solves ``H s = g + r(s)``, where
+``r(s) = ĝ(θ + s) - ĝ(θ) + Ĥ s`` is the nonlinear part of the sample's gradient ``ĝ``.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ _ROUNDS = 3
 class Guide:
     objective: Objective
     sample: Block
-    """Weighted up to the whole log."""
+    """A sample of the rows, weighted up to the whole log."""
 
     @cached_property
     def _matrix(self) -> Matrix:
@@ -38,28 +38,30 @@ class Guide:
     def _at(self, theta: Floats, curvature: bool = True) -> Point:
         return run_on(self.sample, self._matrix, self.objective.evaluate(theta, curvature))
 
-    def can_follow(self, point: Point, step: Floats) -> bool:
-        """Whether the step is short enough, and the sample enough like the log at ``point``."""
+    def can_correct(self, point: Point, step: Floats) -> bool:
+        """Whether the step is short enough to correct, and the sample's Hessian is close to the log's."""
         return np.abs(step).max() < _LONGEST_STEP and _within_twofold(self._at(point.theta), point)
 
     def corrected(self, point: Point, step: Floats) -> Floats | None:
-        """Newton's ``step`` from ``point``, corrected. None if the sample cannot be trusted with it."""
-        if not self.can_follow(point, step):
+        """Correct Newton's ``step`` by fixed-point iteration. Return None if the correction is unreliable."""
+        if not self.can_correct(point, step):
             return None
         here, better = self._at(point.theta), step
         for _ in range(_ROUNDS):
-            bend = self._at(point.theta + better, curvature=False).gradient - here.gradient + here.curvature @ better
-            better = step + point.factor.solve(bend)
+            remainder = (
+                self._at(point.theta + better, curvature=False).gradient - here.gradient + here.curvature @ better
+            )
+            better = step + point.factor.solve(remainder)
         return better if np.abs(better - step).max() <= np.abs(step).max() / 2 else None
 
     def curvature(self, point: Point, theta: Floats) -> Floats:
-        """The log's curvature at ``theta``, from that at a ``point`` near by."""
+        """Estimate the log's curvature at ``theta``: the curvature at a nearby ``point``, plus the sample's change."""
         before, after = self._at(point.theta).curvature, self._at(theta).curvature
         assert before is not None and after is not None and point.curvature is not None
         return point.curvature + after - before
 
     def change(self, sums: Callable[[Floats, Block, Matrix], A], before: Floats, after: Floats) -> A:
-        """How much a weighted sum over the log changes with the parameters."""
+        """Estimate how much a weighted sum over the log changes from the parameters ``before`` to ``after``."""
         opposite = replace(self.sample, weights=-self.sample.weight)
         return sums(after, self.sample, self._matrix) + sums(before, opposite, self._matrix)
 
@@ -69,7 +71,7 @@ def weighted_up(sample: Block, total: float) -> Block:
 
 
 def _within_twofold(one: Point, other: Point) -> bool:
-    """Whether that holds of their curvatures in every direction. A rare level or an outlier makes it false."""
+    """Whether the two Hessians agree within a factor of two in every direction."""
     assert one.curvature is not None and other.curvature is not None
     margins = 2 * one.curvature - other.curvature, 2 * other.curvature - one.curvature
     return one.finite and all(map(is_positive_definite, margins))

@@ -9,7 +9,7 @@ from convprob_spark.arrays import Floats, Integers
 
 
 class Cholesky:
-    """A factorised matrix. One that is not positive definite is damped until it is, as Levenberg does."""
+    """A Cholesky factorisation. A matrix that is not positive definite gets Levenberg-Marquardt damping."""
 
     def __init__(self, matrix: Floats) -> None:
         self._factor, failed = lapack.dpotrf(matrix, lower=True)

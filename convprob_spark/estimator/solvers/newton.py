@@ -1,4 +1,4 @@
-"""Damped Newton ascent. For a logistic likelihood this is IRLS."""
+"""Damped Newton ascent: ``θ ← θ + H⁻¹g``, with gradient ``g`` and minus the Hessian ``H``. For a GLM this is IRLS."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from convprob_spark.estimator.solvers.objective import Evaluate, Point
 from convprob_spark.estimator.solvers.passes import Search
 
 TOLERANCE = 1e-4
-"""On the largest entry of a step. The step is still taken, which leaves an error near its square."""
+"""Convergence is a step with no entry above this. That step is still taken, so the error is near its square."""
 SHORT_STEP = 0.03
 """After a step this short, the next is likely to be within the tolerance."""
 
@@ -42,24 +42,26 @@ class Solution:
 
 
 class Drift:
-    """Notices a maximum at infinity: long steps that keep gaining nothing."""
+    """Detects a supremum at infinity: three long steps in a row that gain almost nothing."""
 
-    def __init__(self, start: Point) -> None:
+    def __init__(self, start: Point, is_allowed: bool) -> None:
         self._negligible = 1e-6 * min(1.0, abs(start.value))
-        self._run = 0
+        self._run, self._is_allowed = 0, is_allowed
 
-    def seen(self, point: Point, step: Floats) -> bool:
+    def detect(self, point: Point, step: Floats) -> bool:
         idle = np.abs(step).max() > 0.1 and point.gradient @ step < self._negligible
         self._run = self._run + 1 if idle else 0
+        if self._run >= 3 and not self._is_allowed:
+            raise NoMaximum(step)
         return self._run >= 3
 
 
 def newton(
     evaluate: Evaluate, start: Floats, tolerance: float, may_drift: bool = False, guide: Guide | None = None
 ) -> Search[Solution]:
-    """Maximise from ``start``. With ``may_drift``, a supremum at infinity is an answer and not a failure."""
+    """Maximise from ``start``. With ``may_drift``, a supremum at infinity is returned instead of raising an error."""
     point = yield from first_point(evaluate, start)
-    drift = Drift(point)
+    drift = Drift(point, may_drift)
     for _ in range(_MAX_STEPS):
         step = point.factor.solve(point.gradient)
         if np.abs(step).max() < tolerance and (may_drift or not point.factor.damped):
@@ -68,11 +70,9 @@ def newton(
             step, theta = corrected, point.theta + corrected
             if np.abs(step).max() < GUIDED_TOLERANCE:
                 return Solution(theta, replace(point, curvature=guide.curvature(point, theta)), is_guided=True)
-        if drift.seen(point, step):
-            if may_drift:
-                return Solution(point.theta, point, step)
-            break
-        point = yield from advance(evaluate, point, step)
+        if drift.detect(point, step):
+            return Solution(point.theta, point, step)
+        point = yield from take_step(evaluate, point, step)
     raise NoMaximum(step)
 
 
@@ -83,7 +83,7 @@ def first_point(evaluate: Evaluate, start: Floats) -> Search[Point]:
     return point
 
 
-def advance(evaluate: Evaluate, point: Point, step: Floats) -> Search[Point]:
+def take_step(evaluate: Evaluate, point: Point, step: Floats) -> Search[Point]:
     """Take the step, halving it only if the objective gets worse: each try is a pass over the data."""
     size, reach = np.abs(point.theta).max(), np.abs(step).max()
     if size > _RUNAWAY or not np.isfinite(reach):

@@ -24,12 +24,12 @@ from convprob_spark.estimator.solvers.sparse_curvature import SparseCurvature, S
 
 @dataclass(frozen=True)
 class ExtraRows:
-    """Each ``(extras, rows)``. Second derivatives are negated, and two extras never have a mixed one."""
+    """Derivatives in the extra parameters, each ``(extras, rows)``. Mixed derivatives of two extras are always 0."""
 
     score: Floats
     curvature: Floats
     cross: Floats
-    """With ``η``."""
+    """Minus the mixed second derivative with ``η``. ``curvature`` is negated too."""
 
 
 @dataclass(frozen=True)
@@ -59,22 +59,22 @@ class Sums(Additive):
     diagonal: Floats | None = None
     """In a wide model, the curvature of each level by itself."""
     sparse: SparseCurvature | None = None
-    """In a sparse layout, the whole curvature. It takes the place of the two above."""
+    """In a sparse layout, the whole curvature, in place of ``curvature`` and ``diagonal``."""
 
 
-def total(rows: Rows, weight: Floats, matrix: Matrix, curved: Matrix | None) -> Sums:
-    """Weighted sums of the rows, with the curvature of the terms of ``curved`` if that is given."""
+def total(rows: Rows, weight: Floats, matrix: Matrix, hessian_terms: Matrix | None) -> Sums:
+    """Sum the rows with their weights. If ``hessian_terms`` is given, include the curvature in those terms."""
     value, extra = float(weight @ rows.value), rows.extra
     gradient = matrix.transpose_times(weight * rows.score)
     if extra is not None:
         gradient = np.concatenate([gradient, extra.score @ weight])
-    if curved is None:
+    if hessian_terms is None:
         return Sums(value, gradient)
-    curvature = curved.gram(weight * rows.curvature)
+    curvature = hessian_terms.gram(weight * rows.curvature)
     if extra is not None:
-        cross = curved.transpose_times(weight, extra.cross)
+        cross = hessian_terms.transpose_times(weight, extra.cross)
         curvature = np.block([[curvature, cross], [cross.T, np.diag(extra.curvature @ weight)]])
-    diagonal = None if curved is matrix else matrix.transpose_times(weight * np.abs(rows.curvature))
+    diagonal = None if hessian_terms is matrix else matrix.transpose_times(weight * np.abs(rows.curvature))
     return Sums(value, gradient, curvature, diagonal)
 
 
@@ -100,8 +100,8 @@ def _block_sums(
     if sparse:
         matrix = CellMatrix.of(matrix)
         return _sparse_total(likelihood.rows(block, matrix, theta), block.weight, matrix)
-    curved = None if not curvature else matrix if pools is None else matrix.pooled(pools)
-    return total(likelihood.rows(block, matrix, theta), block.weight, matrix, curved)
+    hessian_terms = None if not curvature else matrix if pools is None else matrix.pooled(pools)
+    return total(likelihood.rows(block, matrix, theta), block.weight, matrix, hessian_terms)
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ Evaluate = Callable[[Floats], Search[Point]]
 
 @dataclass(frozen=True)
 class Layout:
-    """The terms, as far as a solver needs to know them."""
+    """The structure of the terms that a solver needs: their number, pools and ridges."""
 
     width: int
     pools: Integers | None = None
@@ -143,11 +143,11 @@ class Layout:
     columns: tuple[slice, ...] = ()
     """The terms of each categorical column that has any."""
     least_ridge: Floats | None = None
-    """For each term, a ridge that was learnt for it. It holds wherever the fit's own is weaker."""
+    """A lower bound on each term's ridge, learnt from the log."""
     centred: bool = False
     """As ``L2Objective.centred``, for every objective on these terms."""
     sparse_entries: int | None = None
-    """Only for a wide model whose whole Hessian is added up, as a sparse matrix: the likely size of that."""
+    """The expected entries of a wide model's sparse Hessian. None if the Hessian is not summed as a sparse matrix."""
 
     @property
     def sparse(self) -> bool:
@@ -170,11 +170,11 @@ class Layout:
         return np.concatenate([self.pools, self.coarse.width + np.arange(size - self.width)]).astype(np.int64)
 
     def refine(self, theta: Floats) -> Floats:
-        """The parameters that say of these terms what ``theta`` says of the coarse ones."""
+        """Expand parameters of the pooled terms to all terms, by giving each term its pool's value."""
         return theta if self.pools is None else theta[self.all_pools(len(theta) - self.coarse.width + self.width)]
 
     def coarsen(self, theta: Floats) -> Floats:
-        """Each pool's mean."""
+        """Average the parameters within each pool."""
         pools = self.all_pools(len(theta))
         return np.bincount(pools, theta) / np.bincount(pools)
 
@@ -204,7 +204,7 @@ class L2Objective:
     centred: bool = False
     """Whether levels are pulled towards their column's mean, and not towards its reference."""
     subset: Callable[[Block], Mask] | None = None
-    """The rows that count, if not all do."""
+    """Selects the rows that contribute. None for all of them."""
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
         layout = self.layout

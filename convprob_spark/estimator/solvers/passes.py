@@ -1,7 +1,7 @@
 """Searches that share passes over the data.
 
-A search is a generator. It yields a ``Request`` for a sum over the blocks, is sent that sum, and in the
-end returns its result. Written so, several searches can ride on the same passes.
+A search is a generator. It yields a ``Request`` for a sum over the blocks, is sent that sum, and finally returns its
+result. So one pass can serve several searches.
 """
 
 from collections.abc import Callable, Generator
@@ -27,18 +27,18 @@ Search: TypeAlias = Generator[Request, Any, R]
 
 
 def run(blocks: Blocks[Block], *searches: Search[Any]) -> list[Any]:
-    """Drive the searches to their ends, with one pass for each round of requests."""
+    """Run the searches to completion, with one pass for each round of requests."""
     search, answer = together(*searches), None
     while True:
         try:
             request = search.send(answer)
         except StopIteration as stop:
             return list(stop.value)
-        answer = ask(blocks, request.function, request.nbytes)
+        answer = sum_blocks(blocks, request.function, request.nbytes)
 
 
 def run_on(block: Block, matrix: Matrix, search: Search[R]) -> R:
-    """Drive a search on one block, whose matrix is made only once."""
+    """Run a search on one block, reusing its matrix."""
     answer = None
     while True:
         try:
@@ -49,7 +49,7 @@ def run_on(block: Block, matrix: Matrix, search: Search[R]) -> R:
 
 
 def together(*searches: Search[Any]) -> Search[list[Any]]:
-    """One search that asks for all that these ask for, round by round."""
+    """Combine searches into one, which merges their requests in each round and returns all their results."""
     results: dict[int, Any] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
     while True:
@@ -64,8 +64,8 @@ def together(*searches: Search[Any]) -> Search[list[Any]]:
         answers = yield Request(partial(_each, requests), sum(request.nbytes for request in requests.values()))
 
 
-def ask(blocks: Blocks[Block], function: Callable[[Block, Matrix], R], nbytes: int) -> R:
-    """One pass for one sum."""
+def sum_blocks(blocks: Blocks[Block], function: Callable[[Block, Matrix], R], nbytes: int) -> R:
+    """Sum ``function`` over all the blocks, in one pass. ``nbytes`` is the approximate size of the sum."""
     return blocks.sum(partial(_over_tiles, function), nbytes)
 
 

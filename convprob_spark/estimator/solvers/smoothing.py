@@ -1,4 +1,4 @@
-"""How strong a ridge should be: learnt for terms that are in a model, and judged for terms that might join it.
+"""Estimate the ridges of a model's terms, and the evidence for candidate terms.
 
 A ridge ``λ`` on a group of terms is a normal prior on their effects, with the variance ``1/λ``. Both functions maximise
 Laplace's approximation to the marginal likelihood.
@@ -17,21 +17,21 @@ from convprob_spark.estimator.solvers.solve import maximise
 
 _MAX_ROUNDS = 12
 _SETTLED = 0.15
-"""The change in every ``log λ`` at which the rounds end. A fit barely tells such ridges apart."""
+"""The rounds end when no ``log λ`` changes by more than this, which barely affects a fit."""
 _TOLERANCE = 0.01
 _SPARSE_TOLERANCE = 0.3
 """An exact Newton step this long leaves an error of a few hundredths, which the next round corrects."""
 _QUADRATIC_REACH = 0.7
-"""Until a coefficient has moved this far from a sparse Hessian, the rounds take the likelihood as quadratic."""
+"""The likelihood is treated as quadratic until a coefficient moves this far from the last sparse Hessian."""
 _PRIOR_EFFECT = 0.1
-"""Each group counts one more effect of this size, so that no ridge grows without end and closes its intervals."""
+"""A pseudo-observation of an effect in each group. It bounds the ridge, so that no interval collapses."""
 _RIDGES = 2.0 ** np.arange(13)
 
 
 def learn_ridges(objective: L2Objective, start: Floats, groups: Sequence[slice]) -> Search[tuple[Floats, Floats]]:
-    """The coefficients, and each term's ridge. Those of ``groups`` are learnt, and are never below ``strength``.
+    """Return the coefficients and each term's ridge. Those of ``groups`` are learnt, and are at least ``strength``.
 
-    Fellner and Schall's update sets a group's ``λ`` to its effective number of terms over its sum of squares.
+    Fellner and Schall's update for a group of ``k`` terms is ``λ ← (k - tr(H⁻¹Λ) + 1) / (β'Λβ / λ + 0.1²)``.
     """
     theta, ridge = start, objective.layout.ridge(objective.strength, len(start))
     point: Point | None = None
@@ -60,7 +60,7 @@ def learn_ridges(objective: L2Objective, start: Floats, groups: Sequence[slice])
 
 
 def _with_ridge(point: Point, objective: L2Objective) -> Point:
-    """The point under the objective's ridge, in place of its own. That needs no look at the rows."""
+    """Replace the point's ridge with the objective's, without a pass over the rows."""
     assert point.hessian is not None
     theta, pull = point.theta, point.hessian.ridge.times(point.theta)
     sums = Sums(point.value + pull @ theta / 2, point.gradient + pull, sparse=point.hessian.likelihood)
@@ -68,10 +68,7 @@ def _with_ridge(point: Point, objective: L2Objective) -> Point:
 
 
 def _shrinkage(objective: L2Objective, point: Point) -> Floats:
-    """The diagonal of ``H⁻¹Λ``: the share of each term that the ridge decides.
-
-    In a wide model, a term inside a pool is taken as independent of the others.
-    """
+    """The diagonal of ``H⁻¹Λ``: how far each term is shrunk. Terms inside a pool are treated as independent."""
     pools, ridge = objective.layout.pools, objective.ridge(len(point.theta))
     exact = np.einsum("ij,ij->i", point.inverse, ridge.matrix(pools))
     if pools is None:
@@ -81,7 +78,7 @@ def _shrinkage(objective: L2Objective, point: Point) -> Floats:
 
 
 def evidence(score: Floats, information: Floats) -> tuple[float, float]:
-    """The log Bayes factor for adding some uncorrelated terms to a model, and the ridge at which it is greatest."""
+    """The log Bayes factor ``½ Σ [g² / (h + λ) - log(1 + h/λ)]`` of uncorrelated terms at the best ``λ``, and ``λ``."""
     ridges = _RIDGES[:, None]
     factors = (score**2 / (information + ridges) - np.log1p(information / ridges)).sum(axis=1) / 2
     return float(factors.max()), float(_RIDGES[factors.argmax()])

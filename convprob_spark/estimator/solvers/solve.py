@@ -22,9 +22,10 @@ def maximise(
     tolerance: float = TOLERANCE,
     sample: Block | None = None,
 ) -> Search[Solution]:
-    """``reuse_hessian`` keeps the curvature over a short step: for many rows, where only the maximiser is wanted.
+    """Maximise by Newton's method, or for a wide model by Newton-CG or L-BFGS.
 
-    ``sample`` is that of a ``Guide``.
+    ``reuse_hessian`` skips the Hessian after a short step, which suits a large log if no covariance is needed.
+    ``sample`` is used to correct the steps: see ``Guide``.
     """
     if objective.layout.pools is None:
         guide = None if sample is None else Guide(objective, sample)
@@ -43,18 +44,18 @@ def _maximise_wide(objective: Objective, start: Floats, tolerance: float, may_dr
 
 
 def _reusing_hessian(objective: Objective, guide: Guide | None) -> Evaluate:
-    curved: Point | None = None
+    hessian_at: Point | None = None
 
     def evaluate(theta: Floats) -> Search[Point]:
-        nonlocal curved
+        nonlocal hessian_at
         curvature: Floats | None
-        if curved is not None and guide is not None and guide.can_follow(curved, theta - curved.theta):
-            curvature = guide.curvature(curved, theta)
-        elif curved is not None and np.abs(theta - curved.theta).max() < SHORT_STEP:
-            curvature = curved.curvature
+        if hessian_at is not None and guide is not None and guide.can_correct(hessian_at, theta - hessian_at.theta):
+            curvature = guide.curvature(hessian_at, theta)
+        elif hessian_at is not None and np.abs(theta - hessian_at.theta).max() < SHORT_STEP:
+            curvature = hessian_at.curvature
         else:
-            curved = yield from objective.evaluate(theta)
-            return curved
+            hessian_at = yield from objective.evaluate(theta)
+            return hessian_at
         return replace((yield from objective.evaluate(theta, curvature=False)), curvature=curvature)
 
     return evaluate

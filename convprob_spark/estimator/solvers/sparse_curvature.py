@@ -13,7 +13,7 @@ from convprob_spark.estimator.solvers.ridge import Ridge
 from convprob_spark.kernels import compiled
 
 MAX_ENTRIES = 4_000_000
-"""A sum of so many is 48 MB, which is less than the largest dense Hessian."""
+"""This many take 48 MB, which is less than the largest dense Hessian."""
 _SAMPLE_ROWS = 65_536
 _OVERESTIMATE = 3
 
@@ -21,7 +21,7 @@ _OVERESTIMATE = 3
 @dataclass(frozen=True)
 class SparseCurvature:
     pairs: csr_matrix | None
-    """Between levels, below the diagonal. None once there are more than ``MAX_ENTRIES``."""
+    """The entries between levels, below the diagonal. None once there are more than ``MAX_ENTRIES``."""
     border: Floats
     """The whole columns of the dense terms and of the extra parameters."""
 
@@ -35,7 +35,7 @@ class SparseCurvature:
         return SparseCurvature(None if pairs is None or pairs.nnz > MAX_ENTRIES else pairs, self.border + other.border)
 
     def with_extras(self, cross: Floats, own: Floats) -> "SparseCurvature":
-        """Append the extra parameters, given their curvature with each term and by themselves."""
+        """Append the extra parameters, given their mixed curvature with each term and their own diagonal."""
         dense = self.border.shape[1]
         return SparseCurvature(self.pairs, np.block([[self.border, cross], [cross[:dense].T, np.diag(own)]]))
 
@@ -83,13 +83,13 @@ class SparseHessian:
 
 
 def expected_entries(sample: Block, rows: int) -> int | None:
-    """The likely size of the curvature of ``rows`` that are like ``sample``. None if it is likely to be too large.
+    """Estimate the size of the sparse Hessian of ``rows`` rows from a sample. Return None if it would be too large.
 
-    The pairs are taken to go on growing as they do from half the sample to the whole. Real ones grow more slowly,
-    and a wrong hope costs only a pass, so the guess may be some times the limit.
+    The number of pairs is extrapolated from its growth between half the sample and all of it. Real logs grow more
+    slowly, and a wrong guess costs only one pass, so the estimate may be a few times the limit.
     """
     taken = np.arange(0, len(sample), 1 + (len(sample) - 1) // _SAMPLE_ROWS)
-    matrices = [CellMatrix.of(sample.take(some).matrix()) for some in (taken[::2], taken)]
+    matrices = [CellMatrix.of(sample.take(subset).matrix()) for subset in (taken[::2], taken)]
     half, whole = (matrix.pairs(matrix.dense[0], MAX_ENTRIES) for matrix in matrices)
     if half is None or whole is None:
         return None

@@ -18,7 +18,7 @@ from convprob_spark.events.columns.values import Level
 MAX_TERMS = 4_000_000
 _ROWS_PER_BUCKET = 500_000
 _REACH = 6
-"""Past the range seen, a line goes on only to this many standard deviations from the mean."""
+"""Beyond the observed range, a number is clipped at this many standard deviations from its mean."""
 
 Vocabulary = tuple[list[tuple[Level, float]], bool]
 """A column's frequent levels with their counts, and whether it has others."""

@@ -1,7 +1,4 @@
-"""The three estimators. docs/method.md has their formulae.
-
-The approximate covariance of a model that is too wide for the exact one.
-"""
+"""The three estimators. docs/method.md has their formulae."""
 
 from dataclasses import dataclass
 
@@ -62,7 +59,7 @@ _MAX_RATE = 0.9
 
 
 def approximate_covariance(steps: Steps, estimates: Estimates) -> WideCovariance:
-    """Of the delay's uncertainty, it has only that of a young log's tail, which moves every probability together."""
+    """The covariance of a wide model. Of the delay's uncertainty it includes only the tail's, in the intercept."""
     snapshot, probability, tail = steps.snapshot, estimates.probability, steps.tail
     likelihood = Logistic(estimates.delay, snapshot.decay, steps.limits)
     objective = L2Objective(likelihood, steps.probability_layout, steps.settings.l2)
@@ -70,5 +67,5 @@ def approximate_covariance(steps: Steps, estimates: Estimates) -> WideCovariance
     rate = min(probability.final_sums.predicted / snapshot.stats.clicks, _MAX_RATE)
     common = 0.0 if tail is None else (tail.share * tail.spread / (1 - rate)) ** 2
     search = wide_covariance(objective, probability.beta, columns, snapshot.click_sample, common)
-    found: WideCovariance = run(steps.tracker.track(snapshot.clicks, "Finding the standard errors"), search)[0]
-    return found
+    covariance: WideCovariance = run(steps.tracker.track(snapshot.clicks, "Finding the standard errors"), search)[0]
+    return covariance

@@ -1,4 +1,4 @@
-"""From a log to a model: take the snapshot, run the estimator, and record what it found."""
+"""From a log to a model: take the snapshot, run the estimator, and record the results."""
 
 import logging
 import time

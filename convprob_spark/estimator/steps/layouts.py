@@ -1,4 +1,4 @@
-"""An encoding's terms, as the solvers see them."""
+"""Build the solvers' ``Layout`` from an encoding."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, .
 
 
 def sparse_if_possible(layout: Layout, sample: Block, rows: int) -> Layout:
-    """Give a wide layout a sparse Hessian, if ``rows`` that are like ``sample`` are likely to have a small one."""
+    """Give a wide layout a sparse Hessian, if ``sample`` suggests that it stays small for a log of ``rows`` rows."""
     return layout if layout.pools is None else replace(layout, sparse_entries=expected_entries(sample, rows))
 
 

@@ -40,7 +40,7 @@ _SAMPLE_BYTES = 16 << 20
 
 @dataclass(frozen=True)
 class Log:
-    """Raw blocks, with what the estimator was told about them."""
+    """Raw blocks, with the facts about their source that the fit and its checks need."""
 
     blocks: Blocks[RawBlock]
     columns: Columns
@@ -51,11 +51,11 @@ class Log:
     warnings: Callable[[], tuple[str, ...]] = tuple
     """Call this only once the log has been read."""
     unit_guessed: bool = False
-    """Whether click times that are numbers had their unit told from their size."""
+    """Whether the unit of numeric click times was inferred from their magnitude."""
     delay_unit_guessed: bool = False
-    """Whether delays were taken for seconds because nothing gave their unit."""
+    """Whether the unit of the delays defaulted to seconds."""
     labels_guessed: bool = False
-    """Whether every conversion time was taken for a conversion because nothing said which are."""
+    """Whether every conversion time counts as a conversion, because there is no ``--conversion-where``."""
     end_of_date: Callable[[int], int] | None = None
     """See ``settle_as_of``."""
     value: str | None = None
@@ -71,7 +71,7 @@ class SnapshotStats(Additive):
     conversions: float
     decayed_clicks: float
     decayed_conversions: float
-    """These two are as ``--half-life`` weighs them."""
+    """Weighted by ``--half-life``, as ``decayed_clicks`` is."""
     converted_rows: int
     unconverted_rows: int
     histogram: Floats
@@ -81,7 +81,7 @@ class SnapshotStats(Additive):
     delay_sample: Sample
     delay_weight: float
     delay_fingerprint: int
-    """These two are of the rows that the delay fit reads."""
+    """The checksum of the rows that the delay fit reads. ``delay_weight`` is their total weight."""
     values: ValueStats | None = None
 
 
@@ -89,7 +89,7 @@ class SnapshotStats(Additive):
 class Snapshot:
     clicks: Blocks[Block]
     delays: Blocks[Block]
-    """The rows that the delay fit reads: the converters, or with them the open clicks."""
+    """The rows that the delay fit reads: the converters, and under ``--delay-sample open`` the open clicks too."""
     covariates: Covariates
     candidates: Covariates
     """The encoding before any selection of terms."""

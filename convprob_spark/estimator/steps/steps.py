@@ -1,4 +1,4 @@
-"""The paper's steps on a snapshot: where each starts, and what it says when it fails."""
+"""The paper's steps on a snapshot, with their starting points and their error messages."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -58,15 +58,15 @@ class Steps:
     baseline: bool = True
     """Whether the naive fit is made beside an adjusted one."""
     periods: Periods | None = None
-    """For the report's counts, where they are wanted."""
+    """The periods of the report's counts. None to skip those counts."""
     prior: FittedModel | None = None
     """The model whose tail a young log takes."""
     tail: Tail | None = field(default=None, init=False)
-    """What ``fit_delay`` found of a young log."""
+    """Set by ``fit_delay`` if the log is younger than its window."""
 
     @cached_property
     def layout(self) -> Layout:
-        """For every fit but the probability's. Of the ridges learnt, it has those of curves and interactions."""
+        """The layout of every fit but the probability's. It uses the learnt ridges of curves and interactions only."""
         covariates, settings = self.snapshot.covariates, self.settings
         if covariates.width > settings.max_exact_terms and not settings.has_ridges:
             raise InputError(
@@ -116,9 +116,9 @@ class Steps:
         try:
             start = choose_delay(self.families(), sample, total, layout, l2)
             family = start.model.family
-            carried = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
-            if carried is not None and _suits(carried, sample):
-                start = DelayStart(Delay(family, carried.theta - start.firth_correction), start.firth_correction)
+            warm = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
+            if warm is not None and _is_usable_start(warm, sample):
+                start = DelayStart(Delay(family, warm.theta - start.firth_correction), start.firth_correction)
             fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total), is_large=self._is_large))
         except NoMaximum as failure:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
@@ -128,7 +128,7 @@ class Steps:
         return fit
 
     def rough_delay(self) -> Delay | None:
-        """A fit on the sample alone. None for the naive estimator, and if it fails: ``fit_delay`` will say why."""
+        """Fit the delay on the sample. None for the naive estimator, or on a failure that ``fit_delay`` reports."""
         if self.settings.estimator == "naive":
             return None
         sample, total = self.snapshot.delay_sample, self.snapshot.stats.delay_weight
@@ -195,9 +195,9 @@ class Steps:
         """Start from the previous model if it suits this log, and otherwise from a fit on the sample."""
         if (previous := self.previous) is not None:
             beta = previous.naive_coefficients if delay is None else previous.coefficients
-            carried = carry_over(beta, previous.covariates, self.snapshot.covariates)
-            if _is_better(carried, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
-                return carried
+            warm = carry_over(beta, previous.covariates, self.snapshot.covariates)
+            if _is_better(warm, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
+                return warm
         if self.snapshot.pilot_fit is not None and self.layout.pools is not None:
             return self.snapshot.pilot_fit
         return self._sample_fit(delay)
@@ -222,7 +222,7 @@ class Steps:
             return layout.refine(flat)
 
     def fit_in_play(self, beta: Floats, delay: Delay | None) -> InPlay | None:
-        """Only last-click attribution takes clicks out of play."""
+        """Model which clicks have been superseded. None unless the attribution is last-click."""
         sample = self.snapshot.click_sample
         if delay is None or sample.followed is None:
             return None
@@ -244,14 +244,14 @@ class Steps:
         return delay.median(matrix, sample.weight * odds_parts(matrix.times(beta))[0])
 
 
-def _suits(delay: Delay, sample: Block) -> bool:
-    """As ``_is_better``, for a delay."""
+def _is_usable_start(delay: Delay, sample: Block) -> bool:
+    """Whether a warm start fits the sample better than a delay without covariates does."""
     with np.errstate(all="ignore"):
         rough = delay.with_bands(lambda band: band.family.initial(sample))
         return delay_log_likelihood(delay, sample) > delay_log_likelihood(rough, sample)
 
 
 def _is_better(warm: Floats, rough: Floats, likelihood: Likelihood, sample: Block) -> bool:
-    """A warm start that does worse than no covariates at all comes from another log, or other units."""
+    """Whether ``warm`` fits the sample better than ``rough``. If not, it comes from another log or other units."""
     with np.errstate(all="ignore"):
         return log_likelihood(likelihood, sample, warm) > log_likelihood(likelihood, sample, rough)

@@ -53,7 +53,7 @@ def carry_over(beta: Floats, old: Covariates, new: Covariates) -> Floats:
 
 
 def _earlier_pairs(old: Interaction, new: Interaction) -> Integers:
-    """The position in ``old`` of each pair of ``new``."""
+    """The position in ``old`` of each pair of ``new``, or 0 if it has none."""
     positions = []
     for before, side, own in zip((old.first, old.second), (new.first, new.second), new.split(new.pairs), strict=True):
         if type(before) is not type(side):  # A number has become a category, or the reverse.
@@ -63,13 +63,13 @@ def _earlier_pairs(old: Interaction, new: Interaction) -> Integers:
     return old.positions(old.key(*positions))
 
 
-def in_new_terms(delay: Delay, old: Covariates, new: Covariates) -> Delay:
+def reencode_delay(delay: Delay, old: Covariates, new: Covariates) -> Delay:
     return delay.with_bands(lambda band: np.append(carry_over(band.coefficients, old, new), band.extra))
 
 
 def carry_over_delay(previous: FittedModel, family: Family, covariates: Covariates) -> Delay | None:
-    """The previous delay fit as one of ``family``, or None if it was of another kind."""
+    """Convert the previous model's delay to a start for ``family``. None if it is of another family."""
     if previous.delay is None or previous.delay.family.name != family.name:
         return None
-    carried = in_new_terms(previous.delay, previous.covariates, covariates)
+    carried = reencode_delay(previous.delay, previous.covariates, covariates)
     return in_bands_of(family, carried) if isinstance(family, Piecewise) else Delay(family, carried.theta)

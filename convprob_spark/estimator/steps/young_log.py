@@ -13,7 +13,7 @@ from convprob_spark.estimator.delay.resolution import known_to
 from convprob_spark.estimator.delay.tail import Tail, YoungLog, from_prior, power_law, with_tail
 from convprob_spark.estimator.solvers.guide import weighted_up
 from convprob_spark.estimator.steps.snapshot import Snapshot
-from convprob_spark.estimator.steps.warm_start import in_new_terms
+from convprob_spark.estimator.steps.warm_start import reencode_delay
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
 
@@ -60,7 +60,7 @@ def carry_on(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel
     if prior is None or prior.delay is None:
         later = power_law(log)
     else:
-        later = from_prior(log, in_new_terms(prior.delay, prior.covariates, snapshot.covariates))
+        later = from_prior(log, reencode_delay(prior.delay, prior.covariates, snapshot.covariates))
         spread = _prior_spread(prior, family.window, spread)
     if isinstance(family, Piecewise):
         return with_tail(fit, log, later, spread), Tail(age, later.share, spread, prior is not None)

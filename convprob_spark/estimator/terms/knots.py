@@ -1,4 +1,4 @@
-"""Where a number's curve bends, and where its bins meet."""
+"""Choose the knots of a number's curve, and the edges of its bins."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -14,7 +14,7 @@ _BINS = 8
 
 
 def with_curve(snapshot: Snapshot, index: int) -> Numeric:
-    """The number with ramps between its quantiles, and flat beyond the range seen. Two values need no ramps."""
+    """Give a number ramps between its quantiles, and clip it to the observed range. Two values get no ramps."""
     column, moments = snapshot.covariates.numerics[index], snapshot.input_stats.moments
     values, shares = _distribution(snapshot, index)
     if column.scale == 0 or not len(values):
@@ -30,7 +30,7 @@ def with_curve(snapshot: Snapshot, index: int) -> Numeric:
 
 
 def side_of(snapshot: Snapshot, place: int) -> Side:
-    """A covariate as the side of an interaction. ``place`` counts the numbers first."""
+    """Make a covariate one side of an interaction. ``place`` indexes the numbers followed by the categories."""
     covariates = snapshot.covariates
     if (index := place - len(covariates.numerics)) >= 0:
         return Levels(covariates.categoricals[index].name, index, covariates.categoricals[index].levels)

@@ -17,13 +17,13 @@ from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.logistic import Logistic
 from convprob_spark.estimator.solvers.newton import TOLERANCE, NoMaximum
 from convprob_spark.estimator.solvers.objective import Sums, total
-from convprob_spark.estimator.solvers.passes import ask
+from convprob_spark.estimator.solvers.passes import sum_blocks
 from convprob_spark.kernels import compiled
 
 _MAX_STAGES = 30
 _MAX_STEPS = 100
 _MIN_SHARE = 1e-5
-"""Of the penalty at which the first term enters. The path ends there."""
+"""The path ends at this fraction of the penalty at which the first term enters."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class _Model:
-    """The log-likelihood near ``beta``: quadratic in the ``working`` terms."""
+class _Quadratic:
+    """A quadratic approximation of the log-likelihood near ``beta``, in the ``working`` terms."""
 
     beta: Floats
     working: Integers
@@ -64,7 +64,7 @@ class _Model:
         assert self.sums.curvature is not None
         beta, working = self.beta.copy(), self.working
         limits = penalty * self.deviations[working]
-        beta[working] = _descend(self.sums.curvature, self.sums.gradient[working], beta[working], limits)
+        beta[working] = _coordinate_ascent(self.sums.curvature, self.sums.gradient[working], beta[working], limits)
         return beta
 
     def penalty_for(self, wanted: int, low: float, high: float) -> float:
@@ -98,7 +98,7 @@ def path(blocks: Blocks[Block], standardised: Mask, wanted: int) -> Iterator[Sta
         aim = min(wanted, 4 * max(count, 3))
         entry_penalties = np.where(beta != 0, np.inf, model.entry_penalties())
         model = _expand(blocks, beta, _strongest(entry_penalties, max(aim, count) * 3 // 2 + 20), model.deviations)
-        # Below the pull of a term that was screened out, the model knows too little to say.
+        # The approximation is invalid below the penalty at which a screened-out term would enter.
         lowest = max(min(model.outside_entry_penalties().max(), 0.8 * penalty), _MIN_SHARE * highest)
         previous, penalty = penalty, model.penalty_for(aim, lowest, highest)
         if abs(penalty / previous - 1) < 1e-3:
@@ -107,18 +107,14 @@ def path(blocks: Blocks[Block], standardised: Mask, wanted: int) -> Iterator[Sta
         yield Stage(penalty, beta)
 
 
-def _without_terms(blocks: Blocks[Block], standardised: Mask) -> _Model:
-    totals, seen = ask(blocks, _margins, 0)
+def _without_terms(blocks: Blocks[Block], standardised: Mask) -> _Quadratic:
+    seen, totals = sum_blocks(blocks, Logistic().margins, 0)
     rate, shares = seen[0] / totals[0], totals / totals[0]
     deviations = np.sqrt(np.maximum(shares * (1 - shares), 0))
     deviations[0], deviations[standardised] = 0, 1
     beta = np.zeros(len(totals))
     beta[0] = np.log(rate / (1 - rate))
-    return _Model(beta, np.zeros(1, np.int64), Sums(np.nan, seen - rate * totals), deviations)
-
-
-def _margins(block: Block, matrix: Matrix) -> tuple[Floats, Floats]:
-    return matrix.transpose_times(block.weight), matrix.transpose_times(block.weight * block.converted)
+    return _Quadratic(beta, np.zeros(1, np.int64), Sums(np.nan, seen - rate * totals), deviations)
 
 
 def _strongest(entry_penalties: Floats, most: int) -> Integers:
@@ -126,8 +122,8 @@ def _strongest(entry_penalties: Floats, most: int) -> Integers:
     return np.union1d(0, order[entry_penalties[order] > 0])
 
 
-def _converge(blocks: Blocks[Block], model: _Model, penalty: float) -> tuple[_Model, Floats]:
-    """The last model, and the solution, which is one small step from it."""
+def _converge(blocks: Blocks[Block], model: _Quadratic, penalty: float) -> tuple[_Quadratic, Floats]:
+    """Solve at ``penalty``. Return the last approximation, and the solution, which is one small step from it."""
     share = 1.0
     for _ in range(_MAX_STEPS):
         step, entry_penalties = model.solve(penalty) - model.beta, model.outside_entry_penalties()
@@ -147,9 +143,9 @@ def _converge(blocks: Blocks[Block], model: _Model, penalty: float) -> tuple[_Mo
     raise NoMaximum(step)
 
 
-def _expand(blocks: Blocks[Block], beta: Floats, working: Integers, deviations: Floats) -> _Model:
-    sums = ask(blocks, partial(_sums, beta, working), 8 * (len(beta) + len(working) ** 2))
-    return _Model(beta, working, sums, deviations)
+def _expand(blocks: Blocks[Block], beta: Floats, working: Integers, deviations: Floats) -> _Quadratic:
+    sums = sum_blocks(blocks, partial(_sums, beta, working), 8 * (len(beta) + len(working) ** 2))
+    return _Quadratic(beta, working, sums, deviations)
 
 
 def _sums(beta: Floats, working: Integers, block: Block, matrix: Matrix) -> Sums:
@@ -159,7 +155,7 @@ def _sums(beta: Floats, working: Integers, block: Block, matrix: Matrix) -> Sums
 
 
 @compiled
-def _descend(curvature: Floats, gradient: Floats, start: Floats, limits: Floats) -> Floats:
+def _coordinate_ascent(curvature: Floats, gradient: Floats, start: Floats, limits: Floats) -> Floats:
     """Coordinate ascent on ``g'δ - ½ δ'Hδ - Σ limit_j |start_j + δ_j|``."""
     beta, slope = start.copy(), gradient.copy()
     for _ in range(2000):

@@ -10,7 +10,7 @@ from convprob_spark.settings import Settings
 
 @dataclass(frozen=True)
 class NamedTerms:
-    """Covariates go by their place among the numbers and then the categories. Each pair is there once."""
+    """Covariates, indexed by their position among the numbers followed by the categories. No pair is repeated."""
 
     curves: tuple[int, ...]
     interactions: tuple[tuple[int, int], ...]
@@ -25,13 +25,13 @@ def named_terms(settings: Settings, columns: Columns) -> NamedTerms:
 
 
 def _places(name: str, columns: Columns) -> list[int]:
-    """A column of the user's history goes by its own name, as well as by that of its term."""
+    """Find a covariate by name. A column of the user's history matches with or without its ``log1p(...)``."""
     return matches(columns.numbers + columns.categorical, name) or matches(columns.numeric, name)
 
 
 def _number(name: str, columns: Columns) -> int:
-    if (found := _places(name, columns)) and found[0] < len(columns.numbers):
-        return found[0]
+    if (places := _places(name, columns)) and places[0] < len(columns.numbers):
+        return places[0]
     known = f", which are {listing(columns.numbers, 25)}" if columns.numbers else ""
     raise InputError(f"--smooth: {quote(name)} is not among the numeric covariates{known}. Name it in --numeric too.")
 

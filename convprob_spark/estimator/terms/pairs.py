@@ -19,11 +19,11 @@ from convprob_spark.estimator.steps.snapshot import Snapshot
 _PAIRS_PER_BUCKET = 500_000
 
 Counts = tuple[Integers, Floats]
-"""Keys, and the clicks of each."""
+"""The keys of some pairs, and the number of clicks that each has."""
 
 
 def frequent(pairs: Interaction, counts: Counts, min_count: int) -> Integers:
-    """The places of the keys that get a term, commonest first."""
+    """Return the indices of the keys that get a term, commonest first."""
     keys, clicks = counts
     places = np.flatnonzero(pairs.is_known(keys) & (clicks >= min_count * (1 - 1e-9)) & (clicks > 0))
     # Counts are rounded, and ties go by key, so that the order of the rows cannot change that of the terms.
@@ -51,10 +51,10 @@ def count_pairs(
                 f"{encoding.MAX_TERMS:,}. The interaction {quote(wanted[largest].name)} has {widths[largest]:,} pairs. "
                 f"Raise --min-count (now {min_count}), or leave it out of --interactions."
             )
-        found = buckets.sum(partial(_collect_frequent, wanted, min_count))
+        collected = buckets.sum(partial(_collect_frequent, wanted, min_count))
     counted = []
     for j, pairs in enumerate(wanted):
-        counts = _merged(found[j])
+        counts = _merged(collected[j])
         counted.append(replace(pairs, pairs=tuple(counts[0][frequent(pairs, counts, min_count)].tolist())))
     return tuple(counted)
 

@@ -35,24 +35,24 @@ _FIRST_RIDGE = 10.0
 @dataclass(frozen=True)
 class RoughFit:
     covariates: Covariates
-    """With the ridges that were learnt."""
+    """The encoding, with its learnt ridges."""
     beta: Floats
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Clicks in the snapshot's encoding. It is also their likelihood, with the delay held fixed."""
+    """A sample of clicks in the snapshot's encoding. It is also a ``Likelihood``, with the delay held fixed."""
 
     source: Covariates
     clicks: Block
     counts: Floats
-    """The rows' own weights. Those of ``clicks`` have the half-life in them."""
+    """The rows' own weights. The weights in ``clicks`` also include the half-life."""
     maturity: Floats
     settings: Settings
 
     @classmethod
     def draw(cls, snapshot: Snapshot, settings: Settings, tracker: PassTracker, ramps: int) -> "Pilot":
-        """``ramps`` is about the most that will be tried at once."""
+        """Draw the largest sample that fits in memory with about ``ramps`` more dense terms."""
         sample, covariates = snapshot.click_sample, snapshot.covariates
         if len(sample) == block_rows(covariates.columns):  # Otherwise it is the whole log.
             row_bytes = 40 + 8 * len(sample.values) + 2 * len(sample.codes)
@@ -63,7 +63,7 @@ class Pilot:
             sample = sample.take(np.lexsort(sample.codes))
         delay = Steps(snapshot, settings).rough_delay()
         maturity = np.ones(len(sample)) if delay is None else delay.maturity(sample.matrix(), sample.age)
-        # The fit proper refuses a delay by which more has converted than could have. Here it is only ignored.
+        # Ignore a delay fit with Σ F <= Σ y, which has no solution. The main fit reports it.
         weight = decayed_weight(sample, snapshot.decay)
         if weight @ maturity <= weight @ sample.converted:
             maturity = np.ones(len(sample))

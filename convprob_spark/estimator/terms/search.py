@@ -18,20 +18,20 @@ from convprob_spark.estimator.terms.pilot import Pilot, RoughFit
 
 MAX_CURVES = 16
 _MAX_CROSSED = 20
-"""The covariates among which interactions are sought."""
+"""Interactions are tried among at most this many covariates."""
 _LATER_SHARE = 0.25
-"""Of the conversions seen."""
+"""The latest clicks, which have this share of the conversions, are held out for validation."""
 _MIN_EVIDENCE = 2.0
-"""A log Bayes factor."""
+"""The log Bayes factor that a candidate needs."""
 _MIN_GAIN = 1e-4
-"""As a share of the later clicks' loss."""
+"""The fraction by which an interaction must lower the held-out loss."""
 _MIN_LEARNT = 0.02
-"""A pair gets no term if the ridge would leave its clicks less than this share of the say."""
+"""A pair gets no term if its ``information / (information + ridge)`` is below this."""
 _MAX_STEP = 2.0
 
 
 def search_terms(snapshot: Snapshot, pilot: Pilot, covariates: Covariates, max_width: int) -> RoughFit:
-    """Add to ``covariates``, up to ``max_width`` terms."""
+    """Add curves and interactions to ``covariates``, up to ``max_width`` terms in all."""
     is_later = _later(pilot)
     earlier, later = pilot.take(~is_later), pilot.take(is_later)
     can_check = earlier.has_both_labels and later.has_both_labels
@@ -40,8 +40,8 @@ def search_terms(snapshot: Snapshot, pilot: Pilot, covariates: Covariates, max_w
     curved = _with_curves(snapshot, pilot, fit, max_width)
     if curved.width > covariates.width:
         fit = training.fit(curved, fit)
-    found = _with_interactions(snapshot, earlier, later, fit, max_width) if can_check else fit.covariates
-    return pilot.fit(found, fit)
+    chosen = _with_interactions(snapshot, earlier, later, fit, max_width) if can_check else fit.covariates
+    return pilot.fit(chosen, fit)
 
 
 def _later(pilot: Pilot) -> Mask:
@@ -54,14 +54,14 @@ def _later(pilot: Pilot) -> Mask:
 def _with_curves(snapshot: Snapshot, pilot: Pilot, fit: RoughFit, max_width: int) -> Covariates:
     covariates = fit.covariates
     rows = pilot.weighted_rows(pilot.matrix(covariates).times(fit.beta))
-    found: list[tuple[float, float, int, Numeric]] = []
+    candidates: list[tuple[float, float, int, Numeric]] = []
     for index, column in enumerate(covariates.numerics):
         if not column.ramps and (curve := with_curve(snapshot, index)).ramps:
             alone = Covariates(covariates.columns, (curve,), ())
             matrix = alone.scaling.matrix(pilot.clicks.values[index : index + 1], pilot.clicks.codes[:0], alone.width)
             score, information = matrix.transpose_times(rows.score), matrix.gram(rows.curvature)
-            found.append((*evidence(*_beyond_line(score, information, len(curve.ramps))), index, curve))
-    for factor, ridge, index, curve in sorted(found, key=lambda entry: -entry[0])[:MAX_CURVES]:
+            candidates.append((*evidence(*_beyond_line(score, information, len(curve.ramps))), index, curve))
+    for factor, ridge, index, curve in sorted(candidates, key=lambda entry: -entry[0])[:MAX_CURVES]:
         if factor > _MIN_EVIDENCE and covariates.width + len(curve.ramps) <= max_width:
             numerics = (*covariates.numerics[:index], curve, *covariates.numerics[index + 1 :])
             ridges = {**covariates.ridges, (Kind.CURVE, curve.name): ridge}
@@ -70,7 +70,7 @@ def _with_curves(snapshot: Snapshot, pilot: Pilot, fit: RoughFit, max_width: int
 
 
 def _beyond_line(score: Floats, information: Floats, ramps: int) -> tuple[Floats, Floats]:
-    """The score and information of the last ``ramps`` terms, net of the others, on axes that are uncorrelated."""
+    """The score and information of the last ``ramps`` terms given the others, rotated to be uncorrelated."""
     line, cross = information[:-ramps, :-ramps], information[-ramps:, :-ramps]
     explained = cross @ np.linalg.pinv(line, hermitian=True)
     sizes, axes = np.linalg.eigh(information[-ramps:, -ramps:] - explained @ cross.T)
@@ -82,12 +82,12 @@ class _Candidate:
     pairs: Interaction
     ridge: float
     gain: float
-    """In the later clicks' log-likelihood."""
+    """The rise in the held-out clicks' log-likelihood."""
     effects: Floats
-    """At each of ``Interaction.positions``."""
+    """The effect at each of ``Interaction.positions``."""
 
 
-class _Part:
+class _Fold:
     """The earlier or the later clicks, under the fit and the interactions chosen so far."""
 
     def __init__(self, pilot: Pilot, fit: RoughFit, sides: list[Side]) -> None:
@@ -109,12 +109,12 @@ def _with_interactions(snapshot: Snapshot, first: Pilot, last: Pilot, fit: Rough
     """Add the interaction that helps the later clicks most, then the best given that one, and so on."""
     covariates = fit.covariates
     sides = [side_of(snapshot, place) for place in _strongest(first, fit)]
-    earlier, later = _Part(first, fit, sides), _Part(last, fit, sides)
+    earlier, later = _Fold(first, fit, sides), _Fold(last, fit, sides)
     given = {frozenset((pairs.first, pairs.second)) for pairs in covariates.interactions}
     waiting = [Interaction(*two) for two in combinations(sides, 2) if frozenset(two) not in given]
     least_evidence = _MIN_EVIDENCE + np.log(max(len(waiting), 1)) / 2
 
-    # An interaction seldom gains more for another's having joined, so only the one in the lead is tried again.
+    # Lazy greedy search: adding one interaction seldom raises another's gain, so only the best is re-evaluated.
     queue = [(-np.inf, j) for j in range(len(waiting))]
     while queue and len(covariates.interactions) - len(given) < len(sides):
         _, j = heapq.heappop(queue)
@@ -150,7 +150,7 @@ def _spreads(pilot: Pilot, fit: RoughFit) -> Iterator[tuple[int, float]]:
             yield len(covariates.numerics) + group.index, float(np.std(group.level_effects(fit.beta)[positions]))
 
 
-def _cells(pairs: Interaction, *parts: _Part) -> tuple[Integers, Floats, Floats]:
+def _cells(pairs: Interaction, *parts: _Fold) -> tuple[Integers, Floats, Floats]:
     """The key, the score and the information of each frequent pair, commonest first."""
     by_row = np.concatenate([part.keys(pairs) for part in parts])
     size = (pairs.first.size + 1) * (pairs.second.size + 1)
@@ -161,8 +161,8 @@ def _cells(pairs: Interaction, *parts: _Part) -> tuple[Integers, Floats, Floats]
     return keys[places], score[places], information[places]
 
 
-def _try(pairs: Interaction, earlier: _Part, later: _Part, least_evidence: float, room: int) -> _Candidate | None:
-    """Take one Newton step on the earlier clicks, and grade it on the later. None if the earlier show too little."""
+def _try(pairs: Interaction, earlier: _Fold, later: _Fold, least_evidence: float, room: int) -> _Candidate | None:
+    """Take one Newton step on the earlier clicks, and validate it on the later. None if the evidence is too weak."""
     keys, score, information = (column[: max(room, 0)] for column in _cells(pairs, earlier))
     factor, ridge = evidence(score, information)
     if factor < least_evidence:
@@ -173,7 +173,7 @@ def _try(pairs: Interaction, earlier: _Part, later: _Part, least_evidence: float
     return _Candidate(pairs, ridge, float(after.value.sum() - later.rows.value.sum()), effects)
 
 
-def _with_later_pairs(chosen: _Candidate, earlier: _Part, later: _Part, room: int) -> Interaction:
+def _with_later_pairs(chosen: _Candidate, earlier: _Fold, later: _Fold, room: int) -> Interaction:
     keys, _, information = _cells(chosen.pairs, earlier, later)
     learnt = information / (information + chosen.ridge)
     return replace(chosen.pairs, pairs=tuple(keys[learnt >= _MIN_LEARNT][:room].tolist()))

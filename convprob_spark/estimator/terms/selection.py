@@ -20,7 +20,7 @@ from convprob_spark.estimator.terms import lasso
 
 
 def select_terms(snapshot: Snapshot, wanted: int, tracker: PassTracker, cleanup: ExitStack) -> Snapshot:
-    """The path is fitted to the labels of the snapshot, so it knows nothing from after the as-of."""
+    """Keep about ``wanted`` terms. The LASSO path sees only the labels that are known at the as-of."""
     candidates = snapshot.covariates
     if candidates.width - 1 <= wanted:
         return snapshot
@@ -38,7 +38,7 @@ def select_terms(snapshot: Snapshot, wanted: int, tracker: PassTracker, cleanup:
 def recoded(
     snapshot: Snapshot, covariates: Covariates, recode: Callable[[Block], Block], cleanup: ExitStack, keep: bool
 ) -> Snapshot:
-    """The same clicks in another encoding. ``keep`` is that of ``Blocks.derive``."""
+    """Re-encode the snapshot's clicks. ``keep`` is passed to ``Blocks.derive``."""
     clicks, delays = (blocks.derive(partial(map, recode), keep) for blocks in (snapshot.clicks, snapshot.delays))
     cleanup.callback(clicks.release)
     cleanup.callback(delays.release)

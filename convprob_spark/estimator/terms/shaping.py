@@ -19,7 +19,7 @@ from convprob_spark.settings import AUTO, Settings
 
 
 def shape_terms(snapshot: Snapshot, settings: Settings, tracker: PassTracker, cleanup: ExitStack) -> Snapshot:
-    """``snapshot`` is in the linear encoding. Like any fit, this knows nothing from after its as-of."""
+    """Add curves, interactions and learnt ridges to a snapshot that has only linear terms."""
     linear = snapshot.covariates
     if settings.is_linear or linear.width == 1:
         return snapshot
@@ -28,7 +28,7 @@ def shape_terms(snapshot: Snapshot, settings: Settings, tracker: PassTracker, cl
     pilot = Pilot.draw(snapshot, settings, tracker, curves * (len(KNOT_SHARES) + 1))
     tracker.listener("Choosing terms")
     if settings.terms == AUTO:
-        # The search never costs a model its exact intervals.
+        # The search never makes a model too wide for exact intervals.
         max_width = settings.max_exact_terms if named.width <= settings.max_exact_terms else encoding.MAX_TERMS
         fit = search_terms(snapshot, pilot, named, max_width)
     else:

@@ -1,7 +1,7 @@
-"""The JSON part of a saved model, key by key.
+"""The JSON part of a saved model.
 
-Every key is spelled out here, so renaming a field in the code cannot change what is stored. A key that a later format
-added is read with the default that it had before.
+Every key is spelled out here, so renaming a field in the code cannot change what is stored. A key that an earlier
+format lacks gets a default that keeps that format's behaviour.
 """
 
 from typing import Any
@@ -39,7 +39,7 @@ def fit_to_json(model: FittedModel) -> Json:
 
 
 def _covariates_to_json(covariates: Covariates) -> Json:
-    # The history is not listed in "numeric", so a release that does not know its forms refuses the model.
+    # The user's history is not listed in "numeric", so a release that cannot derive it refuses the model.
     columns = covariates.columns.without_history()
     optional = {
         "interactions": list(map(_interaction_to_json, covariates.interactions)),

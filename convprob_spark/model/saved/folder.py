@@ -1,4 +1,4 @@
-"""Reading a saved stage's folder. Spark's readers come through here too, so both refuse the same things."""
+"""Read a saved stage's folder. Spark ML's readers use this too, so every reader makes the same checks."""
 
 import json
 import os
@@ -48,7 +48,7 @@ def read_model(folder: Location) -> SavedModel:
 
 
 def read_stage(folder: Location, path: str, name: str) -> tuple[dict[str, bytes], dict[str, Any]]:
-    """The parts and the parsed metadata, once they are known to be those of the class ``name``."""
+    """Return the parts and the parsed metadata, after checking that they belong to the class ``name``."""
     if not folder.exists():
         raise InputError(f"There is no model at {quote(path, 300)}. Check the path.")
     parts = _read_parts(folder, path)
@@ -61,7 +61,7 @@ def read_stage(folder: Location, path: str, name: str) -> tuple[dict[str, bytes]
 
 
 def current_copy(folder: Location) -> tuple[bool, bytes]:
-    """Whether the spare copy is the model, and the model's metadata. A copy is whole once its metadata is."""
+    """Return whether to read the spare copy, and the metadata. A copy is complete once its metadata is valid JSON."""
     metadata = read_part(folder / "metadata")
     if not _is_json(metadata) and _is_json(spare := read_part(folder / SPARE / "metadata")):
         return True, spare
@@ -77,18 +77,18 @@ def _is_json(content: bytes) -> bool:
 
 
 def _read_parts(folder: Location, path: str) -> dict[str, bytes]:
-    """All from one save, even if another comes meanwhile. Its metadata would have another timestamp."""
-    found = current_copy(folder)
+    """Read all the parts of one save. Retry if the metadata, which has a timestamp, changes meanwhile."""
+    current = current_copy(folder)
     for _ in range(_ATTEMPTS):
-        in_spare, metadata = before = found
+        in_spare, metadata = before = current
         copy = folder / SPARE if in_spare else folder
         try:
             parts = {part: metadata if part == "metadata" else read_part(copy / part) for part in PART_FILES}
         except Exception:
-            if (found := current_copy(folder)) == before:
+            if (current := current_copy(folder)) == before:
                 raise
         else:
-            if (found := current_copy(folder)) == before:
+            if (current := current_copy(folder)) == before:
                 return parts
     raise InputError(f"The model at {quote(path, 300)} keeps changing as it is read. Load it once it has been saved.")
 

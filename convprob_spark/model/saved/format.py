@@ -1,4 +1,4 @@
-"""The saved model: JSON and Parquet, and nothing that runs. docs/model-format.md is the reference.
+"""The saved model: JSON and Parquet, with no executable code. docs/model-format.md is the reference.
 
 A model folder is handled here as a mapping from each subfolder's name to the bytes of its one part file.
 """
@@ -14,7 +14,10 @@ import pyarrow.parquet as pq
 from convprob_spark.arrays import Floats
 from convprob_spark.errors import InputError, quote
 from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.likelihoods.in_play import InPlay
+from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.estimator.likelihoods.wide_covariance import Nesting, WideCovariance
 from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
 from convprob_spark.model.saved.fit_json import (
     covariates_from_json,
@@ -23,7 +26,6 @@ from convprob_spark.model.saved.fit_json import (
     metadata_from_json,
     profile_from_json,
 )
-from convprob_spark.model.saved.optional_parts import read_value, read_wide, value_arrays, value_to_json, wide_arrays
 
 PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "part-00000.parquet"}
 
@@ -41,11 +43,11 @@ def encode(model: FittedModel) -> dict[str, bytes]:
     }
     if (in_play := model.in_play) is not None:
         arrays |= {"followed_ages": in_play.edges, "followed_odds": in_play.odds, "followed": in_play.coefficients}
-    if model.value is not None:
-        fit["value"] = value_to_json(model.value)
-        arrays |= value_arrays(model.value)
+    if (value := model.value) is not None:
+        fit["value"] = _value_to_json(value)
+        arrays |= {"value": value.coefficients, "value_delays": value.ends, "value_bands": value.band_effects}
     if model.wide_covariance is not None:
-        arrays |= wide_arrays(model.wide_covariance)
+        arrays |= _wide_arrays(model.wide_covariance)
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
     offsets = np.cumsum([0, *map(len, present.values())], dtype=np.int32)
     lists = pa.ListArray.from_arrays(offsets, pa.concat_arrays(list(present.values())))
@@ -71,7 +73,7 @@ def decode(parts: Mapping[str, bytes], path: str) -> FittedModel:
 
 
 def read_json(parts: Mapping[str, bytes], name: str, path: str) -> dict[str, Any]:
-    """A JSON part, once it is known to be of a version that this release reads."""
+    """Parse a JSON part, and check that this release can read its version."""
     try:
         document = json.loads(parts[name])
         version = document["format_version"]
@@ -122,12 +124,58 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         cross_covariance=cross_covariance,
         profile=profile,
         first_format=int(fit.get("first_format", fit["format_version"])),
-        in_play=_in_play(arrays, width) if "followed" in arrays else None,
-        value=read_value(fit["value"], arrays, width) if "value" in fit else None,
-        wide_covariance=read_wide(arrays, covariates) if "wide_pools" in arrays else None,
+        in_play=_read_in_play(arrays, width) if "followed" in arrays else None,
+        value=_read_value(fit["value"], arrays, width) if "value" in fit else None,
+        wide_covariance=_read_wide(arrays, covariates) if "wide_pools" in arrays else None,
     )
 
 
-def _in_play(arrays: dict[str, Floats], width: int) -> InPlay:
+def _read_in_play(arrays: dict[str, Floats], width: int) -> InPlay:
     edges = arrays["followed_ages"]
     return InPlay(edges, arrays["followed_odds"].reshape(len(edges) + 1), arrays["followed"].reshape(width))
+
+
+def _value_to_json(model: ValueModel) -> dict[str, Any]:
+    return {
+        "largest": model.largest,
+        "relative_variance": model.relative_variance,
+        "paying_share": model.paying_share,
+        "total": model.total,
+        "counts": model.counts,
+        "is_averaged": model.is_averaged,
+    }
+
+
+def _read_value(saved: dict[str, Any], arrays: dict[str, Floats], width: int) -> ValueModel:
+    ends = arrays["value_delays"]
+    if not len(ends) or not saved["largest"] > 0:
+        raise ValueError("the value has no band of delay, or no positive limit")
+    return ValueModel(
+        ends=ends,
+        coefficients=arrays["value"].reshape(width),
+        band_effects=arrays["value_bands"].reshape(len(ends)),
+        largest=float(saved["largest"]),
+        relative_variance=float(saved["relative_variance"]),
+        paying_share=float(saved["paying_share"]),
+        total=float(saved["total"]),
+        counts={str(sign): int(rows) for sign, rows in saved["counts"].items()},
+        is_averaged=bool(saved["is_averaged"]),
+    )
+
+
+def _wide_arrays(covariance: WideCovariance) -> dict[str, Floats]:
+    parts = {"pools": covariance.pools.astype(np.float64), "coarse": covariance.coarse}
+    parts |= {"own": covariance.own, "variances": covariance.variances, **vars(covariance.nesting)}
+    return {f"wide_{name}": values for name, values in parts.items()}
+
+
+def _read_wide(arrays: dict[str, Floats], covariates: Covariates) -> WideCovariance:
+    """The kernels do not check bounds, so the pools are checked here."""
+    names = "pools", "own", "variances", "information", "learnt"
+    pools, own, variances, information, learnt = (arrays[f"wide_{name}"].reshape(covariates.width) for name in names)
+    dense, columns = covariates.dense_part().width, len(covariates.categoricals) + len(covariates.interactions)
+    if (pools[:dense] != np.arange(dense)).any() or not np.isin(np.diff(pools), (0, 1)).all():
+        raise ValueError("the pools of the terms are out of order")
+    size = int(pools[-1]) + 1
+    coarse, overlap = arrays["wide_coarse"].reshape(size, size), arrays["wide_overlap"].reshape(columns, columns)
+    return WideCovariance(pools.astype(np.uint32), coarse, own, variances, Nesting(information, learnt, overlap))
