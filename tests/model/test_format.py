@@ -74,5 +74,5 @@ def test_a_newer_version_is_refused(copy):
 
 
 def test_the_model_and_the_help_load_no_spark():
-    code = "import sys, convprob_spark.model.format, convprob_spark.cli.main; sys.exit('pyspark' in sys.modules)"
+    code = "import sys, convprob_spark.model.saved.format, convprob_spark.cli.main; sys.exit('pyspark' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
