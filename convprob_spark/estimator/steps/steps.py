@@ -41,7 +41,7 @@ from convprob_spark.estimator.solvers.solve import maximise
 from convprob_spark.estimator.steps.layouts import layout_of, least_ridge, sparse_if_possible
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.estimator.steps.warm_start import carry_over, carry_over_delay
-from convprob_spark.estimator.steps.young_log import carry_on, is_young
+from convprob_spark.estimator.steps.young_log import add_tail, is_young
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import AUTO, Settings
 
@@ -124,7 +124,7 @@ class Steps:
             remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
             raise failures.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
         if is_young(snapshot, self.settings.window):
-            fit, self.tail = carry_on(fit, self._sample_fit(fit.model), snapshot, self.prior)
+            fit, self.tail = add_tail(fit, self._sample_fit(fit.model), snapshot, self.prior)
         return fit
 
     def rough_delay(self) -> Delay | None:

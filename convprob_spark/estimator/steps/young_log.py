@@ -1,4 +1,4 @@
-"""A log that is younger than its window: where the rest of its delay comes from."""
+"""Choose the tail of a log that is younger than its window: extrapolated, or from ``--delay-prior``."""
 
 import math
 
@@ -17,11 +17,13 @@ from convprob_spark.estimator.steps.warm_start import reencode_delay
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import Settings
 
-_SAMPLE_ROWS = 16_384
 _SPREAD = 0.5
-"""``Tail.spread`` just after the log's oldest age. Its square grows by as much with each doubling to the window."""
+"""``Tail.spread`` for a log almost as old as its window. Its square is added again for each missing doubling.
+
+It is a judgement: extrapolated tails are often wrong by half, and sometimes by a factor of two or more.
+"""
 _PRIOR_SPREAD = 0.3
-"""``Tail.spread`` for a tail that an earlier log has shown."""
+"""``Tail.spread`` for a tail that an earlier log observed. It is a judgement, to allow for delays that have changed."""
 
 
 def check_prior(prior: FittedModel, settings: Settings) -> None:
@@ -51,12 +53,12 @@ def is_young(snapshot: Snapshot, window: float) -> bool:
     return bool(max(oldest, snapshot.floor) < most)
 
 
-def carry_on(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel | None) -> tuple[DelayFit, Tail]:
-    """Carry a piecewise delay on to the window. ``beta`` is a rough fit of the probabilities under ``fit``."""
+def add_tail(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel | None) -> tuple[DelayFit, Tail]:
+    """Extend a piecewise delay to the window. ``beta`` is a rough fit of the probabilities under ``fit``."""
     clicks, sample = snapshot.click_sample, weighted_up(snapshot.delay_sample, snapshot.stats.delay_weight)
-    clicks, age, family = clicks.take(np.arange(min(len(clicks), _SAMPLE_ROWS))), snapshot.oldest_age, fit.model.family
+    age, family = snapshot.oldest_age, fit.model.family
     log = YoungLog(fit.model, beta, clicks.matrix(), clicks.weight, sample.take(sample.converted), age)
-    spread = _SPREAD * math.sqrt(1 + min(math.log2(family.window / max(age, family.floor)), 4))
+    spread = _SPREAD * math.sqrt(1 + math.log2(family.window / max(age, family.floor)))
     if prior is None or prior.delay is None:
         later = power_law(log)
     else:
@@ -65,13 +67,13 @@ def carry_on(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel
     if isinstance(family, Piecewise):
         return with_tail(fit, log, later, spread), Tail(age, later.share, spread, prior is not None)
 
-    # The other families reach the window by themselves. But one that fits the first days may not fit the rest.
+    # The other families already reach the window, but may understate the tail, so the nowcast gets the larger share.
     own = 1 - log.weight @ log.converted_by(log.horizon) / log.conversions.sum()
     return fit, Tail(age, max(float(own), later.share), spread)
 
 
 def _prior_spread(prior: FittedModel, window: float, extrapolated: float) -> float:
-    """A tail that the prior itself did not see is no surer for being handed on."""
+    """If the prior model's tail was itself extrapolated, keep the spread of an extrapolation."""
     if (tail := prior.metadata.tail) is not None:
         return tail.spread if tail.start < window else _PRIOR_SPREAD
     return extrapolated if prior.log_was_young else _PRIOR_SPREAD
