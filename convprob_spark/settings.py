@@ -1,4 +1,4 @@
-"""What to fit, apart from where the data is."""
+"""The estimator's settings, with their defaults and allowed values."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ JARS_VARIABLE = "CONVPROB_DELTA_JARS"
 @dataclass(frozen=True)
 class Settings:
     window: float = 30.0 * DAY
-    """Seconds."""
+    """In seconds."""
     estimator: str = "bias-adjusted"
     delay_model: str = "auto"
     delay_sample: str = "converted"
@@ -30,7 +30,7 @@ class Settings:
     max_exact_terms: int = 3000
     """Above this many coefficients the Hessian is never dense."""
     half_life: float | None = None
-    """Seconds in which a click's weight in the probability's fit halves."""
+    """The age in seconds at which a click has half the weight, in the fit of the probability."""
     terms: str = LINEAR
     smooth: tuple[str, ...] = ()
     interactions: tuple[str, ...] = ()

@@ -19,23 +19,21 @@ from convprob_spark.events.conversion_checks import is_state
 from convprob_spark.events.keys.columns import split_names
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import Inputs, Source, open_source
-from convprob_spark.nowcast.options import NOWCAST_OPTIONS
+from convprob_spark.options.kinds import to_names, to_path
+from convprob_spark.options.table import ALL_OPTIONS
 from convprob_spark.workflows.naming import Naming
-from convprob_spark.workflows.options import OPTIONS, FitOptions, conversion_reading, to_names, to_path
+from convprob_spark.workflows.options import FitOptions, conversion_reading
 
 T = TypeVar("T")
 
 _READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
-_OTHER_ARGUMENTS: tuple[str, ...] = ("conversions", "warm_start", "delay_prior", "engine", "by", *_READ_ARGUMENTS)
-_OTHER_ARGUMENTS += ("spend", "labels", *NOWCAST_OPTIONS)
-_OTHER_ARGUMENTS += tuple(f"conversion_{name}" for name in _READ_ARGUMENTS)
 NAMING = Naming(
-    {name: name for name in (*OPTIONS, *_OTHER_ARGUMENTS)} | {"input": "data", "overwrite": "overwrite=True"}
+    {name: name for name in ALL_OPTIONS if name != "scratch"} | {"input": "data", "overwrite": "overwrite=True"}
 )
 
 
 def _read_options(arguments: Mapping[str, Any], prefix: str) -> ReadOptions:
-    format, sep, encoding, columns, decimal = (arguments[prefix + name] for name in _READ_ARGUMENTS)
+    format, sep, encoding, columns, decimal = (arguments.get(prefix + name) for name in _READ_ARGUMENTS)
     return ReadOptions(format, sep, encoding, tuple(to_names(columns or ())), decimal)
 
 
@@ -51,20 +49,25 @@ class Given:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Given":
-        """Take the arguments of ``fit``, ``score`` or ``nowcast``."""
-        data, conversions = to_path(arguments["data"]), to_path(arguments["conversions"])
+        """Take ``data`` and the options for reading it from the arguments of a call."""
+        data, conversions = to_path(arguments["data"]), to_path(arguments.get("conversions"))
         reading = _read_options(arguments, "")
         is_same = isinstance(data, str) and isinstance(conversions, str) and data == conversions
         own = conversion_reading(reading, _read_options(arguments, "conversion_"), is_same)
-        return cls(data, conversions, reading, own, arguments["engine"])
+        return cls(data, conversions, reading, own, arguments.get("engine", "auto"))
 
     def run(
         self,
         work: Callable[[Backend, Inputs], T],
         options: FitOptions,
         also_read: Iterable[str] = (),
+        other_paths: Iterable[Any] = (),
     ) -> T:
-        """Open the tables on an engine, and do the work. Only the columns that it reads are converted to Arrow."""
+        """Open the tables on an engine, and run ``work`` on them.
+
+        Only the columns that ``options`` or ``also_read`` names are converted to Arrow. The ``other_paths`` that the
+        work uses count in the choice of engine.
+        """
         tables = {"data": self.data, "conversions": self.conversions}
         for name, table in tables.items():
             if not (isinstance(table, str) or library_of(table) or (table is None and name == "conversions")):
@@ -86,7 +89,7 @@ class Given:
                 Inputs(clicks, None if conversions is None else opened(backend, conversions, self.conversion_reading)),
             )
 
-        paths = [table for table in tables.values() if isinstance(table, str)]
+        paths = [path for path in (*tables.values(), *map(to_path, other_paths)) if isinstance(path, str)]
         try:
             return run_on_backend(
                 with_inputs,
@@ -102,7 +105,7 @@ class Given:
             ) from error
 
     def open_spend(self, backend: Backend, spend: Any) -> Source | None:
-        """A table of spend is small, so a frame of it is sent to whichever engine reads the clicks."""
+        """Open the spend table. It is small, so a frame is sent to whichever engine reads the clicks."""
         if spend is None:
             return None
         if isinstance(path := to_path(spend), str):
@@ -112,9 +115,9 @@ class Given:
         return Source(backend.from_rows(_as_arrow(spend, lambda name: True)))
 
     def as_frame(self, rows: pa.Table) -> Any:
-        """Return the rows as the kind of frame that the data is, or as pandas if the data is a path."""
+        """Return the rows as a frame of the same library as ``data``, or as pandas if ``data`` is a path."""
         library = library_of(self.data)
-        rows = pa.table(rows.columns, rows.schema.names)  # Without the readers' notes.
+        rows = pa.table(rows.columns, rows.schema.names)  # Drop the readers' field metadata.
         if library == "polars":
             import polars
 
@@ -122,7 +125,7 @@ class Given:
         return rows if library == "pyarrow" else rows.to_pandas()
 
     def extended(self, added: pa.Table) -> Any:
-        """The frame as it was given, with its index and its types, followed by these columns."""
+        """Return ``data``, with its index and types unchanged, followed by the ``added`` columns."""
         library = library_of(self.data)
         if library == "pandas":
             return self.data.assign(**{name: added[name].to_numpy() for name in added.schema.names})
@@ -146,6 +149,7 @@ def _not_a_table(name: str, value: object) -> InputError:
 
 
 def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool]:
+    """Return a test of whether the work may read a column of a frame."""
     roles = (
         options.click_time,
         options.conversion_time,
@@ -164,7 +168,7 @@ def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool
         options.features or "features",
         *others,
     ]
-    # Reading too many does no harm, so a name counts whatever its punctuation, and so does each start of a.b.c.
+    # An extra column does no harm, so names match whatever their punctuation, and a.b.c also matches a.b and a.
     names = {_letters(name.rsplit(".", cut)[0]) for name in named for cut in range(name.count(".") + 1)}
     condition = folded(f"{options.where or ''} {options.conversion_where or ''}").replace("``", "`")
     return lambda name: _letters(name) in names or folded(name) in condition
@@ -175,10 +179,10 @@ def _letters(name: str) -> str:
 
 
 def _as_arrow(frame: Any, is_read: Callable[[str], bool]) -> pa.Table:
-    """The other columns are there by name alone, for the messages about a column that is not found."""
+    """Convert the columns that are read. The rest become nulls, so that error messages can still list their names."""
     names, nulls = column_names(frame), pa.nulls(len(frame))
     if repeated := [name for name in names if is_read(name) and names.count(name) > 1]:
         raise InputError(f"The frame has several columns named {quote(repeated[0])}. Rename all but one.")
-    wanted = {name for name in names if is_read(name) or is_state(name)}  # A state may show a lost deal.
+    wanted = {name for name in names if is_read(name) or is_state(name)}  # A status column may show lost deals.
     columns = {name: frame_column(frame, j) if name in wanted else nulls for j, name in enumerate(names)}
     return pa.table(columns | {ROW: pa.array(np.arange(len(frame)))})

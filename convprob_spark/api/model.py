@@ -1,10 +1,9 @@
 """``convprob_spark.Model`` and ``load``."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import date, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -15,19 +14,33 @@ from convprob_spark.events.columns.fields import ROW
 from convprob_spark.events.columns.frames import library_of
 from convprob_spark.io.sources import Inputs
 from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
-from convprob_spark.nowcast.options import NOWCAST_OPTIONS, NowcastOptions
+from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.options.signatures import with_options
+from convprob_spark.options.table import FIT_OPTIONS, NOWCAST_OPTIONS, READING_NAMES, checked_values
+from convprob_spark.report.budget.output import report_target, with_report
 from convprob_spark.report.model.summary import ModelSummary
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast, set_aside_warnings
-from convprob_spark.workflows.options import OPTIONS, checked, to_switch
 from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from convprob_spark.options.stubs import NowcastArguments, ScoreArguments
+
+_NEW_DATA = ("as_of", "conversions", "key", *READING_NAMES, "engine")
 
 
 class Model:
-    """Made by ``fit`` or ``load``. It gives back the kind of frame that it is given, and pandas for a path.
+    """A fitted model, made by ``fit`` or ``load``.
 
-    Times are read as they were in the fit, unless an argument says otherwise. The arguments are the flags of
-    ``convprob score`` and ``convprob nowcast``.
+    Its methods return the kind of frame that they are given, and pandas for a path. They read times as the fit did,
+    unless an argument says otherwise.
+
+    Examples
+    --------
+    >>> model = convprob_spark.load("model")
+    >>> scored = model.score(clicks)
     """
 
     def __init__(self, _trained: TrainedModel) -> None:
@@ -35,126 +48,120 @@ class Model:
 
     @property
     def summary(self) -> ModelSummary:
+        """The fit's results: ``str()`` gives text, ``to_dict()`` the figures, and ``to_html()`` the report.
+
+        Examples
+        --------
+        >>> model.summary.to_dict()["estimator"]
+        'bias-adjusted'
+        """
         return ModelSummary(self._trained.fitted)
 
-    def score(
-        self,
-        data: Any,
-        *,
-        as_of: str | float | date | None = None,
-        labels: bool = False,
-        conversions: Any = None,
-        key: str | Sequence[str] | None = None,
-        conversion_key: str | Sequence[str] | None = None,
-        conversion_where: str | None = None,
-        time_format: str | None = None,
-        time_unit: str | None = None,
-        delay_unit: str | None = None,
-        timezone: str | None = None,
-        format: str | None = None,
-        sep: str | None = None,
-        encoding: str | None = None,
-        columns: Sequence[str] | None = None,
-        decimal: str | None = None,
-        conversion_timezone: str | None = None,
-        conversion_time_format: str | None = None,
-        conversion_time_unit: str | None = None,
-        conversion_format: str | None = None,
-        conversion_sep: str | None = None,
-        conversion_encoding: str | None = None,
-        conversion_columns: Sequence[str] | None = None,
-        conversion_decimal: str | None = None,
-        engine: str = "auto",
-    ) -> Any:
-        """Every row and column, with ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``.
+    @with_options(NAMING, _NEW_DATA)
+    def score(self, data: Any, *, labels: bool = False, **options: "Unpack[ScoreArguments]") -> Any:
+        """Add each click's probability of converting, with its standard error and 95% bounds.
 
-        ``p_pending`` is added too if the data has the click times, and the conversions are in it or are given.
-        A model with a value adds ``expected_value``. ``labels=True`` adds ``p_label``, on which to train another
-        learner: 1 for a click that has converted, and otherwise its ``p_pending``.
+        Parameters
+        ----------
+        data : pandas or Polars frame, Arrow table, or path
+            The clicks, with the model's covariates.
+
+        Returns
+        -------
+        frame
+            Every row and column of ``data``, and ``p_conversion``, ``p_se``, ``p_lower`` and ``p_upper``. With click
+            times and conversions it also has ``p_pending``, and for a model with a value, ``expected_value``.
+            ``p_label`` is 1 for a click that has converted, and otherwise its ``p_pending``.
+
+        Examples
+        --------
+        >>> list(model.score(clicks).filter(like="p_"))
+        ['p_conversion', 'p_se', 'p_lower', 'p_upper', 'p_pending']
         """
-        arguments = dict(locals())
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            found = score(model, inputs, labels=labels)
+            scores = score(model, inputs, labels=labels)
             if is_frame:
-                rows = found.table.select({name: name for name in (ROW, *found.columns)}).collect()
-                rows = rows.sort_by(ROW).select(found.columns)
+                rows = scores.table.select({name: name for name in (ROW, *scores.columns)}).collect()
+                rows = rows.sort_by(ROW).select(scores.columns)
             else:
-                rows = found.table.collect()
-            counts = {name: rows.num_rows - rows[name].null_count for name in found.columns}
-            return rows, [*found.warnings, *gap_warnings(rows.num_rows, counts)]
+                rows = scores.table.collect()
+            counts = {name: rows.num_rows - rows[name].null_count for name in scores.columns}
+            return rows, [*scores.warnings, *gap_warnings(rows.num_rows, counts)]
 
         with NAMING.errors():
-            checked("labels", labels, to_switch)
-            model, is_frame = self._reading_as(arguments), library_of(data) is not None
-            given = Given.of(arguments)
+            checked_values({"labels": labels})
+            model, is_frame = self._for_call(options), library_of(data) is not None
+            given = Given.of({"data": data, **options})
             rows, warnings = given.run(work, replace(model.options, where=competing_clicks(model)))
         NAMING.warn(warnings)
         return given.extended(rows) if is_frame else given.as_frame(rows)
 
+    @with_options(NAMING, [*NOWCAST_OPTIONS, "where", *_NEW_DATA])
     def nowcast(
         self,
         data: Any,
         by: str | Sequence[str] = CLICK_DAY,
         *,
-        as_of: str | float | date | None = None,
-        where: str | None = None,
-        horizon: str | timedelta | None = None,
-        cost: str | None = None,
-        spend: Any = None,
-        spend_date: str | None = None,
-        target_cpa: float | None = None,
-        target_roas: float | None = None,
-        conversions: Any = None,
-        key: str | Sequence[str] | None = None,
-        conversion_key: str | Sequence[str] | None = None,
-        conversion_where: str | None = None,
-        time_format: str | None = None,
-        time_unit: str | None = None,
-        delay_unit: str | None = None,
-        timezone: str | None = None,
-        format: str | None = None,
-        sep: str | None = None,
-        encoding: str | None = None,
-        columns: Sequence[str] | None = None,
-        decimal: str | None = None,
-        conversion_timezone: str | None = None,
-        conversion_time_format: str | None = None,
-        conversion_time_unit: str | None = None,
-        conversion_format: str | None = None,
-        conversion_sep: str | None = None,
-        conversion_encoding: str | None = None,
-        conversion_columns: Sequence[str] | None = None,
-        conversion_decimal: str | None = None,
-        engine: str = "auto",
+        report: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        **options: "Unpack[NowcastArguments]",
     ) -> Any:
-        """A row for each group of clicks: its conversions so far, and its final count and rate with 95% bounds.
+        """Estimate the final conversions, revenue, CPA and ROAS of each group of clicks, with 95% bounds.
 
-        ``by`` names columns, or ``day``, ``week`` or ``month`` for the click's. A model with a value adds the revenue.
-        ``cost`` names a column of the data, or of the frame or path ``spend``, and adds the CPA and the ROAS.
+        Parameters
+        ----------
+        data : pandas or Polars frame, Arrow table, or path
+            The clicks, converted or not. ``conversions`` and ``spend`` may be any of these too.
+        overwrite : bool
+            Replace the page at ``report`` if it exists.
+
+        Returns
+        -------
+        frame
+            A row for each group. It has the revenue if the model has a value, and the CPA and ROAS if there is a cost.
+
+        Examples
+        --------
+        >>> by_day = model.nowcast(clicks)
+        >>> budget = model.nowcast(clicks, ["week", "campaign"], cost="cost", target_roas=3, report="budget.html")
+        >>> coming = model.nowcast(clicks, "week", arrivals=True)
         """
-        arguments = dict(locals())
+        where, spend = options.get("where"), options.get("spend")
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            with nowcast(model, inputs, names, where, replace(asked, spend=given.open_spend(backend, spend))) as found:
-                rows = found.table.collect()
-            return rows, [*found.warnings, *set_aside_warnings(sum(rows["set_aside"].to_pylist()))]
+            page = report_target(backend, report, overwrite, [data, given.conversions, spend])
+            with_spend = replace(settings, spend=given.open_spend(backend, spend))
+            with nowcast(model, inputs, names, where, with_spend) as result, with_report(result, page) as held:
+                rows = held.table.collect()
+            return rows, [*result.warnings, *set_aside_warnings(sum(rows["set_aside"].to_pylist()))]
 
         with NAMING.errors():
-            model, names = self._reading_as(arguments), group_names(by)
-            given = Given.of(arguments)
-            asked = NowcastOptions.of(None, **{name: arguments[name] for name in NOWCAST_OPTIONS})
-            options = replace(model.options, where=None).updated(where=where)
-            rows, warnings = given.run(work, options, [*names, *filter(None, [asked.cost])])
+            model, names = self._for_call(options), group_names(by)
+            given, settings = Given.of({"data": data, **options}), NowcastOptions.of(None, **options)
+            reading = replace(model.options, where=None).updated(where=where)
+            rows, warnings = given.run(work, reading, [*names, *filter(None, [settings.cost])], [spend, report])
         NAMING.warn(warnings)
         return given.as_frame(rows)
 
-    def _reading_as(self, arguments: dict[str, Any]) -> TrainedModel:
-        """``where`` is left out, since it chooses the rows of one call and says nothing of the model."""
-        return self._trained.with_options(**{name: arguments.get(name) for name in OPTIONS if name != "where"})
+    def _for_call(self, options: Mapping[str, Any]) -> TrainedModel:
+        """Return the model with a call's options, except ``where``: the model's own says which clicks were fitted."""
+        return self._trained.with_options(**{name: options.get(name) for name in FIT_OPTIONS if name != "where"})
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Save the model as a folder that the commands, ``ConversionModel.load`` and ``Scorer.load`` also open."""
+        """Save the model as a folder that the commands, ``ConversionModel.load`` and ``Scorer.load`` also open.
+
+        Parameters
+        ----------
+        path : str or PathLike
+            The folder.
+        overwrite : bool
+            Replace an earlier model at ``path``.
+
+        Examples
+        --------
+        >>> model.save("model", overwrite=True)
+        """
         path = os.fspath(path)
         with NAMING.errors():
             run_on_backend(
@@ -166,12 +173,22 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Any saved model, whether ``Model.save``, ``convprob fit`` or a ``ConversionModel`` saved it."""
+    """Open a model that ``Model.save``, ``convprob fit`` or a ``ConversionModel`` saved.
+
+    Parameters
+    ----------
+    path : str or PathLike
+        The model's folder.
+
+    Examples
+    --------
+    >>> model = convprob_spark.load("model")
+    """
     path = os.fspath(path)
     with NAMING.errors():
         return Model(run_on_backend(lambda backend: load_model(backend, path), launch_for_files([path]), [path]))
 
 
 def trained_of(model: Model) -> TrainedModel:
-    """A function and not a property, since the model's members are public."""
+    """Return the model's internal form. This is a function because a property would be public."""
     return model._trained

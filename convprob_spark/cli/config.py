@@ -1,4 +1,4 @@
-"""``--config FILE.toml``: the file's values become the flags' defaults, so a flag wins."""
+"""``--config FILE.toml``: the file's values become the flags' defaults, so a typed flag wins."""
 
 import difflib
 import os
@@ -43,7 +43,7 @@ def apply_config(ctx: typer.Context, path: str | None) -> str | None:
 
 
 def _read(path: str) -> bytes:
-    """Under spark-submit, a file that is not here may have been shipped with ``--files``."""
+    """Read the config file. Under spark-submit, a file that is not local may have been shipped with ``--files``."""
     if os.path.exists(path) or "PYSPARK_GATEWAY_PORT" not in os.environ:
         return Path(path).read_bytes()
     from convprob_spark.backends.spark.files.hadoop import read_shipped

@@ -16,7 +16,10 @@ from convprob_spark.errors import ConvergenceError, ConvprobError, InputError, r
 
 @contextmanager
 def reporting(verbose: bool, long: bool = False) -> Iterator[Callable[[str], None]]:
-    """Runs a command's work. Yields a function that shows progress: on a terminal, or anywhere if ``long``."""
+    """Turn a command's errors into a message and an exit code, and yield a function that shows progress.
+
+    Progress is shown only on a terminal, unless ``long`` is set.
+    """
     if verbose:
         logging.basicConfig(format="%(message)s")
         logging.getLogger("convprob_spark").setLevel(logging.INFO)
@@ -39,7 +42,7 @@ def reporting(verbose: bool, long: bool = False) -> Iterator[Callable[[str], Non
 
 @cache
 def _announce_compiling() -> None:
-    """Numba keeps what it compiles, so only a first run waits for it."""
+    """Print a notice when Numba starts to compile. It caches the code, so only a first run waits."""
     from numba.core import event
 
     class Notice(event.Listener):
@@ -51,7 +54,7 @@ def _announce_compiling() -> None:
                 print("Compiling the numerical code. This takes a few seconds, on the first run only.", file=sys.stderr)
 
         def on_end(self, _: object) -> None:
-            """The notice stays."""
+            """Do nothing. Numba requires this method."""
 
     event.register("numba:compile", Notice())
 

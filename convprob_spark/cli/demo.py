@@ -16,7 +16,11 @@ def demo(
     overwrite: o.Overwrite = False,
     platform: Platform,
 ) -> None:
-    """Judge the campaigns of a simulated shop before their orders are in, and then show what came."""
+    """Judge the campaigns of a simulated shop before their orders are in, and compare with the final results.
+
+    Example:
+        convprob demo --report budget.html
+    """
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.backends.passes import PassTracker
@@ -25,13 +29,13 @@ def demo(
 
         def work(backend: Backend) -> Demo:
             page = None if report is None else page_target(backend, report, "--report", overwrite)
-            found = run_demo(backend, delays, rows, seed, PassTracker(progress))
+            result = run_demo(backend, delays, rows, seed, PassTracker(progress))
             if page is not None:
-                write_page(page, found.page().encode())
-            return found
+                write_page(page, result.page().encode())
+            return result
 
-        found = platform.run(work, [report])
-    print(found.text())
+        result = platform.run(work, [report])
+    print(result.text())
     if report is not None:
         print(f"\nWrote the report to {report}")
-    warn(found.report.warnings)
+    warn(result.report.warnings)

@@ -5,27 +5,36 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import DelayPrior, FitFlags, WarmStart
-from convprob_spark.cli.options import flag
+from convprob_spark.cli.fit_flags import FitFlags
+from convprob_spark.cli.options import flag, table_flag
 from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.options.table import OUTPUT
 
 
 def fit(
     *,
     flags: FitFlags,
     output: Annotated[str, flag("--output", "MODEL", "The folder for the model.")],
-    warm_start: WarmStart = None,
-    delay_prior: DelayPrior = None,
+    warm_start: Annotated[str | None, table_flag("warm_start")] = None,
+    delay_prior: Annotated[str | None, table_flag("delay_prior")] = None,
     history: Annotated[
-        str | None, flag("--history", "PATH", "A Delta table that gets a row for each as-of that is fitted.")
+        str | None, flag("--history", "PATH", "A Delta table that gets a row for each as-of that is fitted.", OUTPUT)
     ] = None,
-    rejects: o.Rejects = None,
+    rejects: Annotated[
+        str | None, flag("--rejects", "PATH", "Write the rows that are set aside here, with reasons.", OUTPUT)
+    ] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
     reading: o.LogFlags,
     platform: Platform,
 ) -> None:
-    """Fit a click log, and save the model."""
+    """Fit a click log, and save the model.
+
+    Examples:
+        convprob fit --input shop.csv --click-time clicked_at --conversion-time ordered_at --categorical campaign
+            --value revenue --window 30d --output model
+        convprob fit --config shop.toml --output model
+    """
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.backends.passes import PassTracker
@@ -38,20 +47,20 @@ def fit(
         from convprob_spark.workflows.models import load_fitted, save_model
         from convprob_spark.workflows.rejects import REASON, rejected_rows
 
-        options, others, rejects_to_write = flags.options(reading), [*flags.paths, output], rejects
+        options, paths, rejects_to_write = flags.options(reading), [*flags.paths, output], rejects
 
         def work(backend: Backend) -> FittedModel:
             nonlocal rejects_to_write
             check_model_target(backend.locate(output), overwrite)
             if history is not None:
-                check_history(backend, history, others)
+                check_history(backend, history, paths)
             inputs = reading.open(backend, flags.input, flags.conversions)
-            if rejects_to_write is not None:  # First, so that they are there to look at if they stop the fit.
+            if rejects_to_write is not None:  # Written first, because too many bad rows stop the fit.
                 progress("Writing the rows set aside")
                 sink = Sink(backend, rejects_to_write, None, overwrite, signature=REASON, flag="--rejects")
-                sink.check(others)
+                sink.check(paths)
                 sink.write(rejected_rows(inputs, options))
-                rejects_to_write = None  # The fit may yet start again on Spark.
+                rejects_to_write = None  # If the fit starts again on Spark, do not write them twice.
             start, prior = (load_fitted(backend, path) for path in (warm_start, delay_prior))
             model = fit_model(backend, inputs, options, PassTracker(progress), start, prior)
             save_model(backend, model, output, overwrite)
@@ -60,7 +69,7 @@ def fit(
             return model.fitted
 
         formats = [*reading.formats, history and "delta"]
-        fitted = platform.run(work, [*others, warm_start, delay_prior, history, rejects], formats, flags.scratch)
+        fitted = platform.run(work, [*paths, warm_start, delay_prior, history, rejects], formats, flags.scratch)
     if as_json:
         print(json.dumps(Summary(fitted).to_dict(), allow_nan=False))
     else:

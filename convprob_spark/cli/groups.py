@@ -8,7 +8,7 @@ from typing import Any
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer should see it: each parameter that is a dataclass appears as its fields."""
+    """Wrap a command for Typer, replacing each parameter that is a dataclass with the dataclass's fields."""
     own = inspect.signature(command).parameters
     groups: dict[str, Any] = {
         name: parameter.annotation for name, parameter in own.items() if is_dataclass(parameter.annotation)

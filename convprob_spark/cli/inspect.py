@@ -8,7 +8,11 @@ from convprob_spark.cli.platform_flags import Platform
 
 
 def inspect(*, input: o.Input, reading: o.ReadFlags, platform: Platform) -> None:
-    """Show what a file holds, and print a config to start from."""
+    """Show what a file holds, and print a config to start from.
+
+    Example:
+        convprob inspect --input shop.csv
+    """
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.events.spec import TimeSpec

@@ -13,6 +13,7 @@ from convprob_spark.cli.backtest import backtest
 from convprob_spark.cli.demo import demo
 from convprob_spark.cli.fit import fit
 from convprob_spark.cli.groups import with_groups
+from convprob_spark.cli.help import GroupedHelp
 from convprob_spark.cli.inspect import inspect
 from convprob_spark.cli.nowcast import nowcast
 from convprob_spark.cli.report import report
@@ -22,7 +23,7 @@ from convprob_spark.cli.study import study
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (inspect, fit, score, nowcast, report, backtest, study, simulate, demo):
-    app.command()(with_groups(command))
+    app.command(cls=GroupedHelp)(with_groups(command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -35,13 +36,27 @@ def _show_version(wanted: bool) -> None:
 def convprob(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Conversion probabilities, corrected for conversions that have not arrived yet."""
+    """Conversion probabilities, corrected for conversions that have not arrived yet.
+
+    Start with "convprob demo". For a command's options and examples, run "convprob COMMAND --help".
+    """
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a ``convprob`` command, by default this process's. A failure raises SystemExit with the exit code.
+    """Run a ``convprob`` command, in the active Spark session if there is one.
 
-    Success returns: some job runners take any SystemExit for a failure.
+    A failure raises SystemExit with the exit code. Success returns, since some job runners take any SystemExit for
+    a failure.
+
+    Parameters
+    ----------
+    arguments : list[str] | None
+        The command and its flags. By default those of this process.
+
+    Examples
+    --------
+    >>> convprob_spark.main(["simulate", "--shop", "--rows", "1000", "--output", "small.csv"])
+    Wrote 1,000 clicks to small.csv
     """
     atexit.register(gc.freeze)  # Collecting numba's and pandas's objects on the way out takes a third of a second.
     if isinstance(sys.stdout, io.TextIOWrapper):  # Results quote users' text, which the locale may be unable to spell.

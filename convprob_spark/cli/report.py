@@ -15,7 +15,11 @@ def report(
     overwrite: o.Overwrite = False,
     platform: Platform,
 ) -> None:
-    """Write a saved model's report, as one HTML page. With local paths, Spark is not started."""
+    """Write a saved model's report, as one HTML page. With local paths, Spark is not started.
+
+    Example:
+        convprob report --model model --output report.html
+    """
     with reporting(platform.verbose):
         from convprob_spark.backends.choice import launch_for_files, run_on_backend
         from convprob_spark.backends.interface import Backend

@@ -2,11 +2,9 @@
 
 from typing import Annotated
 
-import typer
-
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.options import LogFlags, flag
+from convprob_spark.cli.options import LogFlags, flag, table_flag
 from convprob_spark.cli.platform_flags import Platform
 
 
@@ -14,23 +12,29 @@ def score(
     *,
     model: Annotated[str, flag("--model", "MODEL", "The folder of a saved model.")],
     input: o.Input,
-    output: Annotated[str, flag("--output", "PATH", "A file or folder, or table:NAME.")],
-    as_of: o.AsOf = None,
+    output: Annotated[str, flag("--output", "PATH", "Where the scores go: a file or folder, or table:NAME.")],
+    as_of: Annotated[str | None, table_flag("as_of")] = None,
     clicks_from: Annotated[
-        str | None, flag("--clicks-from", "TIME", "Score only a range. In a Delta table, replace only that range.")
+        str | None,
+        flag("--clicks-from", "TIME", "Score only the clicks from this time on. In a Delta table, replace only those."),
     ] = None,
-    clicks_until: Annotated[str | None, flag("--clicks-until", "TIME", "The first time after the range.")] = None,
-    conversions: o.Conversions = None,
-    key: o.Key = None,
-    labels: Annotated[
-        bool, typer.Option("--labels", help="Add p_label, a delay-corrected label on which to train any learner.")
-    ] = False,
+    clicks_until: Annotated[
+        str | None, flag("--clicks-until", "TIME", "Score only the clicks before this time.")
+    ] = None,
+    conversions: Annotated[str | None, table_flag("conversions")] = None,
+    key: Annotated[str | None, table_flag("key")] = None,
+    labels: Annotated[bool, table_flag("labels")] = False,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
     reading: LogFlags,
     platform: Platform,
 ) -> None:
-    """Add conversion probabilities to every row of a log. Times are read as they were in the fit."""
+    """Add conversion probabilities to every row of a log. Times are read as they were in the fit.
+
+    Examples:
+        convprob score --model model --input shop.csv --output scores.csv
+        convprob score --model model --input table:ads.clicks --output table:ads.scores --clicks-from 2025-06-01
+    """
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.backends.table import ROWS, Totals
@@ -48,10 +52,10 @@ def score(
             sink = Sink(backend, output, output_format, overwrite, part=times)
             sink.check(paths)
             progress("Scoring")
-            found = workflow.score(trained, reading.open(backend, input, conversions), times, labels)
-            counted = tuple(name for name in ("p_conversion", "p_pending", "p_label") if name in found.columns)
-            return found, sink.write(found.table, Totals(counted))
+            scores = workflow.score(trained, reading.open(backend, input, conversions), times, labels)
+            counted = tuple(name for name in ("p_conversion", "p_pending", "p_label") if name in scores.columns)
+            return scores, sink.write(scores.table, Totals(counted))
 
-        found, totals = platform.run(work, [*paths, output], [*reading.formats, output_format])
+        scores, totals = platform.run(work, [*paths, output], [*reading.formats, output_format])
     print(f"Scored {totals['p_conversion']:,} of {totals[ROWS]:,} rows to {output}")
-    warn([*found.warnings, *workflow.gap_warnings(totals[ROWS], totals)])
+    warn([*scores.warnings, *workflow.gap_warnings(totals[ROWS], totals)])

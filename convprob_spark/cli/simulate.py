@@ -2,14 +2,13 @@
 
 from typing import Annotated
 
-import typer
-
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
 from convprob_spark.durations import parse_duration
 from convprob_spark.errors import InputError
+from convprob_spark.options.table import OUTPUT
 
 
 def simulate(
@@ -17,24 +16,29 @@ def simulate(
     rows: o.Rows,
     output: Annotated[str, flag("--output", "PATH", "A file or folder, or table:NAME.")],
     shop: Annotated[
-        bool, typer.Option("--shop", help="Write the demo's shop, with dates, campaigns, costs and revenue.")
+        bool, flag("--shop", None, "Write the demo's shop, with dates, campaigns, costs and revenue.")
     ] = False,
     delays: o.Delays = "exponential",
     probability: Annotated[float, flag("--probability", "P", "The mean chance of converting within 30 days.")] = 0.2,
     mean_delay: Annotated[
-        str, flag("--mean-delay", "DURATION", "Of a typical click; for spike-tail, of the tail.")
+        str, flag("--mean-delay", "DURATION", "The mean delay of a typical click; for spike-tail, of the tail.")
     ] = "4d",
     span: Annotated[str, flag("--span", "DURATION", "The time over which the clicks are spread.")] = "60d",
-    levels: Annotated[int, flag("--levels", "N", "The levels of cat9. Raise it for a wide model.")] = 22,
+    levels: Annotated[int, flag("--levels", "N", "How many levels the column cat9 has. More make a wider model.")] = 22,
     seed: o.Seed = 0,
     no_header: Annotated[
-        bool, typer.Option("--no-header", help="Leave out the header, as the paper's log does.")
+        bool, flag("--no-header", None, "Leave out the header, as the paper's log does.", OUTPUT)
     ] = False,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
     platform: Platform,
 ) -> None:
-    """Write a simulated log in the shape of the paper's, with each click's true probability, or a shop's."""
+    """Write a simulated click log. It has the paper's columns and each click's true probability, or is a shop's.
+
+    Examples:
+        convprob simulate --rows 100000 --output clicks
+        convprob simulate --shop --rows 100000 --output shop.csv
+    """
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.io.outputs.sinks import Sink

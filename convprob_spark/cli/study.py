@@ -16,22 +16,29 @@ Several = list[str] | None
 def study(
     *,
     output: o.ReportFolder,
-    replicates: Annotated[int, flag("--replicates", "N", "Of each cell.")] = 100,
+    replicates: Annotated[int, flag("--replicates", "N", "How many logs to simulate for each cell.")] = 100,
     delays: Annotated[
         Several, flag("--delays", "KIND,KIND", "exponential, weibull or spike-tail. By default the first two.")
     ] = None,
     probability: Annotated[
-        Several, flag("--probability", "P,P", "By default 0.3. The paper's are 0.1,0.3,0.6.")
+        Several,
+        flag("--probability", "P,P", "The conversion probabilities. By default 0.3. The paper's are 0.1,0.3,0.6."),
     ] = None,
     mean_delay: Annotated[
-        Several, flag("--mean-delay", "DURATION,DURATION", "By default 4d. The paper's are 2d,4d,7d.")
+        Several, flag("--mean-delay", "DURATION,DURATION", "The mean delays. By default 4d. The paper's are 2d,4d,7d.")
     ] = None,
-    estimators: Annotated[Several, flag("--estimators", "NAME,NAME", "By default all.")] = None,
+    estimators: Annotated[
+        Several, flag("--estimators", "NAME,NAME", "The estimators to compare. By default all.")
+    ] = None,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
     platform: Platform,
 ) -> None:
-    """Run the paper's simulation studies. Each mix of delays, probability and mean delay is a cell."""
+    """Run the paper's simulation studies. Each combination of delays, probability and mean delay is a cell.
+
+    Example:
+        convprob study --replicates 20 --delays weibull --probability 0.1,0.3 --output study
+    """
     with reporting(platform.verbose, long=True) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.io.outputs.sinks import FolderSink

@@ -1,10 +1,7 @@
 """ConversionEstimator."""
 
-from collections.abc import Sequence
-from datetime import date, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pyspark import keyword_only
 from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLWritable
 from pyspark.sql import DataFrame
@@ -15,69 +12,62 @@ from convprob_spark.ml.model import ConversionModel, fitted_of
 from convprob_spark.ml.params import NAMING, ConversionParams
 from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.options.signatures import with_options
+from convprob_spark.options.table import FIT_OPTIONS, RUN_PARAMS
 from convprob_spark.workflows.fit import fit_model
 from convprob_spark.workflows.models import load_model
-from convprob_spark.workflows.options import RUN_PARAMS
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from convprob_spark.options.stubs import EstimatorArguments
 
 
 class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadable["ConversionEstimator"], MLWritable):
-    """Fits the probability that a click converts within the window, allowing for late conversions.
+    """A pyspark.ml Estimator of the probability that a click converts within the window, allowing for delays.
 
-    ``explainParams()`` describes each argument. None leaves a Param at its default.
+    Examples
+    --------
+    >>> estimator = ConversionEstimator(clickTimeCol="clicked_at", conversionTimeCol="ordered_at")
+    >>> model = estimator.setCategoricalCols(["campaign"]).fit(clicks)
     """
 
-    _input_kwargs: dict[str, Any]
-
-    @keyword_only
+    @with_options(NAMING, [*FIT_OPTIONS, "scratch"], unset=True)
     def __init__(
         self,
         *,
-        clickTimeCol: str | None = None,
-        conversionTimeCol: str | None = None,
-        conversionDelayCol: str | None = None,
         conversions: DataFrame | str | None = None,
-        keyCol: str | Sequence[str] | None = None,
-        conversionKeyCol: str | Sequence[str] | None = None,
-        conversionWhere: str | None = None,
-        conversionCountCol: str | None = None,
-        attribution: str | None = None,
-        numericCols: Sequence[str] | None = None,
-        categoricalCols: Sequence[str] | None = None,
-        featuresCol: str | None = None,
-        userCol: str | Sequence[str] | None = None,
-        terms: str | None = None,
-        smoothCols: Sequence[str] | None = None,
-        interactions: Sequence[str] | None = None,
-        weightCol: str | None = None,
-        valueCol: str | None = None,
-        where: str | None = None,
-        window: str | timedelta | None = None,
-        halfLife: str | timedelta | None = None,
-        asOf: str | float | date | None = None,
-        estimator: str | None = None,
-        delayModel: str | None = None,
-        delaySample: str | None = None,
-        l2: float | None = None,
-        delayL2: float | None = None,
-        minCount: int | None = None,
-        select: int | None = None,
-        maxBadShare: float | None = None,
         warmStart: ConversionModel | str | None = None,
         delayPrior: ConversionModel | str | None = None,
-        scratch: str | None = None,
-        timeFormat: str | None = None,
-        timeUnit: str | None = None,
-        delayUnit: str | None = None,
-        timezone: str | None = None,
-        conversionTimeFormat: str | None = None,
-        conversionTimeUnit: str | None = None,
-        conversionTimezone: str | None = None,
+        **options: "Unpack[EstimatorArguments]",
     ) -> None:
+        """Set the Params. None leaves a Param at its default.
+
+        Parameters
+        ----------
+        conversions : DataFrame | str | None
+            The table of conversions, if they are not in the log: a DataFrame, a path or ``table:NAME``.
+
+        Examples
+        --------
+        >>> estimator = ConversionEstimator(clickTimeCol="clicked_at", conversionTimeCol="ordered_at", window="14d")
+        """
         super().__init__()
-        self.setParams(**{name: value for name, value in self._input_kwargs.items() if value is not None})
-        self._input_kwargs = {}
+        params = {"conversions": conversions, "warmStart": warmStart, "delayPrior": delayPrior, **options}
+        self.setParams(**{name: value for name, value in params.items() if value is not None})
 
     def setParams(self, **params: Any) -> "ConversionEstimator":
+        """Set several Params, and return the estimator.
+
+        Parameters
+        ----------
+        params : keywords
+            Any of the constructor's arguments.
+
+        Examples
+        --------
+        >>> estimator = ConversionEstimator().setParams(window="14d", l2=10)
+        """
         return self._set(**params)
 
     def _fit(self, dataset: DataFrame) -> ConversionModel:
@@ -94,10 +84,22 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         return model.setFeaturesCol(trained.options.features) if trained.options.features else model
 
     def write(self) -> StageWriter:
+        """Return the writer that ``save`` uses. A Param that holds a DataFrame or a model cannot be saved.
+
+        Examples
+        --------
+        >>> ConversionEstimator(window="14d").write().overwrite().save(f"{folder}/estimator")
+        """
         return StageWriter(self, "ConversionEstimator")
 
     @classmethod
     def read(cls) -> StageReader["ConversionEstimator"]:
+        """Return the reader that ``load`` uses.
+
+        Examples
+        --------
+        >>> estimator = ConversionEstimator.read().load(f"{folder}/estimator")
+        """
         return StageReader("ConversionEstimator", lambda parts, path: cls())
 
 

@@ -10,13 +10,14 @@ from convprob_spark.backends.spark.backend import SparkBackend, spark_backend
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import Inputs, Source, open_source
 from convprob_spark.ml.params import NAMING
-from convprob_spark.workflows.options import to_path
+from convprob_spark.options.kinds import to_path
+from convprob_spark.workflows.naming import Naming
 
 
 @contextmanager
-def stage_backend(spark: SparkSession, scratch: str | None = None) -> Iterator[SparkBackend]:
-    """Errors name the Params."""
-    with NAMING.errors(), spark_backend(spark, scratch) as backend:
+def stage_backend(spark: SparkSession, scratch: str | None = None, naming: Naming = NAMING) -> Iterator[SparkBackend]:
+    """Open the Spark backend. Errors in the context name Params in place of flags."""
+    with naming.errors(), spark_backend(spark, scratch) as backend:
         yield backend
 
 
@@ -25,7 +26,7 @@ def stage_inputs(backend: SparkBackend, dataset: DataFrame, conversions: Any) ->
 
 
 def stage_source(backend: SparkBackend, table: Any) -> Source | None:
-    """``table`` is a DataFrame, a path, ``table:NAME`` or None."""
+    """Open a DataFrame, a path or ``table:NAME``. Return None for None."""
     if isinstance(path := to_path(table), str):
         return open_source(backend, path, ReadOptions())
     return None if table is None else Source(backend.table(table))

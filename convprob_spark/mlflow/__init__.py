@@ -23,18 +23,27 @@ def log_model(
 ) -> "ModelInfo":
     """Log a fit's settings, metrics and report, and a pyfunc model that predicts as ``Scorer`` does.
 
-    They go to the active run, or to a new run if there is none. If the active run already has a parameter with the
-    name of a setting, as it does after another fit, they go to a child run.
+    Everything goes to the active run, or to a new run if there is none. If the active run already has a parameter
+    with the name of a setting, as it does after another fit, a child run is used.
 
-    :param model: A ``Model``, a ``ConversionModel``, or the path of a saved model.
-    :param name: The logged model's name.
-    :param registered_model_name: If given, the model also becomes a new version of this registered model.
-    :return: MLflow's ``ModelInfo``, with ``model_uri``, ``run_id`` and ``registered_model_version``.
+    Parameters
+    ----------
+    model : Model, ConversionModel or path
+        A fitted model, or the folder of a saved one.
+    name : str
+        The logged model's name.
+    registered_model_name : str | None
+        If given, the model also becomes a new version of this registered model.
 
-    Example::
+    Returns
+    -------
+    ModelInfo
+        MLflow's record of the model, with ``model_uri``, ``run_id`` and ``registered_model_version``.
 
-        info = log_model(model, registered_model_name="main.ads.conversion")
-        mlflow.pyfunc.load_model(info.model_uri).predict(clicks)
+    Examples
+    --------
+    >>> info = log_model(model, name="conversion")
+    >>> scores = mlflow.pyfunc.load_model(info.model_uri).predict(clicks)
     """
     _check_mlflow()
     from convprob_spark.mlflow.models import as_model

@@ -4,7 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from convprob_spark.workflows.options import OPTIONS, FitOptions
+from convprob_spark.options.table import checked_values
+from convprob_spark.workflows.options import FitOptions
 
 SETTINGS_FILE = "settings.json"
 MAX_PARAM_BYTES = 6000
@@ -15,8 +16,7 @@ _CUT_MARK = f"... (the whole value is in {SETTINGS_FILE})"
 
 def fit_settings(options: FitOptions, summary: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments of ``fit`` that have a value, with the fit's own as-of and any Delta tables that it read."""
-    params = options.to_params()
-    settings = {name: params[param] for name, (param, _) in OPTIONS.items() if param in params}
+    settings = checked_values(vars(options))
     settings["as_of"] = summary["as_of"]
     for role, table in summary["tables"].items():
         settings |= {f"{role}_table": table["path"], f"{role}_table_version": table["version"]}
@@ -36,7 +36,7 @@ def as_params(settings: Mapping[str, Any]) -> tuple[dict[str, str], list[str]]:
 
 
 def fit_metrics(summary: Mapping[str, Any]) -> dict[str, float]:
-    """Return the summary's main figures. A naive fit has none of those that need a delay model."""
+    """Return the summary's main figures. A naive fit lacks the figures that need a delay model."""
     metrics = {name: summary[name] for name in ("clicks", "conversions", "naive_rate", "passes")}
     metrics |= {name: len(summary[name]) for name in ("coefficients", "warnings")}
     metrics["set_aside"] = sum(summary["set_aside"].values())

@@ -20,13 +20,16 @@ from convprob_spark.model.saved.folder import load_model
 from convprob_spark.serving import pyfunc
 
 _FOLDER = "convprob"
-"""Among the run's artifacts."""
+"""The folder of the report and the summary, among the run's artifacts."""
 _REQUIREMENTS = ("numba", "numpy", "pandas", "pyarrow", "scipy")
-"""What ``serving`` imports. This package travels as code: on a package index, its name may be someone else's."""
+"""The packages that ``serving`` imports. Our own code is copied, since an index may have another of its name."""
 
 
 def log_fit(model: Model, name: str, registered_model_name: str | None) -> ModelInfo:
-    """Log the model last: MLflow then gives it the run's parameters and metrics, and a refused name loses none."""
+    """Log the parameters, metrics and files, and then the model.
+
+    In this order MLflow links the model to the parameters and metrics, and they are kept if it refuses the name.
+    """
     summary = model.summary.to_dict()
     settings = fit_settings(trained_of(model).options, summary)
     params, shortened = as_params(settings)

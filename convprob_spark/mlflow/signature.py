@@ -29,7 +29,7 @@ def signature(saved: SavedModel) -> ModelSignature:
 
 
 def input_example(saved: SavedModel) -> pd.DataFrame:
-    """Return a typical click, made of the model's means and commonest levels. It is no row of the log."""
+    """Return a typical click, made of the model's means and commonest levels. It is not a row of the log."""
     covariates = saved.fitted.covariates
     columns, means = covariates.columns, [column.mean for column in covariates.numerics]
     click: dict[str, Any] = dict(zip(columns.numeric, means, strict=False))
@@ -42,5 +42,5 @@ def input_example(saved: SavedModel) -> pd.DataFrame:
 
 
 def _input_names(saved: SavedModel) -> tuple[str, ...]:
-    """A signature cannot be empty, so a model without covariates asks for the click time, only to count the rows."""
+    """Return the covariates' names, or the click time if there are none, since a signature cannot be empty."""
     return Scorer(saved).columns or (saved.params["clickTimeCol"],)

@@ -1,6 +1,5 @@
-"""What a user may ask of a nowcast beside its groups: a horizon, costs and targets."""
+"""The options of a nowcast, apart from its groups: a horizon, costs and targets."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from typing import Any
@@ -10,37 +9,21 @@ from convprob_spark.errors import InputError, quote
 from convprob_spark.io.sources import Source
 from convprob_spark.nowcast.forecast import COLUMNS
 from convprob_spark.nowcast.money import Targets, money_columns
-from convprob_spark.workflows.options import FitOptions, checked, to_duration, to_number, to_text
-
-NOWCAST_OPTIONS: dict[str, Callable[[Any], Any]] = {
-    "horizon": to_duration,
-    "cost": to_text,
-    "spend_date": to_text,
-    "target_cpa": to_number,
-    "target_roas": to_number,
-}
+from convprob_spark.options.table import NOWCAST_OPTIONS, NowcastFields, checked_values
+from convprob_spark.workflows.options import FitOptions
 
 
 @dataclass(frozen=True)
-class NowcastOptions:
-    horizon: str | None = None
-    cost: str | None = None
-    """A column of the spend table if there is one, and otherwise of the clicks."""
-    spend: Source | None = None
-    spend_date: str | None = None
-    target_cpa: float | None = None
-    target_roas: float | None = None
-    arrivals: bool = False
-    """Whether the periods in ``--by`` are the conversion's, and not the click's."""
-
+class NowcastOptions(NowcastFields):
     @classmethod
-    def of(cls, spend: Source | None, **values: Any) -> "NowcastOptions":
-        """Check the types of the values that are not None."""
-        given = {name: checked(name, v, NOWCAST_OPTIONS[name]) for name, v in values.items() if v is not None}
-        return cls(spend=spend, **given)
+    def of(cls, spend: Source | None, /, **values: Any) -> "NowcastOptions":
+        """Take the nowcast's options from a call's arguments, and check their types. ``spend`` is the opened table."""
+        own = {name: value for name, value in values.items() if name in NOWCAST_OPTIONS and name != "spend"}
+        return cls(spend=spend, **checked_values(own))
 
     @property
     def click_cost(self) -> str | None:
+        """The clicks' column of costs. With a spend table, ``cost`` names a column of that table instead."""
         return self.cost if self.spend is None else None
 
     @property

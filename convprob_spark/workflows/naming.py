@@ -20,19 +20,20 @@ _LIBRARIES = ("convprob_spark", "pyspark", "contextlib")
 @dataclass(frozen=True)
 class Naming:
     names: Mapping[str, str]
-    """What to call each flag, which is given in snake_case and without its dashes."""
+    """The Python name of each option, under its name in the table."""
 
     def reword(self, message: str) -> str:
-        """Users' own text is in quotes, and stays as it is."""
+        """Replace each flag with its Python name. Text in quotes is the user's own, and is left alone."""
 
-        def renamed(found: re.Match[str]) -> str:
-            name = self.names.get((found[1] or "").replace("-", "_"))
-            return found[0] if name is None else f'`{name}="{found[2]}"`' if found[2] else f"`{name}`"
+        def renamed(match: re.Match[str]) -> str:
+            name = self.names.get((match[1] or "").replace("-", "_"))
+            return match[0] if name is None else f'`{name}="{match[2]}"`' if match[2] else f"`{name}`"
 
         return _FLAG_OR_QUOTED.sub(renamed, message)
 
     @contextmanager
     def errors(self) -> Iterator[None]:
+        """Reword the message of any ConvprobError that is raised in the context."""
         try:
             yield
         except ConvprobError as error:
@@ -40,7 +41,7 @@ class Naming:
             raise
 
     def warn(self, messages: Iterable[str]) -> None:
-        """Each as a UserWarning, from the line of the user's own code."""
+        """Raise each message as a UserWarning, attributed to the calling line of the user's code."""
         level, frame = 1, sys._getframe()
         while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
             level, frame = level + 1, frame.f_back

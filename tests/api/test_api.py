@@ -1,6 +1,5 @@
 """``convprob_spark.fit``, ``load`` and ``Model``."""
 
-import inspect
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
@@ -11,8 +10,6 @@ from support import PROJECT, START, assert_same_fit, fit_local, make_log, scores
 
 import convprob_spark
 from convprob_spark import InputError
-from convprob_spark.cli.fit_flags import FitFlags
-from convprob_spark.cli.options import ReadFlags
 from convprob_spark.durations import DAY
 from convprob_spark.serving import Scorer
 
@@ -130,8 +127,3 @@ def test_warnings_come_from_the_callers_line(model):
     assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match="1 rows have null scores"):
         assert model.score(LOG[:2].assign(price=["dear", 5])).p_conversion.isna().tolist() == [True, False]
-
-
-def test_fit_takes_every_flag_that_describes_a_fit():
-    flags = {*FitFlags.__dataclass_fields__, *ReadFlags.__dataclass_fields__} - {"input", "scratch"}
-    assert flags <= set(inspect.signature(convprob_spark.fit).parameters)

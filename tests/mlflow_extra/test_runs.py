@@ -6,6 +6,7 @@ from pathlib import Path
 import mlflow
 import pandas as pd
 import pytest
+from examples import run_examples
 from mlflow.artifacts import download_artifacts, load_dict, load_text
 from numpy.testing import assert_allclose
 from support import PROJECT
@@ -110,3 +111,7 @@ def test_a_name_that_mlflow_refuses_leaves_no_run_open(model):
     with pytest.raises(mlflow.MlflowException, match="Invalid model name"):
         log_model(model, name="a/b")
     assert mlflow.active_run() is None and mlflow.last_active_run().info.status == "FAILED"
+
+
+def test_the_docstrings_example_runs(model, clicks):
+    run_examples(log_model, log_model=log_model, mlflow=mlflow, model=model, clicks=clicks)

@@ -1,0 +1,121 @@
+"""The kinds of value that an option can take, and their checks."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from numbers import Real
+from typing import Any
+
+from convprob_spark.errors import InputError, quote
+
+
+def to_text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError("Give text")
+    return str(value)
+
+
+def to_names(value: Any) -> list[str]:
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError("Give a column's name, or a list of names")
+    return list(map(str, names))
+
+
+def to_pairs(value: Any) -> list[str]:
+    try:
+        return to_names(value)
+    except TypeError:
+        raise TypeError('Give each interaction as text, like ["campaign:device"]') from None
+
+
+def to_key(value: Any) -> str:
+    """Several names are saved as one line of CSV, which is how the flag takes them."""
+    from convprob_spark.events.keys.columns import join_names
+
+    if isinstance(value, str):
+        return str(value)
+    if not (names := to_names(value)):
+        raise TypeError("Name a column")
+    return join_names(names)
+
+
+def to_number(value: Any) -> float:
+    if not isinstance(value, Real):
+        raise TypeError("Give a number")
+    return float(value)
+
+
+def to_count(value: Any) -> int:
+    if not to_number(value).is_integer():
+        raise TypeError("Give a whole number")
+    return int(value)
+
+
+def to_switch(value: Any) -> bool:
+    import numpy as np
+
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError("Give True or False")
+    return bool(value)
+
+
+def to_duration(value: Any) -> str:
+    return f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
+
+
+def to_moment(value: Any) -> str:
+    if isinstance(value, date):
+        return value.isoformat()
+    if not isinstance(value, Real | str):
+        raise TypeError("Give a datetime, a date, a number or text")
+    return str(value)
+
+
+def to_path(value: Any) -> Any:
+    """Return a path as text, and any other value unchanged."""
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def to_location(value: Any) -> str:
+    if not isinstance(path := to_path(value), str):
+        raise TypeError("Give a path")
+    return path
+
+
+def checked(name: str, value: Any, convert: Callable[[Any], Any]) -> Any:
+    """Convert an option's value, or raise an InputError that names its flag."""
+    try:
+        return convert(value)
+    except TypeError as error:
+        raise InputError(f"--{name.replace('_', '-')} is {quote(value)}. {error}.") from error
+
+
+@dataclass(frozen=True)
+class Kind:
+    metavar: str
+    """What ``--help`` shows after the flag."""
+    example: Any
+    python_type: Any = str
+    check: Callable[[Any], Any] = to_text
+    """Raises TypeError for a value of the wrong type, and otherwise returns the form in which it is saved."""
+    flag_type: Any = str
+    param_suffix: str = ""
+    """The end of the Param's name, by Spark's convention."""
+
+
+COLUMN = Kind("COL", "my_column", param_suffix="Col")
+COLUMNS = Kind("A,B", ["a", "b"], str | Sequence[str], to_names, list[str], "Cols")
+KEY = Kind("A,B", "user_id", str | Sequence[str], to_key, param_suffix="Col")
+PAIRS = Kind("A:B,C:D", ["campaign:device"], str | Sequence[str], to_pairs, list[str])
+NAME, CHARACTER, UNIT = Kind("NAME", "auto"), Kind("CHAR", ";"), Kind("UNIT", "ms")
+SQL, PATTERN, ZONE = Kind("SQL", "country = 'FR'"), Kind("PATTERN", "dd/MM/yyyy"), Kind("ZONE", "Europe/Paris")
+DURATION = Kind("DURATION", "14d", str | timedelta, to_duration)
+MOMENT = Kind("TIME", "2025-06-30", str | float | date, to_moment)
+NUMBER = Kind("X", 2.5, float, to_number, float)
+COUNT = Kind("N", 50, int, to_count, int)
+SWITCH = Kind("", True, bool, to_switch, bool)
+PATH = Kind("PATH", "scratch", str | os.PathLike[str], to_location)
+TABLE = Kind("PATH", "table:shop.orders", Any, to_path)
+MODEL = Kind("MODEL", "models/yesterday", Any, to_path)

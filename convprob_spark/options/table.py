@@ -1,0 +1,204 @@
+# ruff: noqa: RUF009
+"""Every option that the commands share with Python: its name, type, kind of value, group, help text and default.
+
+A help text names other options by their flags, which Python rewords. After a change here, run
+``python tests/options/write_stubs.py`` to show it to editors and type checkers.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from enum import Enum
+from typing import TYPE_CHECKING, Any
+
+from convprob_spark.options.kinds import (
+    CHARACTER,
+    COLUMN,
+    COLUMNS,
+    COUNT,
+    DURATION,
+    KEY,
+    MODEL,
+    MOMENT,
+    NAME,
+    NUMBER,
+    PAIRS,
+    PATH,
+    PATTERN,
+    SQL,
+    SWITCH,
+    TABLE,
+    UNIT,
+    ZONE,
+    Kind,
+    checked,
+)  # fmt: skip
+from convprob_spark.settings import EVERY, Settings
+
+if TYPE_CHECKING:
+    from convprob_spark.io.sources import Source
+
+
+class Group(Enum):
+    """The headings of ``--help``, in order."""
+
+    MAIN = "Main options"
+    NOWCAST = "Horizon, costs and targets"
+    OUTPUT = "Output"
+    LOG = "The log"
+    JOIN = "Conversions in a second table"
+    TERMS = "Covariates"
+    METHOD = "Estimation"
+    READING = "Reading files and times"
+    CONVERSIONS = "Reading the conversions"
+    ENGINE = "Engine"
+
+
+MAIN, NOWCAST, OUTPUT, LOG, JOIN, TERMS, METHOD, READING, CONVERSIONS, ENGINE = Group
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    kind: Kind
+    group: Group
+    help: str
+    default: Any
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def param(self) -> str:
+        """The name in pyspark.ml. A model saves its options under these names."""
+        first, *others = self.name.split("_")
+        return "".join([first, *map(str.title, others), self.kind.param_suffix if self.name in FIT_OPTIONS else ""])
+
+    @property
+    def is_reading(self) -> bool:
+        return self.group in (READING, CONVERSIONS)
+
+    @property
+    def call_default(self) -> Any:
+        """The default of the flag and the argument. For reading it is None, which keeps a saved model's setting."""
+        return None if self.is_reading else self.default
+
+
+def option(kind: Kind, group: Group, help: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"kind": kind, "group": group, "help": help})
+
+
+@dataclass(frozen=True)
+class FitFields:
+    """The options that a model keeps. Each is a flag, a Param and an argument of ``fit``."""
+
+    click_time: str | None = option(COLUMN, LOG, "The column of click times.")
+    conversion_time: str | None = option(COLUMN, LOG, "The column of conversion times; empty or -1 for none.")
+    conversion_delay: str | None = option(COLUMN, LOG, "The column of delays, in place of --conversion-time.")
+    key: str | None = option(KEY, JOIN, "The columns that join --conversions to the clicks. A model keeps them.")
+    numeric: Iterable[str] = option(COLUMNS, TERMS, "The numeric covariates.", ())
+    categorical: Iterable[str] = option(COLUMNS, TERMS, "The categorical covariates, unencoded.", ())
+    features: str | None = option(COLUMN, TERMS, "A Vector column of further numeric covariates.")
+    user: str | None = option(KEY, TERMS, "The user's id. Each user's earlier clicks and sales become covariates.")
+    terms: str = option(NAME, TERMS, "linear, or auto to tune penalties and find curves and pairs.", Settings.terms)
+    smooth: Iterable[str] | None = option(COLUMNS, TERMS, "The numeric covariates that get a curve.")
+    interactions: Iterable[str] | None = option(PAIRS, TERMS, "The pairs of covariates that interact, each as a:b.")
+    min_count: int = option(COUNT, TERMS, "Levels with fewer clicks than this are pooled.", Settings.min_count)
+    select: int | None = option(COUNT, TERMS, "Keep about this many terms, chosen by the LASSO.")
+
+    weight: str | None = option(COLUMN, LOG, "The column that says how many clicks each row stands for.")
+    value: str | None = option(COLUMN, LOG, "The column that says what each conversion is worth.")
+    where: str | None = option(SQL, LOG, "Use only the clicks that meet this Spark SQL condition.")
+    window: str = option(DURATION, LOG, "How long after its click a conversion counts.", "30d")
+    as_of: str | None = option(
+        MOMENT, LOG, "The cutoff time, as ISO 8601 or a number in the log's unit. By default the latest click."
+    )
+    max_bad_share: float = option(
+        NUMBER, LOG, "Stop if more than this share of clicks or conversions is unusable.", Settings.max_bad_share
+    )
+    attribution: str = option(NAME, JOIN, "Which clicks get the credit: every, last-click or first-click.", EVERY)
+    conversion_count: str | None = option(COLUMN, JOIN, "For cohorts, the column that counts each row's conversions.")
+
+    estimator: str = option(NAME, METHOD, "bias-adjusted, naive or dfm.", Settings.estimator)
+    delay_model: str = option(NAME, METHOD, "auto, exponential, weibull or piecewise.", Settings.delay_model)
+    delay_sample: str = option(NAME, METHOD, "converted, or open for the paper's approximation.", Settings.delay_sample)
+    half_life: str | None = option(DURATION, METHOD, "For a drifting rate: the age at which a click's weight halves.")
+    l2: float = option(NUMBER, METHOD, "The ridge penalty on the probability's coefficients.", Settings.l2)
+    delay_l2: float = option(NUMBER, METHOD, "The ridge penalty on the delay's coefficients.", Settings.delay_l2)
+
+    time_format: str | None = option(PATTERN, READING, "A Spark or strftime pattern, for times that are not detected.")
+    time_unit: str | None = option(
+        UNIT, READING, "The unit of numeric times: ns, us, ms, s, m, h or d. Detected by default."
+    )
+    delay_unit: str | None = option(UNIT, READING, "The unit of the delays. By default --time-unit, or else s.")
+    timezone: str = option(ZONE, READING, "The zone of times that name none. By default the model's, or UTC.", "UTC")
+    conversion_where: str | None = option(SQL, CONVERSIONS, "Count only the conversions that meet this SQL condition.")
+    conversion_key: str | None = option(KEY, CONVERSIONS, "The key's columns in --conversions, if their names differ.")
+    conversion_time_format: str | None = option(PATTERN, CONVERSIONS, "As --time-format, for the conversions.")
+    conversion_time_unit: str | None = option(UNIT, CONVERSIONS, "As --time-unit, for the conversions.")
+    conversion_timezone: str | None = option(ZONE, CONVERSIONS, "As --timezone, for the conversions.")
+
+
+@dataclass(frozen=True)
+class NowcastFields:
+    """Each is a flag of ``nowcast``, and an argument of both ``nowcast`` methods."""
+
+    horizon: str | None = option(DURATION, NOWCAST, "Count only conversions within this time of the click, like 7d.")
+    cost: str | None = option(COLUMN, NOWCAST, "The column of costs, in the clicks or in --spend. Adds CPA and ROAS.")
+    spend: "Source | None" = option(TABLE, NOWCAST, "A table of costs, with the columns of --by.")
+    spend_date: str | None = option(COLUMN, NOWCAST, "The date column of --spend, if not date, day, week or month.")
+    target_cpa: float | None = option(NUMBER, NOWCAST, "Add the probability that a conversion costs at most this.")
+    target_roas: float | None = option(NUMBER, NOWCAST, "Add the probability that value over cost is at least this.")
+    arrivals: bool = option(
+        SWITCH,
+        MAIN,
+        "Count conversions by the date on which they arrive, past and future: day, week, month and quarter in --by "
+        "are then the conversion's. The table has only counts and values, with their bounds.",
+        False,
+    )
+
+
+@dataclass(frozen=True)
+class CallFields:
+    """The options of a single call. Reading options go to every call, and the others where a signature names them."""
+
+    conversions: Any = option(TABLE, JOIN, "The table of conversions, if they are not in the log.")
+    warm_start: Any = option(MODEL, METHOD, "An earlier model to start from. It saves passes, and changes no result.")
+    delay_prior: Any = option(MODEL, METHOD, "An earlier model, for the late delays of a log younger than its window.")
+    labels: bool = option(SWITCH, MAIN, "Add p_label, a delay-corrected label on which to train any learner.", False)
+    by: Any = option(
+        COLUMNS, MAIN, "The columns that make a group, or the click's day, week, month or quarter. By default day."
+    )
+    report: str | None = option(PATH, OUTPUT, "Also write an HTML page that says which campaigns are on target.")
+    overwrite: bool = option(SWITCH, OUTPUT, "Replace an earlier output.", False)
+    engine: str = option(NAME, ENGINE, "local, spark, or auto, which uses Spark only where it is needed.", "auto")
+    scratch: str | None = option(PATH, ENGINE, "A folder for working data, where Spark Connect refuses to cache.")
+
+    format: str | None = option(NAME, READING, "csv, tsv, jsonl, parquet or delta. Detected by default.")
+    sep: str | None = option(CHARACTER, READING, "The field separator, or the word tab. Detected by default.")
+    encoding: str | None = option(NAME, READING, "The text encoding. Detected by default.")
+    decimal: str | None = option(NAME, READING, "The decimal mark of a text file: point or comma. Detected by default.")
+    columns: Iterable[str] | None = option(COLUMNS, READING, "Every column's name, for a file without a header.")
+    conversion_format: str | None = option(NAME, CONVERSIONS, "As --format, for --conversions.")
+    conversion_sep: str | None = option(CHARACTER, CONVERSIONS, "As --sep, for --conversions.")
+    conversion_encoding: str | None = option(NAME, CONVERSIONS, "As --encoding, for --conversions.")
+    conversion_decimal: str | None = option(NAME, CONVERSIONS, "As --decimal, for --conversions.")
+    conversion_columns: Iterable[str] | None = option(COLUMNS, CONVERSIONS, "As --columns, for --conversions.")
+
+
+FIT_OPTIONS, NOWCAST_OPTIONS, CALL_OPTIONS = (
+    {row.name: Option(row.name, default=row.default, **row.metadata) for row in fields(rows)}
+    for rows in (FitFields, NowcastFields, CallFields)
+)
+ALL_OPTIONS = FIT_OPTIONS | NOWCAST_OPTIONS | CALL_OPTIONS
+READING_NAMES = [name for name, each in ALL_OPTIONS.items() if each.is_reading]
+FIT_NAMES = [name for name, each in FIT_OPTIONS.items() if not each.is_reading and name != "features"]
+"""The other options of ``fit``. Only Spark has a Vector column, so ``features`` is a Param alone."""
+RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels")
+"""The Params of a single run, which a fitted model does not inherit."""
+
+
+def checked_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Check each option's type, and return the values in their saved form. Those that are None are left out."""
+    given = {name: value for name, value in values.items() if value is not None}
+    return {name: checked(name, value, ALL_OPTIONS[name].kind.check) for name, value in given.items()}
