@@ -61,7 +61,9 @@ class Outlook:
         return cls(matrix, np.minimum(age, horizon), horizon, p, complement, maturity, final, waiting, marginal, q)
 
 
-def pending_gradient(model: FittedModel, outlook: Outlook, weight: Floats, group: Integers, groups: int) -> sparse.csr_matrix:
+def pending_gradient(
+    model: FittedModel, outlook: Outlook, weight: Floats, group: Integers, groups: int
+) -> sparse.csr_matrix:
     """The gradient of each group's ``Σ q``, in the probability's coefficients and then in the delay's parameters.
 
     ``q = p (G - F) / (1 - pF)``, where ``G`` is the maturity at the horizon.

@@ -86,7 +86,9 @@ def _arrival_cases(adjusted: Adjusted, grouping: Grouping) -> Iterator[_Cases]:
         is_graded &= calendar.lead <= -back + ARRIVAL_REACH * calendar.window_days
         some = np.flatnonzero((age >= back) & (age < back + calendar.lags))
         expected = development.expected[some] * adjusted.past_factor(rewind, back)[some, None]
-        forecast = diagonals(calendar, series[some], age[some], expected, development.shares * is_graded, period).tocoo()
+        forecast = diagonals(
+            calendar, series[some], age[some], expected, development.shares * is_graded, period
+        ).tocoo()
         cells = np.flatnonzero(is_graded[age[row], lag])
         places = series[row[cells]], period[age[row[cells]], lag[cells]]
         arrived = Sparse((count[cells], places), (series.max(initial=0) + 1, forecast.shape[1]))
@@ -100,7 +102,9 @@ ARRIVAL_REACH = 0.5
 def arrival_periods(calendar: Calendar, grouping: Grouping) -> tuple[Integers, Integers]:
     """Number the periods of arrival. Return the number for each age and lag, and a date in each period."""
     leads = np.arange(calendar.lead.min(), calendar.lags)
-    dates, period = np.unique(grouping.group_date((calendar.today + leads) // calendar.days_in_date), return_inverse=True)
+    dates, period = np.unique(
+        grouping.group_date((calendar.today + leads) // calendar.days_in_date), return_inverse=True
+    )
     return period[calendar.lead - leads[0]], dates
 
 

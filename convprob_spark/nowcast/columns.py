@@ -59,7 +59,9 @@ class Figures:
 
     def chance_of_cpa(self) -> Floats:
         assert self.target_cpa is not None
-        return self._if_judged(self.forecast.count_distribution.chance_of(self.cost / self.target_cpa - self.counts.seen))
+        return self._if_judged(
+            self.forecast.count_distribution.chance_of(self.cost / self.target_cpa - self.counts.seen)
+        )
 
     def chance_of_roas(self) -> Floats:
         assert self.target_roas is not None

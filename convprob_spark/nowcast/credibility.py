@@ -106,7 +106,9 @@ class Regression(Additive):
         from scipy.optimize import lsq_linear  # It is slow to import, and only the driver needs it.
 
         root = np.linalg.cholesky(self.products[:4, :4] / dispersion + np.eye(4) / WEIGHT_SPREAD**2)
-        return np.asarray(lsq_linear(root.T, np.linalg.solve(root, self.products[:4, 4] / dispersion), (0, 1), "bvls").x)
+        return np.asarray(
+            lsq_linear(root.T, np.linalg.solve(root, self.products[:4, 4] / dispersion), (0, 1), "bvls").x
+        )
 
 
 def scale_hazard(pending: Floats, squares: Floats, factor: Floats) -> Floats:

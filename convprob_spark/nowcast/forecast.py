@@ -189,7 +189,9 @@ def forecast_by_arrival(
     series, date = np.concatenate(series).astype(np.int64), np.concatenate(date)
     group, first = number_groups([series, date], len(series))
     split = np.split(group, np.cumsum([len(each) for each in amounts])[:-1])
-    _, conversions, value, pending, *pending_value = (totals(g, a, len(first)) for g, a in zip(split, amounts, strict=True))
+    _, conversions, value, pending, *pending_value = (
+        totals(g, a, len(first)) for g, a in zip(split, amounts, strict=True)
+    )
 
     index = np.argsort(whole.series)[series[first]]
     share = ratio(pending, whole.pending.mean[index], 0.0)

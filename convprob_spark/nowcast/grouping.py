@@ -21,7 +21,7 @@ from convprob_spark.events.faults import is_whole_row
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.zones import to_wall_clock
 from convprob_spark.nowcast.calendar import NO_DAY
-from convprob_spark.workflows.options import to_names
+from convprob_spark.options.kinds import to_names
 
 CLICK_DAY, WEEK, MONTH, QUARTER = PERIODS = "day", "week", "month", "quarter"
 """The keys that are made from the date of the click or of the conversion, from the shortest to the longest."""

@@ -6,7 +6,6 @@ The triangle stays where it is, partitioned by series. What comes back to the dr
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,6 @@ import pyarrow as pa
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.backends.table import Table
-from convprob_spark.durations import EPOCH
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.columns.hashing import HASH
 from convprob_spark.events.columns.types import INSTANT
@@ -27,7 +25,7 @@ from convprob_spark.nowcast.columns import AS_OF, COLUMNS, Figures, column_names
 from convprob_spark.nowcast.credibility import Regression
 from convprob_spark.nowcast.factors import Adjusted, Factors
 from convprob_spark.nowcast.forecast import Groups, forecast_by_arrival, forecast_by_click
-from convprob_spark.nowcast.grouping import Grouping
+from convprob_spark.nowcast.grouping import Grouping, Key
 from convprob_spark.nowcast.money_checks import MoneyCounts
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.spend import Spend
@@ -131,11 +129,6 @@ class Source:
     def calendar(self) -> Calendar:
         return self.batches.packing.calendar
 
-    @property
-    def today(self) -> date:
-        """The as-of's date on the log's clock."""
-        return EPOCH.date() + timedelta(self.calendar.today // self.calendar.days_in_date)
-
     def nowcasts(self, views: Sequence[View]) -> list[Nowcast]:
         """One reading of the triangle calibrates all the views. Each one's table is another, when it is used."""
         review = self.triangle.sum(partial(_review, self.batches, self.factors, self._groupings(views)))
@@ -152,8 +145,8 @@ class Source:
         return nowcasts
 
     def total_arrivals(self, period: str) -> pa.RecordBatch:
-        """The arrivals of all series together, with the period under the name ``group``. It reads no table."""
-        grouping = replace(self.batches.series, keys={}).with_period(period)
+        """The arrivals of all series together, from the sums that the driver already has."""
+        grouping = replace(self.batches.series, keys={period: Key(period, pa.date32(), is_period=True)})
         factors = replace(self.factors, series_weights=None)
         adjusted = Adjusted(self.whole.as_one_series, factors.scaled(factors.targets))
         calibration = self._calibration(Misses.of(adjusted, grouping, by_arrival=True))[0]
@@ -224,7 +217,9 @@ class _Writer:
     calibration: Calibration
     schema: pa.Schema
 
-    def of_batches(self, reader: Batches, factors: Factors, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def of_batches(
+        self, reader: Batches, factors: Factors, batches: Iterator[pa.RecordBatch]
+    ) -> Iterator[pa.RecordBatch]:
         for keys, triangle in map(reader.triangle, filter(len, batches)):
             yield self.rows(keys, Adjusted(triangle, factors))
 

@@ -43,7 +43,12 @@ class Tally:
 
 
 def tally(
-    model: FittedModel, calendar: Calendar, events: pa.RecordBatch, series: Integers, with_gradient: bool, is_cost_per_click: bool
+    model: FittedModel,
+    calendar: Calendar,
+    events: pa.RecordBatch,
+    series: Integers,
+    with_gradient: bool,
+    is_cost_per_click: bool,
 ) -> Tally:
     """``series`` numbers each click's. A click after the as-of adds nothing."""
     as_of = calendar.as_of

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from convprob_spark.backends.local.arranging import sorted_rows
-from convprob_spark.backends.local.table import totals_of
-from convprob_spark.backends.table import ROWS, Table, Totals
+from convprob_spark.backends.table import Table
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import printable
 from convprob_spark.report.budget import sums, words
@@ -19,7 +18,6 @@ from convprob_spark.report.budget.verdicts import Target, Verdict, judge
 from convprob_spark.report.budget.words import MEASURES, Measure
 from convprob_spark.report.text import GAP, WIDTH, aligned, shorten, shorten_apart, width_of
 
-TOTALS = Totals(summed=("clicks", "conversions", "pending", "set_aside"))
 MAX_ROWS = 60
 _KEY_WIDTH = 10
 """The least that a key's own column is shortened to."""
@@ -28,8 +26,8 @@ _RATE = Measure("Conversion rate", "Rate", "", "expected_rate", "rate_lower", "r
 
 def nowcast_text(
     table: Table, keys: Sequence[str], target_cpa: float | None = None, target_roas: float | None = None
-) -> tuple[dict[str, float], str]:
-    """Return those of the ``TOTALS`` that the table has, and its latest rows as text. This takes one pass.
+) -> str:
+    """Return the table's latest rows as text. This takes one pass.
 
     The verdicts come from the table's probabilities. The targets only settle a final group that those leave in doubt.
     """
@@ -37,12 +35,11 @@ def nowcast_text(
     source = GroupTable(table, tuple(key for key in keys if key != period), period)
     levels = Target("roas", target_roas or nan), Target("cpa", target_cpa or nan)
     targets = tuple(target for target in levels if target.column in source.figures)
-    summed = Totals(summed=tuple(name for name in TOTALS.summed if name in source.figures))
     is_arrivals = period is not None and "clicks" not in source.figures
 
-    result = table.sum(partial(_summarise, sums.aliases(source), summed, period if is_arrivals else None))
+    result = table.sum(partial(_summarise, sums.aliases(source), period if is_arrivals else None))
     assert result is not None  # A nowcast has clicks.
-    totals, kept = result
+    count, kept = result
     order = [PERIOD] * (period is not None) + key_aliases(source.keys)
     shown = sorted_rows(kept.rows, order) if order else kept.rows
     rows = shown.append_column(VERDICT, pa.array(judge(shown, targets))).to_pylist()
@@ -56,16 +53,14 @@ def nowcast_text(
     elif source.keys and len(set(starts)) > 1:  # The first heading may have scrolled out of sight.
         latest = starts.index(starts[-1])
         lines[latest:latest] = ["", heading]
-    if hidden := totals[ROWS] - len(rows):
+    if hidden := count - len(rows):
         which = "furthest from the as-of" if is_arrivals else "oldest, and then the smallest" if period else "smallest"
         groups = "group is" if hidden == 1 else "groups are"
         lines += ["", f"{hidden:,} more {groups} not shown: the {which}. --output has them all."]
-    return totals, "\n".join(["", heading, *lines])
+    return "\n".join(["", heading, *lines])
 
 
-def _summarise(
-    aliases: dict[str, str], summed: Totals, arrival_period: str | None, batch: pa.RecordBatch
-) -> tuple[dict[str, float], Largest]:
+def _summarise(aliases: dict[str, str], arrival_period: str | None, batch: pa.RecordBatch) -> tuple[int, Largest]:
     renamed = pa.RecordBatch.from_pydict({alias: batch[name] for alias, name in aliases.items()})
     rows = pa.Table.from_batches([sums.with_hash(renamed)])
     if arrival_period is not None:  # Keep the rows nearest the as-of. A past period counts as twice as far.
@@ -73,7 +68,7 @@ def _summarise(
         ahead = np.ceil((np.asarray(rows[PERIOD].cast(pa.int32())) - today) / PERIOD_DAYS[arrival_period])
         rows = rows.append_column(sums.PRIORITY, pa.array(np.minimum(-ahead, 2 * ahead)))
         rows = rows.filter(ahead >= -sums.PAST_PERIODS)
-    return totals_of(summed, batch), Largest.of(rows, MAX_ROWS)
+    return batch.num_rows, Largest.of(rows, MAX_ROWS)
 
 
 def table_lines(

@@ -76,7 +76,7 @@ def run_demo(backend: Backend, delays: str, rows: int, seed: int, tracker: PassT
     money = NowcastOptions(cost="cost", target_roas=TARGET_ROAS)
     with fit_and_nowcast(backend, inputs, options, ["week", "campaign"], money, tracker) as nowcast:
         tracker.listener("Adding up the groups")
-        report = budget_report(nowcast, nowcast.warnings)
+        report = budget_report(nowcast)
         sums = summarise(report)
 
     tracker.listener("Waiting for the orders")

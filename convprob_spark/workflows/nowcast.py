@@ -101,7 +101,12 @@ def _span(events: Table, log: ClickLog) -> Span:
 
 
 def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -> tuple[Grouping, Spend | None]:
-    grouping = Grouping.of(log.clicks.schema, by, log.spec, (*column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None), AS_OF))
+    grouping = Grouping.of(
+        log.clicks.schema,
+        by,
+        log.spec,
+        (*column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None), AS_OF),
+    )
     return grouping, None if nowcast_options.spend is None else Spend.open(nowcast_options, grouping, log.spec)
 
 

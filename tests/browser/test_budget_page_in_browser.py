@@ -48,8 +48,8 @@ def address(tmp_path_factory):
     )
     path = tmp_path_factory.mktemp("page") / "budget.html"
     with local_backend() as backend:
-        weeks = backend.from_rows(arrival_rows((-1, 800, 0), (0, 600, 400), (1, 0, 300)))
-        report = replace(report_of(backend.from_rows(rows)), total_arrivals=GroupTable(weeks, (), "week"))
+        weeks = arrival_rows((-1, 800, 0), (0, 600, 400), (1, 0, 300)).to_pylist()
+        report = replace(report_of(backend.from_rows(rows)), arrivals=weeks)
         path.write_text(budget_page(report), encoding="utf-8")
     return path.as_uri()
 

@@ -46,8 +46,8 @@ def page_of(local):
     """The charts are slow to draw, so they are left out."""
 
     def page(rows, arrivals=None, as_of=AS_OF, **settings):
-        weeks = None if arrivals is None else GroupTable(local.from_rows(arrivals), (), "week")
-        report = replace(report_of(local.from_rows(rows), **settings), total_arrivals=weeks, as_of=as_of)
+        weeks = [] if arrivals is None else arrivals.to_pylist()
+        report = replace(report_of(local.from_rows(rows), **settings), arrivals=weeks, as_of=as_of)
         return page_of_sums(report, replace(summarise(report), timeline=None))
 
     return page

@@ -19,7 +19,7 @@ ARRIVALS = {name: value for name, value in (COUNTS | VALUES).items() if name != 
 
 
 def printed(backend, rows, keys=("week", "campaign"), **targets):
-    return nowcast_text(backend.from_rows(rows), keys, **targets)[1].splitlines()[1:]
+    return nowcast_text(backend.from_rows(rows), keys, **targets).splitlines()[1:]
 
 
 def cells(line):
@@ -48,8 +48,7 @@ def test_the_latest_period_is_at_the_bottom_with_its_verdicts(backend):
     chances = {"Sofas": 0.9, "Lamps": 0.1, "Rugs": 0.5, None: None}
     changes = [{"campaign": name, "p_target_roas": chance} for name, chance in chances.items()]
     rows = nowcast_rows(*changes, {"week": WEEK_BEFORE}, figures=ROAS_TARGET)
-    totals, text = nowcast_text(backend.from_rows(rows), ["campaign", "week"])
-    assert totals == {"rows": 5, "clicks": 5000, "conversions": 50, "pending": 150}
+    text = nowcast_text(backend.from_rows(rows), ["campaign", "week"])
     assert text.splitlines()[1:] == [
         "week        campaign   spent  ROAS so far  expected     95% range  chance  verdict",
         "2025-10-27  Sofas     500.00         1.00      4.00  3.10 to 5.00     97%  On target",
@@ -72,7 +71,7 @@ def test_the_oldest_rows_are_cut_and_then_the_smallest(local):
     changes = [{"week": WEEK - timedelta(7 * j), "campaign": k, "cost": k} for j in range(9) for k in range(25)]
     rows = nowcast_rows(*changes)
     batches = rows.to_batches(7)
-    _, text = nowcast_text(local.generate(len(batches), batches.__getitem__, rows.schema), ["week", "campaign"])
+    text = nowcast_text(local.generate(len(batches), batches.__getitem__, rows.schema), ["week", "campaign"])
     shown = [cells(line)[:2] for line in text.splitlines() if line.startswith("2025")]
     weeks = ("2025-10-20", range(15, 25)), ("2025-10-27", range(25)), ("2025-11-03", range(25))
     assert shown == [[week, str(k)] for week, campaigns in weeks for k in campaigns]
@@ -89,8 +88,7 @@ def test_quarters_one_total_and_keys_with_the_names_of_figures(local):
 
 def test_arrivals_have_the_last_few_periods_and_the_coming_ones(backend):
     rows = arrival_rows(*((-j, 50, 0) for j in range(1, 9)), (0, 60, 40), (1, 0, 30), (2, 0, 4))
-    totals, text = nowcast_text(backend.from_rows(rows), ["week"])
-    assert totals == {"rows": 11, "conversions": 460, "pending": 74}
+    text = nowcast_text(backend.from_rows(rows), ["week"])
     assert text.splitlines()[1:] == [
         "week        conversions  to come  expected  95% range  revenue  expected         95% range",
         "2025-10-13           50        0        50               5,000     5,000",

@@ -24,7 +24,7 @@ from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.columns.text import as_text
 from convprob_spark.nowcast.grouping import CLICK_DAY, Grouping, day_of, number_groups
-from convprob_spark.nowcast.money import VALUE_COLUMNS
+VALUE_COLUMNS = ("value", "expected_value", "value_lower", "value_upper")
 
 _FIGURES = ("clicks", "seen", "seen_by_lag", "actual", "pending", "lower", "upper", "conversions")
 """All but ``seen_by_lag`` go by the click day's age. The last five are of what was still to come."""

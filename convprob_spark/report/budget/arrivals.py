@@ -25,7 +25,7 @@ class ComingWeeks:
 
 def coming_weeks(rows: Sequence[Row], as_of: int) -> ComingWeeks | None:
     """``rows`` are the arrivals of all groups together, one for each week. A week without a row has no arrivals."""
-    weeks = {row[PERIOD]: row for row in rows if row[PERIOD] is not None}
+    weeks = {row["week"]: row | {PERIOD: row["week"]} for row in rows}
     if not weeks:
         return None
     today, first = local_date(list(weeks.values()), as_of), min(weeks)

@@ -1,15 +1,14 @@
-"""What the budget page is made from.
-
-The nowcasts that the budget page needs, from the one that was asked for.
-"""
+"""The tables that the budget page shows. All are read off the triangle of the nowcast that was asked for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from convprob_spark.backends.table import Table
 from convprob_spark.events.columns.names import folded
-from convprob_spark.nowcast.grouping import CLICK_DAY, PERIODS, WEEK, Grouping, Key
-from convprob_spark.nowcast.run import Nowcast
+from convprob_spark.nowcast.grouping import CLICK_DAY, WEEK, Grouping
+from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.run import Nowcast, View
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,7 @@ class GroupTable:
     keys: tuple[str, ...]
     """The columns other than the time key."""
     period: str | None
-    """The time key: ``day``, ``week`` or ``month``."""
+    """The time key: ``day``, ``week``, ``month`` or ``quarter``."""
 
     @property
     def figures(self) -> list[str]:
@@ -42,46 +41,41 @@ class BudgetReport:
     horizon: float | None
     """In seconds."""
     warnings: Sequence[str]
-    arrivals: GroupTable | None = None
-    """The conversions of each group by the week in which they arrive, past and future."""
-    total_arrivals: GroupTable | None = None
-    """The arrivals by week of all groups together, without keys. Bounds do not add across groups."""
+    arrivals: Sequence[dict[str, Any]] = ()
+    """The conversions of all groups together, in a row for each ``week`` of arrival."""
 
 
-def budget_report(found: Nowcast, warnings: Sequence[str]) -> BudgetReport:
-    """``warnings`` are those of the run. Each other grouping that the page needs costs its own passes.
+def budget_report(nowcast: Nowcast) -> BudgetReport:
+    """One day is too little to judge a campaign by, so the verdicts are of the groups without ``day``."""
+    grouping, options = nowcast.grouping, replace(nowcast.view.options, arrivals=False)
 
-    One day is too little to judge a campaign by, so the verdicts are of the groups without ``day``.
-    """
-    periods = [name for name in PERIODS if any(key.is_period and key.name == name for key in _keys(found))]
-    nowcasts = {found.grouping.period: found} if len(periods) < 2 else {}
+    def by(period: str | None) -> View:
+        return View(grouping if grouping.periods == [period] * bool(period) else grouping.with_period(period), options)
 
-    def by(period: str | None) -> Nowcast:
-        if period not in nowcasts:
-            nowcasts[period] = found.regrouped(period)
-        return nowcasts[period]
+    views = {
+        "table": View(grouping, options),
+        "verdicts": by(next((name for name in grouping.periods if name != CLICK_DAY), None)),
+        "charts": by(grouping.period) if grouping.period else View(_weekly(grouping), NowcastOptions(options.horizon)),
+    }
+    distinct = [nowcast.view]
+    distinct += (view for view in views.values() if view not in distinct)
+    nowcasts = [nowcast, *nowcast.source.nowcasts(distinct[1:])] if distinct[1:] else [nowcast]
+    parts = {part: nowcasts[distinct.index(view)] for part, view in views.items()}
 
-    judged = by(next((name for name in periods if name != CLICK_DAY), None))
-    timeline = by(periods[0]) if periods else found.source.by(_weekly(found.grouping), with_cost=False)
-
-    own = {warning: warning for warning in warnings}
-    for part, nowcast in (("verdicts", judged), ("charts", timeline)):
-        own |= {warning: f"For the {part}: {warning}" for warning in nowcast.warnings if warning not in own}
-    asked = found.source.asked
+    warnings = {warning: warning for warning in nowcast.warnings}
+    for part, each in parts.items():
+        warnings |= {warning: f"For the {part}: {warning}" for warning in each.warnings if warning not in warnings}
     return BudgetReport(
-        groups=_group_table(found),
-        judged=_group_table(judged),
-        timeline=_group_table(timeline),
-        as_of=found.as_of,
-        target_cpa=asked.target_cpa,
-        target_roas=asked.target_roas,
-        horizon=asked.horizon_seconds,
-        warnings=list(own.values()),
+        groups=_group_table(parts["table"]),
+        judged=_group_table(parts["verdicts"]),
+        timeline=_group_table(parts["charts"]),
+        as_of=nowcast.as_of,
+        target_cpa=options.target_cpa,
+        target_roas=options.target_roas,
+        horizon=options.horizon_seconds,
+        warnings=list(warnings.values()),
+        arrivals=nowcast.source.total_arrivals(WEEK).to_pylist(),
     )
-
-
-def _keys(found: Nowcast) -> list[Key]:
-    return list(found.grouping.keys.values())
 
 
 def _weekly(grouping: Grouping) -> Grouping:
@@ -93,6 +87,8 @@ def _weekly(grouping: Grouping) -> Grouping:
     return replace(grouping, keys=keys).with_period(WEEK)
 
 
-def _group_table(found: Nowcast) -> GroupTable:
-    period = found.grouping.period
-    return GroupTable(found.table, tuple(key.name for key in _keys(found) if key.name != period), period)
+def _group_table(nowcast: Nowcast) -> GroupTable:
+    period = nowcast.grouping.period
+    return GroupTable(
+        nowcast.table, tuple(key.name for key in nowcast.grouping.keys.values() if key.name != period), period
+    )

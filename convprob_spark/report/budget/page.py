@@ -54,7 +54,7 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
         largest="highest spend" if "cost" in source.figures else "most clicks",
         sections=more,
-        coming=coming_weeks(sums.arrivals or (), report.as_of),
+        coming=coming_weeks(report.arrivals, report.as_of),
         table=table,
         table_note=_table_note(report.groups, sums.groups),
         charts=charts,

@@ -97,7 +97,6 @@ class BudgetSums(Additive):
     groups: Largest | None = None
     judged: Latest | None = None
     timeline: Timelines | None = None
-    arrivals: list[Row] | None = None
 
 
 def key_aliases(keys: Sequence[str]) -> list[str]:
@@ -140,8 +139,6 @@ def summarise(report: BudgetReport) -> BudgetSums:
         source: GroupTable = getattr(report, next(iter(parts)))
         shared = {name: parts.pop(name) for name in list(parts) if _is_same(getattr(report, name), source)}
         total = add(total, _read(source, targets, shared))
-    if (weeks := report.total_arrivals) is not None:  # It has one row a week.
-        total = replace(total, arrivals=weeks.table.select(aliases(weeks)).collect().to_pylist())
     return total
 
 
