@@ -1,6 +1,6 @@
-"""The moments to which --nowcast and --forward rewind a log. Each is the end of a day that has clicks."""
+"""The moments to which a backtest rewinds a log. Times are in microseconds, and dates in days since 1970."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from functools import partial
@@ -9,33 +9,34 @@ import numpy as np
 import pyarrow as pa
 
 from convprob_spark.additive import Additive
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.backends.blocks import Blocks
 from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.errors import InputError
-from convprob_spark.events.blocks.input_stats import Span, settle_as_of
-from convprob_spark.events.blocks.raw import screen
+from convprob_spark.events.blocks.input_stats import Span
+from convprob_spark.events.blocks.raw import RawBlock, screen
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.times.zones import to_utc
 from convprob_spark.nowcast.grouping import day_of
 
-DEFAULT_STEPS = 8
-WEEK = 7
-"""How many click days are graded at a moment, and how many days the log must have at the first moment."""
 MATURE, YOUNG = "mature", "young"
+_MIN_DAYS = 7
+"""The log's age at the first moment."""
 _DAY = DAY * MICROS
+_BINS = 4096
 
 
 @dataclass(frozen=True)
 class Moment:
+    """The end of a day that has clicks."""
+
     as_of: int
     day: int
-    """The date that ends at the as-of, in days since 1970."""
     log_days: int
-    """The days from the first click's to that one, both included."""
+    """The days from the first click's date to ``day``, both included."""
     stage: str
     """``YOUNG`` if the log is younger than its window, and otherwise ``MATURE``."""
-    click_days: tuple[int, ...]
-    """The days that are graded: those of the last week that have clicks, and whose windows may be open."""
 
 
 @dataclass(frozen=True)
@@ -53,28 +54,29 @@ class Calendar(Additive):
             )
         return self.clicks
 
+    def day_ends(self, zone: tzinfo, window: int) -> list[Moment]:
+        """Return every possible moment, from the log's seventh day on."""
+        first, days = self.span().first, sorted(self.rows_by_day)
+        return [
+            Moment(time, day, day - days[0] + 1, YOUNG if time - first < window else MATURE)
+            for day, time in zip(days, end_of_days(days, zone), strict=True)
+            if day - days[0] + 1 >= _MIN_DAYS
+        ]
 
-def check_steps(steps: int) -> None:
-    if not 1 <= steps <= 1000:
-        raise InputError(f"--steps is {steps}. Give a number from 1 to 1,000.")
-
-
-def final_label_warnings(calendar: Calendar, labels_final: bool) -> Iterator[str]:
-    clicks, conversions = calendar.clicks, calendar.conversions
-    if labels_final and clicks and conversions and conversions.last <= clicks.last:
-        yield (
-            "No conversion comes after the last click, so the labels may not be final. If they are not, every "
-            "estimate looks too high. Leave out --labels-final."
+    def too_short(self, purpose: str, wait: int) -> InputError:
+        """``wait`` is how long the log must go on after a moment. It is 0 if the labels are final."""
+        span = describe_duration((self.span().last - self.span().first) / MICROS)
+        cause = f"The clicks span {span}, which is too short to {purpose}. That takes"
+        if not wait:
+            return InputError(f"{cause} over {_MIN_DAYS} days of clicks. Use a longer log.")
+        return InputError(
+            f"{cause} {_MIN_DAYS} days of clicks, and then {describe_duration(wait / MICROS)} for their conversions to "
+            "come. Use a longer log or a shorter --window. If the log holds every conversion that will ever come, pass "
+            "--labels-final."
         )
 
 
-def open_ages(window: int) -> int:
-    """Count the last click days that are graded. Under a short window, the older ones have nothing pending."""
-    return min(WEEK, -(-window // _DAY))
-
-
 def read_calendar(log: ClickLog, window: int, as_of: int | None) -> Calendar:
-    """Read the log once. The window is in microseconds."""
     calendar = log.events().sum(partial(_calendar, log.columns, log.spec.times.zone(), window, as_of))
     return calendar or Calendar(None, None, {})
 
@@ -87,44 +89,39 @@ def _calendar(columns: Columns, zone: tzinfo, window: int, as_of: int | None, ev
     return Calendar(Span.of(click, delay), conversions, dict(zip(days.tolist(), rows.tolist(), strict=True)))
 
 
-def choose_moments(
-    calendar: Calendar, zone: tzinfo, window: int, as_of: int | None, steps: int, labels_final: bool
-) -> list[Moment]:
-    """Choose up to ``steps`` moments whose clicks all have final labels. A quarter are young, if the log allows."""
-    span = calendar.span()
-    latest = settle_as_of(as_of, span) - (0 if labels_final else window)
-    possible = [moment for moment in day_ends(calendar, zone, window) if moment.as_of <= latest]
-    if not possible:
-        raise too_short("grade a nowcast", span.last - span.first, window, labels_final)
-    young, mature = ([m for m in possible if m.stage == stage] for stage in (YOUNG, MATURE))
-    young = _spread(young, max(steps // 4, steps - len(mature)))
-    return young + _spread(mature, steps - len(young))
+def end_of_days(days: Sequence[int], zone: tzinfo) -> list[int]:
+    """Return the last microsecond of each date."""
+    return list((to_utc((np.array(days) + 1.0) * _DAY, zone).astype(np.int64) - 1).tolist())
 
 
-def day_ends(calendar: Calendar, zone: tzinfo, window: int) -> list[Moment]:
-    """Return the end of each day that has clicks, from the log's seventh day on."""
-    first, days = calendar.span().first, sorted(calendar.rows_by_day)
-    ends = to_utc((np.array(days) + 1.0) * _DAY, zone).astype(np.int64) - 1
+def spread_over_stages(possible: Sequence[Moment], steps: int) -> list[Moment]:
+    """Choose up to ``steps`` moments. A quarter are young, if the log allows, and each stage's are evenly spread."""
 
-    def moment(day: int, time: int) -> Moment:
-        graded = tuple(day - age for age in range(open_ages(window)) if day - age in calendar.rows_by_day)
-        return Moment(time, day, day - days[0] + 1, YOUNG if time - first < window else MATURE, graded)
+    def middles(moments: Sequence[Moment], parts: int) -> list[Moment]:
+        parts = min(parts, len(moments))
+        return [moments[(2 * part + 1) * len(moments) // (2 * parts)] for part in range(parts)]
 
-    return [m for m in map(moment, days, ends.tolist()) if m.log_days >= WEEK]
-
-
-def _spread(moments: Sequence[Moment], count: int) -> list[Moment]:
-    """Cut the moments into equal parts, and take the middle of each."""
-    count = min(count, len(moments))
-    return [moments[(2 * part + 1) * len(moments) // (2 * count)] for part in range(count)]
+    young, mature = ([moment for moment in possible if moment.stage == stage] for stage in (YOUNG, MATURE))
+    young = middles(young, max(steps // 4, steps - len(mature)))
+    return young + middles(mature, steps - len(young))
 
 
-def too_short(purpose: str, span: int, window: int, labels_final: bool) -> InputError:
-    cause = f"The clicks span {describe_duration(span / MICROS)}, which is too short to {purpose}. That takes"
-    if labels_final:
-        return InputError(f"{cause} over {WEEK} days of clicks. Use a longer log.")
-    return InputError(
-        f"{cause} {WEEK} days of clicks, and then {describe_duration(window / MICROS)} for their windows to close. Use "
-        "a longer log or a shorter --window. If the log holds every conversion that will ever come, pass "
-        "--labels-final."
-    )
+def click_time_quantiles(blocks: Blocks[RawBlock], span: Span, steps: int) -> tuple[int, ...]:
+    """Return the exact weighted quantiles ``1/steps, ..., 1`` of the click times, without repeats.
+
+    Each pass narrows the range of every quantile with a histogram.
+    """
+    low, high = np.full(steps, span.first - 1), np.full(steps, span.last)
+    while (high - low > 1).any():
+        strides = -((low - high) // _BINS)
+        grid = np.minimum(low[:, None] + strides[:, None] * np.arange(1, _BINS + 1), high[:, None])
+        edges = np.union1d(grid, span.last)
+        cumulative = np.cumsum(blocks.sum(partial(_histogram, edges), 8 * len(edges)))
+        targets = cumulative[-1] * np.arange(1, steps + 1) / steps * (1 - 1e-12)
+        high = edges[np.searchsorted(cumulative, targets)]
+        low = np.maximum(low, high - strides)
+    return tuple(np.unique(high).tolist())
+
+
+def _histogram(edges: Integers, block: RawBlock) -> Floats:
+    return np.bincount(np.searchsorted(edges, block.click), block.weight, minlength=len(edges))

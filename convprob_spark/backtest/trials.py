@@ -1,4 +1,4 @@
-"""The estimators that backtests and studies compare, and one timed try of each. No Spark."""
+"""The estimators that backtests and studies compare, and a timed fit of each."""
 
 import time
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from convprob_spark.settings import Settings
 
 NAIVE, DEFAULT, DFM, PRINTED = "naive", "bias-adjusted", "dfm", "printed-approximation"
 ORACLE, TRUE = "oracle", "true-bias-adjusted"
-"""These two need what nobody knows at the time."""
+"""The first needs the final labels, and the second the true delays. So neither can be used in practice."""
 
 _CHOICES: dict[str, dict[str, Any]] = {
     NAIVE: {"estimator": "naive"},
@@ -36,7 +36,7 @@ def settings_of(name: str, base: Settings) -> Settings:
 
 
 def name_of(settings: Settings) -> str:
-    """The nearest of the compared estimators."""
+    """Return the name of the compared estimator that is nearest to these settings."""
     if settings.estimator == "naive" or settings.delay_sample == "open":
         return NAIVE if settings.estimator == "naive" else PRINTED
     return next((name for name in _CHOICES if settings_of(name, settings) == settings), DFM)
@@ -64,5 +64,5 @@ def attempt(work: Callable[[], Estimate]) -> Trial:
 
 
 def try_estimator(snapshot: Snapshot, settings: Settings) -> Trial:
-    """What ``fit`` does once the log is encoded, without the naive baseline that it adds for the summary."""
+    """Fit an encoded log, without the naive baseline that a summary needs."""
     return attempt(lambda: run_estimator(Steps(snapshot, settings, baseline=False)).probability)

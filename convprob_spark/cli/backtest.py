@@ -1,32 +1,32 @@
-"""``convprob backtest``: its flags, and the choice among its three kinds."""
+"""``convprob backtest``."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from convprob_spark.backtest.plan import FORWARD, Plan, choose_kind
 from convprob_spark.cli import options as o
-from convprob_spark.cli.backtest_runs import Run, grade_estimators, grade_forward, grade_nowcast
 from convprob_spark.cli.compare import rival_options
 from convprob_spark.cli.console import reporting, warn
 from convprob_spark.cli.fit_flags import FitFlags
 from convprob_spark.cli.options import flag
 from convprob_spark.cli.platform_flags import Platform
-from convprob_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from convprob_spark.backends.interface import Backend
 
 
 def backtest(
     *,
     context: typer.Context,
-    flags: FitFlags,
     output: o.ReportFolder,
-    nowcast: Annotated[
-        bool, typer.Option("--nowcast", help="Grade the nowcast instead, and say whether to trust it.")
+    nowcast: Annotated[bool, typer.Option("--nowcast", help="Grade the nowcast, and say whether to trust it.")] = False,
+    by: Annotated[list[str] | None, flag("--by", "A,B", "With --nowcast: the columns that make the groups.")] = None,
+    arrivals: Annotated[
+        bool, typer.Option("--arrivals", help="With --nowcast: grade what lands on each of the next 14 days.")
     ] = False,
-    by: Annotated[
-        list[str] | None, flag("--by", "A,B", "With --nowcast: the columns that divide each click day into groups.")
-    ] = None,
     forward: Annotated[
-        bool, typer.Option("--forward", help="Grade the probabilities of the clicks after each moment instead.")
+        bool, typer.Option("--forward", help="Grade the probabilities of the clicks after each moment.")
     ] = False,
     compare: Annotated[
         list[str] | None,
@@ -34,61 +34,57 @@ def backtest(
     ] = None,
     ahead: Annotated[
         str, flag("--ahead", "DURATION", "With --forward: for how long after each moment the clicks are graded.")
-    ] = "7d",
+    ] = Plan.ahead,
     steps: Annotated[
         int, flag("--steps", "N", "How many moments to rewind to. With --nowcast or --forward, 8 by default.")
-    ] = 17,
-    splits: Annotated[int, flag("--splits", "N", "How many splits into training and held-out clicks.")] = 40,
-    train_share: Annotated[float, flag("--train-share", "X", "The share of the clicks that is fitted.")] = 0.1,
+    ] = Plan.steps,
+    splits: Annotated[int, flag("--splits", "N", "How many splits into training and held-out clicks.")] = Plan.splits,
+    train_share: Annotated[float, flag("--train-share", "X", "The share of the clicks to fit.")] = Plan.train_share,
     labels_final: Annotated[
         bool, typer.Option("--labels-final", help="The log holds every conversion, even of its latest clicks.")
     ] = False,
-    seed: o.Seed = 0,
+    seed: o.Seed = Plan.seed,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
+    flags: FitFlags,
     reading: o.LogFlags,
     platform: Platform,
 ) -> None:
-    """Replay a log's past, grade each estimator on the conversions that came, and say which to use."""
+    """Replay a log's past, and grade the estimators, the nowcast or rival settings on what then came.
+
+    Example:
+        convprob backtest --nowcast --by campaign --input shop.csv --click-time clicked_at
+            --conversion-time ordered_at --output backtest
+        convprob backtest --nowcast --arrivals --config shop.toml --output arrivals
+        convprob backtest --forward --compare half-life=14d --config shop.toml --output settings
+    """
     with reporting(platform.verbose, long=True) as progress:
-        nowcast, forward = _choose_kind(context, nowcast, forward)
-        _check_flags(context, nowcast, forward)
+        kind = choose_kind(nowcast, forward, [name for name in context.params if o.is_typed(context, name)])
+        plan = Plan.of(
+            flags.options(reading),
+            kind,
+            None if o.source_of(context, "steps") == "DEFAULT" else steps,
+            by=o.names(by),
+            arrivals=arrivals,
+            rivals=rival_options(compare or [], flags, reading) if kind == FORWARD else {},
+            ahead=ahead,
+            splits=splits,
+            train_share=train_share,
+            labels_final=labels_final,
+            seed=seed,
+        )
 
-        from convprob_spark.backtest.moments import DEFAULT_STEPS
+        from convprob_spark.backtest.driver import run_backtest
+        from convprob_spark.backtest.result import Result
+        from convprob_spark.io.outputs.sinks import FolderSink
 
-        steps = DEFAULT_STEPS if (nowcast or forward) and o.source_of(context, "steps") == "DEFAULT" else steps
-        run = Run(flags, flags.options(reading), reading, platform, output, overwrite, as_json, progress)
-        if nowcast:
-            answer = grade_nowcast(run, o.names(by), steps, labels_final)
-        elif forward:
-            rivals = rival_options(compare or [], flags, reading)
-            answer = grade_forward(run, rivals, ahead, steps, labels_final)
-        else:
-            answer = grade_estimators(run, steps, splits, train_share, labels_final, seed)
-    print(answer.text)
-    warn(answer.warnings)
+        def work(backend: "Backend") -> Result:
+            sink = FolderSink(backend, output, overwrite)
+            sink.check(flags.paths)
+            result = run_backtest(backend, reading.open(backend, flags.input, flags.conversions), plan, progress)
+            sink.write(result.files(flags.input))
+            return result
 
-
-def _choose_kind(context: typer.Context, nowcast: bool, forward: bool) -> tuple[bool, bool]:
-    """A typed flag wins over the other kind in a --config file."""
-    if not (nowcast and forward):
-        return nowcast, forward
-    nowcast, forward = o.is_typed(context, "nowcast"), o.is_typed(context, "forward")
-    if nowcast == forward:
-        raise InputError("--nowcast and --forward are different backtests. Give one of the two.")
-    return nowcast, forward
-
-
-def _check_flags(context: typer.Context, nowcast: bool, forward: bool) -> None:
-    """Only a typed flag is refused, since one --config file serves many runs."""
-    if not nowcast and o.is_typed(context, "by"):
-        raise InputError("--by groups the clicks of a nowcast. Add --nowcast, or leave out --by.")
-    for name in ("compare", "ahead"):
-        if not forward and o.is_typed(context, name):
-            raise InputError(f"--{name} belongs to a forward backtest. Add --forward, or leave out --{name}.")
-    for name in ("splits", "train_share"):
-        if (nowcast or forward) and o.is_typed(context, name):
-            raise InputError(
-                f"--{name.replace('_', '-')} does not apply to {'--nowcast' if nowcast else '--forward'}, which fits "
-                "all the clicks made by each moment. Leave out one of the two."
-            )
+        result = platform.run(work, [*flags.paths, output], reading.formats, flags.scratch)
+    print(result.json() if as_json else f"{result.text()}\n\nWrote results.csv and report.html to {output}")
+    warn(result.warnings)

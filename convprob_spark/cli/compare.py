@@ -16,14 +16,14 @@ _FORM = 'Write NAME=VALUE, with spaces between several, like "half-life=14d l2=1
 
 
 def rival_options(texts: list[str], flags: FitFlags, reading: LogFlags) -> dict[str, "FitOptions"]:
-    """Return the options that each ``--compare`` stands for, under its text."""
+    """Return the fit's options for each ``--compare``, by its text."""
     rivals = {}
     for text in (text.strip() for text in texts):
         try:
             changes = _changes(text)
-            own = {name: value for name, value in changes.items() if hasattr(flags, name)}
-            others = {name: value for name, value in changes.items() if name not in own}
-            rivals[text] = replace(flags, **own).options(replace(reading, **others))
+            fit = {name: value for name, value in changes.items() if hasattr(flags, name)}
+            others = {name: value for name, value in changes.items() if name not in fit}
+            rivals[text] = replace(flags, **fit).options(replace(reading, **others))
         except InputError as error:
             raise InputError(f"--compare {quote(text)}: {error}") from error
     return rivals

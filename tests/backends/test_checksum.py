@@ -4,13 +4,15 @@ from dataclasses import replace
 from functools import reduce
 
 import pytest
-from support import assert_same_fit, fit_local, local_log, make_log
+from support import OPTIONS, assert_same_fit, fit_local, local_log, make_log
 
 from convprob_spark import InputError
 from convprob_spark.additive import add
 from convprob_spark.backends.blocks import SerialBlocks
 from convprob_spark.backends.passes import PassTracker
-from convprob_spark.backtest.estimators.run import Backtest, run_backtest
+from convprob_spark.backtest.driver import replay
+from convprob_spark.backtest.estimators.grader import EstimatorGrader
+from convprob_spark.backtest.plan import Plan
 from convprob_spark.estimator.steps.fit import fit
 from convprob_spark.events.blocks import input_stats
 from convprob_spark.settings import Settings
@@ -66,7 +68,7 @@ def test_a_backtest_notices_other_rows_when_it_grades():
     said = []
     blocks = Uncached(lambda: changed if "0 of 1 splits done" in said else usual)
     with pytest.raises(InputError, match="The log changed during the fit"):
-        run_backtest(replace(log, blocks=blocks), Settings(), Backtest(1, 1, 0.5), 1, PassTracker(said.append))
+        replay(EstimatorGrader(replace(log, blocks=blocks), 1, Plan(OPTIONS, steps=1, splits=1), said.append))
 
 
 @pytest.mark.parametrize("name", ["click", "sale", "price", "visits", "campaign", "weight"])

@@ -1,35 +1,33 @@
 """The grades and the verdict, on cells that are made up."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import OPTIONS
 
 from convprob_spark.backtest.moments import Moment
-from convprob_spark.backtest.nowcast.grades import METHODS, grade_cells, measures, sums_frame
-from convprob_spark.backtest.nowcast.run import NowcastBacktest, NowcastResults
-from convprob_spark.backtest.nowcast.verdict import nowcast_verdict
-from convprob_spark.events.blocks.input_stats import Span
+from convprob_spark.backtest.nowcast.grades import grade_cells, measures, sums_frame
+from convprob_spark.backtest.nowcast.targets import CONVERSIONS, PENDING
+from convprob_spark.backtest.nowcast.verdict import Evidence
 
 
 def graded(actual, nowcast, lower, upper, rival=None, stage="mature"):
     actual, nowcast, lower, upper = np.array(np.broadcast_arrays(actual, nowcast, lower, upper), float)
     rival = nowcast if rival is None else rival + 0 * nowcast
-    predicted = dict(zip(METHODS, (nowcast, 0 * nowcast, nowcast, rival), strict=True))
-    return sums_frame(grade_cells(np.arange(len(actual)) % 7, 7, actual, predicted, lower, upper)).assign(stage=stage)
+    predicted = {"nowcast": nowcast, "uncorrected": 0 * nowcast, "chain-ladder": nowcast, "cape-cod": rival}
+    sums = grade_cells(np.arange(len(actual)) % 7, 7, actual, predicted, lower, upper, nowcast)
+    return sums_frame(sums, "age").assign(stage=stage)
 
 
 def verdict(*sums, apart=7, failed=0):
     """Each stage has six moments, which are this many days apart."""
     sums = pd.concat(sums)
-
-    def moment(day, stage):
-        return Moment(day, day, day, stage, tuple(range(day - 6, day + 1)))
-
-    moments = [moment(step * apart, stage) for stage in sums.stage.unique() for step in range(6)]
-    failures = {moment(100 + step, "mature"): "No fit." for step in range(failed)}
-    return nowcast_verdict(NowcastResults(NowcastBacktest(OPTIONS), Span(0, 1), [], moments, failures, sums, []))
+    moments = [Moment(day, day, day, stage) for stage in sums.stage.unique() for day in range(0, 6 * apart, apart)]
+    days = {moment: range(moment.day - 6, moment.day + 1) for moment in moments}
+    result = Evidence(PENDING, {CONVERSIONS: sums}, days, [Moment(0, 0, 0, "mature")] * failed).verdict(CONVERSIONS)
+    return SimpleNamespace(text=result.text, **result.fields)
 
 
 def covering(held, cells, pending=10, **others):

@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from support import FLAGS, START, history_by_loop, make_log
 
 import convprob_spark
-from convprob_spark.backtest.forward import page as forward_page
+from convprob_spark.backtest.result import Result
 from convprob_spark.durations import DAY
 from convprob_spark.serving import Scorer
 
@@ -23,7 +23,7 @@ SHORT = "--window", "5d", "--delay-model", "exponential"
 @pytest.fixture
 def no_page(monkeypatch):
     """Drawing the figures takes longer than all the rest."""
-    monkeypatch.setattr(forward_page, "forward_page", lambda *_: b"")
+    monkeypatch.setattr(Result, "page", lambda *_: b"")
 
 
 @pytest.fixture
@@ -158,6 +158,8 @@ def test_the_page_and_the_text_from_a_config(convprob_local, command, tmp_path):
     assert rival in result.stdout.splitlines()[0]
     assert result.stdout.splitlines()[0] in html.unescape(page)
     assert "<b>$" not in page
+    assert f"rival 1: {rival}" in result.stdout
+    assert max(map(len, result.stdout.splitlines()[1:-1])) <= 100
     assert rival in html.unescape(base64.b64decode(re.search('base64,([^"]+)', page)[1]).decode())
 
 
@@ -179,7 +181,7 @@ def test_a_few_conversions_give_no_verdict(convprob_local, command, no_page):
         (("--compare", "l2=much"), '--l2 is "much". Give a number.'),
         (("--compare", "select=1.5"), "Give a whole number."),
         (("--compare", "l2=2 l2=3"), "is given twice"),
-        (("--compare", "l2=1.0"), "would predict just as the flags do"),
+        (("--compare", "l2=1.0"), "would predict just as the baseline does"),
         (("--compare", "numeric=prise"), '--compare "numeric=prise": '),
         (("--user", "visits", "--compare", "user=p"), "derives one history"),
         (("--ahead", "0d"), '--ahead is "0d"'),

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from support import START, make_log, with_money
 
-from convprob_spark.backtest.nowcast import page as nowcast_page
-from convprob_spark.backtest.nowcast import run as nowcast_backtest
+from convprob_spark.backtest import grader
+from convprob_spark.backtest.result import Result
 from convprob_spark.durations import DAY
 from convprob_spark.errors import NeedsSparkError
 
@@ -21,7 +21,7 @@ MARKUP = "<b>$shop$</b>"
 @pytest.fixture
 def no_page(monkeypatch):
     """Drawing the figures takes longer than all the rest."""
-    monkeypatch.setattr(nowcast_page, "nowcast_page", lambda *_: b"")
+    monkeypatch.setattr(Result, "page", lambda *_: b"")
 
 
 @pytest.fixture
@@ -80,6 +80,29 @@ def test_value_is_graded_beside_the_conversions(convprob_local, command, tmp_pat
     assert (table.value_actual > 30 * table.actual).all()
 
 
+def test_arrivals_are_graded_against_what_landed_on_the_next_14_days(convprob_local, command, tmp_path):
+    log = with_money(make_log(12_000, days=70))
+    log.to_parquet(tmp_path / "log.parquet")
+    flags = "--nowcast", "--arrivals", "--by", "device", "--value", "value", "--window", "20d", "--steps", 4
+    summary = json.loads(convprob_local(*command, *flags, "--json").stdout)
+    assert list(summary) == ["verdict", "trust", "stage", "methods", "days", "moments", "value", "warnings"]
+    assert summary["verdict"].startswith("On this log, trust the arrivals forecast")
+    assert summary["verdict"] in html.unescape((tmp_path / "out/report.html").read_text())
+
+    for grades, amount in (summary, pd.Series(1, log.index)), (summary["value"], log.value):
+        for moment in grades["moments"]:
+            now = pd.Timestamp(moment["as_of"]).timestamp()
+            landed = (log.click <= now) & log.sale.between(now, now + 14 * DAY) & (log.sale - log.click <= 20 * DAY)
+            assert (moment["cells"], moment["actual"]) == (28, pytest.approx(amount[landed].sum()))
+        mature = pd.DataFrame(grades["methods"]).query("stage == 'mature'").set_index("method")
+        assert mature.ratio.to_dict() == pytest.approx({"nowcast": 1, "cape-cod": 1}, abs=0.2)
+        assert mature.error["nowcast"] < 1.15 * mature.error["cape-cod"]
+        assert mature.coverage["nowcast"] > 0.85
+    table = pd.read_csv(tmp_path / "out/results.csv").query("stage == 'mature' and method == 'nowcast'")
+    assert list(table.days_ahead) == list(range(1, 15))
+    assert table.value_ratio.notna()[:7].all()
+
+
 def test_the_verdict_comes_first_and_users_text_stays_text(convprob_local, tmp_path):
     path = tmp_path / "<i>.csv"
     make_log(4000, days=100).rename(columns={"device": MARKUP}).to_csv(path, index=False)
@@ -89,6 +112,7 @@ def test_the_verdict_comes_first_and_users_text_stays_text(convprob_local, tmp_p
     verdict = result.stdout.splitlines()[0]
     assert re.match(r"On this log, (do not )?trust the nowcast.* At 6 mature moments", verdict)
     assert "Young moments" in result.stdout
+    assert max(map(len, result.stdout.splitlines()[1:-1])) <= 100
 
     page = (tmp_path / "out/report.html").read_text()
     assert html.unescape(re.search(r"<p.*?>(.*?)</p>", page)[1]) == verdict
@@ -125,16 +149,16 @@ def test_failed_fits_and_labels_that_look_cut_off_are_reported(convprob_local, c
     command = *command, "--nowcast", "--window", "5d", "--steps", 2
     found = json.loads(convprob_local(*command, "--labels-final", "--json").stdout)
     assert len(found["moments"]) == 4
-    assert found["warnings"][0].startswith("The fit failed at 1 of 2 moments")
+    assert found["warnings"][0].startswith("A fit failed at 1 of 2 moments")
     assert "the labels may not be final" in found["warnings"][1]
-    assert "failed at every moment" in convprob_local(*command, "--as-of", START + 30 * DAY, exit_code=2).stderr
+    assert "No moment could be graded" in convprob_local(*command, "--as-of", START + 30 * DAY, exit_code=2).stderr
 
 
 def test_a_fit_that_needs_spark_is_not_taken_for_a_failed_moment(convprob_local, command, monkeypatch):
     def refuse(*_):
         raise NeedsSparkError("the log is too large")
 
-    monkeypatch.setattr(nowcast_backtest, "fit_model", refuse)
+    monkeypatch.setattr(grader, "fit_model", refuse)
     assert "Error: This needs Spark" in convprob_local(*command, "--nowcast", exit_code=2).stderr
 
 
@@ -142,6 +166,9 @@ def test_a_fit_that_needs_spark_is_not_taken_for_a_failed_moment(convprob_local,
     ("flags", "message"),
     [
         (("--by", "device"), "Add --nowcast"),
+        (("--arrivals",), "Add --nowcast, or leave out --arrivals"),
+        (("--forward", "--arrivals"), "Add --nowcast, or leave out --arrivals"),
+        (("--nowcast", "--arrivals", "--as-of", START + 20 * DAY), "arrivals forecast. That takes 7 days of clicks"),
         (("--nowcast", "--estimator", "naive"), "no nowcast to grade"),
         (("--nowcast", "--splits", 40), "--splits does not apply"),
         (("--nowcast", "--train-share", 0.5), "--train-share does not apply"),

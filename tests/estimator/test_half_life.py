@@ -4,13 +4,12 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from reference import Dense, hessian, jacobian
 from scipy.special import expit
-from support import START, assert_same_fit, estimator, fit_local, local_log, make_log, scores
+from support import OPTIONS, START, assert_same_fit, estimator, fit_local, local_log, make_log, scores
 
 from convprob_spark import InputError
-from convprob_spark.backends.passes import PassTracker
-from convprob_spark.backtest.estimators.run import Backtest, run_backtest
+from convprob_spark.backtest.estimators.grader import EstimatorGrader
+from convprob_spark.backtest.plan import Plan
 from convprob_spark.durations import DAY
-from convprob_spark.settings import Settings
 
 WEEK = 7 * DAY
 LOG = make_log(2000)
@@ -119,7 +118,9 @@ def test_the_param_is_a_duration():
 
 def test_a_backtest_weighs_the_fitted_and_the_graded_clicks():
     log = LOG.assign(identity=np.arange(len(LOG)))
-    results = run_backtest(local_log(log), Settings(half_life=WEEK), Backtest(1, 1, 0.5, True), 1, PassTracker())
-    trains = results.design.trains(0, local_log(log).blocks.sum(lambda block: [block])[0])
+    plan = Plan(OPTIONS.updated(half_life="1w"), steps=1, splits=1, train_share=0.5, labels_final=True)
+    grader = EstimatorGrader(local_log(log), 1, plan, print)
+    fits = grader.grade(range(1), grader.fit(range(1)))
+    trains = grader.design.trains(0, local_log(log).blocks.sum(lambda block: [block])[0])
     p = scores(fit_local(log[trains], as_of=log.click.max(), half_life=WEEK), log[~trains]).p_conversion
-    assert results.fits.set_index("estimator").predicted["bias-adjusted"] == pytest.approx(DECAY[~trains] @ p)
+    assert fits.set_index("estimator").predicted["bias-adjusted"] == pytest.approx(DECAY[~trains] @ p)

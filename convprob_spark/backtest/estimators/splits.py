@@ -1,4 +1,4 @@
-"""One split of a backtest: fit its training share at each moment, and grade on the rest. No Spark."""
+"""One split of a backtest: fit its training share at each moment, and grade on the other clicks."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 
 from convprob_spark import kernels
 from convprob_spark.arrays import Floats, Mask
@@ -28,7 +29,7 @@ GRADES = ("graded_clicks", "actual", "predicted", "loss")
 
 @dataclass(frozen=True)
 class Outcome:
-    """A fit, cut down to what grading needs."""
+    """A fit's coefficients, or the reason why it failed."""
 
     seconds: float
     beta: Floats | None
@@ -36,8 +37,8 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Group:
-    """The fits of one split at one moment that share an encoding. It is None if there was nothing to fit."""
+class Fits:
+    """The fits of one split at one moment that share an encoding. ``covariates`` is None if the encoding failed."""
 
     split: int
     step: int
@@ -47,6 +48,8 @@ class Group:
 
 @dataclass(frozen=True)
 class Design:
+    """What a task needs to fit and grade any split."""
+
     settings: Settings
     columns: Columns
     moments: tuple[int, ...]
@@ -54,10 +57,12 @@ class Design:
     """The latest click time whose label is final."""
     train_share: float
     seed: int
-    selected: Covariates | None = None
     buckets: tuple[float, ...] = ()
+    selected: Covariates | None = None
+    """The terms that the LASSO kept, under ``--select``."""
 
     def trains(self, split: int, block: RawBlock) -> Mask:
+        """Return which rows are in the split's training share. A hash of the row decides."""
         assert block.identity is not None
         keys = block.identity.copy()
         for salt in (self.seed, split):
@@ -67,7 +72,7 @@ class Design:
     def training(self, split: int, blocks: Iterator[RawBlock]) -> Iterator[RawBlock]:
         return (block.subset(self.trains(split, block)) for block in blocks)
 
-    def log_then(self, blocks: Blocks[RawBlock], moment: int) -> Log:
+    def log_as_of(self, blocks: Blocks[RawBlock], moment: int) -> Log:
         return Log(blocks.derive(partial(_made_by, moment), keep=False), self.columns, moment, buckets=self.buckets)
 
     def final_log(self, blocks: Blocks[RawBlock], moment: int) -> Log:
@@ -75,13 +80,13 @@ class Design:
         closed = blocks.derive(partial(_made_by, min(moment, self.closed_by)), keep=False)
         return Log(closed, self.columns, moment + round(self.settings.window * MICROS))
 
-    def fit_split(self, split: int, training: Blocks[RawBlock], progress: Callable[[int], None]) -> list[Group]:
+    def fit_split(self, split: int, training: Blocks[RawBlock], progress: Callable[[int], None]) -> list[Fits]:
         groups = []
         for step, moment in enumerate(self.moments):
             progress(step)
-            groups.append(Group(split, step, *self._try_all(partial(self.log_then, training, moment), PRACTICAL)))
+            groups.append(Fits(split, step, *self._try_all(partial(self.log_as_of, training, moment), PRACTICAL)))
             covariates, outcomes = self._try_all(partial(self.final_log, training, moment), (NAIVE,))
-            groups.append(Group(split, step, covariates, {ORACLE: outcomes[NAIVE]}))
+            groups.append(Fits(split, step, covariates, {ORACLE: outcomes[NAIVE]}))
         return groups
 
     def _try_all(self, log: Callable[[], Log], names: tuple[str, ...]) -> tuple[Covariates | None, dict[str, Outcome]]:
@@ -91,10 +96,10 @@ class Design:
             def snapshot(sample: str) -> Snapshot:
                 settings = replace(settings_of(NAIVE, self.settings), delay_sample=sample)
                 known = self.selected if sample == "converted" else snapshot("converted").covariates
-                taken = take_snapshot(log(), settings, PassTracker(), cleanup, known)
+                encoded = take_snapshot(log(), settings, PassTracker(), cleanup, known)
                 if known is not None:
-                    return taken
-                return shape_terms(taken, replace(self.settings, delay_sample=sample), PassTracker(), cleanup)
+                    return encoded
+                return shape_terms(encoded, replace(self.settings, delay_sample=sample), PassTracker(), cleanup)
 
             try:
                 covariates = snapshot("converted").covariates
@@ -108,7 +113,7 @@ class Design:
                 outcomes[name] = Outcome(trial.seconds, beta, trial.reason)
             return covariates, outcomes
 
-    def grade(self, groups: list[Group], block: RawBlock) -> dict[tuple[int, int, str], Floats]:
+    def grade(self, groups: list[Fits], block: RawBlock) -> dict[tuple[int, int, str], Floats]:
         """The ``GRADES`` of each fit, on the held-out clicks that were made by its moment and have final labels."""
         grades, splits = {}, {group.split for group in groups}
         held_out = {split: ~self.trains(split, block) & (block.click <= self.closed_by) for split in splits}
@@ -126,9 +131,20 @@ class Design:
                 if outcome.beta is not None:
                     eta = matrix.times(outcome.beta)
                     loss = weight @ np.logaddexp(0, eta) - converted @ eta
-                    found = weight.sum(), converted.sum(), weight @ odds_parts(eta)[0], loss
-                    grades[group.split, group.step, name] = np.array(found)
+                    sums = weight.sum(), converted.sum(), weight @ odds_parts(eta)[0], loss
+                    grades[group.split, group.step, name] = np.array(sums)
         return grades
+
+
+def to_rows(groups: list[Fits], grades: dict[tuple[int, int, str], Floats]) -> pd.DataFrame:
+    """Return a row for each split, step and estimator. The ``GRADES`` of a failed fit are NaN."""
+    rows = []
+    for group in groups:
+        for name, outcome in group.outcomes.items():
+            key = group.split, group.step, name
+            sums = grades.get(key, np.full(len(GRADES), np.nan))
+            rows.append((*key, outcome.seconds, outcome.beta is None, outcome.reason, *sums))
+    return pd.DataFrame(rows, columns=["split", "step", "estimator", "seconds", "failed", "reason", *GRADES])
 
 
 def _made_by(moment: int, blocks: Iterator[RawBlock]) -> Iterator[RawBlock]:

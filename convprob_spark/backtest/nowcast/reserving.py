@@ -34,6 +34,17 @@ def chain_ladder(seen: Floats, share: Floats) -> Floats:
 
 def cape_cod(seen: Floats, clicks: Floats, share: Floats) -> Floats:
     """Estimate each day's pending conversions from its clicks, at the group's rate ``Σ seen / Σ clicks × share``."""
+    return _rate(seen, clicks, share) * clicks * (1 - share)
+
+
+def cape_cod_arrivals(seen: Floats, clicks: Floats, share: Floats, days_ahead: range) -> Floats:
+    """Estimate what arrives ``h`` days ahead, in column ``h``: ``rate × Σ clicks[a] × (share[a+h] - share[a+h-1])``."""
+    by_lag, arrivals = np.diff(share, axis=1, prepend=0), np.zeros_like(share)
+    for ahead in days_ahead:
+        arrivals[:, ahead] = (clicks[:, :-ahead] * by_lag[:, ahead:]).sum(axis=1)
+    return _rate(seen, clicks, share) * arrivals
+
+
+def _rate(seen: Floats, clicks: Floats, share: Floats) -> Floats:
     exposure = (clicks * share).sum(axis=1, keepdims=True)
-    rate = np.divide(seen.sum(axis=1, keepdims=True), exposure, out=np.zeros_like(exposure), where=exposure > 0)
-    return rate * clicks * (1 - share)
+    return np.divide(seen.sum(axis=1, keepdims=True), exposure, out=np.zeros_like(exposure), where=exposure > 0)
