@@ -1,6 +1,6 @@
-"""The simulated campaign of the paper's studies: 8,500 clicks, 4 integers and 16 dummies. No Spark.
+"""The simulated campaign of the paper's studies: 8,500 clicks, 4 integers and 16 dummies.
 
-The paper's coefficients are not available, so these are ours. As there, the clicks and their covariates are
+The paper's coefficients are not available, so these are ours. As in the paper, the clicks and their covariates are
 the same in every replicate, and a cell changes only the two intercepts.
 """
 
@@ -56,13 +56,13 @@ _TRUE_TERMS = Covariates(
 
 
 def as_of(moment: int) -> int:
-    """Microseconds. Moments count from 0."""
+    """Return the time of a moment, in microseconds. Moments are numbered from 0."""
     return (moment + 1) * SPAN // MOMENTS * MICROS
 
 
 @cache
 def _clicks() -> RawBlock:
-    """Evenly spaced, in order, and without conversions."""
+    """Return the campaign's clicks, evenly spaced in time, without their conversions."""
     random, rows = np.random.default_rng(2017), MOMENTS * CLICKS_PER_MOMENT
     arrays = {f"n{j}": random.poisson(mean, rows) for j, mean in enumerate(_MEANS)}
     for j, count in enumerate(_LEVELS):
@@ -78,11 +78,13 @@ def _predictor(slopes: tuple[float, ...]) -> Floats:
 
 @dataclass(frozen=True, order=True)
 class Cell:
+    """One combination of the study's factors."""
+
     delays: str
     probability: float
-    """Of converting within the window, averaged over the clicks."""
+    """The mean probability of converting within the window."""
     mean_delay: float
-    """Days, averaged over the clicks, before the window cuts the tail."""
+    """The mean delay in days, before truncation at the window."""
 
     def __post_init__(self) -> None:
         check_choice("--delays", self.delays, DELAYS)
@@ -91,16 +93,17 @@ class Cell:
 
     @cached_property
     def p(self) -> Floats:
+        """Each click's true probability."""
         eta = _predictor(_EFFECTS)
         return np.asarray(expit(eta + brentq(lambda shift: expit(eta + shift).mean() - self.probability, -30, 30)))
 
     @cached_property
     def _typical_delay(self) -> float:
-        """The mean in days of a click whose terms are all 0."""
+        """The mean delay, in days, of a click whose terms are all 0."""
         return float(self.mean_delay / np.exp(-_predictor(_SPEEDS)).mean())
 
     def draw(self, seed: int, replicate: int) -> RawBlock:
-        """The same log for the same arguments, whatever else is in the study."""
+        """Draw one replicate's log. It does not depend on the study's other cells."""
         cell = DELAYS.index(self.delays), round(self.probability * 1e6), round(self.mean_delay * DAY)
         random, clicks = np.random.default_rng([seed, replicate, *cell]), _clicks()
         seconds = draw_delays(self.delays, self._typical_delay * DAY, WINDOW, _predictor(_SPEEDS), random)

@@ -11,7 +11,7 @@ from convprob_spark.simulate.population import CHUNK, SCHEMA, Population
 
 
 def simulate(backend: Backend, population: Population, rows: int, seed: int) -> Table:
-    """The rows depend on the seed, and not on the engine or the partitions."""
+    """Return a simulated log. Its rows depend on the seed, and not on the engine or the partitions."""
     return backend.generate(count_chunks(rows, seed), partial(_chunk, population, rows, seed), SCHEMA)
 
 

@@ -1,4 +1,4 @@
-"""A simulated population of clicks in the shape of the paper's log. No Spark.
+"""A simulated population of clicks in the shape of the paper's log.
 
 The true coefficients are the same for every seed, so two logs that differ only in seed are two samples
 from one population.
@@ -21,7 +21,7 @@ DELAYS = ("exponential", "weibull", "spike-tail")
 NUMERIC = tuple(f"int{j}" for j in range(1, 9))
 CATEGORICAL = tuple(f"cat{j}" for j in range(1, 10))
 LEVELS = (3, 4, 6, 8, 10, 12, 15, 18, 22)
-"""With the numbers, two of which have gaps, these make 100 coefficients."""
+"""Each categorical column's number of levels. With the numeric columns, the model has 100 coefficients."""
 WEIBULL_SHAPE = 0.6
 CHUNK = 50_000
 
@@ -47,11 +47,11 @@ class Population:
     probability: float = 0.2
     """The mean chance of converting within the window."""
     mean_delay: float = 4.0 * DAY
-    """Of a typical click, before the window cuts the tail; for spike-tail, the mean of the tail."""
+    """A typical click's mean delay in seconds, before truncation at the window. For spike-tail, the tail's mean."""
     span: float = 60.0 * DAY
     window: float = 30.0 * DAY
     levels: int = LEVELS[-1]
-    """Of the last categorical column."""
+    """The number of levels of the last categorical column."""
 
     def __post_init__(self) -> None:
         check_choice("--delays", self.delays, DELAYS)
@@ -61,7 +61,7 @@ class Population:
             raise InputError(f"--levels is {self.levels}. Give a number from 2 to 50,000,000.")
 
     def chunk(self, seed: int, index: int, rows: int) -> pa.RecordBatch:
-        """The same rows for the same arguments, wherever they are made."""
+        """Draw a chunk of the log. The rows depend only on the arguments, and not on the process."""
         random = np.random.default_rng([seed, index])
         numbers, missing, codes, eta, speed = _draw_covariates(self.levels, random, rows)
         p = expit(eta + _intercept(self.levels, self.probability))
@@ -78,16 +78,16 @@ class Population:
 
 
 def draw_delays(kind: str, mean: float, window: float, speed: Floats, random: np.random.Generator) -> Floats:
-    """Delays that fall within the window, for clicks that convert ``e^speed`` times as fast as is typical."""
-    share = random.random(len(speed))
+    """Draw delays that are truncated at the window. A click converts ``exp(speed)`` times as fast as a typical one."""
+    quantile = random.random(len(speed))
     if kind == "spike-tail":  # Half are around 15 minutes. The rest are log-normal too, and long.
         spike = random.random(len(speed)) < 0.5
         spread = np.where(spike, 1.0, 1.2)
         centre = np.where(spike, np.log(900.0), np.log(mean) - spread**2 / 2) - speed
-        return np.exp(centre + spread * ndtri(share * ndtr((np.log(window) - centre) / spread)))
+        return np.exp(centre + spread * ndtri(quantile * ndtr((np.log(window) - centre) / spread)))
     shape = WEIBULL_SHAPE if kind == "weibull" else 1.0
     scale = mean / math.gamma(1 + 1 / shape) * np.exp(-speed)
-    return scale * (-np.log1p(share * np.expm1(-((window / scale) ** shape)))) ** (1 / shape)
+    return scale * (-np.log1p(quantile * np.expm1(-((window / scale) ** shape)))) ** (1 / shape)
 
 
 def _draw_covariates(

@@ -1,4 +1,4 @@
-"""One replicate of the simulation study, on the in-process engine. No Spark."""
+"""One replicate of the simulation study: fit every estimator at every moment of one simulated log."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -31,17 +31,17 @@ MEASURES = ("bias", "weighted_bias", "squared_error", "coverage", "coverage_pape
 
 @dataclass(frozen=True)
 class Tally(Additive):
-    """Over the replicates of one estimator at one moment."""
+    """Sums over the replicates, for one estimator at one moment."""
 
     fitted: int
     sums: Floats | None
-    """Of the ``MEASURES`` of those that were fitted."""
+    """The ``MEASURES``, added up over the fits that succeeded."""
     squares: Floats | None
     failures: dict[str, int]
 
 
 Key = tuple[Cell, str, int]
-"""With an estimator and a moment."""
+"""A cell, an estimator's name, and a moment's number."""
 
 
 def run_replicate(estimators: tuple[str, ...], seed: int, cell: Cell, replicate: int) -> dict[Key, Tally]:
@@ -52,8 +52,8 @@ def run_replicate(estimators: tuple[str, ...], seed: int, cell: Cell, replicate:
             if matrix is None or trial.estimate is None:
                 tallies[cell, name, moment] = Tally(0, None, None, {trial.reason: 1})
             else:
-                found = _measure(trial, matrix, cell.p[made])
-                tallies[cell, name, moment] = Tally(1, found, found**2, {})
+                values = _measure(trial, matrix, cell.p[made])
+                tallies[cell, name, moment] = Tally(1, values, values**2, {})
     return tallies
 
 
@@ -63,22 +63,24 @@ def _try_all(
     @cache
     def snapshot(when: int, sample: str) -> tuple[Snapshot, Matrix]:
         log = Log(SerialBlocks([clicks]), campaign.COLUMNS, when)
-        taken = take_snapshot(log, Settings(delay_sample=sample), PassTracker(), ExitStack())
-        return taken, taken.covariates.matrix(clicks.covariates)
+        encoded = take_snapshot(log, Settings(delay_sample=sample), PassTracker(), ExitStack())
+        return encoded, encoded.covariates.matrix(clicks.covariates)
 
     for name in estimators:
         if name == TRUE and not cell.has_true_delay:
             continue
         settings = settings_of(NAIVE if name in (ORACLE, TRUE) else name, Settings())
-        try:  # The oracle looks from when every window has closed.
-            taken, matrix = snapshot(as_of + (name == ORACLE) * round(settings.window * MICROS), settings.delay_sample)
+        try:  # The oracle is fitted a window later, when every label is final.
+            encoded, matrix = snapshot(
+                as_of + (name == ORACLE) * round(settings.window * MICROS), settings.delay_sample
+            )
         except InputError as error:
             yield name, Trial(0.0, reason=error.reason), None
             continue
         if name == TRUE:
-            yield name, attempt(partial(_with_true_delay, cell, Steps(taken, settings, baseline=False))), matrix
+            yield name, attempt(partial(_with_true_delay, cell, Steps(encoded, settings, baseline=False))), matrix
         else:
-            yield name, try_estimator(taken, settings), matrix
+            yield name, try_estimator(encoded, settings), matrix
 
 
 def _with_true_delay(cell: Cell, steps: Steps) -> Estimate:
@@ -87,10 +89,11 @@ def _with_true_delay(cell: Cell, steps: Steps) -> Estimate:
 
 
 def _measure(trial: Trial, matrix: Matrix, p: Floats) -> Floats:
+    """Return the ``MEASURES`` of one fit, against the true probabilities ``p``."""
     estimate = trial.estimate
     assert estimate is not None
     ours, papers = (predict(matrix, estimate.beta, v) for v in (estimate.covariance, estimate.inverse_information))
     error = ours["p_conversion"] - p
-    covered = (np.mean((found["p_lower"] <= p) & (p <= found["p_upper"])) for found in (ours, papers))
+    covered = (np.mean((each["p_lower"] <= p) & (p <= each["p_upper"])) for each in (ours, papers))
     weighted = np.average(error, weights=1 / np.sqrt(p * (1 - p)))
     return np.array([error.mean(), weighted, np.mean(error**2), *covered, trial.seconds])

@@ -41,15 +41,15 @@ _BASKET_SPREAD, _COST_SPREAD = 0.45, 0.3
 class Campaign:
     name: str
     share: float
-    """Of the shop's clicks."""
+    """The campaign's share of the shop's clicks."""
     rate: float
     """The chance that a click leads to an order."""
     delay_days: float
-    """The mean, before the window cuts the tail."""
+    """The mean delay, before truncation at the window."""
     basket: float
     """The mean revenue of an order that is placed at once."""
     roas: float
-    """In the long run. The price of a click follows from it."""
+    """The true return on ad spend, which sets the price of a click."""
 
 
 CAMPAIGNS = (
@@ -63,7 +63,7 @@ CAMPAIGNS = (
 
 
 def shop_log(backend: Backend, rows: int, seed: int, delays: str = "exponential", with_future: bool = False) -> Table:
-    """Return the log as the shop has it at the end of its last week, or ``with_future``, once every order is in."""
+    """Return the shop's log as of the end of its last week. ``with_future`` adds the orders that come later."""
     check_choice("--delays", delays, DELAYS)
     return backend.generate(count_chunks(rows, seed), partial(_chunk, rows, seed, delays, with_future), SCHEMA)
 
@@ -73,10 +73,10 @@ def _chunk(total: int, seed: int, delays: str, with_future: bool, index: int) ->
     random, first = np.random.default_rng([seed, index]), index * CHUNK
     rows = min(CHUNK, total - first)
     click = (np.sort(random.uniform(first, first + rows, rows)) / total * _SPAN).astype(np.int64)
-    chosen = random.choice(len(CAMPAIGNS), rows, p=[campaign.share for campaign in CAMPAIGNS])
+    campaigns = random.choice(len(CAMPAIGNS), rows, p=[campaign.share for campaign in CAMPAIGNS])
     rate, delay_days, basket, price = np.array(
-        [(one.rate, one.delay_days, one.basket, _click_price(one, delays)) for one in CAMPAIGNS]
-    )[chosen].T
+        [(each.rate, each.delay_days, each.basket, _click_price(each, delays)) for each in CAMPAIGNS]
+    )[campaigns].T
 
     def noise(spread: float) -> np.ndarray:
         return random.lognormal(-(spread**2) / 2, spread, rows)
@@ -86,7 +86,7 @@ def _chunk(total: int, seed: int, delays: str, with_future: bool, index: int) ->
     no_order = (random.random(rows) >= rate) | ((order >= _SPAN) & (not with_future))
     columns = [
         pa.array((_START + click) * MICROS, WALL_CLOCK),
-        pa.array([campaign.name for campaign in CAMPAIGNS]).take(chosen),
+        pa.array([campaign.name for campaign in CAMPAIGNS]).take(campaigns),
         pa.array(np.round(price * noise(_COST_SPREAD), 2)),
         pa.array((_START + order) * MICROS, WALL_CLOCK, mask=no_order),
         pa.array(np.round(revenue, 2), mask=no_order),

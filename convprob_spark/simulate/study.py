@@ -17,7 +17,7 @@ from convprob_spark.simulate.replicate import MEASURES, Key, Tally, run_replicat
 
 ESTIMATORS = (ORACLE, TRUE, *PRACTICAL)
 _TASKS_PER_CORE = 10
-"""In one job. Progress is shown between jobs."""
+"""The size of a job. Progress is shown between jobs."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class StudyResults:
     table: pd.DataFrame
     """A row for each cell, estimator and moment."""
     failures: dict[tuple[str, str], int]
-    """By estimator and reason."""
+    """The number of failed fits, by estimator and reason."""
 
 
 def run_study(backend: Backend, study: Study, progress: Callable[[str], None]) -> StudyResults:
@@ -68,7 +68,7 @@ def tabulate(study: Study, tallies: dict[Key, Tally]) -> StudyResults:
     for cell, name, moment in sorted(tallies, key=lambda key: (key[0], ESTIMATORS.index(key[1]), key[2])):
         tally = tallies[cell, name, moment]
         failures = add(failures, {(name, reason): count for reason, count in tally.failures.items()})
-        mean, spread = (dict(zip(MEASURES, values, strict=True)) for values in _moments(tally))
+        mean, sd = (dict(zip(MEASURES, values, strict=True)) for values in _mean_and_sd(tally))
         rows.append(
             {
                 "delays": cell.delays,
@@ -77,14 +77,14 @@ def tabulate(study: Study, tallies: dict[Key, Tally]) -> StudyResults:
                 "estimator": name,
                 "day": as_of(moment) / MICROS / DAY,
                 "bias": mean["bias"],
-                "bias_se": spread["bias"] / max(tally.fitted, 1) ** 0.5,
+                "bias_se": sd["bias"] / max(tally.fitted, 1) ** 0.5,
                 "weighted_bias": mean["weighted_bias"],
                 "rmse": mean["squared_error"] ** 0.5,
                 "coverage": mean["coverage"],
-                "coverage_se": spread["coverage"] / max(tally.fitted, 1) ** 0.5,
+                "coverage_se": sd["coverage"] / max(tally.fitted, 1) ** 0.5,
                 "coverage_paper": mean["coverage_paper"],
                 "seconds": mean["seconds"],
-                "seconds_sd": spread["seconds"],
+                "seconds_sd": sd["seconds"],
                 "replicates": study.replicates,
                 "failed_share": 1 - tally.fitted / study.replicates,
             }
@@ -92,7 +92,7 @@ def tabulate(study: Study, tallies: dict[Key, Tally]) -> StudyResults:
     return StudyResults(study, pd.DataFrame(rows), failures)
 
 
-def _moments(tally: Tally) -> tuple[list[float], list[float]]:
+def _mean_and_sd(tally: Tally) -> tuple[list[float], list[float]]:
     """Each measure's mean and standard deviation, or NaN where too few fits succeeded."""
     unknown = [np.nan] * len(MEASURES)
     if tally.sums is None or tally.squares is None:

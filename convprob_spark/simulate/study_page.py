@@ -12,11 +12,11 @@ from convprob_spark.simulate.study import StudyResults
 
 _COLUMNS = {
     "estimator": ("estimator", ""),
-    "bias, days 14-30": ("early_bias", "+.4f"),
-    "bias, month two": ("bias", "+.4f"),
-    "RMSE, month two": ("rmse", ".4f"),
-    "coverage, days 14-30": ("early_coverage", ".1%"),
-    "coverage, month two": ("coverage", ".1%"),
+    "early bias": ("early_bias", "+.4f"),
+    "late bias": ("bias", "+.4f"),
+    "late RMSE": ("rmse", ".4f"),
+    "early coverage": ("early_coverage", ".1%"),
+    "late coverage": ("coverage", ".1%"),
     "failed": ("failed_share", ".1%"),
 }
 _METHOD = (
@@ -28,13 +28,15 @@ _METHOD = (
 
 
 def cells(results: StudyResults) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the title and the rows of each simulated campaign."""
     for (delays, probability, days), rows in results.table.groupby(["delays", "probability", "mean_delay"]):
-        yield f"{delays.capitalize()} delays of {days:g} days, probability {probability:g}", rows
+        title = f"{delays.capitalize()} delays of {days:g} days, probability {probability:g}"
+        yield f"{title} (early: days 14-30, late: 31-60)", rows
 
 
 def cell_table(rows: pd.DataFrame) -> Table:
-    def mean(chosen: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-        return chosen.groupby("estimator", sort=False)[columns].mean()
+    def mean(days: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        return days.groupby("estimator", sort=False)[columns].mean()
 
     early = mean(rows[rows.day.between(14, 30)], ["bias", "coverage"]).add_prefix("early_")
     late = mean(rows[rows.day > 30], ["bias", "rmse", "coverage"])
@@ -48,7 +50,7 @@ def _pictures(rows: pd.DataFrame, replicates: int) -> Iterator[Picture]:
         yield Picture(Chart("bias", "average bias", 0).draw(rows), "Bias of every estimator.")
     yield Picture(
         Chart("bias", "average bias", 0, limits=(-reach, reach)).draw(close),
-        "Bias, from closer. This and the next figures leave out the printed approximation.",
+        "A close-up of the bias. This and the next figures leave out the printed approximation.",
     )
     yield Picture(
         Chart("weighted_bias", "SD-weighted bias", 0, limits=(-reach, reach)).draw(close),
@@ -59,13 +61,16 @@ def _pictures(rows: pd.DataFrame, replicates: int) -> Iterator[Picture]:
     )
     margin = 2 * (0.95 * 0.05 / replicates) ** 0.5
     band = "The grey band is the paper's test of whether coverage differs from 95%."
-    for column, whose in (("coverage", "our sandwich"), ("coverage_paper", "the paper's standard error")):
+    for column, source in (
+        ("coverage", "the sandwich standard error"),
+        ("coverage_paper", "the paper's standard error"),
+    ):
         chart = Chart(column, "coverage", 0.95, margin, limits=(0.6, 1))
-        yield Picture(chart.draw(close), f"Coverage with {whose}. {band}")
+        yield Picture(chart.draw(close), f"Coverage with {source}. {band}")
 
 
 def _timing(table: pd.DataFrame) -> Table:
-    """The spread is over replicates and moments together."""
+    """Each estimator's time for a fit. The standard deviation is over all replicates and moments."""
     groups = table.assign(square=table.seconds**2 + table.seconds_sd.fillna(0) ** 2).groupby("estimator", sort=False)
     means = groups[["seconds", "square"]].mean()
     means["sd"] = np.sqrt((means.square - means.seconds**2).clip(lower=0))
@@ -78,8 +83,8 @@ def _answer(results: StudyResults) -> str:
     late = results.table[results.table.day > 30]
     worst = late.bias.abs().groupby(late.estimator).max().dropna()
     opening = f"{results.study.replicates:,} replicates of each simulated campaign."
-    found = [f"{worst[name]:.4f} for the {name} fit" for name in (DEFAULT, NAIVE) if name in worst]
-    return f"{opening} In the second month, the largest bias was {' and '.join(found)}." if found else opening
+    biases = [f"{worst[name]:.4f} for the {name} fit" for name in (DEFAULT, NAIVE) if name in worst]
+    return f"{opening} In the second month, the largest bias was {' and '.join(biases)}." if biases else opening
 
 
 def study_page(results: StudyResults) -> bytes:

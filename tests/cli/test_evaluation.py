@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import make_log
 
-from convprob_spark.backtest.estimators import run as backtest
+from convprob_spark.backtest.estimators import grader as backtest
 from convprob_spark.simulate.campaign import Cell
 from convprob_spark.simulate.replicate import run_replicate
 from convprob_spark.simulate.study import Study, tabulate
@@ -30,7 +30,8 @@ def test_backtest_does_not_depend_on_row_order_and_splits_copies_of_a_row(convpr
     command = "backtest", *FLAGS, "--steps", 3, "--splits", 3, "--train-share", 0.5, "--output", tmp_path / "out"
 
     result = convprob(*command, "--labels-final", "--input", tmp_path / "a.csv")
-    assert result.stdout.splitlines()[-1].startswith("Use ")
+    assert result.stdout.startswith("Use ")
+    assert max(map(len, result.stdout.splitlines()[1:-1])) <= 100
     assert "2 of 3 splits done" in result.stderr
     first = pd.read_csv(tmp_path / "out/results.csv").drop(columns=TIMES)
     assert first.query("estimator == 'naive'").graded_clicks.iloc[-1] == pytest.approx(1000, abs=70)
@@ -55,7 +56,9 @@ def test_a_share_too_large_for_a_task_is_fitted_distributed(convprob, tmp_path, 
 
 def test_study_gives_what_its_replicates_give_in_process(convprob, tmp_path):
     flags = "--replicates", 1, "--estimators", "naive,bias-adjusted", "--mean-delay", "2d", "--seed", 5
-    assert "Weibull delays of 2 days" in convprob("study", *flags, "--output", tmp_path / "out").stdout
+    printed = convprob("study", *flags, "--output", tmp_path / "out").stdout
+    assert "Weibull delays of 2 days" in printed
+    assert max(map(len, printed.splitlines()[:-1])) + len("piecewise-") <= 100  # With the longest estimator's name.
     found = pd.read_csv(tmp_path / "out/results.csv")
     assert len(found) == 2 * 2 * 17
     study = Study((Cell("weibull", 0.3, 2.0),), ("naive", "bias-adjusted"), 1, 5)
