@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from convprob_spark.errors import ConvergenceError, ConvprobError, InputError
 
 if TYPE_CHECKING:
-    from convprob_spark.api import Model, fit, load
+    from convprob_spark.api import Backtest, Model, fit, load, run_backtest
     from convprob_spark.cli.main import main
     from convprob_spark.ml import ConversionEstimator, ConversionModel
 
 __version__ = "0.1.0"
 __all__ = [
+    "Backtest",
     "ConvergenceError",
     "ConversionEstimator",
     "ConversionModel",
@@ -25,15 +26,18 @@ __all__ = [
     "fit",
     "load",
     "main",
+    "run_backtest",
 ]
 
 _MODULES = {
+    "Backtest": "api",
     "ConversionEstimator": "ml",
     "ConversionModel": "ml",
     "Model": "api",
     "fit": "api",
     "load": "api",
     "main": "cli.main",
+    "run_backtest": "api",
 }
 """Each is imported on first use, so that only the pyspark.ml stages import pyspark."""
 

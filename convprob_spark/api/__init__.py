@@ -1,6 +1,7 @@
-"""``fit`` and ``load``, for pandas and Polars frames, Arrow tables and files. None of it needs Spark."""
+"""``fit``, ``load`` and ``run_backtest``, for pandas and Polars frames, Arrow tables and files. None needs Spark."""
 
+from convprob_spark.api.backtests import Backtest, run_backtest
 from convprob_spark.api.fitting import fit
 from convprob_spark.api.model import Model, load
 
-__all__ = ["Model", "fit", "load"]
+__all__ = ["Backtest", "Model", "fit", "load", "run_backtest"]

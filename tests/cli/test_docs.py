@@ -23,7 +23,9 @@ def examples(page, language):
 def test_the_reference_has_every_flag_and_param_and_no_other_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {param.opts[0] for command in commands for param in command.params}
-    reference = "".join((DOCS / f"{name}.md").read_text() for name in ("commands", "input", "nowcast", "money"))
+    reference = "".join(
+        (DOCS / f"{name}.md").read_text() for name in ("commands", "backtest", "input", "nowcast", "money")
+    )
     reference = re.sub(r"python -m .*|\]\(.*?\)", "", reference)
     assert set(re.findall(r"--[a-z][\w-]+", reference)) == flags
     assert all(f"`{param.name}`" in (DOCS / "python.md").read_text() for param in ConversionEstimator().params)

@@ -1,0 +1,166 @@
+"""``convprob_spark.run_backtest``."""
+
+import inspect
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from convprob_spark.api.fitting import fit
+from convprob_spark.api.inputs import NAMING, Given
+from convprob_spark.backends.choice import launch_for_files, run_on_backend
+from convprob_spark.backends.interface import Backend
+from convprob_spark.backtest.plan import Plan, choose_kind
+from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.io.outputs.sinks import page_target, write_page
+from convprob_spark.nowcast.grouping import group_names
+from convprob_spark.workflows.naming import Naming
+from convprob_spark.workflows.options import OPTIONS, FitOptions, checked, to_count, to_duration, to_number, to_switch
+
+if TYPE_CHECKING:
+    from convprob_spark.backtest.result import Result
+
+_SWITCHES = "nowcast", "arrivals", "forward", "labels_final"
+_CONVERTERS = {"ahead": to_duration, "splits": to_count, "train_share": to_number, "seed": to_count}
+_NAMING = Naming(
+    {**NAMING.names, **{name: name for name in (*_CONVERTERS, "steps", "compare")}, "output": "path"}
+    | {name: f"{name}=True" for name in _SWITCHES}
+)
+
+
+class Backtest:
+    """The result of ``run_backtest``. ``repr`` gives the text of ``convprob backtest``, and a notebook shows its page.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The rows of the command's results.csv.
+    verdict : str
+        The advice, and the evidence for it.
+    warnings : list of str
+        What is doubtful about the data, the fits or the grades.
+    """
+
+    def __init__(self, _result: "Result", _source: str) -> None:
+        self._result, self._source = _result, _source
+        self.table = _result.report.table.copy()
+        self.verdict = _NAMING.reword(_result.report.verdict.text)
+        self.warnings = list(map(_NAMING.reword, _result.warnings))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the object that ``convprob backtest --json`` prints. It has ``recommended`` or ``trust``."""
+        return dict(json.loads(self._result.json()))
+
+    def save_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the page to the HTML file ``path``. An existing file is replaced only with ``overwrite=True``."""
+        name = os.fspath(path)
+
+        def write(backend: Backend) -> None:
+            write_page(page_target(backend, name, "--output", overwrite), self._result.page(self._source))
+
+        with _NAMING.errors():
+            run_on_backend(write, launch_for_files([name]), [name])
+
+    def __repr__(self) -> str:
+        return _NAMING.reword(self._result.text())
+
+    def _repr_html_(self) -> str:
+        return self._result.page(self._source, whole=False).decode()
+
+
+def run_backtest(
+    data: Any,
+    *,
+    nowcast: bool = False,
+    by: str | Sequence[str] | None = None,
+    arrivals: bool = False,
+    forward: bool = False,
+    compare: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    ahead: str | timedelta | None = None,
+    steps: int | None = None,
+    splits: int | None = None,
+    train_share: float | None = None,
+    labels_final: bool = False,
+    seed: int = Plan.seed,
+    **options: Any,
+) -> Backtest:
+    """Replay a log's past, and grade the estimators, the nowcast or rival settings on what then came.
+
+    Without ``nowcast`` or ``forward``, the estimators are compared. Each warning is also raised as a ``UserWarning``.
+
+    Parameters
+    ----------
+    data : pandas or Polars frame, Arrow table, or path
+        A row for each click, converted or not.
+    nowcast : bool
+        Grade the nowcast's pending conversions, and say whether to trust it.
+    by : str or list of str
+        With ``nowcast``, the columns that make the groups.
+    arrivals : bool
+        With ``nowcast``, grade the forecast of what lands on each of the next 14 days.
+    forward : bool
+        Grade the probabilities of the clicks after each moment.
+    compare : dict or list of dict
+        With ``forward``, the options that each rival changes, like ``{"half_life": "14d"}``. None is the default.
+    ahead : str or timedelta, default "7d"
+        With ``forward``, for how long after each moment the clicks are graded.
+    steps : int, default 17, or 8 with ``nowcast`` or ``forward``
+        How many moments to rewind to.
+    splits, train_share, seed : default 40, 0.1 and 0
+        For the estimators: the number of random splits, the share of the clicks that is fitted, and the splits' seed.
+    labels_final : bool
+        The log holds every conversion, even of its latest clicks.
+    **options
+        The arguments of ``fit``, except ``warm_start`` and ``delay_prior``.
+
+    Examples
+    --------
+    >>> result = run_backtest(clicks, nowcast=True, by="campaign", click_time="clicked_at", conversion_time="bought_at")
+    >>> print(result.verdict)
+    >>> result.save_report("backtest.html")
+    """
+    own = {name: value for name, value in locals().items() if value is not None and name not in ("data", "options")}
+    from convprob_spark.backtest import driver  # It imports Matplotlib, which is slow.
+
+    defaults = {name: parameter.default for name, parameter in inspect.signature(fit).parameters.items()}
+    if unknown := [name for name in options if name not in defaults or name in ("warm_start", "delay_prior")]:
+        raise TypeError(f"run_backtest() takes no argument {listing(unknown)}. See help(run_backtest) and help(fit).")
+    with _NAMING.errors():
+        switches = {name: checked(name, own.pop(name, False), to_switch) for name in _SWITCHES}
+        kind = choose_kind(nowcast, forward, [*own, *filter(switches.get, switches)])
+        given = Given.of(defaults | options | {"data": data})
+        settings = {name: value for name, value in options.items() if name in OPTIONS}
+        baseline, rivals = _fit_options(settings, given), dict(_rivals(compare, settings, given))
+        values = {name: checked(name, own[name], convert) for name, convert in _CONVERTERS.items() if name in own}
+        values |= {"by": group_names(own.get("by", ())), "arrivals": arrivals, "labels_final": labels_final}
+        plan = Plan.of(
+            baseline, kind, steps if steps is None else checked("steps", steps, to_count), rivals=rivals, **values
+        )
+
+        # A frame's other columns are not converted, so name those that only a rival reads.
+        covariates = [name for rival in rivals.values() for name in (*rival.numeric, *rival.categorical)]
+        user = next(filter(None, (each.user for each in plan.settings.values())), None)
+        work = partial(driver.run_backtest, plan=plan, progress=lambda status: None)
+        result = given.run(work, replace(baseline, user=user), [*plan.by, *covariates])
+    _NAMING.warn(result.warnings)
+    return Backtest(result, given.data if isinstance(given.data, str) else "a frame")
+
+
+def _fit_options(values: Mapping[str, Any], given: Given) -> FitOptions:
+    options = FitOptions().updated(**values)
+    options.check(given.conversions is not None)
+    return options
+
+
+def _rivals(compare: Any, baseline: Mapping[str, Any], given: Given) -> Iterator[tuple[str, FitOptions]]:
+    """Yield each rival's options, under a name like ``half_life=14d l2=10``."""
+    for changes in compare if isinstance(compare, list | tuple) else [] if compare is None else [compare]:
+        if not isinstance(changes, Mapping) or not changes or not set(changes) <= set(OPTIONS):
+            raise InputError(
+                f'--compare has {quote(changes)}. Give a dict of fit\'s options, like {{"half_life": "14d"}}.'
+            )
+        name = " ".join(f"{option}={value}" for option, value in changes.items())
+        yield name, _fit_options({**baseline, **changes}, given)
