@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from convprob_spark.backtest.result import Result
 
 _SWITCHES = "nowcast", "arrivals", "forward", "labels_final"
-_CONVERTERS = {"ahead": to_duration, "splits": to_count, "train_share": to_number, "seed": to_count}
+_CONVERTERS = {"ahead": to_duration, "splits": to_count, "train_share": to_number, "seed": to_count, "steps": to_count}
 _NAMING = Naming(
-    {**NAMING.names, **{name: name for name in (*_CONVERTERS, "steps", "compare")}, "output": "path"}
+    {**NAMING.names, **{name: name for name in (*_CONVERTERS, "compare")}, "output": "path"}
     | {name: f"{name}=True" for name in _SWITCHES}
 )
 
@@ -136,9 +136,7 @@ def run_backtest(
         baseline, rivals = _fit_options(settings, given), dict(_rivals(compare, settings, given))
         values = {name: checked(name, own[name], convert) for name, convert in _CONVERTERS.items() if name in own}
         values |= {"by": group_names(own.get("by", ())), "arrivals": arrivals, "labels_final": labels_final}
-        plan = Plan.of(
-            baseline, kind, steps if steps is None else checked("steps", steps, to_count), rivals=rivals, **values
-        )
+        plan = Plan.of(baseline, kind, rivals=rivals, **values)
 
         # A frame's other columns are not converted, so name those that only a rival reads.
         covariates = [name for rival in rivals.values() for name in (*rival.numeric, *rival.categorical)]
@@ -159,8 +157,6 @@ def _rivals(compare: Any, baseline: Mapping[str, Any], given: Given) -> Iterator
     """Yield each rival's options, under a name like ``half_life=14d l2=10``."""
     for changes in compare if isinstance(compare, list | tuple) else [] if compare is None else [compare]:
         if not isinstance(changes, Mapping) or not changes or not set(changes) <= set(OPTIONS):
-            raise InputError(
-                f'--compare has {quote(changes)}. Give a dict of fit\'s options, like {{"half_life": "14d"}}.'
-            )
+            raise InputError(f"--compare has {quote(changes)}. Give a dict of fit's options, like {{'l2': 10}}.")
         name = " ".join(f"{option}={value}" for option, value in changes.items())
         yield name, _fit_options({**baseline, **changes}, given)

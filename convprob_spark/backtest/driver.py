@@ -41,4 +41,4 @@ def replay(grader: Grader[Any, Any, Any]) -> Result:
     if failures:
         count = f"{len(failures)} of {len(grader.rounds)}"
         warnings.insert(0, f"A fit failed at {count} moments, which are not graded. {failures[-1]}")
-    return Result(grader.plan, grader.span, report, warnings)
+    return Result(grader.plan, grader.span, grader.columns, report, warnings)

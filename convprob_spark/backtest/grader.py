@@ -13,6 +13,7 @@ from convprob_spark.durations import format_moment
 from convprob_spark.errors import ConvergenceError, InputError, NeedsSparkError, quote
 from convprob_spark.events.blocks.input_stats import Span, settle_as_of
 from convprob_spark.events.click_log import ClickLog
+from convprob_spark.events.columns.raw import Columns
 from convprob_spark.io.sources import Inputs
 from convprob_spark.workflows.fit import fit_model
 from convprob_spark.workflows.models import TrainedModel
@@ -27,6 +28,8 @@ class Grader(ABC, Generic[Round, Models, Grade]):
     progress: Callable[[str], None]
     span: Span
     """The times of the first and the last click."""
+    columns: Columns
+    """The covariates that any of the fits takes."""
     rounds: dict[Round, str]
     """The pieces of work, such as moments, each with the progress to show when it starts."""
 
@@ -52,7 +55,7 @@ class DayEndGrader(Grader[Moment, dict[str, TrainedModel], Grade]):
         self.log, as_of = self.open_log(), plan.options.given_as_of()
         progress("Choosing the moments")
         self.calendar = read_calendar(self.log, plan.window_micros, as_of)
-        self.span = self.calendar.span()
+        self.span, self.columns = self.calendar.span(), self.log.columns
         self.moments = self.choose_moments(settle_as_of(as_of, self.span, self.log.end_of_date))
         self.rounds = {
             moment: f"{done} of {len(self.moments)} moments done" for done, moment in enumerate(self.moments)

@@ -56,7 +56,7 @@ class Plan:
     seed: int = 0
 
     @classmethod
-    def of(cls, options: "FitOptions", kind: str, steps: int | None, **values: Any) -> "Plan":
+    def of(cls, options: "FitOptions", kind: str, steps: int | None = None, **values: Any) -> "Plan":
         """Drop the values that belong to another kind. If ``steps`` is None, take the kind's default."""
         steps = steps if steps is not None else cls.steps if kind == ESTIMATORS else _DAY_END_STEPS
         return cls(

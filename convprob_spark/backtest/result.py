@@ -14,6 +14,7 @@ from convprob_spark.backtest.verdict import Verdict
 from convprob_spark.durations import describe_duration
 from convprob_spark.errors import ConvprobError, quote
 from convprob_spark.events.blocks.input_stats import Span
+from convprob_spark.events.columns.raw import Columns
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.report.page import RESULTS_NOTE, Section, render
 
@@ -49,6 +50,7 @@ class Report:
 class Result:
     plan: Plan
     span: Span
+    columns: Columns
     report: Report
     warnings: list[str]
 
@@ -68,8 +70,7 @@ class Result:
         log = (
             f"The log: {source}, from {describe_moment(self.span.first)} to {describe_moment(self.span.last)}, with a "
             f"window of {describe_duration(options.settings().window)}. Covariates: "
-            f"{', '.join([*options.numeric, *options.categorical]) or 'none'}"
-            f"{f', and the history of each {options.user}' if options.user else ''}."
+            f"{', '.join(self.columns.numbers + self.columns.categorical) or 'none'}."
         )
         labels = "Every label was taken as final." if self.plan.labels_final else "Only final outcomes were graded."
         sections = [Section("Warnings", warnings=self.warnings)] if self.warnings else []

@@ -48,7 +48,7 @@ def overall(grader, fits):
 
 
 def page(grader, fits, source):
-    return Result(grader.plan, grader.span, report(grader, fits), []).page(source).decode()
+    return Result(grader.plan, grader.span, grader.columns, report(grader, fits), []).page(source).decode()
 
 
 @pytest.mark.parametrize("labels_final", [False, True])

@@ -47,9 +47,8 @@ def report_nowcast(evidence: Evidence, timezone: str, groups: Sequence[str]) -> 
         f"At each moment, which is the end of a day in {timezone}, the model was fitted and a nowcast was made from "
         f"the log as it looked then.{within} {layout.method}"
     )
-    return Report(
-        f"Backtest of {layout.subject}", evidence.verdict(CONVERSIONS), rows, summary, parts, [method, *_READING]
-    )
+    title = f"Backtest of {layout.subject}"
+    return Report(title, evidence.verdict(CONVERSIONS), rows, summary, parts, [method, *_READING])
 
 
 def _measures(layout: Layout, sums: pd.DataFrame, by: list[str]) -> pd.DataFrame:
