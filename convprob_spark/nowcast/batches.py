@@ -111,20 +111,21 @@ class Batches:
         rows = self.rows(batch)
         *keys, segment, click_day = rows.keys
         series, first = number_groups(keys, batch.num_rows)
-        return [key.take(first) for key in keys], self.packing.unpack(series, *_numbers(segment, click_day), rows.sums)
+        triangle = self.packing.unpack(series, _numbers(segment), _numbers(click_day), rows.sums)
+        return [key.take(first) for key in keys], triangle
 
     def whole_log(self, batch: pa.RecordBatch) -> "WholeLog | None":
         if not batch.num_rows:
             return None
         rows, start = self.rows(batch), self.packing.places["gradient"].start
-        is_recent = self.packing.calendar.today - _numbers(rows.keys[-1])[0] < self.packing.calendar.ages
+        is_recent = self.packing.calendar.today - _numbers(rows.keys[-1]) < self.packing.calendar.ages
         pairs = number_groups([key.filter(pa.array(is_recent)) for key in rows.keys[:-1]], int(is_recent.sum()))[1]
         gradient = np.bincount(rows.sums.indices, rows.sums.data, self.packing.width)[start:]
         return WholeLog(self.packing, Rows.merge([Rows(rows.keys[-2:], rows.sums[:, :start])]), gradient, len(pairs))
 
 
-def _numbers(*keys: pa.Array) -> list[Integers]:
-    return [np.asarray(key).astype(np.int64) for key in keys]
+def _numbers(key: pa.Array) -> Integers:
+    return np.asarray(key).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class WholeLog:
 
     @cached_property
     def as_one_series(self) -> Triangle:
-        segment, click_day = _numbers(*self.rows.keys)
+        segment, click_day = map(_numbers, self.rows.keys)
         return self.packing.unpack(np.zeros_like(segment), segment, click_day, self._sums)
 
     def by_segment(self) -> Triangle:

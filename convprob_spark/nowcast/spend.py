@@ -63,7 +63,7 @@ class SpendReader:
         rows = self._rows(batch)
         chosen = np.flatnonzero(rows.is_spend & self._is_inside(rows.day))
         keys = [_as_key(batch[alias].take(chosen), key) for alias, key in self.grouping.series.keys.items()]
-        return keys, self.date and rows.day[chosen], rows.cost[chosen]
+        return keys, None if self.date is None else rows.day[chosen], rows.cost[chosen]
 
     def count(self, batch: pa.RecordBatch) -> _Counts:
         rows = self._rows(batch)

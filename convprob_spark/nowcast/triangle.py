@@ -7,7 +7,7 @@ level of the model's first categorical covariate, and so does not depend on ``--
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from convprob_spark.arrays import Floats, Integers
 from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.nowcast.calendar import NO_DAY, Calendar
 
-Sparse = sparse.csr_matrix
+Sparse: TypeAlias = sparse.csr_matrix
 
 
 def _sum(over: str | None = None) -> Any:
