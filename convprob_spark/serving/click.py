@@ -16,9 +16,9 @@ from convprob_spark.events.columns.frames import as_entries, as_level, as_number
 from convprob_spark.events.columns.raw import HISTORY_TERMS, one_in_model_form
 from convprob_spark.events.columns.text import NO_BREAK_SPACES, has_no_break_space
 from convprob_spark.events.columns.values import Level, level_of
+from convprob_spark.events.nested.names import ABSENT, nested_value
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
-from convprob_spark.serving.nested import ABSENT, nested_value
 from convprob_spark.serving.pieces import MISSING, Pieces, pair_tables, pieces_of
 
 _PLAIN_SPACES = dict.fromkeys(map(ord, NO_BREAK_SPACES), " ")

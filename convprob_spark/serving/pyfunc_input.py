@@ -10,8 +10,7 @@ import pandas as pd
 from convprob_spark.errors import InputError, quote
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.events.columns.values import Level, level_of
-from convprob_spark.events.nested.names import splits
-from convprob_spark.serving.nested import ABSENT, nested_value
+from convprob_spark.events.nested.names import ABSENT, nested_value, splits
 
 _LARGEST_EXACT = 2**53
 """A float holds every whole number up to this."""

@@ -14,6 +14,7 @@ import convprob_spark
 from convprob_spark import InputError
 from convprob_spark.events.columns.fields import find, has
 from convprob_spark.events.nested.conditions import NestedNames
+from convprob_spark.events.nested.names import ABSENT, nested_value
 from convprob_spark.events.where import apply_where
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import open_source
@@ -45,9 +46,12 @@ EVENTS = list(map(event, LOG.itertuples()))
 def selected(local, rows, *names):
     source = local.table(pa.table(rows))
     fields = [find(source.schema, name, "--by") for name in names]
-    found = source.select({name: field.name for name, field in zip(names, fields, strict=True)}).collect()
-    assert found.schema.types == [field.type for field in fields]
-    return found.to_pydict()
+    result = source.select({name: field.name for name, field in zip(names, fields, strict=True)}).collect()
+    assert result.schema.types == [field.type for field in fields]
+    for name in names:  # One click at a time, the same values are there. A column may have made text of them.
+        values = (nested_value(click, name) for click in pa.table(rows).to_pylist())
+        assert [str(None if value is ABSENT else value) for value in values] == list(map(str, result[name].to_pylist()))
+    return result.to_pydict()
 
 
 @pytest.mark.parametrize("ending", ["parquet", "jsonl"])

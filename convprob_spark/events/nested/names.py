@@ -1,91 +1,158 @@
-"""Names like ``device.category`` and ``event_params.campaign``, which reach into a nested column.
+"""Names like ``device.category`` and ``event_params.campaign``, which reach into nested data.
 
-``fields.find`` gives such a value a field of its own, and each backend's ``Table.select`` accepts that field's name.
-
-How a backend's table selects nested names.
+``_walk`` is the one rule for such names. It walks over a column's Arrow type (``NestedColumn``), or over one click's
+dicts and lists (``_Value``). Each backend's ``Table.select`` accepts the name of a ``NestedColumn``'s field.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeVar
 
+import numpy as np
 import pyarrow as pa
 
 from convprob_spark.backends.table import BatchFunction, Selection
+from convprob_spark.events.columns.frames import is_null
 from convprob_spark.events.columns.names import matches, position
 from convprob_spark.events.columns.types import is_number, is_vector, plain_type, to_plain
 from convprob_spark.events.nested.steps import Element, Entry, Field, FirstFilled, Step
 
+ABSENT = object()
+"""What ``nested_value`` returns for a name that reaches nothing."""
 _KEY_FIELDS = ("key", "name", "index")
 """What an entry of a key-value array may call its key."""
+
+Node = TypeVar("Node", "NestedColumn", "_Value")
+
+
+def find_nested(fields: Sequence[pa.Field], name: str, flag: str = "", table: str = "the log") -> "NestedColumn | None":
+    """Find what a dotted name reaches in these columns. ``flag`` and ``table`` are for the error if it is ambiguous."""
+    for j, rest in _matching_fields(tuple(field.name for field in fields), name, flag, table):
+        if rest is not None and (column := _walk(NestedColumn(fields[j].name, (), fields[j]), rest, flag, table)):
+            return column.finished()
+    return None
+
+
+def nested_value(click: Mapping[str, Any], name: str) -> Any:
+    """Return what a dotted name reaches in one click's dicts and lists, or ``ABSENT``."""
+    node = _walk(_Value(click), name, "predict", "the click")
+    return ABSENT if node is None else node.finished()
+
+
+def _walk(node: Node, name: str | None, flag: str, table: str) -> Node | None:
+    """Follow a name through fields, keys and list indices. If its dots can be read in several ways, try each."""
+    if name is None:
+        return node
+    if (names := node.field_names()) is not None:
+        children = ((node.child(j), rest) for j, rest in _matching_fields(names, name, flag, table))
+    elif node.has_entries():  # The shortest key comes first, so that a dot leads into the value if it can.
+        children = ((entry, rest) for key, rest in splits(name)[::-1] if key and (entry := node.entry(key)))
+    else:
+        index = re.fullmatch(r"([0-9]{1,9})(?:\.(.+))?", name)
+        return _walk(element, index[2], flag, table) if index and (element := node.element(index[1])) else None
+    return next(filter(None, (_walk(child, rest, flag, table) for child, rest in children)), None)
+
+
+@lru_cache(maxsize=4096)
+def splits(name: str) -> tuple[tuple[str, str | None], ...]:
+    """The whole name, and then the name split in two at each dot, from the last dot to the first."""
+    return (name, None), *((name[:j], name[j + 1 :]) for j in reversed(range(len(name))) if name[j] == ".")
+
+
+def _matching_fields(names: tuple[str, ...], name: str, flag: str, table: str) -> Iterator[tuple[int, str | None]]:
+    """Yield the position of each field that ``name`` may start with, and the rest of ``name``."""
+    return ((j, rest) for head, rest in splits(name) if (j := _position(names, head, flag, table)) is not None)
+
+
+@lru_cache(maxsize=1024)  # A Scorer sees the same keys in click after click.
+def _position(names: tuple[str, ...], name: str, flag: str, table: str) -> int | None:
+    return position(names, name, flag, table) if matches(names, name) else None
 
 
 @dataclass(frozen=True)
 class NestedColumn:
     column: str
-    """The table's own column that holds it."""
+    """The top-level column that holds the values."""
     steps: tuple[Step, ...]
     field: pa.Field
-    """Its name is spelled as the table spells each part."""
+    """The values' type, under the dotted name as the table spells it."""
 
     def read(self, values: pa.Array) -> pa.Array:
-        """Take the values out of those of ``column``."""
+        """Extract the nested values from an array of ``column``."""
         if not len(values):
             return pa.nulls(0, self.field.type)
         for step in self.steps:
             values = step.take(to_plain(values) if pa.types.is_fixed_size_list(values.type) else values)
         return to_plain(values)
 
+    def field_names(self) -> tuple[str, ...] | None:
+        kind = self.field.type
+        return tuple(field.name for field in kind) if pa.types.is_struct(kind) and not is_vector(kind) else None
 
-def find_nested(fields: Sequence[pa.Field], name: str, flag: str = "", table: str = "the log") -> NestedColumn | None:
-    """What a dotted name reaches in these columns, or None. ``flag`` and ``table`` are for an ambiguous name."""
-    for j, rest in _heads([field.name for field in fields], name, flag, table):
-        if rest is not None and (found := _walk(fields[j].type, rest, flag, table)):
-            parts, steps, kind = found
-            return NestedColumn(fields[j].name, steps, pa.field(".".join((fields[j].name, *parts)), plain_type(kind)))
-    return None
+    def has_entries(self) -> bool:
+        return _entry_fields(self.field.type) is not None
 
+    def child(self, j: int) -> "NestedColumn":
+        return self._then(Field(j), self.field.type[j].name, self.field.type[j].type)
 
-def splits(name: str) -> Iterator[tuple[str, str | None]]:
-    """Yield the whole name, and then each part before a dot with what follows the dot, from the longest part."""
-    yield name, None
-    for dot in reversed(list(re.finditer(r"\.", name))):
-        yield name[: dot.start()], name[dot.end() :]
+    def entry(self, key: str) -> "NestedColumn | None":
+        entry = _entry_fields(self.field.type)
+        return None if entry is None else self._then(Entry(key, *entry[:2]), key, entry[2])
 
+    def element(self, index: str) -> "NestedColumn | None":
+        kind = self.field.type
+        return self._then(Element(int(index)), index, kind.value_type) if pa.types.is_list(kind) else None
 
-def _heads(names: list[str], name: str, flag: str, table: str) -> Iterator[tuple[int, str | None]]:
-    return ((position(names, head, flag, table), rest) for head, rest in splits(name) if matches(names, head))
+    def finished(self) -> "NestedColumn":
+        """Give the field its plain type. If it is an entry with a field for each type, take the one that is set."""
+        if isinstance(self.steps[-1], Entry) and (filled := _first_filled(self.field.type)):
+            return NestedColumn(self.column, (*self.steps, filled), self.field.with_type(filled.kind))
+        return NestedColumn(self.column, self.steps, self.field.with_type(plain_type(self.field.type)))
 
-
-Walk = tuple[tuple[str, ...], tuple[Step, ...], pa.DataType]
-"""The parts of a name, the steps that they stand for, and the type that results."""
-
-
-def _walk(kind: pa.DataType, name: str | None, flag: str, table: str) -> Walk | None:
-    if name is None:
-        return (), (), kind
-    for part, step, inner, rest in _first_steps(kind, name, flag, table):
-        if rest is None and isinstance(step, Entry) and (filled := _first_filled(inner)):
-            return (part,), (step, filled), filled.kind
-        if found := _walk(inner, rest, flag, table):
-            return (part, *found[0]), (step, *found[1]), found[2]
-    return None
+    def _then(self, step: Step, part: str, kind: pa.DataType) -> "NestedColumn":
+        return NestedColumn(self.column, (*self.steps, step), pa.field(f"{self.field.name}.{part}", kind))
 
 
-def _first_steps(
-    kind: pa.DataType, name: str, flag: str, table: str
-) -> Iterator[tuple[str, Step, pa.DataType, str | None]]:
-    """Yield each way to read the name's start: its spelling, its step, the type that it gives, and the name's rest."""
-    if pa.types.is_struct(kind) and not is_vector(kind):
-        for j, rest in _heads([field.name for field in kind], name, flag, table):
-            yield kind[j].name, Field(j), kind[j].type, rest
-    elif entry := _entry_fields(kind):
-        key_field, value_field, inner = entry
-        for key, rest in reversed(list(splits(name))):  # A key has a dot only if no field of the value follows it.
-            if key:
-                yield key, Entry(key, key_field, value_field), inner, rest
-    elif pa.types.is_list(kind) and (index := re.fullmatch(r"([0-9]{1,9})(?:\.(.+))?", name)):
-        yield index[1], Element(int(index[1])), kind.value_type, index[2]
+@dataclass(slots=True)
+class _Value:
+    """A Python object, with the methods of ``NestedColumn`` that ``_walk`` calls."""
+
+    value: Any
+
+    def field_names(self) -> tuple[str, ...] | None:
+        return tuple(map(str, self.value)) if isinstance(self.value, Mapping) else None
+
+    def has_entries(self) -> bool:
+        return any(map(_as_entry, self._items()))
+
+    def child(self, j: int) -> "_Value":
+        return _Value(list(self.value.values())[j])
+
+    def entry(self, key: str) -> "_Value | None":
+        return next((_Value(value) for own, value in filter(None, map(_as_entry, self.value)) if str(own) == key), None)
+
+    def element(self, index: str) -> "_Value | None":
+        return _Value(self.value[int(index)]) if int(index) < len(self._items()) else None
+
+    def finished(self) -> Any:
+        """Return the value. Of a dict with a field for each type, return the one that is set."""
+        if (names := self.field_names()) is None or (names and not typed_values(names)):
+            return self.value
+        typed = (child for child in map(self.child, typed_values(names)) if not is_null(child.value))
+        return next(typed, _Value(None)).finished()
+
+    def _items(self) -> Any:
+        return self.value if isinstance(self.value, list | tuple | np.ndarray) else ()
+
+
+def _as_entry(item: Any) -> tuple[Any, Any] | None:
+    """The key and the value of an item of a key-value array, or of a map, which Arrow gives to Python as pairs."""
+    if not isinstance(item, Mapping):
+        return item if isinstance(item, tuple) and len(item) == 2 else None
+    pair, values = key_and_value(list(map(str, item))), list(item.values())
+    return None if pair is None else (values[pair[0]], values[pair[1]])
 
 
 def _entry_fields(kind: pa.DataType) -> tuple[int, int, pa.DataType] | None:
@@ -95,8 +162,8 @@ def _entry_fields(kind: pa.DataType) -> tuple[int, int, pa.DataType] | None:
     if not (pa.types.is_list(kind) and pa.types.is_struct(kind.value_type)):
         return None
     entry = kind.value_type
-    found = key_and_value([field.name for field in entry])
-    return None if found is None or pa.types.is_nested(entry[found[0]].type) else (*found, entry[found[1]].type)
+    pair = key_and_value([field.name for field in entry])
+    return None if pair is None or pa.types.is_nested(entry[pair[0]].type) else (*pair, entry[pair[1]].type)
 
 
 def key_and_value(names: Sequence[str]) -> tuple[int, int] | None:
