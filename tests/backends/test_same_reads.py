@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from convprob_spark import InputError
 from convprob_spark.backends.local.text import chunks as text_chunks
 from convprob_spark.backends.local.text import csv_reader
 from convprob_spark.backends.local.text.csv_reader import CsvParser
@@ -64,7 +65,8 @@ JSON = {
     "plain": '{"b": 1, "a": "2024-03-01", "c": 1.5, "d": true, "e": null}\n{"b": 2, "a": "2024-03-02 10:00:00"}',
     "mixed": '{"n": 1, "t": 1, "e": ""}\n{"n": 2.5, "t": "x", "e": 7}\n\n{"t": {"a":[1]}}\n{"t": true}',
     "nested": '{"s": {"y": 1, "x": "a"}, "l": [1, 2.5], "o": {}}\n{"s": {"z": null}, "l": [], "m": [{"k": 1}]}',
-    "lenient": '{\'a\': \'it\\\'s "x"\', /* note */ "b": NaN},\n// nothing\n[{"a": "p"}, {"a": "q"}]',
+    "commas and arrays": '{"a": "o", "b": NaN},\n[{"a": "p"}, {"a": "q"}]',
+    "not JSON": '{"a": "o"}\n{\'a\': 1}\n{/* note */ "a": "p"}\n// nothing',
     "malformed": '{"a": 1}\n{"a": \n2}\n7\n{"a": 3}',
     "array": '[{"a": 1},\n {"a": 2, "b": "x"}]',
 }
@@ -80,6 +82,20 @@ def assert_same_read(both, path):
 def test_json(both, tmp_path, name):
     (tmp_path / "log.json").write_text(JSON[name])
     assert_same_read(both, tmp_path / "log.json")
+
+
+def test_a_second_record_after_a_comma_makes_its_line_malformed(local, tmp_path):
+    (tmp_path / "log.json").write_text('{"a": 1},\n{"a": 2},{"a": 3}')
+    rows = open_source(local, str(tmp_path / "log.json"), ReadOptions()).table.collect().to_pydict()
+    assert rows == {"a": [1, None], BAD_LINE: [None, '{"a": 2},{"a": 3}']}
+
+
+@pytest.mark.parametrize("broken", ['[{"a": 2}, {"a"', '[{"a": 2} /* note */]'])
+def test_a_malformed_array_among_other_files_is_refused(backend, tmp_path, broken):
+    (tmp_path / "1.json").write_text('[{"a": 1}]')
+    (tmp_path / "2.json").write_text(broken)
+    with pytest.raises(InputError, match="JSON array that is cut off or malformed"):
+        open_source(backend, str(tmp_path), ReadOptions())
 
 
 def test_a_key_beyond_64_bits_keeps_its_digits(backend, tmp_path):

@@ -39,10 +39,15 @@ def read_json(backend: Backend, found: Listing, options: ReadOptions) -> tuple[T
         for group, layout in zip(groups.values(), layouts, strict=True)
     ]
     table = reduce(lambda one, other: one.union(other), tables)
+    if is_array and BAD_LINE in table.schema.names:  # Set aside, a whole file would count as one malformed line.
+        raise InputError(
+            f"{quote(found.root.given, 300)} has a JSON array that is cut off or malformed. Write each file as one "
+            "whole array of objects, with double quotes and no comments, or write one object on each line."
+        )
     if not user_columns(table.schema):
         raise InputError(
-            f"{files[0].shown} has no JSON record that can be read. Write one object on each line, or one whole "
-            "array of them, or check --format."
+            f"{files[0].shown} has no JSON record that can be read. Write one object on each line, with double "
+            "quotes and no comments, or check --format."
         )
     texts = [field.name for field in table.schema if field.type == pa.string()]
     sample = {name: [value for record in records if isinstance(value := record.get(name), str)] for name in texts}

@@ -1,7 +1,6 @@
 """JSON records as Python values, parsed and given types as Spark does."""
 
 import json
-import re
 from decimal import Decimal
 from functools import reduce
 from typing import Any
@@ -10,33 +9,18 @@ import pyarrow as pa
 
 from convprob_spark.events.columns.fields import BAD_LINE
 
-_DECODER = json.JSONDecoder()
-_TOKENS = re.compile(r""""(?:[^"\\]|\\.)*"|'((?:[^'\\]|\\.)*)'|(/\*.*?\*/|//[^\r\n]*)""", re.DOTALL)
 _NUMBERS = (pa.int64(), pa.decimal128(38, 0), pa.float64())
 """From the narrowest to the widest."""
 
 
 def parse_records(text: str) -> list[dict[str, Any]]:
-    """The object or the array of objects that the text starts with. Anything else gives one record of ``BAD_LINE``."""
+    """Parse an object or an array of objects, which a comma may follow. Other text becomes a ``BAD_LINE`` record."""
     try:
-        try:
-            value = _DECODER.raw_decode(text.lstrip())[0]
-        except ValueError:
-            if not (strict := _TOKENS.sub(_as_strict_json, text).lstrip()):
-                return []
-            value = _DECODER.raw_decode(strict)[0]
+        value = json.loads(text.strip().rstrip(","))
     except (ValueError, RecursionError):
         value = None
     records = value if isinstance(value, list) else [value]
     return records if all(isinstance(record, dict) for record in records) else [{BAD_LINE: text}]
-
-
-def _as_strict_json(token: re.Match[str]) -> str:
-    """Spark allows comments and single quotes."""
-    single, comment = token.groups()
-    if single is None:
-        return " " if comment else token[0]
-    return '"' + re.sub(r'\\.|"', lambda part: {"\\'": "'", '"': '\\"'}.get(part[0], part[0]), single) + '"'
 
 
 def type_of(value: Any) -> pa.DataType:

@@ -28,7 +28,7 @@ from convprob_spark.io.formats.parquet import file_schema
 from convprob_spark.io.storage.location import Location, literal
 
 _PART = r"[A-Za-z0-9][A-Za-z0-9_.-]*\.parquet"
-_JSON_PARSING = {"columnNameOfCorruptRecord": BAD_LINE, "allowComments": "true"}
+_JSON_PARSING = {"columnNameOfCorruptRecord": BAD_LINE, "allowSingleQuotes": "false"}
 
 
 @contextmanager
