@@ -13,6 +13,18 @@ T = TypeVar("T", covariant=True)
 S = TypeVar("S")
 
 
+def total_of(values: Iterable[Any]) -> Any:
+    """Add up partial results. The total of no results is None."""
+    return reduce(add, values, None)
+
+
+def totals_by_key(pairs: Iterable[tuple[int, S]]) -> dict[int, S]:
+    totals: dict[int, S] = {}
+    for key, value in pairs:
+        totals[key] = add(totals.get(key), value)
+    return totals
+
+
 class Blocks(Protocol[T]):
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
         """One pass: the total of ``function`` over the blocks, or None where there are no blocks.
@@ -45,18 +57,13 @@ class SerialBlocks(Blocks[B]):
         self._blocks = list(blocks)
 
     def sum(self, function: Callable[[B], S], nbytes: int = 0) -> S:
-        nothing: Any = None
-        return reduce(add, map(function, self._blocks), nothing)
+        return total_of(map(function, self._blocks))
 
     def derive(self, function: Callable[[Iterator[B]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         return SerialBlocks(function(iter(self._blocks)))
 
     def regroup(self, function: Callable[[B], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
-        groups: dict[int, S] = {}
-        for block in self._blocks:
-            for key, value in function(block):
-                groups[key] = add(groups.get(key), value)
-        return SerialBlocks(groups.values())
+        return SerialBlocks(totals_by_key(pair for block in self._blocks for pair in function(block)).values())
 
     def release(self) -> None:
         """The garbage collector does it."""

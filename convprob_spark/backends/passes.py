@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 class PassTracker:
     listener: Callable[[str], None] = lambda text: None
     passes: int = 0
-    pass_seconds: float = 0.0
     read_seconds: float = 0.0
     stages: dict[str, int] = field(default_factory=dict)
     """The passes of each stage."""
@@ -45,21 +44,10 @@ class PassTracker:
 
 
 @dataclass(frozen=True)
-class _TrackedBlocks(Blocks[T]):
-    blocks: Blocks[T]
-    stage: str
-    tracker: PassTracker
+class _WrappedBlocks(Blocks[T]):
+    """Leaves everything but ``sum`` to the blocks that it wraps."""
 
-    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
-        self.tracker.passes += 1
-        self.tracker.stages[self.stage] = self.tracker.stages.get(self.stage, 0) + 1
-        self.tracker.listener(f"{self.stage} (pass {self.tracker.passes})")
-        started = time.perf_counter()
-        total = self.blocks.sum(function, nbytes)
-        seconds = time.perf_counter() - started
-        self.tracker.pass_seconds += seconds
-        log.info("Pass %d took %.2f s: %s", self.tracker.passes, seconds, self.stage)
-        return total
+    blocks: Blocks[T]
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         return self.blocks.derive(function, keep)
@@ -72,10 +60,24 @@ class _TrackedBlocks(Blocks[T]):
 
 
 @dataclass(frozen=True)
-class ChecksummedBlocks(Blocks[T]):
+class _TrackedBlocks(_WrappedBlocks[T]):
+    stage: str
+    tracker: PassTracker
+
+    def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
+        self.tracker.passes += 1
+        self.tracker.stages[self.stage] = self.tracker.stages.get(self.stage, 0) + 1
+        self.tracker.listener(f"{self.stage} (pass {self.tracker.passes})")
+        started = time.perf_counter()
+        total = self.blocks.sum(function, nbytes)
+        log.info("Pass %d took %.2f s: %s", self.tracker.passes, time.perf_counter() - started, self.stage)
+        return total
+
+
+@dataclass(frozen=True)
+class ChecksummedBlocks(_WrappedBlocks[T]):
     """Blocks that each have a ``fingerprint``. Those must add up to this one, modulo 2⁶⁴."""
 
-    blocks: Blocks[T]
     fingerprint: int
 
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
@@ -88,15 +90,6 @@ class ChecksummedBlocks(Blocks[T]):
             )
         total: S = found[0]
         return total
-
-    def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
-        return self.blocks.derive(function, keep)
-
-    def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
-        return self.blocks.regroup(function, partitions)
-
-    def release(self) -> None:
-        self.blocks.release()
 
 
 def _with_fingerprint(function: Callable[[Any], Any], block: Any) -> tuple[Any, int]:

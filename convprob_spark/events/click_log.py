@@ -27,7 +27,7 @@ from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_detection import detect_forms
 from convprob_spark.events.times.date_forms import DateForm
-from convprob_spark.events.times.zone_hints import zone_warnings
+from convprob_spark.events.times.file_zones import zone_warnings
 from convprob_spark.events.times.zones import to_utc, to_wall_clock
 from convprob_spark.events.where import Condition, apply_where
 

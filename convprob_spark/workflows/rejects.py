@@ -1,12 +1,11 @@
 """``--rejects``: the rows that a fit sets aside, as they came, each with its reason."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.backends.table import Table
+from convprob_spark.backends.table import Table, columns_of
 from convprob_spark.errors import InputError, listing
 from convprob_spark.events.blocks.raw import screen
 from convprob_spark.events.columns.fields import BAD_LINE, is_taken
@@ -27,7 +26,7 @@ def rejected_rows(inputs: Inputs, options: FitOptions) -> Table:
     log, reason = open_clicks(inputs, options), pa.field(REASON, pa.string())
     judged = log.with_columns(partial(_reasons, log.columns, options.given_as_of()), pa.schema([reason]))
     fields = [*(field for field in schema if field.name != BAD_LINE), reason, pa.field(LINE, pa.string())]
-    return judged.map(_only_rejected, pa.schema(fields))
+    return judged.map(partial(map, _only_rejected), pa.schema(fields))
 
 
 def _reasons(columns: Columns, as_of: int | None, events: pa.RecordBatch) -> pa.RecordBatch:
@@ -37,9 +36,7 @@ def _reasons(columns: Columns, as_of: int | None, events: pa.RecordBatch) -> pa.
     return pa.record_batch([pa.array(reasons, pa.string())], [REASON])
 
 
-def _only_rejected(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for batch in batches:
-        batch = batch.filter(batch[REASON].is_valid())
-        columns = {name: batch[name] for name in batch.schema.names}
-        line = columns.pop(BAD_LINE, pa.nulls(batch.num_rows, pa.string()))
-        yield pa.RecordBatch.from_pydict(columns | {LINE: line})
+def _only_rejected(batch: pa.RecordBatch) -> pa.RecordBatch:
+    columns = columns_of(batch.filter(batch[REASON].is_valid()))
+    line = columns.pop(BAD_LINE, pa.nulls(len(columns[REASON]), pa.string()))
+    return pa.RecordBatch.from_pydict(columns | {LINE: line})

@@ -1,13 +1,12 @@
 """Blocks in this machine's memory."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 from joblib import Parallel, delayed
 
-from convprob_spark.additive import add
-from convprob_spark.backends.blocks import Blocks, SerialBlocks
+from convprob_spark.backends.blocks import Blocks, SerialBlocks, total_of, totals_by_key
 from convprob_spark.backends.local.workers import Workers
 
 T = TypeVar("T")
@@ -36,8 +35,7 @@ class ThreadBlocks(Blocks[T]):
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
         partitions = self._partitions()
         self._workers.check_memory(nbytes * min(self._workers.cores, len(partitions)))
-        total: S = _total(self._workers.map(lambda partition: _total(map(function, partition())), partitions))
-        return total
+        return total_of(self._workers.map(lambda partition: total_of(map(function, partition())), partitions))
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         def derived(partition: Partition[T]) -> Iterable[S]:
@@ -46,7 +44,7 @@ class ThreadBlocks(Blocks[T]):
         return ThreadBlocks(self._workers, lambda: [partial(derived, each) for each in self._partitions()], keep)
 
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> Blocks[S]:
-        groups = self.sum(lambda block: _total({key: value} for key, value in function(block))) or {}
+        groups = self.sum(lambda block: totals_by_key(function(block))) or {}
         blocks = [groups[key] for key in sorted(groups)]
         if partitions is None:
             return ThreadBlocks.of(self._workers, blocks.copy)
@@ -65,15 +63,10 @@ class ProcessBlocks(SerialBlocks[T]):
 
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
         processes = Parallel(self._cores if len(self._blocks) > 1 else 1, max_nbytes=None)
-        total: S = _total(processes(map(delayed(function), self._blocks)))
-        return total
+        return total_of(processes(map(delayed(function), self._blocks)))
 
 
 def _share_out(blocks: list[T]) -> list[Partition[T]]:
     """The partitions do not depend on the number of cores, so neither do the last digits of a sum."""
     size = min(max(len(blocks) // 32, 1), 8)
     return [blocks[start : start + size].__iter__ for start in range(0, len(blocks), size)]
-
-
-def _total(values: Iterable[Any]) -> Any:
-    return reduce(add, values, None)

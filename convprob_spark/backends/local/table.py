@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import chain, islice
 from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from convprob_spark.additive import add
-from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.blocks import Blocks, total_of
 from convprob_spark.backends.local.arranging import shuffled, sorted_rows
 from convprob_spark.backends.local.blocks import ThreadBlocks
 from convprob_spark.backends.local.workers import Workers
@@ -179,9 +178,7 @@ class LocalTable(Table):
             yield run
 
     def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
-        totals = self.workers.map(lambda part: reduce(add, map(function, part()), None), self._whole_parts())
-        total: S | None = reduce(add, totals, None)
-        return total
+        return total_of(self.workers.map(lambda part: total_of(map(function, part())), self._whole_parts()))
 
     def collect(self) -> pa.Table:
         return with_schema(self.batches(), self.schema)

@@ -4,13 +4,13 @@ import gzip
 import os
 import uuid
 from base64 import b64encode
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from convprob_spark.additive import add
+from convprob_spark.backends.blocks import total_of
 from convprob_spark.backends.local.table import LocalTable, totals_of, with_schema
 from convprob_spark.backends.local.text.writer import check_writable, header_line, text_lines
 from convprob_spark.backends.table import Totals
@@ -41,12 +41,11 @@ def write_files(table: LocalTable, folder: Location, format: FileFormat, totals:
     try:
         os.makedirs(str(folder), exist_ok=True)
         runs = table.runs(_FILE_ROWS, table.repetitive if format.kind == "parquet" else ())
-        found = reduce(add, table.workers.map(write_part, enumerate(runs)), None)
-        found = found or write_part((0, []))
+        written = total_of(table.workers.map(write_part, enumerate(runs))) or write_part((0, []))
     except OSError as error:
         raise folder.cannot("write", error.strerror or str(error)) from error
     (folder / "_SUCCESS").write(b"")
-    return dict(found)
+    return dict(written)
 
 
 def check_no_vectors(schema: pa.Schema) -> None:

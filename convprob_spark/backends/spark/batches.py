@@ -1,7 +1,7 @@
 """Functions on a DataFrame's Arrow batches, which run in Spark's Python workers."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from convprob_spark.additive import add
+from convprob_spark.backends.blocks import total_of
 from convprob_spark.backends.spark.blocks.packing import map_in_arrow
 from convprob_spark.backends.spark.frozen import frozen
 from convprob_spark.backends.table import BatchFunction, as_batch
@@ -35,7 +35,7 @@ def chain(first: Callable[[Any], Iterable[Any]], second: Callable[[Any], Iterabl
 
 
 def partition_total(function: Callable[[pa.RecordBatch], Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
-    yield reduce(add, map(function, batches), None)
+    yield total_of(map(function, batches))
 
 
 def cut_between_keys(column: str, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

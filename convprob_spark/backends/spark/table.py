@@ -183,8 +183,7 @@ class SparkTable(Table):
             return [row[0] for row in self.frame.limit(count).collect()]
 
     def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
-        total: S | None = self._blocks(partial(partition_total, function), keep=False).sum(lambda total: total)
-        return total
+        return self._blocks(partial(partition_total, function), keep=False).sum(lambda total: total)
 
     def collect(self) -> pa.Table:
         batches = list(collect_blocks(self.source, self.function))

@@ -1,5 +1,6 @@
 """A hash that tells each event from the others, whatever their order. A backtest splits the clicks by it."""
 
+import zlib
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,6 @@ import pyarrow as pa
 
 from convprob_spark import kernels
 from convprob_spark.backends.table import Table, columns_of, map_batches
-from convprob_spark.events.blocks.fingerprint import row_keys
 from convprob_spark.events.blocks.raw import screen
 from convprob_spark.events.columns.raw import Columns
 
@@ -20,9 +20,15 @@ def with_identities(events: Table, columns: Columns) -> Table:
 
 
 def _hash_values(columns: Columns, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Hash each row. The hash depends on the levels' names, and not on the types in which they were stored."""
     block, usable, _ = screen(batch, columns, None)
-    keys = row_keys(block.click, block.delay, block.weight, block.covariates)
-    kernels.mix_column(usable.astype(np.float64), keys)
+    keys, weight = np.zeros(len(usable), np.uint64), [] if block.weight is None else [block.weight]
+    levels = (
+        np.array([zlib.crc32((level or "").encode()) for level in column.levels()]).take(column.indices)
+        for column in block.covariates.categories
+    )
+    for column in (block.click, block.delay, *block.covariates.values, *levels, *weight, usable):
+        kernels.mix_column(column.astype(np.float64), keys)
     return pa.RecordBatch.from_pydict(columns_of(batch) | {_IDENTITY: pa.array(keys.view(np.int64))})
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, add
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.blocks.raw import RawBlock
@@ -117,9 +117,7 @@ class LevelCounts:
     def __add__(self, other: "LevelCounts") -> "LevelCounts":
         if self.counts is None or other.counts is None:
             return LevelCounts(None)
-        counts = dict(self.counts)
-        for level, count in other.counts.items():
-            counts[level] = counts.get(level, 0) + count
+        counts = add(self.counts, other.counts)
         return LevelCounts(counts if len(counts) <= MAX_COUNTED_LEVELS else None)
 
 

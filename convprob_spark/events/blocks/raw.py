@@ -12,6 +12,7 @@ They are made from *event* batches, whose Arrow columns are:
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -19,12 +20,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from convprob_spark import kernels
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.durations import MICROS
-from convprob_spark.events.blocks.fingerprint import fingerprint
 from convprob_spark.events.columns.amounts import VALUE
 from convprob_spark.events.columns.raw import Columns, RawCovariates
-from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.columns.values import LevelColumn, numbers
 from convprob_spark.events.faults import Fault, SetAside
 
 NEVER = 1 << 62
@@ -129,7 +130,7 @@ def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> R
         block,
         set_aside=whole.set_aside,
         preceded=int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0,
-        fingerprint=fingerprint(block.click, block.delay, block.weight, block.covariates),
+        fingerprint=_fingerprint(block),
     )
 
 
@@ -154,3 +155,20 @@ def _faults(
         return f"{columns.numeric[j]} = {batch[f'n{j}'][row]}"
 
     yield Fault.NUMBER, covariates.unusable(), show_number
+
+
+def _fingerprint(block: RawBlock) -> int:
+    """Hash the rows, each value together with its click time. The results of several blocks add up, modulo 2⁶⁴."""
+    keys = np.zeros(len(block.click), np.uint64)
+    kernels.mix_column(block.click.astype(np.float64), keys)
+    keys |= np.uint64(1)
+    columns = block.delay, *block.covariates.values, *map(_level_hashes, block.covariates.categories)
+    total = int(keys.sum())
+    for position, column in enumerate(columns if block.weight is None else (*columns, block.weight)):
+        total += (2 * position + 3) * int(kernels.keyed_sum(kernels.plain(column.astype(np.float64, copy=False)), keys))
+    return total % 2**64
+
+
+def _level_hashes(column: LevelColumn) -> Floats:
+    names = column.dictionary.cast(pa.string()).cast(pa.binary()).fill_null(b"").to_pylist()
+    return kernels.look_up(np.array([*map(zlib.crc32, names), 0], np.float64), column.indices)

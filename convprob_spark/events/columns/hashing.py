@@ -17,12 +17,8 @@ def hash_rows(columns: Sequence[pa.Array], rows: int) -> Integers:
     """Rows with equal values in all the columns have equal hashes. A null hashes as empty text does."""
     keys = np.zeros(rows, np.uint64)
     for column in columns:
+        if pa.types.is_nested(column.type):  # Slow, and rare.
+            column = pa.array(map(repr, column.to_pylist()), pa.string())
         offsets, content = text_bytes(as_text(column).fill_null(""))
         kernels.mix_text(kernels.plain(offsets), kernels.plain(content), keys)
     return keys.view(np.int64)
-
-
-def hash_values(columns: Sequence[pa.Array], rows: int) -> Integers:
-    """As ``hash_rows``, for columns that may be nested. Those are slow."""
-    flat = (pa.array(map(repr, c.to_pylist()), pa.string()) if pa.types.is_nested(c.type) else c for c in columns)
-    return hash_rows(list(flat), rows)

@@ -22,7 +22,7 @@ MISSING_NUMBERS = (
 )
 """Lower-case spellings of a missing number or time."""
 # Fewer for levels: NA is a country, and "none" is a fine name for a campaign type.
-_MISSING_LEVELS = frozenset(("", "null", "nan", "\\n"))
+MISSING_LEVELS = ("", "null", "nan", "\\n")
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
@@ -40,7 +40,7 @@ def level_of(value: object) -> Level:
         value = int(value)
     text = unicodedata.normalize("NFC", str(value).strip().removeprefix("\ufeff"))
     lowered = text.lower()
-    if lowered in _MISSING_LEVELS:
+    if lowered in MISSING_LEVELS:
         return None
     if lowered in _BOOLEANS:
         return lowered

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, Greatest
 from convprob_spark.arrays import Integers, Mask
 from convprob_spark.backends.table import Table, map_batches
 from convprob_spark.events.columns.hashing import HASH
@@ -27,11 +27,11 @@ _HEAVY_SHARE, _HEAVY_ROWS, _HEAVY_RATIO = 0.01, 20, 10
 
 
 @dataclass(frozen=True, order=True)
-class _Greatest:
+class _Commonest:
     rows: int
     key: str
 
-    def __add__(self, other: "_Greatest") -> "_Greatest":
+    def __add__(self, other: "_Commonest") -> "_Commonest":
         return max(self, other)
 
 
@@ -41,7 +41,7 @@ class _TableCounts(Additive):
     rows: int
     keys: int
     duplicates: int
-    commonest: _Greatest | None
+    commonest: _Commonest | None
 
     @classmethod
     def of(cls, text: pa.Array, codes: Integers, rows: Mask) -> "_TableCounts":
@@ -49,7 +49,7 @@ class _TableCounts(Additive):
         sizes, commonest = np.bincount(codes[keyed]), None
         if len(keyed):
             largest = keyed[sizes[codes[keyed]] == sizes.max()]
-            commonest = _Greatest(int(sizes.max()), pc.max(text.take(largest)).as_py())
+            commonest = _Commonest(int(sizes.max()), pc.max(text.take(largest)).as_py())
         duplicates = int(sizes[sizes > 1].sum())
         return cls(int(rows.sum()) - len(keyed), len(keyed), int(np.count_nonzero(sizes)), duplicates, commonest)
 
@@ -72,8 +72,8 @@ class _KeyCounts(Additive):
     unmatched: int
     other_case: int
     """The unmatched conversions whose key a click has in another case."""
-    other_case_example: _Greatest | None
-    unmatched_example: _Greatest | None
+    other_case_example: Greatest[str] | None
+    unmatched_example: Greatest[str] | None
 
 
 def key_warnings(
@@ -87,8 +87,9 @@ def key_warnings(
     if counts is None:
         return []
     is_cohort = spec.conversion_count is not None  # A cohort's key repeats with each lag.
-    example = show_key(counts.other_case_example.key) if counts.other_case_example else ""
-    lost, known = (show_key(top.key) if top else "none" for top in (counts.unmatched_example, counts.clicks.commonest))
+    example = show_key(counts.other_case_example.value) if counts.other_case_example else ""
+    lost = show_key(counts.unmatched_example.value) if counts.unmatched_example else "none"
+    known = show_key(counts.clicks.commonest.key) if counts.clicks.commonest else "none"
     sharing = 0 if spec.attribution.is_exclusive or is_cohort else counts.clicks.duplicates
     credited, counted = _credit_totals(clicks, conversions, reader, spec.attribution.window) if sharing else (0, 0)
     totals = {
@@ -188,6 +189,6 @@ def _count_keys(batch: pa.RecordBatch) -> _KeyCounts:
         int(malformed.sum()),
         int(unmatched.sum()),
         len(other_case),
-        _Greatest(0, pc.max(other_case).as_py()) if len(other_case) else None,
-        _Greatest(0, pc.max(lost).as_py()) if len(lost) else None,
+        Greatest(pc.max(other_case).as_py()) if len(other_case) else None,
+        Greatest(pc.max(lost).as_py()) if len(lost) else None,
     )

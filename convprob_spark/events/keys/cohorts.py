@@ -22,7 +22,7 @@ from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.columns.amounts import COST, VALUE
 from convprob_spark.events.columns.covariates import WEIGHT, CovariateReader
 from convprob_spark.events.columns.fields import BAD_LINE
-from convprob_spark.events.columns.hashing import HASH, hash_values
+from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.columns.values import numbers
@@ -187,7 +187,7 @@ class Cohorts:
         if not self.is_one_table:
             return first, weight[first], sizes > 1
         aliases = [alias for alias in (CLICK, *reader.covariates.inputs, *reader.carried) if alias != WEIGHT]
-        values = hash_values([rows[alias] for alias in aliases], len(key))
+        values = hash_rows([rows[alias] for alias in aliases], len(key))
         differs = (values != values[first[cohort]]) | (is_stated & (weight != weight[first[cohort]]))
         if COST in rows.schema.names:
             cost = np.nan_to_num(numbers(rows[COST]))

@@ -15,12 +15,12 @@ from convprob_spark.events.columns.fields import find, wrong_type
 from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.events.columns.names import matches
 from convprob_spark.events.columns.text import as_text, is_one_of, only_where, trimmed
+from convprob_spark.events.columns.values import MISSING_LEVELS
 from convprob_spark.events.spec import LogSpec
 
 CONVERSIONS_TABLE = "the conversions table"
 KEY = "key"
 _BETWEEN, _ESCAPE = "\x1f", "\x1e"
-_MISSING = ("", "null", "nan", "\\n")
 _UNKNOWN = ("(not set)", "(no value)", "undefined", "00000000-0000-0000-0000-000000000000")
 """What platforms write for a visitor whom they cannot tell. A cohort may well be called so."""
 
@@ -50,7 +50,7 @@ class Key:
 
         With ``any_case``, keys that differ only in case have the same hash.
         """
-        missing = _MISSING if self.missing_matches else _MISSING + _UNKNOWN
+        missing = MISSING_LEVELS if self.missing_matches else MISSING_LEVELS + _UNKNOWN
         parts = [_as_key(batch[alias], field, missing) for alias, field in zip(self.inputs, self.fields, strict=True)]
         parts = [_without_midnight(part).fill_null("") for part in parts] if self.missing_matches else parts
         text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(_escaped, parts), _BETWEEN)

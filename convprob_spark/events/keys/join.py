@@ -16,7 +16,7 @@ from convprob_spark.backends.table import Table, columns_of, map_batches
 from convprob_spark.events.columns.amounts import VALUE, AmountColumn, as_counted, number_orders, order_totals
 from convprob_spark.events.columns.covariates import WEIGHT
 from convprob_spark.events.columns.fields import BAD_LINE
-from convprob_spark.events.columns.hashing import HASH, hash_values
+from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
@@ -156,7 +156,7 @@ def _tie_breakers(reader: EventReader, arrays: dict[str, pa.Array], rows: Intege
     """The covariates decide first, so that a fit, its scores and its nowcast choose alike."""
 
     def hashed(aliases: Iterable[str]) -> Integers:
-        return hash_values([arrays[alias].take(rows) for alias in aliases if alias in arrays], len(rows))
+        return hash_rows([arrays[alias].take(rows) for alias in aliases if alias in arrays], len(rows))
 
     covariates = [alias for alias in reader.covariates.inputs if alias != WEIGHT]
     return [hashed([CLICK, *covariates]), hashed([WEIGHT]), hashed(reader.carried)]

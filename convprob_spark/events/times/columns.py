@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Mask
 from convprob_spark.events.columns.decimals import check_notation, plain_numbers
-from convprob_spark.events.columns.fields import DURATION_UNIT, NANOS, note, wrong_type
+from convprob_spark.events.columns.fields import DURATION_UNIT, NANOS, ZONE, note, wrong_type
 from convprob_spark.events.columns.text import as_mask, as_text, is_one_of, matching, only_where, trimmed
 from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK, is_number, to_plain
 from convprob_spark.events.columns.units import Unit
@@ -22,8 +22,7 @@ from convprob_spark.events.times.delay_text import parse_delays
 from convprob_spark.events.times.patterns import pattern_regex
 from convprob_spark.events.times.rules import HOUR, NONE, UNREADABLE
 from convprob_spark.events.times.text import parse_formatted, parse_iso
-from convprob_spark.events.times.zone_lines import zone_of
-from convprob_spark.events.times.zones import repeats_next_hour, to_utc
+from convprob_spark.events.times.zones import find_zone, repeats_next_hour, to_utc
 
 _NUMBER = f"^{time_rules.NUMBER}$"
 
@@ -52,7 +51,8 @@ class TimeColumn:
     @property
     def zone(self) -> tzinfo:
         """That of the times that name none. The zone that their file declares wins over the flag."""
-        return zone_of(self.field, self.spec.zone())
+        declared = note(self.field, ZONE)
+        return (declared and find_zone(declared, abbreviations=False)) or self.spec.zone()
 
     @property
     def _cell_unit(self) -> Unit | None:

@@ -17,8 +17,8 @@ from convprob_spark.events.spec import TimeSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_forms import NUMERIC_DATE, DateForm, date_order
 from convprob_spark.events.times.date_serials import are_serials, count_all_serials, count_serials
+from convprob_spark.events.times.file_zones import unknown_zone
 from convprob_spark.events.times.patterns import pattern_regex
-from convprob_spark.events.times.zone_lines import unknown_zone
 from convprob_spark.events.times.zones import check_abbreviations, find_zone
 
 _SAMPLE = 1000

@@ -1,7 +1,6 @@
 """A spreadsheet's serial dates, such as 45322.4: days since 30 December 1899, on the clock of the log's zone."""
 
 from datetime import tzinfo
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -36,12 +35,8 @@ def count_serials(field: pa.Field, text: pa.Array) -> Integers:
 
 def count_all_serials(field: pa.Field, column: Table) -> Integers:
     """Do ``count_serials`` for a table of one column. This costs a pass."""
-    counts: Integers | None = column.sum(partial(_count_in_batch, field))
+    counts: Integers | None = column.sum(lambda batch: count_serials(field, batch.column(0)))
     return np.zeros(3, np.int64) if counts is None else counts
-
-
-def _count_in_batch(field: pa.Field, batch: pa.RecordBatch) -> Integers:
-    return count_serials(field, batch.column(0))
 
 
 def are_serials(counts: list[Integers]) -> bool:

@@ -14,8 +14,7 @@ from convprob_spark.events.columns.fields import ALL_VALUES, HEADER, UNTYPED, ZO
 from convprob_spark.events.columns.names import folded
 from convprob_spark.events.columns.text import matching
 from convprob_spark.events.columns.units import number_notes
-from convprob_spark.events.times.zone_hints import mentioned_zone
-from convprob_spark.events.times.zone_lines import declared_zone, unknown_zone, with_zone_names
+from convprob_spark.events.times.file_zones import declared_zone, mentioned_zone, unknown_zone, with_zone_names
 from convprob_spark.events.times.zones import find_zone
 from convprob_spark.io.formats.dialect import LONGEST_LINE, Dialect, ReadOptions, is_value, sniff, unique_names
 from convprob_spark.io.formats.footers import find_footer

@@ -1,15 +1,13 @@
 """Blocks in a DataFrame, added up with ``mapInArrow``: the engine for Spark Connect, which has no RDDs."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from convprob_spark.additive import add
-from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.blocks import Blocks, total_of, totals_by_key
 from convprob_spark.backends.spark.batches import chain
 from convprob_spark.backends.spark.blocks.cache import BlockCache
 from convprob_spark.backends.spark.blocks.packing import (
@@ -30,14 +28,8 @@ Maker = Callable[[Iterator[pa.RecordBatch]], Iterable[T]]
 
 _FIRST_MERGERS = 4
 """How many tasks add up the sums while the number of partitions is unknown. Each starts Python, even for no rows."""
-
-
-@dataclass(frozen=True)
-class _Partial:
-    """A sum on its way up the tree."""
-
-    total: Any
-    partitions: int
+_Partial = tuple[Any, int]
+"""A partial sum, and the number of partitions that it covers."""
 
 
 class FrameBlocks(Blocks[T]):
@@ -63,10 +55,8 @@ class FrameBlocks(Blocks[T]):
         while count > most:
             count = -(-count // most)
             frame, step = map_to_blocks(frame, step).repartition(count), _merge
-        whole = _together(collect_blocks(frame, step))
-        self._partitions = whole.partitions
-        total: S = whole.total
-        return total
+        total, self._partitions = total_of(collect_blocks(frame, step)) or (None, 0)
+        return cast(S, total)
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> Blocks[S]:
         frame, make = self._source()
@@ -87,15 +77,11 @@ class FrameBlocks(Blocks[T]):
 
 
 def _sum_partition(make: Maker[T], function: Callable[[T], Any], batches: Iterator[Any]) -> Iterator[_Partial]:
-    yield _Partial(reduce(add, map(function, make(batches)), None), 1)
-
-
-def _together(parts: Iterable[_Partial]) -> _Partial:
-    return reduce(lambda a, b: _Partial(add(a.total, b.total), a.partitions + b.partitions), parts, _Partial(None, 0))
+    yield total_of(map(function, make(batches))), 1
 
 
 def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[_Partial]:
-    yield _together(unpack(batches))
+    yield total_of(unpack(batches)) or (None, 0)
 
 
 def _keyed(
@@ -107,8 +93,5 @@ def _keyed(
 
 
 def _by_key(batches: Iterator[pa.RecordBatch]) -> Iterable[Any]:
-    groups: dict[int, Any] = {}
-    for batch in batches:
-        for key, value in zip(batch["key"].to_pylist(), unpack([batch]), strict=True):
-            groups[key] = add(groups.get(key), value)
-    return groups.values()
+    pairs = (pair for batch in batches for pair in zip(batch["key"].to_pylist(), unpack([batch]), strict=True))
+    return totals_by_key(pairs).values()

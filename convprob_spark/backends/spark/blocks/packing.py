@@ -61,8 +61,7 @@ def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]
     """The blocks that ``function`` makes from each partition's Arrow batches."""
 
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for block in function(iter(batches)):
-            yield pa.record_batch([packed(block)], ["block"])
+        return (pa.record_batch([packed(block)], ["block"]) for block in function(iter(batches)))
 
     return map_in_arrow(frame, frozen(pack, frame.sparkSession), SCHEMA)
 
