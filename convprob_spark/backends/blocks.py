@@ -1,7 +1,4 @@
-"""An engine holds blocks and adds up functions of them. It knows nothing of statistics.
-
-Blocks in a list, worked on by one thread: for samples, simulation studies and tests.
-"""
+"""Blocks: pieces of data that an engine holds between passes. The engine only adds up functions of them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
@@ -33,16 +30,16 @@ class Blocks(Protocol[T]):
         """
 
     def derive(self, function: Callable[[Iterator[T]], Iterable[S]], keep: bool = True) -> "Blocks[S]":
-        """New blocks, made from each partition's blocks.
+        """Return new blocks, made from each partition's blocks.
 
-        With ``keep`` they are made on their first pass and held until released. Without, an engine may make
-        them anew on every pass, so these blocks must outlive them.
+        With ``keep``, they are made on their first pass and held until released. Without it, an engine may make them
+        again on every pass, so the original blocks must outlive them.
         """
 
     def regroup(self, function: Callable[[T], Iterable[tuple[int, S]]], partitions: int | None = None) -> "Blocks[S]":
         """One block for each key that ``function`` yields: the total of that key's values.
 
-        With ``partitions``, the keys run from 0 to one less, and are spread to be worked on side by side.
+        With ``partitions``, the keys are ``range(partitions)``, and their blocks are processed in parallel.
         """
 
     def release(self) -> None:
@@ -53,6 +50,8 @@ B = TypeVar("B")
 
 
 class SerialBlocks(Blocks[B]):
+    """Blocks in a list, processed by one thread: for samples, simulation studies and tests."""
+
     def __init__(self, blocks: Iterable[B]) -> None:
         self._blocks = list(blocks)
 

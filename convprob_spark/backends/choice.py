@@ -45,14 +45,15 @@ class Launch:
 def run_on_backend(
     work: Callable[[Backend], T], launch: Launch, paths: Sequence[str | None], formats: Sequence[str | None] = ()
 ) -> T:
-    """``paths`` and ``formats`` are those that the work reads or writes.
+    """Run ``work`` on the engine that ``launch`` and the ``paths`` and ``formats`` it touches call for.
 
-    Under ``auto``, work that turns out to need Spark is started again there. It must have replaced nothing by then.
+    Under ``auto``, work that turns out to need Spark starts again there, so it must not have replaced any output by
+    then.
     """
     given = [path for path in paths if path]
     cause = why_spark(launch, given)
     if cause is None:
-        log.info("Engine: local, because %s", "nothing calls for Spark")
+        log.info("Engine: local, because nothing calls for Spark")
         try:
             with local_backend(limit_memory=launch.engine == "auto") as backend:
                 return work(backend)
@@ -92,7 +93,7 @@ def _platform_cause() -> str | None:
 
 
 def _site_cause() -> str | None:
-    """Settings under which Spark runs elsewhere, or gives a path or a time another meaning."""
+    """Name a setting that makes Spark run elsewhere, or changes the meaning of a path or a time."""
     for name in ("SPARK_REMOTE", "HADOOP_CONF_DIR"):
         if os.environ.get(name):
             return f"{name} is set"

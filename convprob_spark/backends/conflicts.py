@@ -1,4 +1,4 @@
-"""Two writers at one Delta table. The one whose commit comes second is refused, and writes its range again."""
+"""Retry a write to a Delta table when another writer has committed first."""
 
 import logging
 import random

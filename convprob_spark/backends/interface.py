@@ -1,4 +1,4 @@
-"""A backend moves data and decides nothing about it. There are two: ``local`` and ``spark``."""
+"""The interface that each backend implements: opening files and tables, writing them, and running tasks."""
 
 import re
 from collections.abc import Callable
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class NoVersionsError(InputError):
-    """A catalog refuses a table's history or an earlier version. Unity Catalog does if it filters or masks the rows."""
+    """A catalog refuses to list or read a table's versions, as Unity Catalog does under a row filter or a mask."""
 
 
 class DeltaTable(Protocol):
@@ -24,25 +24,25 @@ class DeltaTable(Protocol):
     """A path, or ``table:NAME``."""
 
     def is_delta(self) -> bool:
-        """Whether it exists, as a Delta table."""
+        """Whether the table exists and is a Delta table."""
 
     def check_usable(self) -> None:
         """Fail now, and not after the work, if this backend has no Delta."""
 
     def version_at(self, moment: int | None) -> int | None:
-        """The version that was current then, or that is now. None if the table is younger."""
+        """The version that was current at ``moment``, or the latest for None. None if the table did not exist yet."""
 
     def read(self, version: int | None) -> Table: ...
 
     def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
-        """One commit, which replaces the rows in the range, or without one the whole table."""
+        """Replace the rows in the range ``replaced``, or without it the whole table, in one commit."""
 
 
 class CatalogTable(Protocol):
     def exists(self) -> bool: ...
 
     def is_view(self) -> bool:
-        """Whether it is a view that the catalog stores, and not one of this session alone."""
+        """Whether the table is a permanent view, and not a temporary one."""
 
     def full_name(self) -> str:
         """Return the name with its catalog and schema. The table must exist."""
@@ -74,7 +74,7 @@ class Backend(Protocol):
     def read_parquet(self, listing: Listing) -> Table: ...
 
     def scan_lines(self, listing: Listing, files: list[Location], test: LineTest) -> dict[str, OddLines]:
-        """Read every line of these files. A file without an odd line has no entry."""
+        """Scan every line of the files. A file without an unusual line has no entry in the result."""
 
     def read_csv(self, listing: Listing, files: list[Location], layout: CsvLayout) -> Table: ...
 
@@ -85,16 +85,16 @@ class Backend(Protocol):
     def catalog(self, name: str) -> CatalogTable: ...
 
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
-        """Add part files to the folder. The order of their names is that of the rows."""
+        """Add part files to the folder, named in the order of their rows. Return the rows' ``totals``."""
 
     def from_rows(self, rows: pa.Table) -> Table:
-        """The rows that this process holds, in order and with their columns' notes."""
+        """Make a table of rows in this process's memory, keeping their order and their columns' notes."""
 
     def generate(self, count: int, function: Callable[[int], pa.RecordBatch], schema: pa.Schema) -> Table:
-        """The batches that ``function`` makes for the numbers below ``count``, in order."""
+        """Make a table of the batches ``function(0)`` to ``function(count - 1)``, in order."""
 
     def spread(self, items: list[T]) -> Blocks[T]:
-        """Each item as a block, to be worked on side by side. There is nothing to release."""
+        """Make each item a block, to be processed in parallel. The blocks need no releasing."""
 
 
 def needs_column_mapping(names: list[str]) -> bool:

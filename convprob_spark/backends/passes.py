@@ -1,10 +1,4 @@
-"""Counts and times the passes of a fit, and tells a listener of each.
-
-A check that every pass adds up the same rows.
-
-Spark makes a lost partition again from its source. If the source is not deterministic, the passes before and after
-would solve different problems, and the answer would belong to neither.
-"""
+"""Wrappers that watch a fit's passes: one counts and reports them, and one checks that their rows never change."""
 
 import logging
 import time
@@ -28,13 +22,13 @@ class PassTracker:
     passes: int = 0
     read_seconds: float = 0.0
     stages: dict[str, int] = field(default_factory=dict)
-    """The passes of each stage."""
+    """The number of passes in each stage."""
 
     def track(self, blocks: Blocks[T], stage: str) -> Blocks[T]:
         return _TrackedBlocks(blocks, stage, self)
 
     def read(self, blocks: Blocks[T], function: Callable[[T], S], nbytes: int) -> S:
-        """The first sum over blocks that come from the source. That is the read, and not a pass."""
+        """Run the first sum over blocks that come from the source. It counts as the read, and not as a pass."""
         self.listener("Reading the log")
         started = time.perf_counter()
         total = blocks.sum(function, nbytes)
@@ -76,19 +70,23 @@ class _TrackedBlocks(_WrappedBlocks[T]):
 
 @dataclass(frozen=True)
 class ChecksummedBlocks(_WrappedBlocks[T]):
-    """Blocks that each have a ``fingerprint``. Those must add up to this one, modulo 2⁶⁴."""
+    """Checks on every pass that the blocks' fingerprints add up to ``fingerprint``, modulo 2⁶⁴.
+
+    Spark recomputes a lost partition from its source. If the source is not deterministic, the passes before and after
+    would solve different problems.
+    """
 
     fingerprint: int
 
     def sum(self, function: Callable[[T], S], nbytes: int = 0) -> S:
-        found = self.blocks.sum(partial(_with_fingerprint, function), nbytes)
-        if found is None or (found[1] - self.fingerprint) % 2**64:
+        result = self.blocks.sum(partial(_with_fingerprint, function), nbytes)
+        if result is None or (result[1] - self.fingerprint) % 2**64:
             raise InputError(
                 "The log changed during the fit: some of it had to be read again, and had other rows. The source "
                 "is not deterministic (rand, limit, the current time), or is being written to. Save it to files or "
                 "a Delta table, and fit that."
             )
-        total: S = found[0]
+        total: S = result[0]
         return total
 
 

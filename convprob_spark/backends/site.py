@@ -1,4 +1,4 @@
-"""What the user has set for all Spark jobs, and what the machine has. A session that we start respects both."""
+"""The user's own Spark settings, and the machine's memory. A session that convprob starts respects both."""
 
 import math
 import os
@@ -70,5 +70,5 @@ def _container_limit() -> float:
 
 
 def local_heap() -> str:
-    """A third of the memory. The Python workers and the disk cache need the rest."""
+    """The JVM's heap for a local run: a third of the memory. The Python workers and the disk cache need the rest."""
     return f"{min(max(total_memory() // 3, 1 << 30), 31 << 30) >> 20}m"

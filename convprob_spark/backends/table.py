@@ -61,10 +61,10 @@ class Table(Protocol):
     def is_stream(self) -> bool: ...
 
     def select(self, columns: Selection, categorical: Collection[str] = ()) -> "Table":
-        """These columns under their aliases. Those in ``categorical`` may arrive dictionary-encoded."""
+        """Select columns under their aliases. Those in ``categorical`` may arrive dictionary-encoded."""
 
     def with_notes(self, notes: Mapping[str, Mapping[str, str]]) -> "Table":
-        """The same table, with these entries added to its columns' metadata."""
+        """Add entries to the columns' metadata."""
 
     def with_columns(
         self, inputs: Selection, function: BatchFunction, added: pa.Schema, categorical: Collection[str] = ()
@@ -86,7 +86,7 @@ class Table(Protocol):
         """The rows of both tables, matched by column name. A column that one table lacks is null in its rows."""
 
     def shuffle(self, column: str) -> "Table":
-        """The same rows, arranged so that all rows with the same int64 in ``column`` are in one batch."""
+        """Rearrange the rows so that those with equal int64 values in ``column`` are in one batch."""
 
     def sort(self, columns: Sequence[str]) -> "Table":
         """Sort the rows in ascending order, with nulls first."""
@@ -100,10 +100,10 @@ class Table(Protocol):
     def collect(self) -> pa.Table:
         """Every row, in order, in this process's memory."""
 
-    def totals(self, wanted: Totals) -> dict[str, float]: ...
+    def totals(self, requested: Totals) -> dict[str, float]: ...
 
     def kept(self) -> AbstractContextManager["Table"]:
-        """The same batches, which are made on their first use and then held until the context ends."""
+        """Cache the table: its batches are made on first use, and held until the context ends."""
 
     def blocks(self, function: Callable[[Iterator[pa.RecordBatch]], Iterable[S]]) -> Blocks[S]:
         """The blocks that ``function`` makes from each partition's batches, kept until they are released."""
@@ -128,7 +128,7 @@ def columns_of(batch: pa.RecordBatch) -> dict[str, pa.Array]:
 
 
 def selected(columns: Selection, batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Do ``Table.select`` for one batch."""
+    """``Table.select`` for one batch."""
 
     def chosen(names: str | tuple[str, ...]) -> pa.Array:
         if isinstance(names, str):
@@ -139,6 +139,6 @@ def selected(columns: Selection, batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def with_added_columns(inputs: Selection, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Do ``Table.with_columns`` for one batch."""
+    """``Table.with_columns`` for one batch."""
     added = function(selected(inputs, batch) if inputs else batch)
     return pa.RecordBatch.from_pydict(columns_of(batch) | columns_of(added))

@@ -1,4 +1,4 @@
-"""A user's tables as a table of events: the way in for every workflow."""
+"""Turn a user's tables into a table of events. Every workflow reads its log through ``ClickLog``."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -37,25 +37,25 @@ _COUNTED = "_convprob_counted"
 @dataclass(frozen=True)
 class ClickLog:
     clicks: Table
-    """The clicks that meet the spec's condition."""
+    """The clicks that meet ``--where``."""
     all_clicks: Table
     conversions: Table | None
-    """Those that meet the spec's condition on conversions."""
+    """The separate table of conversions, if there is one, filtered by ``--conversion-where``."""
     spec: LogSpec
     reader: EventReader
     columns: Columns
     counted: Condition | None = None
-    """In a log that holds its own conversions, the rows in which they count."""
+    """``--conversion-where``, if the conversions are in the clicks' own rows."""
     cohorts: Cohorts | None = None
-    """For a cohort table. If there is one table, ``conversions`` is that table too."""
+    """Set for a cohort table. If that is a single table, it is ``conversions`` too."""
     history: History | None = None
-    """Set if the users' history is to be derived, and is not in the clicks already."""
+    """Set if the users' history must be derived, because the clicks do not hold it."""
 
     @classmethod
     def open(
         cls, clicks: Table, conversions: Table | None, spec: LogSpec, columns: Columns, verbatim: Collection[str] = ()
     ) -> "ClickLog":
-        """Find and check every column. In the columns ``verbatim``, a level keeps the spelling that a model knows."""
+        """Find and check every column. The levels of the columns in ``verbatim`` are not normalised."""
         history = History.of(clicks, spec.user, columns)
         given = columns if history is None else columns.without_history()
         covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
@@ -114,7 +114,7 @@ class ClickLog:
         return self.history is not None and self.conversions is not None and self._keyed[0].key == self.history.user
 
     def events(self, carried: Selection | None = None, dictionaries: bool = True) -> Table:
-        """The events that ``events.blocks.raw`` describes, with the ``carried`` columns beside them.
+        """Return the events that ``events.blocks.raw`` describes, with the ``carried`` columns beside them.
 
         With ``dictionaries``, the levels may arrive dictionary-encoded. That is faster, but rules out a shuffle.
         """
@@ -143,9 +143,10 @@ class ClickLog:
         return self.events(carried).map(extend, pa.schema([*self.clicks.schema, *added]))
 
     def has_own_conversions(self) -> bool:
-        """Tell whether the clicks hold conversions, for a model that was fitted to a separate table of them.
+        """Whether the clicks hold their own conversions, for a model that was fitted to a separate table of them.
 
-        Both tables often call their time column the same, and then it is the click's. This may cost a pass.
+        The two tables often use one name for their time column, and in the clicks it then holds the click time. This
+        may cost a pass.
         """
         others = [self.reader.click.field.name, *self.reader.covariates.inputs.values()]
         if self.reader.conversion.field.name in others:
@@ -168,7 +169,7 @@ class ClickLog:
         return usable_span(events, columns)
 
     def end_of_date(self, click: int) -> int:
-        """Return the last moment of a click's day if its time is a date alone, and otherwise that time."""
+        """Return the last moment of a click's day if the click is a plain date, and otherwise the click's time."""
         zone, day = self.reader.click.zone, DAY * MICROS
         wall_clock = to_wall_clock(np.array([float(click)]), zone)
         is_date = self.reader.click.form.grain == DAY or wall_clock[0] % day == 0 or click % day == 0
@@ -193,13 +194,13 @@ class ClickLog:
         return (*warnings, *key_warnings(clicks, unfiltered, conversions, self.reader, self.spec))
 
     def history_warnings(self) -> tuple[str, ...]:
-        """This costs a pass, unless the user is the key, which has its own warnings."""
+        """Return the warnings about ``--user``. This costs a pass, unless the user is the join key."""
         if self.history is None:
             return given_warnings(self.clicks.schema, self.spec.user) if self.columns.has_history else ()
         return () if self._is_joined_by_user else user_warnings(KeyedTable(self.clicks, self.history.user))
 
     def untimed_warnings(self) -> tuple[str, ...]:
-        """Count the rows that meet the condition on conversions, and yet have none. This costs a pass."""
+        """Warn of rows that meet ``--conversion-where`` but have no conversion time. This costs a pass."""
         if self.counted is None or self.clicks.is_stream:
             return ()
         return untimed_row_warnings(self.counted.met(self.clicks), self.reader.conversion)

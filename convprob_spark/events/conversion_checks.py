@@ -1,7 +1,4 @@
-"""Warnings about the conversion column: times that are too coarse, or are not there.
-
-A CRM export whose lost deals have a close date too, and would pass for conversions.
-"""
+"""Warnings about the conversion column: dates without times, missing times, and lost deals with a close date."""
 
 import re
 from functools import partial
@@ -28,7 +25,7 @@ def date_warnings(click: TimeColumn, conversion: TimeColumn) -> tuple[str, ...]:
 
 
 def untimed_row_warnings(counted: Table, column: TimeColumn) -> tuple[str, ...]:
-    """``counted`` has the rows that meet the condition on conversions. This costs a pass."""
+    """Warn of rows without a conversion time, among the rows that meet ``--conversion-where``. This costs a pass."""
     untimed = counted.select({"time": column.field.name}).sum(partial(_count_none, column))
     warning = (
         f"{untimed or 0:,} rows meet --conversion-where and have nothing in column {quote(column.field.name)}, so "
@@ -49,12 +46,12 @@ _MAX_SHARE = 0.95
 
 
 def is_state(name: str) -> bool:
-    """Tell whether a column is called like a deal's stage."""
+    """Whether a column is named like a deal's stage or status."""
     return bool(_STATE.search(words(name)))
 
 
 def lost_deal_warnings(table: Table, conversion: TimeColumn) -> tuple[str, ...]:
-    """This costs a pass if the table has a column that is called like a stage."""
+    """Warn if lost deals count as conversions. This costs a pass if a column is named like a stage."""
     names = [field.name for field in table.schema if field.type == pa.string() and is_state(field.name)]
     if not names or table.is_stream:
         return ()
@@ -76,7 +73,7 @@ def _count_lost(
     conversion: TimeColumn, aliases: tuple[str, ...], batch: pa.RecordBatch
 ) -> tuple[int, dict[tuple[str, str], int]]:
     value = conversion.read(batch["time"])[0]
-    # Placeholders like 1970-01-01 are told by their distance from a click, for which any recent time will do.
+    # Placeholders like 1970-01-01 are recognised by their distance from a click. Any recent time serves.
     is_timed = conversion.delays(np.full(len(value), _RECENT), value) < NONE
     counts = {}
     for alias in aliases:

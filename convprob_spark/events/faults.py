@@ -1,6 +1,6 @@
 """Rows that cannot be used: why, how many, and when they are too many.
 
-The faults that show in a row's times or in its line. ``events.blocks.raw`` adds those of its numbers.
+This module finds malformed lines and totals rows. ``events.reader`` and ``events.blocks.raw`` find the other faults.
 """
 
 from collections.abc import Iterable
@@ -34,7 +34,7 @@ class Fault(Enum):
 
     @property
     def mark(self) -> str:
-        """One character, which stands before the text at fault."""
+        """The character that identifies the fault in an event's ``fault`` column."""
         return chr(ord("0") + self.value)
 
     @property
@@ -102,7 +102,7 @@ class SetAside(Additive):
         return f"{self.rows[fault]:,} x {fault.reason}{column}{shown}. {_WORDING[fault][1]}"
 
     def check(self, bad: int, good: int, what: str, most: float, sources: dict[Fault, str]) -> None:
-        """Stop if more than the share ``most`` is bad. One bad row stops a fit only if it is all there is."""
+        """Raise if the share of bad rows is above ``most``. A single bad row raises only if there is no good one."""
         if bad > most * (bad + good) and (bad > 1 or good == 0):
             reasons = "".join(f"\n  {self.describe(fault, sources)}" for fault in Fault if fault in self.rows)
             raise InputError(
@@ -112,7 +112,7 @@ class SetAside(Additive):
 
 
 FIRST_CELLS = 50
-"""A row's label is looked for in this many of its cells."""
+"""A row's label is its first filled cell among this many."""
 
 _LINE, _LABEL, _FIRST = "bad_line", "label", "first_cell"
 _TOTAL = r"(?i)^[^\pL\pN_]*((grand |sub)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaa?le?|totalt|итого|合计|合計)"
@@ -131,7 +131,11 @@ def line_inputs(schema: pa.Schema, with_totals: bool = True) -> dict[str, str | 
 
 
 def line_faults(batch: pa.RecordBatch, untimed: Mask) -> list[tuple[Fault, Mask, pa.Array | None]]:
-    """Malformed lines, and rows that start with a word like Total where that cannot be a campaign's name."""
+    """Find malformed lines and totals rows.
+
+    A row that starts with a word like Total is a totals row if it is ``untimed``, or if the word is in a column of
+    numbers or times. Elsewhere the word could be a campaign's name.
+    """
     names, faults = batch.schema.names, []
     if _LABEL in names:
         totals = matching(only_where(untimed, batch[_LABEL]), _TOTALS)
@@ -154,12 +158,12 @@ def bare_totals(batch: pa.RecordBatch) -> Mask:
 def mark_faults(
     faults: Iterable[tuple[Fault, Mask, pa.Array | None]], rows: int, earlier: pa.Array | None = None
 ) -> pa.Array:
-    """The ``fault`` column of the events. A row gets its first fault, followed by the value at fault."""
+    """Build the events' ``fault`` column: the mark of each row's first fault, and then the offending value."""
     marks = pa.nulls(rows, pa.string()) if earlier is None else as_text(earlier)
-    for fault, found, values in faults:
-        if found.any():
-            text = "" if values is None else as_text(only_where(found, values)).fill_null("")
-            marks = pc.coalesce(marks, pc.if_else(found, pc.binary_join_element_wise(fault.mark, text, ""), None))
+    for fault, faulty, values in faults:
+        if faulty.any():
+            text = "" if values is None else as_text(only_where(faulty, values)).fill_null("")
+            marks = pc.coalesce(marks, pc.if_else(faulty, pc.binary_join_element_wise(fault.mark, text, ""), None))
     return marks
 
 

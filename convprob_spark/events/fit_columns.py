@@ -15,7 +15,7 @@ MAX_NUMBERS = 2000
 
 
 def name_columns(clicks: Table, spec: LogSpec) -> Columns:
-    """The covariates of a new fit."""
+    """Return the covariates that a spec names, after checking their number and their names."""
     features = () if spec.features is None else _feature_names(clicks, spec.features)
     if len(spec.numeric) + len(features) > MAX_NUMBERS:
         raise InputError(

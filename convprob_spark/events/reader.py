@@ -31,13 +31,13 @@ class EventReader:
     carried: Selection
     """Columns of the log that go along with the events, unchanged."""
     conversion_input: str | None = None
-    """The column to read the conversions from, if it is a copy of ``conversion``'s own."""
+    """The column to read conversions from in place of ``conversion.field``: a filtered copy of it."""
     has_history: bool = False
-    """Whether the events go on to ``events.keys.history``."""
+    """Whether ``events.keys.history`` will derive the users' history from the events."""
     amounts: Mapping[str, AmountColumn] = field(default_factory=dict)
-    """The value and the cost, where they are in the clicks' own rows."""
+    """The columns of the value and the cost, if they are in the clicks' own rows."""
     conversion_value: AmountColumn | None = None
-    """The value, where it is in the table of conversions."""
+    """The column of the value, if it is in the table of conversions."""
 
     def with_amounts(self, spec: LogSpec, clicks: pa.Schema, conversions: pa.Schema | None) -> "EventReader":
         """Find the value and the cost. The value is looked for among the conversions first."""
@@ -78,7 +78,7 @@ class EventReader:
         return self.with_delays(clicks, delay, batch[CONVERSION])
 
     def read_clicks(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
-        """All that can be read without the conversions. Click times are still floats, as in ``time_rules``."""
+        """Read everything but the conversions. Click times are still floats, as ``times.rules`` encodes them."""
         moment, number = self.click.read(batch[CLICK])
         click = click_of_moment(moment)
         faults = [
@@ -93,7 +93,7 @@ class EventReader:
         return arrays | {alias: batch[alias] for alias in self.carried}
 
     def with_delays(self, clicks: dict[str, pa.Array], delay: Floats, written: pa.Array) -> pa.RecordBatch:
-        """Complete what ``read_clicks`` gave. ``written`` is each conversion as it was in the log."""
+        """Add the delays to the result of ``read_clicks``. ``written`` is each conversion as the log has it."""
         arrays = dict(clicks)
         faults = _unreadable(self.conversion, Fault.CONVERSION, delay == UNREADABLE, written)
         if _UNIT_UNKNOWN in arrays:

@@ -19,7 +19,7 @@ from convprob_spark.settings import ATTRIBUTIONS, EVERY
 class TimeSpec:
     format: str | None = None
     unit: str | None = None
-    """Of times that are numbers. None to tell it from their size."""
+    """The unit of times that are numbers, or None to detect it from their size."""
     delay_unit: str | None = None
     timezone: str = "UTC"
     may_be_serial: bool = True
@@ -45,7 +45,7 @@ class TimeSpec:
         return None if text is None else self.parse_moment(text, "--as-of")
 
     def parse_moment(self, text: str, flag: str) -> int:
-        """Microseconds since 1970, from ISO 8601 or from a number in the log's own unit."""
+        """Parse ISO 8601, or a number in the log's own unit, to microseconds since 1970."""
         text = text.strip()
         try:
             if re.fullmatch(time_rules.NUMBER, text):
@@ -96,17 +96,18 @@ class LogSpec:
     conversion_where: str | None = None
     conversion_key: str | None = None
     conversion_times: TimeSpec | None = None
-    """How the conversion column is written, if not as the click times are."""
+    """How the conversion column is written, if it differs from the click times."""
     conversion_count: str | None = None
-    """Only a cohort table has this column."""
+    """The column that counts a row's conversions, in a cohort table."""
     attribution: Attribution = field(default_factory=Attribution)
     value: str | None = None
     cost: str | None = None
     user: str | None = None
 
     def __post_init__(self) -> None:
-        covariates = [name.lower() for name in self.numeric + self.categorical]
-        if repeated := [name for name in dict.fromkeys(self.numeric + self.categorical) if self._twice(name)]:
+        names = self.numeric + self.categorical
+        covariates = [name.lower() for name in names]
+        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
             raise InputError(f"{listing(repeated)} is named twice. Name each in --numeric or --categorical, once.")
         if self.key is None and self.conversion.lower() in [*covariates, self.click_time.lower()]:
             raise InputError(
@@ -126,6 +127,3 @@ class LogSpec:
                 f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "
                 "--conversions, which may be the log itself, with --key and --conversion-time."
             )
-
-    def _twice(self, name: str) -> bool:
-        return (self.numeric + self.categorical).count(name) > 1

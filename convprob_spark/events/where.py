@@ -1,11 +1,4 @@
-"""Telling a plain condition from any other SQL, without running or even parsing it.
-
-Spark SQL can call Java and read any table, so a condition that came with a saved model runs only if it is plain. A
-plain condition compares the row's own columns and constants. It has no subquery, comment, escape or variable, and no
-function but a few on text.
-
-The user's SQL conditions: ``--where`` and ``--conversion-where``.
-"""
+"""The user's SQL conditions: ``--where`` and ``--conversion-where``."""
 
 import re
 from dataclasses import dataclass
@@ -41,6 +34,11 @@ _TOKEN = re.compile("|".join(f"(?P<{kind}>{pattern})" for kind, pattern in _TOKE
 
 
 def is_plain(condition: str) -> bool:
+    """Whether a condition is safe to run when it comes with a saved model. It is neither run nor parsed here.
+
+    Spark SQL can call Java and read any table. A plain condition only compares the row's own columns and constants. It
+    has no subquery, comment, escape or variable, and calls only a few simple functions.
+    """
     if "${" in condition:  # Spark puts the environment's variables even into quoted text.
         return False
     tokens = list(_TOKEN.finditer(condition))
@@ -63,28 +61,28 @@ _TRUE, _FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n",
 _MALFORMED = "_convprob_malformed"
 
 Types = dict[str, tuple[pa.Field, pa.DataType]]
-"""Under an alias for each, the columns that a condition sees in another type than their own, and that type."""
+"""The columns that are converted before a condition sees them: by alias, each one's field and its new type."""
 
 
 @dataclass(frozen=True)
 class Condition:
     names: NestedNames
     flag: str
-    """The flag that gave it, for messages."""
+    """The flag that gave the condition, for messages."""
     types: Types
 
     @classmethod
     def of(cls, table: Table, text: str, flag: str = "--where") -> "Condition":
-        """This costs a scan of the condition's columns if they came from a CSV file."""
+        """Prepare a condition. If its columns came from a CSV file, this scans them to detect their types."""
         names = NestedNames.of(table.schema, text, flag)
         return cls(names, flag, _column_types(names.added_to(table), names.sql, flag))
 
     def met(self, table: Table) -> Table:
-        """The rows that meet the condition, and malformed lines, which must be counted and cannot be judged."""
+        """Return the rows that meet the condition, and any malformed lines, which must still be counted."""
         return self._filter(table, self.names.sql, BAD_LINE if BAD_LINE in table.schema.names else None)
 
     def unmet(self, table: Table) -> Table:
-        """All the other rows. They have no column for malformed lines."""
+        """Return the rows that ``met`` leaves out, without the column for malformed lines."""
         rows = self._filter(table, f"NOT coalesce(({self.names.sql}\n), false)", None)
         if BAD_LINE not in table.schema.names:
             return rows
@@ -153,7 +151,7 @@ def _column_types(table: Table, condition: str, flag: str) -> Types:
 
 
 def _is_used_as_flag(field: pa.Field, condition: str) -> bool:
-    """Tell whether a column of text or numbers stands where only true or false can, as in ``paid AND NOT test``."""
+    """Whether the condition uses a column of text or numbers as a boolean, as in ``paid AND NOT test``."""
     before = r"(?:^|\b(?:and|or|not)\b)[\s(]*"
     after = r"[\s)]*(?:$|(?:and|or)\b)|\s*(?:[=!<>]+|is\s+not|is)\s*(?:true|false)\b"
     unquoted = re.sub(r"\bbetween\b.*?\band\b", "=", re.sub(r"'[^']*'", "''", condition), flags=re.IGNORECASE)

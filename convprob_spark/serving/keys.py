@@ -1,4 +1,4 @@
-"""Finding a covariate in a dict that does not have it under its exact name."""
+"""Match a click's keys to the covariates when they are spelled differently, and warn of likely typos."""
 
 import difflib
 import warnings
@@ -9,54 +9,56 @@ from convprob_spark.errors import quote
 from convprob_spark.events.columns.names import folded, matches, position
 
 _MAX_REMEMBERED = 10_000
-_LIKENESS = 0.75
-"""The least ``difflib`` ratio at which a key is taken for a slip: "prcie" and "price" have 0.8."""
+_MIN_SIMILARITY = 0.75
+"""The lowest ``difflib`` ratio at which a key counts as a typo: "prcie" and "price" have 0.8."""
 
 
 class Keys:
-    """What each stray key means is worked out once, since callers send the same keys again and again."""
+    """Caches what each unknown key means, since callers send the same keys again and again."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names = names
         self._own = frozenset(names)
         self._unrelated = set(names)
         self._related: dict[str, tuple[list[str], list[str]]] = {}
-        """For a key: the covariates that it spells another way, and those that it only resembles."""
+        """For each key: the covariates that it matches, and those that it only resembles."""
         self._warned: set[str] = set()
 
     def respelled(self, click: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The click, with each covariate that it holds under its exact name."""
+        """Return the click, with each covariate that it holds added under the model's exact name."""
         if self._unrelated.issuperset(click):
             return click
-        found: dict[str, Any] = {}
+        renamed: dict[str, Any] = {}
         suspects = []
         for key in click.keys() - self._unrelated:
             spelled, resembled = self._related.get(key) or self._examine(key)
             for name in spelled:
-                if name in found:  # The stricter of the two spellings wins, or both are refused.
-                    found[name] = list(click.values())[position(list(map(str, click)), name, "predict", "the click")]
+                if name in renamed:  # The stricter of the two spellings wins, or both are refused.
+                    renamed[name] = list(click.values())[position(list(map(str, click)), name, "predict", "the click")]
                 elif name not in click:
-                    found[name] = click[key]
+                    renamed[name] = click[key]
             if resembled and key not in self._warned:
                 suspects.append((key, resembled))
-        whole = {**click, **found} if found else click
+        completed = {**click, **renamed} if renamed else click
         for key, resembled in suspects:
-            if absent := [name for name in resembled if name not in whole]:
+            if absent := [name for name in resembled if name not in completed]:
                 warnings.warn(
                     f"The click has the key {quote(key)} but not {quote(absent[0])}, which therefore counts as "
-                    "missing. If that is a slip, rename the key. If not, give the missing value as None.",
+                    "missing. If that is a typo, rename the key. If not, give the missing value as None.",
                     stacklevel=5,
                 )
                 self._warned.add(key)
-        return whole
+        return completed
 
     def _examine(self, key: str) -> tuple[list[str], list[str]]:
         if len(self._unrelated) + len(self._related) > len(self._own) + _MAX_REMEMBERED:
             self._unrelated, self._related, self._warned = set(self._own), {}, set()
         text = folded(str(key))
         spelled = [self._names[j] for j in matches(self._names, str(key))]
-        likeness = {name: difflib.SequenceMatcher(None, text, folded(name)).ratio() for name in self._names}
-        alike = sorted((name for name in likeness if likeness[name] >= _LIKENESS), key=lambda name: -likeness[name])
+        similarity = {name: difflib.SequenceMatcher(None, text, folded(name)).ratio() for name in self._names}
+        alike = sorted(
+            (name for name in similarity if similarity[name] >= _MIN_SIMILARITY), key=lambda name: -similarity[name]
+        )
         meaning = spelled, [] if spelled else alike
         if spelled or alike:
             self._related[key] = meaning

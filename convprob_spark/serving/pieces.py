@@ -10,24 +10,24 @@ from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.terms import Bins, Kind, Side
 
 MISSING = -1
-"""The piece of a number that is missing."""
+"""The piece index that stands for a missing number."""
 
 PairTable = tuple[int, int, dict[Any, dict[Any, float]]]
-"""Where the two sides' values are among those found in a click, and the effect by each value in turn."""
+"""An interaction: the positions of its two covariates among a click's cells, and its effects by both cells."""
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """A number's range, cut at each knot and at each edge of a bin. One search gives both its effect and its bins."""
+    """A numeric covariate's range, cut at each knot and bin edge. One search gives its effect and its bins."""
 
     ends: list[float]
-    """Piece ``i`` reaches up to ``ends[i]``, which it includes. One more lies beyond the last."""
+    """Piece ``i`` ends at ``ends[i]``, inclusive. One more piece lies beyond the last end."""
     lines: list[tuple[float, float, float]]
-    """For each piece, a value, the effect there, and the slope."""
+    """For each piece: a reference value, the effect at that value, and the slope."""
 
 
 def pieces_of(covariates: Covariates, beta: Floats) -> dict[int, Pieces]:
-    """For each number with a curve or an interaction, in the order of the columns."""
+    """Return the pieces of each numeric covariate that has a curve or an interaction, by column index."""
     ends = {j: set(column.knots) for j, column in enumerate(covariates.numerics) if column.ramps}
     for side in (side for pairs in covariates.interactions for side in (pairs.first, pairs.second)):
         if isinstance(side, Bins):
@@ -49,7 +49,10 @@ def _pieces(covariates: Covariates, beta: Floats, index: int, ends: Floats) -> P
 
 
 def pair_tables(covariates: Covariates, beta: Floats, pieces: dict[int, Pieces]) -> list[PairTable]:
-    """A click's values are found in this order: the pieces of its named numbers, its levels, those of its features."""
+    """Return a look-up table for each interaction.
+
+    A click's cells come in this order: the pieces of its numeric columns, its levels, and the pieces of its features.
+    """
     named = len(covariates.columns.numeric)
     order = [(True, j) for j in pieces if j < named]
     order += [(False, j) for j in range(len(covariates.categoricals))] + [(True, j) for j in pieces if j >= named]

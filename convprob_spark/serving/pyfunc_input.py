@@ -1,4 +1,4 @@
-"""The clicks that a caller sent, from the frame that MLflow has made of them."""
+"""Recover the clicks that a caller sent from the pandas frame that MLflow makes of a request."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -17,7 +17,7 @@ _LARGEST_EXACT = 2**53
 
 
 def outer_names(name: str) -> list[str]:
-    """Return the columns inside which a dotted name may lie."""
+    """Return the names of the columns that could hold a dotted name."""
     return [head for head, rest in splits(name) if head and rest is not None]
 
 
@@ -44,14 +44,14 @@ class RequestReader:
 
 
 class FloatLevels:
-    """MLflow hands over 32-bit floats, and whole numbers among nulls, as 64-bit floats. That can rename a level."""
+    """Restores levels that MLflow changes by converting 32-bit floats, or integers with nulls, to 64-bit floats."""
 
     def __init__(self, name: str, levels: Collection[Level]) -> None:
         self._name = name
         self._widened: dict[float, float] = {}
-        """Each fraction among the levels, by what it becomes on the way through 32 bits."""
+        """Each fractional level, keyed by its value after a round trip through 32 bits."""
         self._rounded: dict[float, str] = {}
-        """The levels with more digits than a float holds, by what they round to."""
+        """The levels with more digits than a float holds, keyed by the float that they round to."""
         known = set(levels)
         for level in filter(None, levels):
             with suppress(ValueError), np.errstate(over="ignore"):
@@ -81,7 +81,7 @@ def _as_columns(lists: dict[str, list[str]]) -> pd.DataFrame:
 
 
 def _nested_column(data: pd.DataFrame, name: str) -> pd.Series:
-    """Read it row by row, as ``Scorer.predict`` does: JSON objects need not share their keys or their types."""
+    """Read a dotted name row by row, as ``Scorer.predict`` does: JSON objects may differ in their keys and types."""
     outer = [head for head in outer_names(name) if head in data]
     if not outer:
         raise InputError(

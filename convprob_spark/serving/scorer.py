@@ -1,4 +1,4 @@
-"""Scorer."""
+"""Score clicks with a saved model, one at a time or in batches."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -19,7 +19,15 @@ from convprob_spark.serving.tables import covariate_batches
 
 
 class Scorer:
-    """The ``p_conversion`` of ``ConversionModel.transform``. Made by ``Scorer.load``; threads may share one."""
+    """Gives a saved model's conversion probabilities, without Spark or Java.
+
+    They equal the ``p_conversion`` of ``convprob score``. Make a scorer with ``Scorer.load``. Threads may share one.
+
+    Examples
+    --------
+    >>> scorer = Scorer.load("model")
+    >>> p = scorer.predict({"price": 40.0, "campaign": "spring"})
+    """
 
     def __init__(self, _saved: SavedModel) -> None:
         self._model = _saved.fitted
@@ -29,30 +37,83 @@ class Scorer:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Scorer":
-        """Load a model from its folder on this machine."""
+        """Load a saved model.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The model's folder, on a local or mounted disk.
+
+        Examples
+        --------
+        >>> scorer = Scorer.load("model")
+        """
         return cls(load_model(path))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The keys or columns that the model reads."""
+        """The names of the keys or columns that the model reads. Any others are ignored."""
         return self._click.names
 
     def predict(self, click: Mapping[str, Any]) -> float:
-        """One click's probability. An absent key is a missing value; an unreadable number raises InputError."""
+        """Return the probability that one click converts.
+
+        Parameters
+        ----------
+        click : mapping
+            The covariates by name. An absent key or None is a missing value, and an unreadable number raises
+            ``InputError``. A name like ``device.category`` may be a key itself, or reach into dicts and lists.
+
+        Examples
+        --------
+        >>> p = scorer.predict({"price": 40.0, "campaign": "spring"})
+        """
         return self._click.probability(click)
 
     def predict_batch(self, data: Any) -> Floats:
-        """Return the probability of each row of an Arrow table, or a pandas or Polars frame; NaN if it is unusable."""
+        """Return an array of each row's conversion probability, with NaN for a row that has an unreadable number.
+
+        Parameters
+        ----------
+        data : Arrow table, or pandas or Polars DataFrame
+            One row for each click. If it lacks one of ``columns``, ``InputError`` is raised.
+
+        Examples
+        --------
+        >>> p = scorer.predict_batch(pandas.DataFrame({"price": [40.0, None], "campaign": ["spring", "fall"]}))
+        """
         return self._for_rows(data, self._probabilities)
 
     def expected_value(self, click: Mapping[str, Any]) -> float:
-        """One click's probability, times what its conversion would be worth. The model must have a value."""
+        """Return one click's probability times the expected worth of its conversion.
+
+        The model must have been fitted with ``--value``. Otherwise ``InputError`` is raised.
+
+        Parameters
+        ----------
+        click : mapping
+            The covariates by name, as for ``predict``.
+
+        Examples
+        --------
+        >>> bid = 0.5 * scorer.expected_value({"price": 40.0, "campaign": "spring"})
+        """
         scorers, probability = self._value_scorers, self._click.probability(click)
         etas = np.array([[scorer.linear_predictor(click)] for scorer in scorers])
         return probability * float(self._value.of_etas(etas)[0])
 
     def expected_value_batch(self, data: Any) -> Floats:
-        """Return the ``expected_value`` of each row, as ``predict_batch`` does its probability."""
+        """Return an array of each row's ``expected_value``, with NaN for a row that has an unreadable number.
+
+        Parameters
+        ----------
+        data : Arrow table, or pandas or Polars DataFrame
+            One row for each click, as for ``predict_batch``.
+
+        Examples
+        --------
+        >>> values = scorer.expected_value_batch(pandas.DataFrame({"price": [40.0], "campaign": ["spring"]}))
+        """
         value = self._value
         return self._for_rows(data, lambda matrix: self._probabilities(matrix) * value.of_rows(matrix))
 

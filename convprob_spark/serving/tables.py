@@ -1,4 +1,4 @@
-"""A frame's covariates as the batches that ``events.blocks.raw`` describes."""
+"""Read a frame's covariates as event batches, whose columns ``events.blocks.raw`` describes."""
 
 from collections.abc import Callable, Collection, Iterator
 from functools import cache, partial
@@ -42,22 +42,22 @@ def covariate_batches(
         aliases[VECTOR] = features
     names = column_names(data)
     holders = cache(partial(frame_column, data))
-    found = {
+    arrays = {
         name: frame_column(data, position(names, name, _CALLER, "the data"), read)
         if matches(names, name)
         else _nested_column(names, holders, name)
         for name, read in readers.items()
     }
-    schema = pa.schema([(name, plain_type(column.type)) for name, column in found.items()])
+    schema = pa.schema([(name, plain_type(column.type)) for name, column in arrays.items()])
     reader = CovariateReader.of(schema, columns, features, verbatim=verbatim, caller=_CALLER)
     rows = {"row": pa.nulls(len(data))}  # A model without covariates still scores every row.
-    table = pa.table(rows | {alias: found[name] for alias, name in aliases.items()})
+    table = pa.table(rows | {alias: arrays[name] for alias, name in aliases.items()})
     for batch in rebatch(table.to_batches(), block_rows(columns)):
         yield pa.RecordBatch.from_pydict({"row": batch["row"], **reader.read(batch)})
 
 
 def _nested_column(names: list[str], column_at: Callable[[int], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
-    """Only the columns that the name may start with are converted to Arrow."""
+    """Read a dotted name. Only the columns that could hold it are converted to Arrow."""
     holders = {names[j]: column_at(j) for head, _ in splits(name) for j in matches(names, head)}
     fields = [pa.field(own, plain_type(column.type)) for own, column in holders.items()]
     nested = find_nested(fields, name, _CALLER, "the data")

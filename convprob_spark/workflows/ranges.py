@@ -14,7 +14,7 @@ from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_detection import detect_forms
 
 CLICKED_AT = "p_click_time"
-"""The click's time as a timestamp, whatever its own column is like. A Delta table's ranges go by it."""
+"""The added column that holds the click time as a timestamp. Ranges of a Delta table are replaced by it."""
 
 
 def parse_range(first: str | None, until: str | None, spec: TimeSpec) -> TimeRange | None:
@@ -22,16 +22,16 @@ def parse_range(first: str | None, until: str | None, spec: TimeSpec) -> TimeRan
         return None
     if first is None or until is None:
         raise InputError("--clicks-from and --clicks-until go together. Give both, or neither.")
-    found = TimeRange(CLICKED_AT, spec.parse_moment(first, "--clicks-from"), spec.parse_moment(until, "--clicks-until"))
-    if found.first >= found.until:
+    times = TimeRange(CLICKED_AT, spec.parse_moment(first, "--clicks-from"), spec.parse_moment(until, "--clicks-until"))
+    if times.first >= times.until:
         raise InputError("--clicks-from is not before --clicks-until. The range holds the first and not the second.")
-    return found
+    return times
 
 
 def with_click_times(clicks: Table, spec: LogSpec, column: TimeColumn | None) -> tuple[Table, tuple[str, ...]]:
     """The rows with ``CLICKED_AT``, and a warning if some rows are in no range.
 
-    ``column`` is that of the click times, if it has been opened already.
+    ``column`` is the click time's column, if the caller has already opened it.
     """
     if is_taken(clicks.schema, CLICKED_AT):
         raise InputError(f'The data already has "{CLICKED_AT}", which scoring would add. Rename or drop it.')

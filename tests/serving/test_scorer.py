@@ -1,5 +1,6 @@
 """Scorer, against ``transform`` and against the scores that earlier releases recorded."""
 
+import doctest
 import json
 import os
 import pickle
@@ -16,6 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import PROJECT, estimator, fit_local, make_log, scores, to_spark
 
+import convprob_spark
 from convprob_spark import InputError
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.model.saved.folder import SavedModel
@@ -130,7 +132,7 @@ def test_names_match_whatever_their_case_and_spaces(scorer):
         scorer.predict(shouted | {"Price": 99})
 
 
-def test_a_key_that_looks_like_a_slip_is_warned_of_once(scorer):
+def test_a_key_that_looks_like_a_typo_is_warned_of_once(scorer):
     rest = {key: value for key, value in CLICK.items() if key != "price"}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -180,3 +182,13 @@ print(scorer.predict({CLICK}), *scorer.predict_batch(pa.Table.from_pylist([{CLIC
     no_java = os.environ | {"PATH": "", "JAVA_HOME": ""}
     printed = subprocess.run(command, cwd=PROJECT, env=no_java, check=True, stdout=subprocess.PIPE).stdout
     assert_allclose([float(p) for p in printed.split()], [scorer.predict(CLICK)] * 2)
+
+
+def test_the_docstrings_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = make_log(600).assign(worth=lambda log: 10 + log.visits.abs())
+    columns = {"numeric": ["price"], "categorical": ["campaign"], "value": "worth"}
+    convprob_spark.fit(log, click_time="click", conversion_time="sale", engine="local", **columns).save("model")
+    names = {"Scorer": Scorer, "scorer": Scorer.load("model"), "pandas": pd}
+    results = [doctest.DocTestRunner().run(test) for test in doctest.DocTestFinder().find(Scorer, globs=names)]
+    assert (sum(result.failed for result in results), sum(result.attempted > 0 for result in results)) == (0, 6)

@@ -18,7 +18,7 @@ _PART_ROWS = 250_000
 def shuffled(
     workers: Workers, runs: Iterable[list[pa.RecordBatch]], column: str
 ) -> Iterator[Callable[[], list[pa.RecordBatch]]]:
-    """Parts of one batch each. A part has all the rows of some buckets, into which ``column`` sorts the rows."""
+    """Shuffle the rows into parts of one batch each. Rows with equal values in ``column`` are in one part."""
     pieces = list(workers.map(partial(_by_bucket, column), runs))
     count = min(-(-sum(batch.num_rows for batch, _ in pieces) // _PART_ROWS), _BUCKETS)
 

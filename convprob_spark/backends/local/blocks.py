@@ -67,6 +67,6 @@ class ProcessBlocks(SerialBlocks[T]):
 
 
 def _share_out(blocks: list[T]) -> list[Partition[T]]:
-    """The partitions do not depend on the number of cores, so neither do the last digits of a sum."""
+    """Group blocks into partitions. The grouping ignores the number of cores, so sums are reproducible."""
     size = min(max(len(blocks) // 32, 1), 8)
     return [blocks[start : start + size].__iter__ for start in range(0, len(blocks), size)]

@@ -1,6 +1,6 @@
 """A Spark SQL condition, run by DuckDB on Arrow batches.
 
-Only what both compute alike is translated. Anything else is left to Spark.
+Only the expressions that DuckDB and Spark compute alike are translated. Anything else is left to Spark.
 """
 
 import logging
@@ -34,7 +34,7 @@ class Condition:
     def __init__(self, text: str, schema: pa.Schema) -> None:
         self._text, self._schema = text, schema
         self.columns: list[str] = []
-        """Those that it reads. DuckDB sees them as c0, c1 and so on."""
+        """The columns that the condition reads. DuckDB sees them as c0, c1 and so on."""
         self._database = duckdb.connect(config=_SETTINGS)
         self._database.execute("SET GLOBAL TimeZone = 'UTC'")
         tree = self._parse().transform(self._resolve)
@@ -64,18 +64,18 @@ class Condition:
         return exp.Paren(this=statements[0])
 
     def _resolve(self, node: exp.Expression) -> exp.Expression:
-        """Names are matched whatever their case. Further parts of a name are the fields of a struct."""
+        """Replace a column's name with its alias, ignoring case. Further parts of the name are fields of a struct."""
         if not isinstance(node, exp.Column) or node.find_ancestor(exp.Select, exp.Lambda):
             return node
         name, *fields = (part.name for part in node.parts)
         known = [column for column in user_columns(self._schema) if column != ROW]
-        found = [column for column in known if column.lower() == name.lower()]
-        if len(found) != 1:
-            problem = "there are several columns named" if found else "there is no column"
+        matching = [column for column in known if column.lower() == name.lower()]
+        if len(matching) != 1:
+            problem = "there are several columns named" if matching else "there is no column"
             raise unusable_condition(self._text, f"{problem} {quote(name)}. The log has {listing(known, 25)}")
-        if found[0] not in self.columns:
-            self.columns.append(found[0])
-        resolved: exp.Expression = exp.column(f"c{self.columns.index(found[0])}")
+        if matching[0] not in self.columns:
+            self.columns.append(matching[0])
+        resolved: exp.Expression = exp.column(f"c{self.columns.index(matching[0])}")
         for field in fields:
             resolved = exp.Dot(this=exp.Paren(this=resolved), expression=exp.to_identifier(field, quoted=True))
         return resolved

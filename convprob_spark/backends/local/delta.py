@@ -30,7 +30,7 @@ _WRITABLE = {*_READABLE, "appendOnly", "invariants", "checkConstraints", "change
 
 
 def unreadable_features(protocol: Any) -> set[str]:
-    """Return the features of a table by which its rows may be other than those in its files."""
+    """Return the table's features under which its Parquet files alone do not give its rows."""
     older = ["columnMapping"] if protocol.min_reader_version == 2 else []
     return {*(protocol.reader_features or older)} - _READABLE
 
@@ -92,13 +92,13 @@ class LocalDeltaTable(DeltaTable):
         check_no_vectors(schema)
         if needs_column_mapping(schema.names):
             raise NeedsSparkError("a Delta table needs column mapping for a name with a space or one of ,;{}()=")
-        found, failures = totals_of(totals, schema.empty_table()), []
+        written, failures = totals_of(totals, schema.empty_table()), []
 
         def batches() -> Iterator[pa.RecordBatch]:
-            nonlocal found
+            nonlocal written
             try:
                 for batch in local(table).batches():
-                    found = add(found, totals_of(totals, batch))
+                    written = add(written, totals_of(totals, batch))
                     yield pa.RecordBatch.from_arrays(batch.columns, schema=schema)
             except BaseException as error:  # delta-rs would hand back only its text.
                 failures.append(error)
@@ -115,7 +115,7 @@ class LocalDeltaTable(DeltaTable):
                 write_deltalake(str(self.location), rows, mode="overwrite", **options)
         except ConvprobError as error:
             raise (failures[0] if failures else error) from error.__cause__
-        return found
+        return written
 
     def _open(self, version: int | None) -> Any:
         import deltalake

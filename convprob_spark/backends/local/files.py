@@ -1,4 +1,4 @@
-"""Finding files as Spark does, and the columns that the names of partitions' folders hold."""
+"""List files as Spark does, and read partition columns from their folders' names."""
 
 import glob
 import os
@@ -33,15 +33,15 @@ _PARTITION_TYPES = (
 
 def list_files(root: Location, recursive: bool) -> list[Location]:
     if root.exists():
-        found = list(_files_in(root, recursive))
+        files = list(_files_in(root, recursive))
     else:
         patterns = (re.sub(r"\*+", "*", pattern).replace("[^", "[!") for pattern in expand_braces(str(root)))
         paths = {path for pattern in patterns for path in glob.glob(pattern)}
-        found = [file for path in paths for file in _files_in(LocalLocation.at(path), recursive)]
-    for file in found:
+        files = [file for path in paths for file in _files_in(LocalLocation.at(path), recursive)]
+    for file in files:
         if file.name.endswith(_HADOOP_CODECS):
             raise NeedsSparkError(f"{quote(file.given, 300)} is compressed in one of Hadoop's own formats")
-    return sorted(found, key=str)
+    return sorted(files, key=str)
 
 
 def _files_in(location: Location, recursive: bool) -> Iterator[Location]:
@@ -74,7 +74,7 @@ def reading_file(file: Location | str) -> Iterator[None]:
 def files_table(
     workers: Workers, listing: Listing, files: list[Location], schema: pa.Schema, scan_file: FileScan
 ) -> LocalTable:
-    """The rows of the files, which have this schema, with the columns of their partitions."""
+    """Make a table of the files, which have ``schema``, and add their partition columns."""
     folders = [listing.partition(file) for file in listing.files]
     partitions = {name: _typed([folder[name] for folder in folders]) for name in folders[0]}
     position = {str(file): index for index, file in enumerate(listing.files)}

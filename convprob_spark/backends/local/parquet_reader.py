@@ -20,7 +20,7 @@ _LARGE_GROUP = 2_000_000
 
 
 def read_parquet(workers: Workers, listing: Listing) -> LocalTable:
-    """The first file gives the columns, as in Spark."""
+    """Open Parquet files as a table. As in Spark, the first file gives the columns."""
     files = [file for file in listing.files if os.path.getsize(str(file))] or listing.files
     try:
         schema = file_schema(pq.read_metadata(str(files[0])))

@@ -52,11 +52,11 @@ _SAME_CASTS = {
 
 
 class UnsupportedError(Exception):
-    """Its text is the part of the condition that only Spark can compute."""
+    """Its message is the part of the condition that only Spark can compute."""
 
 
 def translate(node: exp.Expression, type_of: TypeOf) -> exp.Expression:
-    """The expression for DuckDB. Operands are translated first, so that their types can be asked for."""
+    """Translate an expression for DuckDB. Operands are translated first, so that DuckDB can report their types."""
     if isinstance(node, _LEAVES):
         return node
     unsupported = UnsupportedError(node.sql_name() if isinstance(node, exp.Func) else node.key.upper())

@@ -183,10 +183,10 @@ class LocalTable(Table):
     def collect(self) -> pa.Table:
         return with_schema(self.batches(), self.schema)
 
-    def totals(self, wanted: Totals) -> dict[str, float]:
-        names = [*wanted.counted, *wanted.summed] or self.schema.names[:1]
-        found = self.select({name: name for name in names}).sum(partial(totals_of, wanted))
-        return found or totals_of(wanted, self.schema.empty_table())
+    def totals(self, requested: Totals) -> dict[str, float]:
+        names = [*requested.counted, *requested.summed] or self.schema.names[:1]
+        totals = self.select({name: name for name in names}).sum(partial(totals_of, requested))
+        return totals or totals_of(requested, self.schema.empty_table())
 
     @contextmanager
     def kept(self) -> Iterator["LocalTable"]:
@@ -210,7 +210,7 @@ def local(table: Table) -> LocalTable:
 
 
 def with_schema(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
-    """Batches do not carry their columns' notes. This gives them back. Text that all of them encode stays encoded."""
+    """Join batches into a table with the notes of ``schema``. Text that every batch encodes stays encoded."""
     batches, columns = list(batches), []
     for j, field in enumerate(schema):
         chunks = [batch.column(j) for batch in batches]
@@ -222,9 +222,9 @@ def with_schema(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> pa.Tabl
     return pa.Table.from_arrays(columns, schema=pa.schema(fields, schema.metadata))
 
 
-def totals_of(wanted: Totals, rows: pa.Table | pa.RecordBatch) -> dict[str, float]:
-    counts = {name: rows.num_rows - rows[name].null_count for name in wanted.counted}
-    return {ROWS: rows.num_rows, **counts, **{name: pc.sum(rows[name]).as_py() or 0 for name in wanted.summed}}
+def totals_of(requested: Totals, rows: pa.Table | pa.RecordBatch) -> dict[str, float]:
+    counts = {name: rows.num_rows - rows[name].null_count for name in requested.counted}
+    return {ROWS: rows.num_rows, **counts, **{name: pc.sum(rows[name]).as_py() or 0 for name in requested.summed}}
 
 
 def _apply(function: PartitionFunction, part: Part) -> Iterable[pa.RecordBatch]:
@@ -236,7 +236,7 @@ def _sources(columns: Selection) -> list[str]:
 
 
 def _only_sources_of(aliases: Collection[str], columns: Selection) -> set[str]:
-    """The columns that are behind some of these aliases, and behind no other."""
+    """The columns that are selected under some of ``aliases``, and under no other alias."""
     return set(_sources(columns)) - set(_sources({a: names for a, names in columns.items() if a not in aliases}))
 
 

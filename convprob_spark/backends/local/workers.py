@@ -18,7 +18,7 @@ T = TypeVar("T")
 S = TypeVar("S")
 
 _MEMORY_SHARE = 0.6
-"""Of the memory that is free at the start. The rest is for the work in progress, and for other programs."""
+"""The share of the memory free at the start that a run may fill. The rest is for scratch and other programs."""
 
 
 class Workers:
@@ -28,7 +28,7 @@ class Workers:
         self._used_at_start = self._process.memory_info().rss
 
     def map(self, function: Callable[[T], S], items: Iterable[T]) -> Iterator[S]:
-        """The results in order, so that sums do not depend on timing. Only a few items are taken ahead.
+        """Yield the results in order, so that sums do not depend on timing. Only a few items are taken ahead.
 
         The caller's thread iterates over ``items``, which may therefore come from another ``map``.
         """
@@ -52,7 +52,7 @@ class Workers:
 
 @contextmanager
 def start_workers(limit_memory: bool) -> Iterator[Workers]:
-    """Each core works on a block of its own, so BLAS gets one thread."""
+    """Start a thread for each core. Each works on a block of its own, so BLAS is limited to one thread."""
     cores = cpu_count()
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(cores, "convprob") as pool:
         yield Workers(pool, cores, _MEMORY_SHARE * available_memory() if limit_memory else None)

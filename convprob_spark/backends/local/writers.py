@@ -49,14 +49,14 @@ def write_files(table: LocalTable, folder: Location, format: FileFormat, totals:
 
 
 def check_no_vectors(schema: pa.Schema) -> None:
-    """Written by Arrow, a Vector would come back as a plain struct."""
+    """Leave Vectors to Spark: one that Arrow wrote would be read back as a plain struct."""
     for field in schema:
         if is_vector(field.type):
             raise NeedsSparkError(f"column {quote(field.name)} is a pyspark.ml Vector, which only Spark can write")
 
 
 def write_parquet(rows: pa.Table, path: str) -> None:
-    """Instants are INT96, as Spark's are. Arrow cannot write those beside times that have no zone."""
+    """Write a Parquet file. Instants are INT96, as Spark's are, unless there are also times without a zone."""
     as_int96 = INSTANT in rows.schema.types and WALL_CLOCK not in rows.schema.types
     if as_int96:
         fields = [f.with_type(WALL_CLOCK) if f.type == INSTANT else f for f in rows.schema]
@@ -75,7 +75,7 @@ def write_parquet(rows: pa.Table, path: str) -> None:
 
 
 def _is_repetitive(column: pa.ChunkedArray) -> bool:
-    """Trying a dictionary on times or probabilities would take longer than writing them."""
+    """Whether a column is worth dictionary encoding. On times or probabilities, trying it costs more than the write."""
     if pa.types.is_dictionary(column.type):
         return True
     if pa.types.is_nested(column.type) or column.type == pa.null() or isinstance(column.type, pa.BaseExtensionType):

@@ -35,7 +35,7 @@ _SENT_ROWS = 20_000
 
 @contextmanager
 def spark_backend(spark: SparkSession, scratch: str | None = None) -> Iterator["SparkBackend"]:
-    """Afterwards the session's settings are as they were."""
+    """Use a session as a backend. Any settings that the backend changes are restored afterwards."""
     backend = SparkBackend(spark, scratch)
     try:
         with clear_errors():

@@ -20,7 +20,7 @@ ADDED = "_convprob_added"
 
 
 def plain_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Spark labels instants with the session's zone, and may send text with 64-bit offsets."""
+    """Cast batches to plain types. Spark labels instants with the session's zone, and may send large strings."""
     for batch in batches:
         arrays = [values if _is_left_alone(values.type) else to_plain(values) for values in batch.columns]
         yield pa.RecordBatch.from_arrays(arrays, batch.schema.names)
@@ -39,7 +39,7 @@ def partition_total(function: Callable[[pa.RecordBatch], Any], batches: Iterator
 
 
 def cut_between_keys(column: str, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Batches that are sorted by ``column``, cut anew so that no value of it is in two of them."""
+    """Recut batches that are sorted by ``column``, so that no value of that column spans two batches."""
     held: list[pa.RecordBatch] = []
     for batch in filter(len, batches):
         keys = np.asarray(batch[column])
@@ -73,7 +73,7 @@ def add_by_udf(frame: DataFrame, inputs: dict[str, Column], function: BatchFunct
 
 
 def add_by_map(frame: DataFrame, inputs: dict[str, Column], function: BatchFunction, added: T.StructType) -> DataFrame:
-    """The same for Spark before 4.1, which has no Arrow UDFs: every column makes the round trip."""
+    """Add the struct with ``mapInArrow``, for Spark before 4.1. Every column then travels to Python and back."""
 
     def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

@@ -95,6 +95,6 @@ def store_failure(error: Exception, path: str | None = None) -> StoreError | Non
 
 
 def _with_trace(error: Exception) -> str:
-    """pyspark keeps the Java causes of its own exceptions out of their text."""
+    """The error's text with its Java trace, which pyspark leaves out of its own exceptions' text."""
     names = ("_stackTrace", "stackTrace", "_stacktrace")
     return "\n".join([str(error), *(trace for name in names if isinstance(trace := getattr(error, name, None), str))])

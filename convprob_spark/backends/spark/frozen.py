@@ -1,4 +1,4 @@
-"""Functions on their way to Spark's Python workers."""
+"""Pickle functions for Spark's Python workers."""
 
 import hashlib
 import pickle
@@ -23,17 +23,17 @@ _uploaded: WeakKeyDictionary[SparkSession, set[str]] = WeakKeyDictionary()
 
 
 def frozen(function: Callable[[Any], Any], spark: SparkSession) -> Callable[[Any], Any]:
-    """The function, pickled once.
+    """Pickle a function once, so that its bytes never change.
 
-    Connect pickles it anew for each request, and finds a cached DataFrame by comparing the bytes. Those would change
-    as soon as an object in it filled a cached property.
+    Connect pickles a function again for each request, and finds a cached DataFrame by comparing the bytes. They would
+    change as soon as an object inside the function filled a cached property.
     """
     payload = cloudpickle.dumps(function)
     return _Frozen(_upload(spark, payload) if is_connect(spark) and len(payload) > _LARGEST_IN_PLAN else payload)
 
 
 def _upload(spark: SparkSession, payload: bytes) -> str:
-    """Add it to the session's files, which the server keeps until the session ends. Returns its name there."""
+    """Add a pickle to the session's files, which the server keeps until the session ends. Return its name there."""
     name = f"convprob-{hashlib.sha256(payload).hexdigest()[:32]}.pickle"
     if name not in _uploaded.setdefault(spark, set()):
         with tempfile.TemporaryDirectory() as folder:

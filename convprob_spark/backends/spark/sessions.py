@@ -1,4 +1,4 @@
-"""Classic Spark or Spark Connect."""
+"""Differences between classic Spark and Spark Connect, and temporary session settings."""
 
 from contextlib import suppress
 
@@ -8,12 +8,12 @@ from pyspark.sql import functions as F
 
 
 def is_connect(spark: SparkSession) -> bool:
-    """Connect has no RDDs, no ``sparkContext`` and no JVM."""
+    """Whether the session is a Spark Connect client, which has no RDDs, no ``sparkContext`` and no JVM."""
     return type(spark).__module__.startswith("pyspark.sql.connect")
 
 
 def is_local(master: str | None) -> bool:
-    """``local-cluster`` is not: its executors are processes of their own."""
+    """Whether a master is ``local[...]``. ``local-cluster`` does not count: its executors are separate processes."""
     return (master or "").partition("[")[0] == "local"
 
 
@@ -51,7 +51,7 @@ class Switches:
 
 
 def resolved(frame: DataFrame) -> DataFrame:
-    """Raises now for a wrong path, name or expression, as classic Spark does. Connect would wait until asked."""
+    """Analyse the frame now, so that a wrong path, name or expression raises at once under Connect too."""
     _ = frame.select("*").schema  # The frame itself may have inherited its schema, unchecked.
     return frame
 

@@ -50,7 +50,7 @@ S = TypeVar("S")
 @dataclass(frozen=True)
 class SparkTable(Table):
     origin: DataFrame | Callable[[], DataFrame]
-    """The source, or with a ``scan`` a function that makes it. Then it is made only if Spark SQL is needed."""
+    """The source frame. With a ``scan``, it is a function that makes the frame only if Spark SQL is needed."""
     cache: BlockCache
     function: PartitionFunction = plain_batches
     mapped_schema: pa.Schema | None = None
@@ -58,7 +58,7 @@ class SparkTable(Table):
     scan: DirectScan | None = None
     """Set if the source's rows may be read directly from their files."""
     is_parquet: bool = False
-    """Whether we opened the source from Parquet or Delta. Then every column will be wanted, and none skipped."""
+    """Whether convprob opened the source from Parquet or Delta, so that Spark has no unused column to skip."""
     repetitive: frozenset[str] = frozenset()
     """The columns that ``function`` can take dictionary-encoded, and then leaves so."""
 
@@ -189,8 +189,8 @@ class SparkTable(Table):
         batches = list(collect_blocks(self.source, self.function))
         return pa.Table.from_batches(batches) if batches else self.schema.empty_table()
 
-    def totals(self, wanted: Totals) -> dict[str, float]:
-        expressions = aggregates(wanted)
+    def totals(self, requested: Totals) -> dict[str, float]:
+        expressions = aggregates(requested)
         return named_totals(expressions, self.frame.agg(*expressions.values()).collect()[0].asDict())
 
     @contextmanager
@@ -230,12 +230,12 @@ def _chosen(names: str | tuple[str, ...]) -> Column:
     return column(names) if isinstance(names, str) else F.coalesce(*map(column, names))
 
 
-def aggregates(wanted: Totals) -> dict[str, Column]:
-    found = {ROWS: F.count(F.lit(1)), **{name: F.count(column(name)) for name in wanted.counted}}
-    found |= {name: F.sum(column(name)) for name in wanted.summed}
-    return {name: total.alias(f"total{j}") for j, (name, total) in enumerate(found.items())}
+def aggregates(requested: Totals) -> dict[str, Column]:
+    totals = {ROWS: F.count(F.lit(1)), **{name: F.count(column(name)) for name in requested.counted}}
+    totals |= {name: F.sum(column(name)) for name in requested.summed}
+    return {name: total.alias(f"total{j}") for j, (name, total) in enumerate(totals.items())}
 
 
 def named_totals(expressions: dict[str, Column], results: Mapping[str, Any]) -> dict[str, float]:
-    """The results of ``aggregates``, under the names that were asked for."""
+    """Return the results of ``aggregates`` under the requested names."""
     return {name: results[f"total{j}"] or 0 for j, name in enumerate(expressions)}

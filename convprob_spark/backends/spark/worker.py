@@ -15,7 +15,7 @@ from convprob_spark.backends.spark.sessions import is_local
 _SPARKS_OWN = re.compile(r"(pyspark\.zip|py4j[^/\\]*\.zip|spark-core[^/\\]*\.jar)([/\\]|$)")
 
 _EARLY_WORKERS = 4
-"""A small log needs no more, however many cores there are."""
+"""The most workers to start early. A small log needs no more, however many cores there are."""
 
 _frozen_modules = 0
 
@@ -44,7 +44,7 @@ def after_imports() -> None:
 
 
 def _freeze_modules() -> None:
-    """A worker collects garbage after each task. Looking through numba's and pandas's objects takes 0.1 s each time."""
+    """Exempt imported modules from the garbage collection after each task, which takes 0.1 s with numba and pandas."""
     global _frozen_modules
     if len(sys.modules) > _frozen_modules:
         _frozen_modules = len(sys.modules)

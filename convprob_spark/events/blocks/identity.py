@@ -1,4 +1,4 @@
-"""A hash that tells each event from the others, whatever their order. A backtest splits the clicks by it."""
+"""A hash that identifies each event, whatever the order of the rows. A backtest splits the clicks by it."""
 
 import zlib
 from functools import partial
@@ -33,7 +33,7 @@ def _hash_values(columns: Columns, batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _number_copies(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Copies of an event are alike, so it does not matter which of them gets which number."""
+    """Give identical events different hashes. They are interchangeable, so their order does not matter."""
     keys = np.array(batch[_IDENTITY]).view(np.uint64)
     order, copy = np.argsort(keys), np.empty(len(keys))
     copy[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])

@@ -1,4 +1,4 @@
-"""What the first read of the raw blocks finds: the span of time, the numbers' moments and the levels' counts."""
+"""Statistics from the first read of the raw blocks: the span of time, numeric moments and level counts."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -22,12 +22,14 @@ _PLACEHOLDER_DELAY = 3650 * _DAY
 
 @dataclass(frozen=True)
 class Span:
+    """The times of the first and the last click, in microseconds since 1970."""
+
     first: int
     last: int
     clocks: frozenset[int] | None = None
-    """The clicks' times of day in UTC. None if there are more than dates have: one in summer and one in winter."""
+    """The clicks' distinct times of day in UTC, or None if there are over two. Plain dates have one or two."""
     has_finer_delays: bool = False
-    """Whether such clicks have a delay that is not a whole number of days."""
+    """Whether the clicks look like plain dates, while some delay is not a whole number of days."""
 
     @classmethod
     def of(cls, clicks: Integers, delays: Integers | None = None) -> "Span | None":
@@ -37,7 +39,7 @@ class Span:
         if delays is None or _clocks(clicks[:50]) is None:
             return span
         parts = delays[delays < _PLACEHOLDER_DELAY] % _DAY
-        is_finer = not np.isin(parts, (0, _HOUR, _DAY - _HOUR)).all()  # A change of the clocks moves midnight.
+        is_finer = not np.isin(parts, (0, _HOUR, _DAY - _HOUR)).all()  # Daylight saving shifts midnight by an hour.
         return cls(span.first, span.last, _clocks(clicks), is_finer)
 
     def __add__(self, other: "Span") -> "Span":
@@ -53,9 +55,10 @@ def _clocks(times: Integers) -> frozenset[int] | None:
 
 
 def settle_as_of(given: int | None, usable_clicks: Span, end_of_date: Callable[[int], int] | None = None) -> int:
-    """The as-of of a fit, of scores and of a nowcast: the user's, or else the time of the latest usable click.
+    """Return the as-of of a fit, scores or a nowcast: the one given, or else the time of the latest usable click.
 
-    If the clicks have dates alone and their conversions have times, it is what ``end_of_date`` makes of that click.
+    If the clicks are plain dates and their conversions have times, ``end_of_date`` moves that time to the end of its
+    day.
     """
     if given is not None:
         return given
@@ -78,7 +81,7 @@ class Moments:
     weight: Floats
     mean: Floats
     squares: Floats
-    """About the mean: raw squares would lose a column like 20000 ± 10."""
+    """The sum of squared deviations from the mean. Raw squares would lose a column like 20000 ± 10 to rounding."""
     low: Floats
     high: Floats
     missing: Floats
@@ -125,16 +128,16 @@ class LevelCounts:
 class InputStats(Additive):
     rows: int
     entries: int
-    """In all the blocks' dictionaries together."""
+    """The total size of the blocks' dictionaries of levels."""
     set_aside: SetAside
     preceded: int
     fingerprint: int
     timely: int
     late: int
-    """The rows with a conversion within the window, and beyond it. Without an as-of, any that the log holds."""
+    """``timely`` and ``late`` count the conversions within the window and beyond it, up to any as-of."""
     weight: float
     timed_weight: float
-    """That of the rows with a conversion, however late."""
+    """The weight of the rows that have a conversion, however late."""
     longest_delay: Longest
     span: Span | None
     moments: Moments
@@ -175,7 +178,7 @@ def _count_levels(column: LevelColumn, weight: Floats | None) -> dict[Level, flo
 
 @dataclass
 class LevelBucket:
-    """The counts of those levels of one column that hash alike."""
+    """The counts of those levels of one column that hash to one bucket."""
 
     column: int
     counts: dict[Level, float]

@@ -4,10 +4,10 @@ They are made from *event* batches, whose Arrow columns are:
 
 - ``click``: microseconds since 1970, null where missing or unreadable;
 - ``delay``: microseconds from the click to its conversion, null where there is none;
-- ``fault``, optional: null, or the mark of a ``Fault`` followed by the text at fault;
+- ``fault``, optional: null, or a ``Fault.mark`` followed by the offending text;
 - ``preceded``, optional: whether the click's key has a conversion from before the click;
 - ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;
-- ``identity``, optional: a 64-bit hash that tells each row from the others;
+- ``identity``, optional: a 64-bit hash that identifies the row;
 - ``value`` and ``cost``, optional: see ``events.columns.amounts``. The value is that of the click's conversion;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
@@ -47,19 +47,19 @@ class RawBlock:
     """The value of each click's conversion."""
 
     def take(self, rows: Mask) -> "RawBlock":
-        """These rows, without the counts of what was read."""
+        """Return the chosen rows, without the block's counts and fingerprint."""
         optional = self.weight, self.identity, self.followed, self.amounts
         weight, identity, followed, amounts = (None if values is None else values[rows] for values in optional)
         required = self.click[rows], self.delay[rows], weight, self.covariates.take(rows)
         return RawBlock(*required, identity, followed=followed, amounts=amounts)
 
     def subset(self, rows: Mask) -> "RawBlock":
-        """These rows as the block of a smaller log. They keep the fingerprint, which shows where they came from."""
+        """Return the chosen rows as a block of a smaller log. They keep the whole block's fingerprint."""
         return replace(self.take(rows), fingerprint=self.fingerprint if rows.any() else 0)
 
 
 def block_rows(columns: Columns) -> int:
-    """65,536 rows, or fewer where so many would make a block's dense part too large."""
+    """The rows in a block: 65,536, or fewer if the block's dense part would be too large."""
     return max(1024, min(65_536, 4_000_000 // (1 + len(columns.numbers))))
 
 
@@ -69,7 +69,7 @@ def read_blocks(batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int 
 
 
 def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
-    """The same rows in batches of about ``rows``."""
+    """Regroup the batches into batches of about ``rows`` rows."""
     held: list[pa.RecordBatch] = []
     count = 0
     for batch in batches:
@@ -84,7 +84,7 @@ def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordB
 
 
 def event_times(batch: pa.RecordBatch) -> tuple[Integers, Integers]:
-    """Click times (0 where null) and delays."""
+    """Return the click times (0 where null) and the delays (``NEVER`` where null)."""
     return np.array(batch["click"].fill_null(0)), np.array(batch["delay"].fill_null(NEVER))
 
 
@@ -93,12 +93,15 @@ def event_followed(batch: pa.RecordBatch) -> Integers | None:
 
 
 def followed_by(as_of: int, click: Integers, followed: Integers | None) -> Mask | None:
-    """Which clicks another had followed by the as-of. None if the attribution does not ask."""
+    """Mark the clicks that a later click had superseded by the as-of. None except under last-click attribution."""
     return None if followed is None else followed <= as_of - click
 
 
 def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[RawBlock, Mask, dict[Fault, Mask]]:
-    """Every row as a block; the rows that can be used; and those set aside, by fault. Later clicks are neither."""
+    """Return all the rows as a block, a mask of the usable rows, and a mask for each fault.
+
+    Clicks after the as-of, and rows of weight 0, are in none of the masks.
+    """
     as_of = NEVER - 1 if as_of is None else as_of
     click, delay = event_times(batch)
     weight = numbers(batch["weight"]) if "weight" in batch.schema.names else None
@@ -137,7 +140,7 @@ def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> R
 def _faults(
     batch: pa.RecordBatch, columns: Columns, delay: Integers, weight: Floats | None, covariates: RawCovariates
 ) -> Iterator[tuple[Fault, Mask, Callable[[int], str]]]:
-    """Each fault with its rows, and a way to show one of them. A row counts under its first fault."""
+    """Yield each fault, its rows, and a function that describes one row. A row counts under its first fault."""
     if "fault" in batch.schema.names and batch["fault"].null_count < batch.num_rows:
         marks = batch["fault"].fill_null("")
         for fault in Fault:
@@ -158,7 +161,7 @@ def _faults(
 
 
 def _fingerprint(block: RawBlock) -> int:
-    """Hash the rows, each value together with its click time. The results of several blocks add up, modulo 2⁶⁴."""
+    """Hash the rows, whatever their order. The fingerprints of several blocks add up, modulo 2⁶⁴."""
     keys = np.zeros(len(block.click), np.uint64)
     kernels.mix_column(block.click.astype(np.float64), keys)
     keys |= np.uint64(1)

@@ -1,6 +1,6 @@
-"""Amounts of money as they were read: NaN where missing, and infinite where unreadable.
+"""Columns of money: what a conversion is worth, or what a click cost.
 
-A column of money: what a conversion is worth, or what a click cost.
+An amount is NaN where it is missing, and infinite where it is unreadable.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from convprob_spark.events.columns.covariates import number_column, number_field
 from convprob_spark.events.columns.values import numbers
 
 VALUE, COST = "value", "cost"
-"""Their columns in an event batch."""
+"""The names of the two amounts in an event batch."""
 
 
 class Sign(IntEnum):
@@ -33,14 +33,14 @@ def signs(amounts: Floats) -> Integers:
 
 
 def as_counted(amounts: Floats) -> Floats:
-    """An amount that is missing or unreadable counts as 0. A negative one counts as it is."""
+    """Replace missing and unreadable amounts with 0. Negative amounts stay."""
     return np.where(np.isfinite(amounts), amounts, 0.0)
 
 
 @dataclass(frozen=True)
 class SignCounts(Additive):
     rows: Floats
-    """For each ``Sign``."""
+    """The number of rows for each ``Sign``."""
 
     @classmethod
     def of(cls, amounts: Floats) -> "SignCounts":
@@ -50,7 +50,7 @@ class SignCounts(Additive):
         return {sign.name.lower(): int(self.rows[sign]) for sign in Sign if sign is not Sign.POSITIVE}
 
     def check(self, flag: str, column: str, what: str, max_bad_share: float) -> None:
-        """Stop if too many are unreadable. As with other faults, a single one is only reported."""
+        """Raise if too many amounts are unreadable. As with other faults, a single one only causes a warning."""
         bad, total = int(self.rows[Sign.UNREADABLE]), int(self.rows.sum())
         if bad > max(max_bad_share * total, 1):
             raise InputError(
@@ -66,13 +66,13 @@ class SignCounts(Additive):
             Sign.UNREADABLE: "not a number for {:,}, which count as 0",
             Sign.NEGATIVE: "negative for {:,}, which count as refunds",
         }
-        found = [sign for sign in rules if self.rows[sign] and (with_zeros or sign is not Sign.ZERO)]
-        listed = "; ".join(rules[sign].format(int(self.rows[sign])) for sign in found)
-        return [f"Of the {int(self.rows.sum()):,} {what}, column {quote(column)} is {listed}."] if found else []
+        present = [sign for sign in rules if self.rows[sign] and (with_zeros or sign is not Sign.ZERO)]
+        listed = "; ".join(rules[sign].format(int(self.rows[sign])) for sign in present)
+        return [f"Of the {int(self.rows.sum()):,} {what}, column {quote(column)} is {listed}."] if present else []
 
 
 _MAX_AMOUNT = 1e30
-"""A larger number is no amount of money, and its square could not be added up."""
+"""A larger amount counts as unreadable, since a sum of its squares could overflow."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class AmountColumn:
         return cls(number_field(schema, name, flag, table))
 
     def read(self, values: pa.Array) -> Floats:
-        """Return the amounts as ``events.columns.amounts`` describes them."""
+        """Return the amounts: NaN where missing, and infinite where unreadable."""
         amounts = numbers(number_column(values, self.field))
         return np.where(np.abs(amounts) > _MAX_AMOUNT, np.inf, amounts)
 

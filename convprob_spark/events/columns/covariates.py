@@ -1,4 +1,4 @@
-"""Which types a covariate may have, and how its column is read. ``Scorer`` uses the same rules."""
+"""The types that a covariate may have, and how its column is read. ``Scorer`` uses these rules too."""
 
 import json
 from collections.abc import Collection
@@ -26,7 +26,7 @@ class CovariateReader:
     levels: dict[str, pa.Field]
     vector: pa.Field | None
     verbatim: Collection[str] = ()
-    """The aliases in which 3,0 does not become 3, and a no-break space does not become a plain one."""
+    """The aliases whose levels are not normalised: 3,0 does not become 3, and a no-break space stays."""
 
     @classmethod
     def of(
@@ -65,7 +65,7 @@ class CovariateReader:
         return {alias: field.name for alias, field in (self.numbers | self.levels | vector).items()}
 
     def read(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
-        """``batch`` has the ``inputs`` under their aliases."""
+        """Read a batch that has the ``inputs`` under their aliases."""
         arrays = {alias: number_column(batch[alias], field) for alias, field in self.numbers.items()}
         for alias, field in self.levels.items():
             arrays[alias] = _level_column(batch[alias], has_decimal_commas(field), alias in self.verbatim)
@@ -89,7 +89,7 @@ def vector_field(schema: pa.Schema, name: str, caller: str | None = None) -> pa.
 
 
 def vector_names(field: pa.Field) -> tuple[int | None, dict[int, str | None]]:
-    """The size and the entries' names that earlier Pipeline stages gave to a Vector, as far as they did."""
+    """The size of a Vector and the names of its entries, where earlier Pipeline stages recorded them."""
     described = json.loads(note(field, "ml_attr") or "{}")
     entries = (entry for group in described.get("attrs", {}).values() for entry in group)
     return described.get("num_attrs"), {entry["idx"]: entry.get("name") for entry in entries}
@@ -117,12 +117,12 @@ def _level_column(values: pa.Array, decimal_commas: bool, verbatim: bool) -> pa.
 
 
 def is_respelled(level: str) -> bool:
-    """Whether a column that is not ``verbatim`` may give this level another name."""
+    """Whether normalising could change the spelling of a level."""
     return level.endswith((",0", ",00")) or has_no_break_space(level)
 
 
 def _vector_column(values: pa.Array) -> pa.Array:
-    """Lists of numbers become the struct in which Spark stores a dense Vector."""
+    """Convert lists of numbers to the struct in which Spark stores a dense Vector."""
     if is_vector(values.type):
         return values
     rows, values = len(values), values.cast(_DOUBLES)

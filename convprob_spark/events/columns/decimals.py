@@ -1,4 +1,4 @@
-"""Decimal commas and thousands marks in a text file: told from a sample, and kept in each column's metadata."""
+"""Decimal commas and thousands marks in a text file: detected in a sample, and kept in each column's metadata."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -22,26 +22,26 @@ _SHORTENED = re.compile(r"[1-9][.,][0-9]{1,5}E\+(09|1[0-9])")
 
 
 def notation(sample: Mapping[str, Iterable[str]], given: str | None) -> dict[str, dict[str, str]]:
-    """The metadata for each column. One whose values fit either mark, like 1,234, follows the other columns."""
+    """Return each column's metadata. A column that fits either mark, as 1,234 does, follows the other columns."""
     values = {
         name: {cell for cell in map(str.strip, cells) if cell.lower() not in MISSING_NUMBERS}
         for name, cells in sample.items()
     }
     if given is not None:
         check_choice("--decimal", "point" if given in _MARKS else given, ("point", "comma"))
-        found = {name: {_DECIMAL: _MARKS[given]} for name in values}
+        notes = {name: {_DECIMAL: _MARKS[given]} for name in values}
     else:
         marks = {name: _possible_marks(cells) for name, cells in values.items()}
-        shown = {fitting for fitting in marks.values() if len(fitting) == 1}
-        found = {name: _settle(values[name], marks[name], shown) for name in values}
+        evident = {fitting for fitting in marks.values() if len(fitting) == 1}
+        notes = {name: _mark_notes(values[name], marks[name], evident) for name in values}
     for name, cells in values.items():
         if example := min(filter(_SHORTENED.fullmatch, cells), default=None):
-            found[name][_ROUNDED] = example
-    return found
+            notes[name][_ROUNDED] = example
+    return notes
 
 
 def _possible_marks(cells: set[str]) -> str:
-    """The decimal marks under which most of the values are numbers, and the other mark reads hardly any more."""
+    """The decimal marks that parse most of the cells, unless the other mark parses clearly more."""
     fits = {mark: set(filter(re.compile(pattern).fullmatch, cells)) for mark, pattern in _NUMBERS.items()}
     return "".join(
         mark
@@ -50,9 +50,10 @@ def _possible_marks(cells: set[str]) -> str:
     )
 
 
-def _settle(cells: set[str], marks: str, shown: set[str]) -> dict[str, str]:
-    if len(marks) == 2 and len(shown) == 1:
-        (marks,) = shown
+def _mark_notes(cells: set[str], marks: str, evident: set[str]) -> dict[str, str]:
+    """One column's metadata. ``marks`` are its possible decimal marks, and ``evident`` those that any column proves."""
+    if len(marks) == 2 and len(evident) == 1:
+        (marks,) = evident
     grouped = sorted(cell for cell in cells if re.search(f"[0-9]{_GROUPS['.']}[0-9]", cell))
     if len(marks) < 2:
         return {_DECIMAL: marks} if marks == "," or (marks and grouped) else {}
@@ -77,20 +78,20 @@ def has_decimal_commas(field: pa.Field) -> bool:
 
 
 def plain_numbers(values: pa.Array, field: pa.Field) -> pa.Array:
-    """The text of this column, with its numbers rewritten to have a decimal point and no thousands marks."""
+    """Rewrite a text column's numbers to have a decimal point and no thousands marks."""
     mark = note(field, _DECIMAL)
     if mark not in _NUMBERS:
         return values
     text = trimmed(values)
     bare = pc.replace_substring(pc.replace_substring_regex(text, _GROUPS[mark], ""), ",", ".")
-    if mark == ",":  # Where 1.5 is possible, 1.500 cannot be trusted either, so it must not pass as a number.
+    if mark == ",":  # Among decimal commas, a stray 1.5 must count as unreadable.
         spoiled = pc.binary_join_element_wise(values, " among decimal commas", "")
         values = pc.if_else(pc.match_substring(values, "."), spoiled, values)
     return pc.if_else(matching(text, f"^{_NUMBERS[mark]}$"), bare, values)
 
 
 def plain_codes(text: pa.Array) -> pa.Array:
-    """The text of a column with decimal commas, with 3,0 as 3."""
+    """Rewrite codes like 3,0 as 3, in a column with decimal commas."""
     return pc.replace_substring_regex(text, r"^(-?[0-9]+),0{1,2}$", r"\1")
 
 

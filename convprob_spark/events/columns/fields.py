@@ -24,7 +24,7 @@ UNTYPED = "convprob.untyped"
 HEADER = "convprob.header"
 """A CSV column's own heading, which may be blank or repeated."""
 ALL_VALUES = "convprob.values"
-"""Marks a first column that holds numbers or times, so that a word in it stands out."""
+"""Marks a first column of numbers or times, in which a word like Total can only label a totals row."""
 NANOS = "convprob.nanos"
 """Marks integers that are Parquet's nanosecond timestamps. Its value is timestamp or timestamp_ntz."""
 ZONE = "convprob.zone"
@@ -41,7 +41,7 @@ def note(field: pa.Field, key: str) -> str | None:
 
 
 def with_notes(field: pa.Field, notes: Mapping[str, Any]) -> pa.Field:
-    """The field with more notes. A value that is not text is stored as JSON."""
+    """Return the field with notes added. A value that is not text is stored as JSON."""
     added = {key.encode(): value if isinstance(value, str) else json.dumps(value) for key, value in notes.items()}
     return field.with_metadata({**(field.metadata or {}), **added}) if added else field
 
@@ -56,14 +56,14 @@ def has(schema: pa.Schema, name: str) -> bool:
 
 
 def is_taken(schema: pa.Schema, name: str) -> bool:
-    """Whether a column that is added under this name would clash with one that is there."""
+    """Whether a new column named ``name`` would clash with an existing one."""
     return folded(name) in map(folded, schema.names)
 
 
 def find(schema: pa.Schema, name: str, flag: str, table: str = "the log") -> pa.Field:
-    """The column that the user means by ``name``. ``flag`` and ``table`` are for the error if there is none.
+    """Find the column that ``name`` means. ``flag`` and ``table`` are for the error if there is none.
 
-    The field may be one inside a nested column. It is then not in the schema, but ``Table.select`` takes its name.
+    The field may lie inside a nested column. It is then not in the schema, but ``Table.select`` accepts its name.
     """
     fields = [field for field in schema if field.name not in (BAD_LINE, ROW)]
     names = [field.name for field in fields]

@@ -1,6 +1,7 @@
-"""Single Python objects as numbers and levels, by the rules that ``covariates`` applies to whole columns.
+"""Read in-memory data: the columns of a pandas, Polars or Arrow frame, and single Python values.
 
-The columns of a pandas or Polars frame, or of an Arrow table, as Arrow arrays. Neither library is imported.
+Values become numbers and levels by the rules that ``covariates`` applies to columns. Neither pandas nor Polars is
+imported.
 """
 
 import math
@@ -23,7 +24,7 @@ def is_null(value: object) -> bool:
 
 
 def as_number(value: Any) -> float:
-    """NaN where missing, and infinite where unusable."""
+    """Convert a value to a float: NaN if it is missing, and infinity if it is unusable."""
     if isinstance(value, str):
         return number_of(value)
     if is_null(value):
@@ -74,7 +75,7 @@ AS_TEXT = ObjectReader(_text_of, pa.string())
 
 
 def library_of(data: object) -> str | None:
-    """Which of pandas, polars and pyarrow the frame is from, or None if it is not a frame."""
+    """Return "pandas", "polars" or "pyarrow" for a frame of that library, and otherwise None."""
     if isinstance(data, pa.Table | pa.RecordBatch):
         return "pyarrow"
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__ if kind.__name__ == "DataFrame"}
@@ -99,7 +100,10 @@ def frame_column(data: Any, position: int, objects: ObjectReader = AS_TEXT) -> p
 
 
 def _from_pandas(series: Any, objects: ObjectReader) -> pa.Array | pa.ChunkedArray:
-    """Arrow would make one type of True, 1 and b"1", and would take a datetime without a zone for UTC."""
+    """Convert a Series to Arrow. Mixed Python objects are read one by one.
+
+    Arrow's own conversion would force True, 1 and b"1" into one type, and would take a datetime without a zone for UTC.
+    """
     try:
         column = pa.array(series, from_pandas=True)
         if series.dtype != object or pa.types.is_string(column.type):

@@ -1,4 +1,4 @@
-"""64-bit hashes of values, by which rows are brought together in a shuffle. They are the same in every process."""
+"""64-bit hashes of rows, for shuffles. Unlike Python's ``hash``, they do not vary between processes."""
 
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
-"""How a name that the user gave finds its column: exactly; else whatever its case, outer spaces and Unicode form; else
-by its words, so that ``clicked_at`` finds ``Clicked At`` and ``clickedAt``.
+"""Match a name that the user gave to a column.
+
+An exact match wins. Next comes one that ignores case, outer spaces and Unicode form. Last comes one by words, so that
+``clicked_at`` finds ``Clicked At`` and ``clickedAt``.
 """
 
 import difflib
@@ -19,31 +21,31 @@ def folded(name: str) -> str:
 
 @lru_cache(maxsize=1 << 16)
 def words(name: str) -> str:
-    """The folded name without what stands between its words. Between digits it counts: x1_1 is not x11."""
+    """The folded name without separators between its words. One between digits stays: x1_1 is not x11."""
     return _BETWEEN_WORDS.sub("", re.sub(r"[\s_-]+", " ", folded(name).strip("{}")))
 
 
 def matches(names: Sequence[str], name: str) -> list[int]:
-    """The positions of the names that match in the strictest way in which any does."""
+    """Return the positions of the matches for ``name``, under the strictest rule that has any."""
     for form in (str, folded, words):
         wanted = form(name)
-        if found := [j for j, other in enumerate(names) if form(other) == wanted]:
-            return found
+        if positions := [j for j, other in enumerate(names) if form(other) == wanted]:
+            return positions
     return []
 
 
 def position(names: Sequence[str], name: str, flag: str, table: str) -> int:
     """Return the position of the one column that matches, or raise an error that suggests the nearest names."""
-    found = matches(names, name)
-    if len(found) == 1:
-        return found[0]
-    if len(spellings := list(dict.fromkeys(names[j] for j in found))) > 1:
+    positions = matches(names, name)
+    if len(positions) == 1:
+        return positions[0]
+    if len(spellings := list(dict.fromkeys(names[j] for j in positions))) > 1:
         raise InputError(
-            f"{flag}: {table} has {len(found)} columns named {quote(name)} or nearly so: {listing(spellings)}. "
+            f"{flag}: {table} has {len(positions)} columns named {quote(name)} or nearly so: {listing(spellings)}. "
             "Write one exactly, or rename the others."
         )
-    if found:
-        raise InputError(f"{flag}: {table} has {len(found)} columns named {quote(name)}. Rename all but one.")
+    if positions:
+        raise InputError(f"{flag}: {table} has {len(positions)} columns named {quote(name)}. Rename all but one.")
     raise no_column(names, name, flag, table)
 
 

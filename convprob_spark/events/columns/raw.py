@@ -1,8 +1,7 @@
-"""The three covariates of a user's history: their names, and the forms in which a model takes them.
+"""The covariate columns that a user names, and their raw values in one batch.
 
-The count and the time are skewed, so they enter as ``log(1 + x)``. A sale that is not known to have happened has not.
-
-The covariate columns that a user names, and their raw values in one batch.
+``--user`` adds three covariates for the user's history. The count and the time are skewed, so they enter a model as
+``log(1 + x)``. A missing ``user_has_converted`` counts as false.
 """
 
 import math
@@ -21,18 +20,18 @@ from convprob_spark.kernels import narrow
 EARLIER_CLICKS, SECONDS_SINCE, HAS_CONVERTED = "user_earlier_clicks", "user_seconds_since_click", "user_has_converted"
 HISTORY = EARLIER_CLICKS, SECONDS_SINCE, HAS_CONVERTED
 HISTORY_TERMS = {name: f"log1p({name})" for name in (EARLIER_CLICKS, SECONDS_SINCE)} | {HAS_CONVERTED: HAS_CONVERTED}
-"""What each is called once it is in the model's form."""
+"""The name of each history covariate's term in a model."""
 
 
 def in_model_form(values: Floats) -> Floats:
-    """Convert the rows of ``HISTORY``. As in any numeric column, NaN is missing and infinity is unusable."""
+    """Transform the three rows of ``HISTORY`` for a model. NaN is missing, and infinity is unusable."""
     amounts, flag = values[:2], np.where(np.isnan(values[2]), 0.0, values[2])
     logs = np.where(amounts < 0, np.inf, np.log1p(np.abs(amounts)))
     return np.vstack([logs, np.where((flag == 0) | (flag == 1), flag, np.inf)])
 
 
 def one_in_model_form(name: str, number: float, written: Any) -> float:
-    """Do ``in_model_form`` for one value, without NumPy. An unusable value is an error, which shows it as written."""
+    """``in_model_form`` for one value, without NumPy. An unusable value raises an error that quotes ``written``."""
     if name == HAS_CONVERTED:
         if number in (0, 1) or number != number:
             return float(number == 1)
@@ -53,7 +52,7 @@ class Columns:
     features: tuple[str, ...] = ()
     """A name for each entry of the features Vector."""
     has_history: bool = False
-    """Whether ``numeric`` ends with the columns of ``events.columns.raw``."""
+    """Whether ``numeric`` ends with the three columns of ``HISTORY``."""
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -73,7 +72,7 @@ class Columns:
         return tuple(f"n{j}" for j in range(len(self.without_history().numeric), len(self.numeric)))
 
     def aliases(self) -> dict[str, str]:
-        """The user's column behind each Arrow column. Users' names never have to be valid identifiers."""
+        """Map each Arrow column's alias to the user's column, whose name need not be a valid identifier."""
         numeric = {f"n{j}": name for j, name in enumerate(self.numeric)}
         return numeric | {f"c{j}": name for j, name in enumerate(self.categorical)}
 
@@ -105,7 +104,7 @@ class RawCovariates:
 
 
 def _narrowed(values: Floats) -> Floats:
-    """float32 where that loses nothing, as for counts and indicators."""
+    """Convert to float32 if that loses nothing, as for counts and indicators."""
     narrowed = np.empty(values.shape, np.float32)
     return narrowed if narrow(values.ravel(), narrowed.ravel()) else values
 
@@ -116,7 +115,7 @@ def vector_sizes(vectors: pa.StructArray) -> Integers:
 
 
 def _vector_entries(vectors: pa.StructArray, size: int) -> Floats:
-    """Dense rows. A null vector is all missing; one of another size is unusable."""
+    """Convert Vectors to dense rows. A null Vector is all missing, and one of the wrong size is unusable."""
     kind, _, indices, values = vectors.flatten()
     sparse = np.asarray(kind.fill_null(1)) == 0
     lengths = np.asarray(pc.list_value_length(values).fill_null(0))

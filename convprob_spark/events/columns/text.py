@@ -12,7 +12,7 @@ NO_BREAK_SPACES = "\u00a0\u202f"
 
 
 def as_text(values: pa.Array) -> pa.Array:
-    """Any column that is not nested, as text. Bytes are written in hexadecimal, and instants in UTC."""
+    """Convert a column that is not nested to text. Bytes become hexadecimal, and instants are in UTC."""
     values = to_plain(values)
     if pa.types.is_binary(values.type):
         return pa.array([None if value is None else value.hex().upper() for value in values.to_pylist()], pa.string())
@@ -46,12 +46,12 @@ def matching(text: pa.Array, pattern: str) -> Mask:
 
 
 def is_one_of(text: pa.Array, words: tuple[str, ...]) -> Mask:
-    """Whether each value is one of these lower-case words, whatever its case."""
+    """Whether each value, in lower case, is one of ``words``."""
     return as_mask(pc.is_in(pc.ascii_lower(text), pa.array(words)))
 
 
 def only_where(rows: Mask, values: pa.Array) -> pa.Array:
-    """The values, with nulls in all other rows."""
+    """Keep the values in ``rows``, and make the others null."""
     return values.take(pa.array(np.arange(len(values)), mask=~rows)) if rows.any() else pa.nulls(len(rows), values.type)
 
 

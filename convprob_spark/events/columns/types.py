@@ -1,4 +1,4 @@
-"""The column types that the rules work on. They are Spark's, so that both backends see the same table."""
+"""The column types that the reading rules accept. They are Spark's, so that both backends see identical tables."""
 
 import pyarrow as pa
 
@@ -30,7 +30,7 @@ _NAMES = {
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
-    """The type that Spark would give such a column."""
+    """The Arrow type that a column of type ``kind`` has once Spark has read it."""
     if pa.types.is_dictionary(kind):
         return plain_type(kind.value_type)
     if pa.types.is_timestamp(kind):
@@ -47,7 +47,7 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
 
 
 def to_plain(values: pa.Array) -> pa.Array:
-    """The values in their ``plain_type``. Times lose any nanoseconds."""
+    """Cast values to their ``plain_type``. Times lose any nanoseconds."""
     kind = plain_type(values.type)
     if values.type == kind:
         return values

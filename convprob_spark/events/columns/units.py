@@ -1,4 +1,4 @@
-"""Currency signs and units beside the numbers of a text file: told from a sample, and kept in the column's metadata.
+"""Currency signs and units beside the numbers of a text file: detected in a sample, and kept in the column's metadata.
 
 A column has one unit. A number with another stays unreadable, since 5 kg is not 5 g. Only a column that is named as
 a number loses its unit: as a level, or in a condition, "36 months" is still text.
@@ -33,9 +33,9 @@ _CELL = re.compile(
     rf"(?P<after>(?:{_CURRENCY}|%|‰|°[CF]?|{_WORD})?(?: ?/ ?{_WORD})?)\)?"
 )
 _SCALES = re.compile(r"(?i)%|‰|k|m|b|t|mm|mn|bn|mio\.?|mrd\.?|tsd\.?|thousand|[mb]illion|lakh|crore|万|億|亿")
-"""Beside one of these, a number without it is on another scale."""
+"""Units that scale a number. In such a column, a number without the unit is unreadable."""
 _POINT_CURRENCIES = ("$", "US$", "USD", "£", "GBP", "¥", "￥", "JPY", "₩", "₹")
-"""Behind one of these, the comma in 1,234 marks thousands."""
+"""After one of these currencies, the comma in 1,234 marks thousands."""
 _WHOLE = re.compile(r"[+-]?([0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+)")
 _TIME_UNITS = {
     "ms": ("ms", "msec", "millisecond"),
@@ -50,9 +50,9 @@ _TIME_UNITS = {
 class Unit:
     before: str
     after: str
-    """In the singular."""
+    """The unit after the number, in the singular."""
     notes: dict[str, str]
-    """Those of ``decimals`` for the numbers alone."""
+    """The metadata that ``decimals.notation`` gives for the numbers without their unit."""
 
     @classmethod
     def of(cls, field: pa.Field) -> "Unit | None":
@@ -61,7 +61,7 @@ class Unit:
 
     @property
     def time_unit(self) -> str | None:
-        """Its name in ``time_rules``, if it is a length of time."""
+        """The unit's key in ``times.rules.MICROS_IN``, if it is a unit of time."""
         word = "" if self.before else self.after.lower().rstrip(".")
         return next((name for name, words in _TIME_UNITS.items() if word in words), None)
 
@@ -72,7 +72,7 @@ class Unit:
         return with_notes(field.remove_metadata(), self.notes)
 
     def plain_numbers(self, values: pa.Array, field: pa.Field) -> pa.Array:
-        """The text, with its numbers rewritten to have no unit, a decimal point and no thousands marks."""
+        """Rewrite the numbers to have no unit, a decimal point and no thousands marks."""
         before, after = (rf"(?:\Q{text}\E)" if text else "(?:)" for text in (self.before, self.after))
         after += "s?" * _is_countable(self.after)
         text = trimmed(values)
@@ -90,7 +90,7 @@ def number_notes(sample: Mapping[str, Iterable[str]], decimal: str | None) -> di
     """The metadata for each column: its decimal mark, and its unit."""
     cells = {name: {cell.strip() for cell in column} for name, column in sample.items()}
     notes = notation(cells, decimal)
-    units = {name: found for name, column in cells.items() if (found := _unit_and_numbers(column))}
+    units = {name: detected for name, column in cells.items() if (detected := _unit_and_numbers(column))}
     if units:
         bare = notation(cells | {name: numbers for name, (_, numbers) in units.items()}, decimal)
         for name, (unit, numbers) in units.items():
@@ -101,11 +101,11 @@ def number_notes(sample: Mapping[str, Iterable[str]], decimal: str | None) -> di
 
 
 def _unit_and_numbers(cells: set[str]) -> tuple[tuple[str, str], set[str]] | None:
-    """The commonest unit, and the numbers that have it or none. A word must follow most of them, or it is a slip."""
-    if not any(map(_CELL.fullmatch, filter(_may_have_unit, cells))):  # This spares most columns the rest.
+    """The commonest unit, and the numbers that have it or no unit. A word is a unit only if most cells have it."""
+    if not any(map(_CELL.fullmatch, filter(_may_have_unit, cells))):  # A quick test that rules out most columns.
         return None
     present = [cell for cell in cells if cell.lower() not in MISSING_NUMBERS]
-    parsed = [(found["before"] or "", _singular(found["after"]), found["number"]) for found in _parsed(present)]
+    parsed = [(match["before"] or "", _singular(match["after"]), match["number"]) for match in _parsed(present)]
     counts = Counter((before, after) for before, after, _ in parsed if before or after)
     if not counts:
         return None
@@ -128,7 +128,7 @@ def _is_currency(text: str) -> bool:
 
 
 def _is_countable(word: str) -> bool:
-    """Whether an s after it is a plural: hrs is hr, but ms is not m."""
+    """Whether an s after ``word`` makes a plural: hrs is hr, but ms is not m."""
     return bool(re.fullmatch("[A-Za-z][a-z]+", word))
 
 

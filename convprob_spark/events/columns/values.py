@@ -31,7 +31,7 @@ _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+|,[0-9]{3})")
 
 
 def level_of(value: object) -> Level:
-    """The level that a value names: 3, 3.0 and "3" are one level, and "007" is another than 7."""
+    """The level that a value names: 3, 3.0 and "3" are one level, and "007" is not 7."""
     if value is None:
         return None
     if isinstance(value, Decimal):
@@ -48,12 +48,12 @@ def level_of(value: object) -> Level:
     return whole[1] if whole else text
 
 
-_remembered_level = lru_cache(maxsize=1 << 16, typed=True)(level_of)
-"""Each block has a dictionary of its own, and they hold much the same values."""
+_cached_level = lru_cache(maxsize=1 << 16, typed=True)(level_of)
+"""Cached, because the blocks' dictionaries mostly repeat each other."""
 
 
 def number_of(text: str) -> float:
-    """NaN for a missing number, and infinity for text that is not a number."""
+    """Parse a number. Return NaN if it is missing, and infinity if the text is not a number."""
     if text.isdigit() and text.isascii():
         return float(text)
     lowered = text.strip().lower()
@@ -75,7 +75,7 @@ def numbers(column: pa.Array) -> Floats:
 
 @dataclass(frozen=True)
 class LevelColumn:
-    """A categorical column with a dictionary of its own, which may name a level twice or not use it."""
+    """A dictionary-encoded categorical column. The dictionary may repeat a level, or hold unused ones."""
 
     dictionary: pa.Array
     indices: Integers
@@ -93,7 +93,7 @@ class LevelColumn:
 
     def levels(self) -> list[Level]:
         """The level of each index. The last one stands for null."""
-        return [*map(_remembered_level, self.dictionary.to_pylist()), None]
+        return [*map(_cached_level, self.dictionary.to_pylist()), None]
 
     def take(self, rows: Mask) -> "LevelColumn":
         return LevelColumn(self.dictionary, self.indices[rows])

@@ -20,7 +20,7 @@ TieBreakers = Callable[[Integers], list[Integers]]
 
 @dataclass(frozen=True)
 class Keyed:
-    """Clicks or conversions: the number of each one's key, and its time in the terms of ``time_rules``."""
+    """Clicks or conversions: each one's key as an integer, and its time as ``times.rules`` encodes it."""
 
     key: Integers
     time: Floats
@@ -28,15 +28,15 @@ class Keyed:
 
 @dataclass(frozen=True)
 class Credit:
-    """An entry for each click."""
+    """The conversion that each click is credited with. Each array has an entry for each click."""
 
     delay: Floats
     source: Integers
-    """The position of its conversion, or -1."""
+    """The position of the click's conversion, or -1."""
     preceded: Mask
-    """Whether its key has a conversion from before it, which may be a sign of a wrong time zone."""
+    """Whether the click's key has an earlier conversion, which may be a sign of a wrong time zone."""
     followed: Floats | None = None
-    """Under last-click, the time until its key's next click."""
+    """Under last-click attribution, the time until the key's next click."""
 
 
 class _Timeline:
@@ -61,11 +61,11 @@ def credit_every(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Credi
     count = len(clicks.time)
     delay, source, preceded = np.full(count, NONE), np.full(count, -1), np.zeros(count, bool)
     for which, conversion in _candidates(clicks, conversions, column):
-        found = column.delays(clicks.time[which], conversions.time[conversion])
-        early = (found < 0) & (found > UNREADABLE)
+        candidate = column.delays(clicks.time[which], conversions.time[conversion])
+        early = (candidate < 0) & (candidate > UNREADABLE)
         preceded[which[early]] = True
-        better = ~early & (found < delay[which])  # An unreadable conversion wins: it may have been the earliest.
-        delay[which[better]], source[which[better]] = found[better], conversion[better]
+        better = ~early & (candidate < delay[which])  # An unreadable conversion wins: it may have been the earliest.
+        delay[which[better]], source[which[better]] = candidate[better], conversion[better]
     return Credit(delay, source, preceded)
 
 
@@ -80,9 +80,10 @@ def first_conversions(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> 
 
 
 def _candidates(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> list[tuple[Integers, Integers]]:
-    """Pairs of clicks and conversions that decide the join. A click is in five at most, however common its key is.
+    """Return the pairs of a click and a conversion that could decide the join: at most five for each click.
 
-    They are the key's first conversion, and those next to each time at which ``TimeColumn.delays`` changes its rule.
+    They are the key's first conversion, and the conversions next to each time at which ``TimeColumn.delays`` changes
+    its rule.
     """
     line = _Timeline(conversions)
     start, end = line.start(clicks.key), line.start(clicks.key + 1)
@@ -110,17 +111,18 @@ def credit_one(
 
     which, position = _owners(line, conversions, column, rule)
     owner = winners[position]
-    found = column.delays(clicks.time[owner], conversions.time[which])
-    preceded[owner[(found < 0) & (found > UNREADABLE)]] = True
-    timely = np.flatnonzero((found >= 0) & (found < NONE))
-    timely = timely[np.argsort(found[timely], kind="stable")]
+    delays = column.delays(clicks.time[owner], conversions.time[which])
+    preceded[owner[(delays < 0) & (delays > UNREADABLE)]] = True
+    timely = np.flatnonzero((delays >= 0) & (delays < NONE))
+    timely = timely[np.argsort(delays[timely], kind="stable")]
     first = timely[np.unique(owner[timely], return_index=True)[1]]
-    delay[owner[first]], source[owner[first]] = found[first], which[first]
+    delay[owner[first]], source[owner[first]] = delays[first], which[first]
 
-    if len(lost := np.flatnonzero(conversions.time < EARLIEST)):  # An unreadable one may be any click's.
-        doubt = credit_every(clicks, Keyed(conversions.key[lost], conversions.time[lost]), column)
-        unreadable = doubt.delay == UNREADABLE
-        delay[unreadable], source[unreadable] = UNREADABLE, lost[doubt.source[unreadable]]
+    # An unreadable conversion could belong to any click of its key.
+    if len(unread := np.flatnonzero(conversions.time < EARLIEST)):
+        shared = credit_every(clicks, Keyed(conversions.key[unread], conversions.time[unread]), column)
+        unreadable = shared.delay == UNREADABLE
+        delay[unreadable], source[unreadable] = UNREADABLE, unread[shared.source[unreadable]]
     if rule.name != LAST_CLICK:
         return Credit(delay, source, preceded)
     followed, has_next = np.full(count, NONE), np.diff(clicks.key[winners]) == 0
@@ -130,7 +132,7 @@ def credit_one(
 
 
 def _break_ties(order: Integers, places: Integers, tie_breakers: TieBreakers) -> tuple[Integers, Mask]:
-    """Put the clicks of one key and moment in an order that depends only on their values. The last of them wins."""
+    """Order clicks with equal keys and times by their values alone. The last of each tie wins."""
     is_last = np.diff(places, append=places[-1:] + 1) != 0
     tied = np.flatnonzero(~is_last | np.roll(~is_last, 1))
     if len(tied):
@@ -139,15 +141,15 @@ def _break_ties(order: Integers, places: Integers, tie_breakers: TieBreakers) ->
 
 
 def _owners(line: _Timeline, conversions: Keyed, column: TimeColumn, rule: Attribution) -> tuple[Integers, Integers]:
-    """The conversions whose key has a click, and for each the position in ``line`` of the click that it goes to.
+    """Return the conversions whose key has a click, and the position in ``line`` of the click that each goes to.
 
-    One that precedes all its key's clicks goes to the first, for ``TimeColumn.delays`` to judge. One that follows them
-    all by more than the window goes to the last, for which it is late.
+    A conversion before all of its key's clicks goes to the first, and ``TimeColumn.delays`` judges it. One that is more
+    than the window after them all goes to the last, and is late.
     """
     start = line.start(conversions.key)
     which = np.flatnonzero((line.start(conversions.key + 1) > start) & (conversions.time >= EARLIEST))
     key, time = conversions.key[which], conversions.time[which]
-    # A time that is written to the day or the minute stands for all of it, but never reaches past the as-of.
+    # A time that is rounded to the day or the minute covers that whole period, up to the as-of.
     until = time + max(column.form.grain * 1e6, 1)
     if rule.as_of is not None:
         until = np.where(time <= rule.as_of, np.minimum(until, rule.as_of + 1), until)

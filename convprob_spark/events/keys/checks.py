@@ -28,6 +28,8 @@ _HEAVY_SHARE, _HEAVY_ROWS, _HEAVY_RATIO = 0.01, 20, 10
 
 @dataclass(frozen=True, order=True)
 class _Commonest:
+    """The key with the most rows. Adding two keeps the larger."""
+
     rows: int
     key: str
 
@@ -71,7 +73,7 @@ class _KeyCounts(Additive):
     malformed: int
     unmatched: int
     other_case: int
-    """The unmatched conversions whose key a click has in another case."""
+    """The unmatched conversions whose key differs only in case from a click's."""
     other_case_example: Greatest[str] | None
     unmatched_example: Greatest[str] | None
 
@@ -79,7 +81,10 @@ class _KeyCounts(Additive):
 def key_warnings(
     clicks: KeyedTable, unfiltered: Table | None, conversions: KeyedTable, reader: EventReader, spec: LogSpec
 ) -> list[str]:
-    """``unfiltered`` is the log before ``--where``, if there is one. This costs a pass, or two if credit is shared."""
+    """Return the warnings about the join's keys. This costs a pass, or two if clicks share conversions.
+
+    ``unfiltered`` is the log before ``--where``, or None without that flag.
+    """
     rows = _key_rows(clicks.table, clicks.key, True).union(conversion_rows(conversions, reader.conversion, True))
     if unfiltered is not None:
         rows = rows.union(_key_rows(unfiltered, clicks.key, False))
@@ -128,7 +133,7 @@ def key_warnings(
 
 
 def user_warnings(clicks: KeyedTable) -> tuple[str, ...]:
-    """Count the clicks without a user, and name a user who has too many. This costs a pass."""
+    """Warn of clicks without a user, and of a user with suspiciously many clicks. This costs a pass."""
     counts = _key_rows(clicks.table, clicks.key, True).shuffle(HASH).sum(_count_users)
     if counts is None:
         return ()

@@ -1,10 +1,7 @@
-"""Google Ads' names for ranges of lag, as its API and its reports write them.
+"""Cohort tables: counts of clicks, and of their conversions by lag.
 
-A cohort table that gives the conversions up to each lag, where those at each lag are wanted.
-
-Cohort tables: counts of clicks, and of their conversions by lag.
-
-A shuffle brings each cohort's rows together. It becomes a weighted event for each lag, and one for its other clicks.
+A shuffle brings each cohort's rows together. The cohort becomes one weighted event for each lag, and one for the clicks
+that have not converted.
 """
 
 import re
@@ -40,9 +37,13 @@ _BUCKETS = {"lessthanoneday": (0, 1), "lessthan1day": (0, 1), "<1day": (0, 1)} |
     for start, end in pairwise(_EDGES)
     for name in (f"{_EDGES[start]}to{_EDGES[end]}days", f"{start}to{end}days", f"{start}-{end}days")
 }
-"""Other ranges are not read, since their names do not say whether they include their last day."""
+"""Google Ads' names for ranges of lag. Other names are not read: they may or may not include their last day."""
 WIDE_BUCKETS = tuple(float(days * DAY) for days in _EDGES if days >= 14)
 """The edges of the buckets that are wider than a day, in seconds."""
+COUNT = "count"
+_MIN_RISES, _RISES_PER_FALL = 10, 50
+_DAYS, _WRITTEN, _MEAN_VALUE = "days", "written", "mean_value"
+_DAY = float(DAY * MICROS)
 
 
 def read_buckets(values: pa.Array) -> tuple[Floats, Floats]:
@@ -54,12 +55,8 @@ def read_buckets(values: pa.Array) -> tuple[Floats, Floats]:
     return start, end
 
 
-COUNT = "count"
-_MIN_RISES, _RISES_PER_FALL = 10, 50
-
-
 def running_total_warnings(lags: Table) -> tuple[str, ...]:
-    """``lags`` has each row's key, lag and count. This costs a pass."""
+    """Warn if the counts look like running totals. ``lags`` has each row's key, lag and count. This costs a pass."""
     rises, falls = lags.shuffle(HASH).sum(_count_steps) or (0, 0)
     if rises < _MIN_RISES + _RISES_PER_FALL * falls:
         return ()
@@ -78,17 +75,13 @@ def _count_steps(batch: pa.RecordBatch) -> tuple[int, int]:
     return int((steps > 0).sum()), int((steps < 0).sum())
 
 
-_DAYS, _WRITTEN, _MEAN_VALUE = "days", "written", "mean_value"
-_DAY = float(DAY * MICROS)
-
-
 @dataclass(frozen=True)
 class Cohorts:
     count: CovariateReader
-    """Its one number is a row's conversions."""
+    """Reads the column of ``--conversion-count``."""
     is_one_table: bool
     last_click: float | None
-    """Where the log ends. It is needed only if the lags are buckets, and is None otherwise."""
+    """The time of the last click if the lags are buckets, and otherwise None."""
 
     @classmethod
     def of(cls, clicks: Table, conversions: Table | None, count: str, reader: EventReader) -> "Cohorts":
@@ -103,7 +96,7 @@ class Cohorts:
 
     @property
     def buckets(self) -> tuple[float, ...]:
-        """The edges between which the delay fit must not tell one lag from another."""
+        """The edges of the wide buckets, inside which the delay fit knows only the interval."""
         return () if self.last_click is None else WIDE_BUCKETS
 
     def events(self, clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
@@ -140,7 +133,7 @@ class Cohorts:
             name for name in batch.schema.names if name not in (HASH, CONVERSION, _DAYS, COUNT, _WRITTEN, _MEAN_VALUE)
         ]
         rows = batch.select(own).filter(pa.array(~is_lag))
-        # A row with a fault stands alone, so that it is set aside under that fault.
+        # A faulty row is a cohort of its own, so that it is set aside under its own fault.
         key = np.where(np.asarray(rows["fault"].is_valid()), len(codes) + np.arange(len(rows)), codes[~is_lag])
         first, clicks, disagrees = self._merge_rows(reader, rows, key)
         cohorts = columns_of(rows.take(first))
@@ -169,13 +162,13 @@ class Cohorts:
         arrays[WEIGHT] = pa.array(np.append(count[lag] * share, others))
         if reader.conversion_value is not None:
             arrays[VALUE] = pa.array(np.append(numbers(batch[_MEAN_VALUE].take(lags[lag])), np.zeros(len(first))))
-        if COST in arrays:  # It is the whole cohort's, so only one of its events has it.
+        if COST in arrays:  # The cost is the whole cohort's, so only one of the cohort's events carries it.
             arrays[COST] = only_where(np.arange(len(taken)) >= len(lag), arrays[COST])
         written = batch[_WRITTEN].take(np.append(lags[lag], np.zeros(len(first), np.int64)))
         return reader.with_delays(arrays, np.append(delay, np.full(len(first), NONE)), pc.fill_null(written, ""))
 
     def _merge_rows(self, reader: EventReader, rows: pa.RecordBatch, key: Integers) -> tuple[Integers, Floats, Mask]:
-        """For each cohort: a row that stands for it, its clicks, and whether its rows disagree.
+        """Return for each cohort a representative row, its number of clicks, and whether its rows disagree.
 
         In one table, the clicks are repeated in each of a cohort's rows, or are given once and otherwise empty or 0.
         """

@@ -1,4 +1,4 @@
-"""The columns that join a click to its conversions, read as one text."""
+"""The columns that join a click to its conversions, combined into one text key."""
 
 import csv
 from collections.abc import Sequence
@@ -22,18 +22,18 @@ CONVERSIONS_TABLE = "the conversions table"
 KEY = "key"
 _BETWEEN, _ESCAPE = "\x1f", "\x1e"
 _UNKNOWN = ("(not set)", "(no value)", "undefined", "00000000-0000-0000-0000-000000000000")
-"""What platforms write for a visitor whom they cannot tell. A cohort may well be called so."""
+"""What platforms write for an unidentified visitor. In a cohort's key these are ordinary values."""
 
 
 @dataclass(frozen=True)
 class Key:
     fields: tuple[pa.Field, ...]
     missing_matches: bool = False
-    """Whether a missing value is one like any other, as it is for a cohort without a campaign."""
+    """Whether missing values match each other, as they do for a cohort without a campaign."""
 
     @classmethod
     def of(cls, schema: pa.Schema, text: str, flag: str, table: str) -> "Key":
-        """``text`` is a column's name, or else a CSV line of names."""
+        """Find the key's columns. ``text`` is one column's name, or a CSV line of names."""
         is_one_name = any("," in schema.names[j] or "," not in text for j in matches(schema.names, text))
         fields = tuple(find(schema, name, flag, table) for name in ([text] if is_one_name else split_names(text)))
         for field in fields:
@@ -46,7 +46,7 @@ class Key:
         return {f"{KEY}{j}": field.name for j, field in enumerate(self.fields)}
 
     def read(self, batch: pa.RecordBatch, any_case: bool = False) -> dict[str, pa.Array]:
-        """The key as text, and its hash. It is null if a missing part means that it matches nothing.
+        """Return the key as text, and its hash. A key with a missing part is null, unless ``missing_matches``.
 
         With ``any_case``, keys that differ only in case have the same hash.
         """
@@ -97,17 +97,18 @@ def readable_keys(text: pa.Array) -> pa.Array:
 
 
 def number_keys(text: pa.Array) -> Integers:
-    """A number for each row's key, which is -1 where it has none."""
+    """Number the distinct keys from 0. A row without a key gets -1."""
     return np.asarray(pc.dictionary_encode(text).indices.fill_null(-1)).astype(np.int64)
 
 
 def _as_key(values: pa.Array, field: pa.Field, missing: tuple[str, ...]) -> pa.Array:
-    """As text, so that 7, 7.0 and "7" match."""
+    """Convert one key column to text, so that 7, 7.0 and "7" match."""
     text = _whole_floats(values) if pa.types.is_floating(values.type) else as_text(values)
     if pa.types.is_integer(values.type):
         return text
     text = trimmed(plain_codes(text) if has_decimal_commas(field) else text)
-    if any(pc.any(pc.starts_with(text, mark)).as_py() for mark in "='"):  # These keep a spreadsheet from rounding it.
+    # Exports write ="7" or '7 to keep a spreadsheet from rounding.
+    if any(pc.any(pc.starts_with(text, mark)).as_py() for mark in "='"):
         text = pc.replace_substring_regex(text, r"""^="([^"]*)"$|^'([0-9]+)$""", r"\1\2")
     if pc.any(pc.match_substring(text, ".0")).as_py():
         text = pc.replace_substring_regex(text, r"^(-?[0-9]+)\.0+$", r"\1")
@@ -115,7 +116,7 @@ def _as_key(values: pa.Array, field: pa.Field, missing: tuple[str, ...]) -> pa.A
 
 
 def _without_midnight(text: pa.Array) -> pa.Array:
-    """A cohort's date may be a date in one table, and a timestamp in the other."""
+    """Drop a time of midnight: a cohort's date may be a date in one table, and a timestamp in the other."""
     return pc.replace_substring_regex(text, r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]00:00(:00(\.0+)?)?Z?$", r"\1")
 
 

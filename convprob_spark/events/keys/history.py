@@ -1,4 +1,4 @@
-"""``--user``: each click's history, as of the click itself.
+"""``--user``: covariates from the user's earlier clicks, as they were known at each click.
 
 The events are shuffled by the user's hash, and one function on each batch sorts them and adds up. So a user with a
 million rows costs no more than a million users.
@@ -36,27 +36,27 @@ _WEIGHT_PARTS, _MAX_WEIGHT = 10**6, 1e9
 
 
 def holds_history(schema: pa.Schema) -> bool:
-    """Tell whether the data has the three columns already. They are then read, and not derived."""
-    found = [name for name in HISTORY if has(schema, name)]
-    if found and (absent := [name for name in HISTORY if name not in found]):
+    """Whether the data already has the three history columns, which are then read and not derived."""
+    present = [name for name in HISTORY if has(schema, name)]
+    if present and (absent := [name for name in HISTORY if name not in present]):
         raise InputError(
-            f"The data has {listing(found)}, which --user would derive, but not {listing(absent)}. Give all three, "
+            f"The data has {listing(present)}, which --user would derive, but not {listing(absent)}. Give all three, "
             "or rename or drop those that are there."
         )
-    return bool(found)
+    return bool(present)
 
 
 @dataclass(frozen=True)
 class History:
-    """Derives the last three numeric columns of a log's events."""
+    """Derives the history covariates, which are the last three numeric columns of the events."""
 
     user: Key
     aliases: tuple[str, ...]
-    """The event columns that it adds, in the order of ``HISTORY``."""
+    """The names of the added event columns, in the order of ``HISTORY``."""
 
     @classmethod
     def of(cls, clicks: Table, user: str | None, columns: Columns) -> "History | None":
-        """Return None if there is nothing to derive."""
+        """Return None if the model takes no history, or if the clicks already hold it."""
         if not columns.has_history or holds_history(clicks.schema):
             return None
         if clicks.is_stream:
@@ -74,12 +74,12 @@ class History:
         return {f"user_{alias}": name for alias, name in self.user.inputs.items()}
 
     def add_to(self, events: Table, reader: EventReader, is_gathered: bool) -> Table:
-        """``is_gathered`` says that each user's events are in one batch already, as after a join by the user."""
+        """Add the history columns. With ``is_gathered``, each user's events are known to be in one batch already."""
         keyed = map_batches(events, self._read_users)
         return map_batches(keyed if is_gathered else keyed.shuffle(HASH), partial(self._derive, reader))
 
     def columns(self, events: pa.RecordBatch) -> dict[str, pa.Array]:
-        """What was derived, under the names of ``HISTORY``."""
+        """Return the derived columns under the names in ``HISTORY``."""
         return {name: events[alias] for name, alias in zip(HISTORY, self.aliases, strict=True)}
 
     def _read_users(self, events: pa.RecordBatch) -> pa.RecordBatch:
@@ -100,9 +100,9 @@ class History:
 
 
 def look_back(user: Integers, click: Floats, weight: Floats, known_from: Floats) -> tuple[Floats, Floats, Mask]:
-    """Return the columns of ``HISTORY``, with NaN where a value is missing.
+    """Return the columns of ``HISTORY``, with NaN where a value is missing. ``user`` is -1 for a row without one.
 
-    ``user`` is -1 for a row without one. ``known_from`` is when a row's first sale has surely happened, or infinity.
+    ``known_from`` is the time by which a row's first conversion has certainly happened, or infinity.
     Clicks of one moment are not earlier than each other. A row without a positive weight is in no one's history.
     """
     clicks, seconds = np.full((2, len(user)), np.nan)
@@ -123,14 +123,14 @@ def look_back(user: Integers, click: Floats, weight: Floats, known_from: Floats)
     last = np.append(-1, np.maximum.accumulate(np.where(is_click, position, -1)))[moment_start]
     seconds[rows] = np.where(last >= user_start, (time - time[last]) / MICROS, np.nan)
 
-    # A sale becomes the user's through a click, so not before that click is made.
+    # A conversion is linked to the user through a click, so it is not known before that click.
     known = np.where(is_click, np.maximum(known_from[rows], time), NONE)
     has_converted[rows] = np.minimum.reduceat(known, position[starts_user])[np.cumsum(starts_user) - 1] <= time
     return clicks, seconds, has_converted
 
 
 def _known_from(reader: EventReader, events: pa.RecordBatch, click: Floats) -> Floats:
-    """Return the first moment after each row's sale. A time that is a date lasts all day, and so for a minute."""
+    """Return when each row's conversion has certainly happened. A rounded time counts from the end of its period."""
     if FIRST_CONVERSION in events.schema.names:
         delay = numbers(events[FIRST_CONVERSION]) - click
         rows = np.flatnonzero(np.isfinite(delay))
@@ -143,7 +143,7 @@ def _known_from(reader: EventReader, events: pa.RecordBatch, click: Floats) -> F
 
 
 def _after_delay(reader: EventReader, click: Floats, delay: Floats) -> Floats:
-    """A delay of 3 days may be almost 4, and one that starts from a date may start at any time of that day."""
+    """``_known_from`` for delays. A delay of 3 days may be almost 4, and a click's date may mean any hour."""
     column, unit = reader.click, MICROS_IN[reader.conversion.delay_unit]
     width = np.maximum(np.where(delay % unit == 0, unit, 0), max(column.form.grain * MICROS, 1))
     wall_clock = to_wall_clock(click, column.zone)
@@ -154,19 +154,19 @@ def _after_delay(reader: EventReader, click: Floats, delay: Floats) -> Floats:
 def _after_time(reader: EventReader, click: Floats, delay: Floats) -> Floats:
     column, moment = reader.conversion, click + delay
     grain, wall_clock = column.form.grain * MICROS, to_wall_clock(moment, column.zone)
-    # A sale that is dated on its click's own day was given that click's time.
+    # A conversion that is dated on its click's own day was given that click's time.
     next_day = to_utc(np.where(delay == 0, wall_clock // _DAY * _DAY, wall_clock) + _DAY, column.zone)
     after = (moment // grain * grain + grain if grain else moment + 1) + HOUR * repeats_next_hour(moment, column.zone)
     return np.where(_is_date(column, moment, wall_clock), next_day, after)
 
 
 def _is_date(column: TimeColumn, moment: Floats, wall_clock: Floats) -> Mask:
-    """Among timestamps and numbers, a date shows only as a midnight."""
+    """Whether each time is a plain date. In a column of timestamps or numbers, a midnight counts as one."""
     return np.asarray((column.form.grain == DAY) | (wall_clock % _DAY == 0) | (moment % _DAY == 0))
 
 
 def given_warnings(schema: pa.Schema, user: str | None) -> tuple[str, ...]:
-    """For data that holds the history: say so if it could have been derived instead."""
+    """Warn that the data's own history columns are used, if ``--user`` could have derived them."""
     warning = (
         f"The data has {listing(HISTORY)}, so they are taken as they are, and not derived from {quote(user)}. "
         "To derive them, rename or drop them."

@@ -39,14 +39,14 @@ class KeyedTable:
 
 
 def join_events(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, rule: Attribution) -> Table:
-    """The events of the clicks. Each has the first conversion that the rule gives to it."""
+    """Return an event for each click, with the first conversion that the attribution rule gives it."""
     return map_batches(_side_by_side(clicks, conversions, reader), partial(_join, reader, rule))
 
 
 def later_orders(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader, rule: Attribution) -> Floats:
-    """Return the number and the value of the orders that count for no click, and follow one that does."""
-    found = _side_by_side(clicks, conversions, reader).sum(partial(_later_orders, reader, rule))
-    return np.zeros(2) if found is None else found
+    """Return the number and the value of the orders that follow a credited order and count for no click."""
+    totals = _side_by_side(clicks, conversions, reader).sum(partial(_later_orders, reader, rule))
+    return np.zeros(2) if totals is None else totals
 
 
 def _side_by_side(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
@@ -55,7 +55,7 @@ def _side_by_side(clicks: KeyedTable, conversions: KeyedTable, reader: EventRead
 
 
 def click_rows(clicks: KeyedTable, reader: EventReader) -> Table:
-    """All that can be read of the clicks without their conversions, with their keys."""
+    """Read the clicks and their keys, without their conversions."""
     selected = clicks.table.select({**reader.click_inputs, **clicks.key.inputs})
     return map_batches(selected, partial(_read_clicks, reader, clicks.key))
 
@@ -147,13 +147,13 @@ def _later_orders(reader: EventReader, rule: Attribution, batch: pa.RecordBatch)
 
 
 def _is_click(arrays: dict[str, pa.Array]) -> Mask:
-    """A malformed line, a total and a row of weight 0 are no clicks, and take the credit from none."""
+    """Mark the real clicks. Malformed lines, totals rows and rows of weight 0 take no credit."""
     is_whole = is_whole_row(arrays["fault"])
     return is_whole & (numbers(arrays[WEIGHT]) != 0) if WEIGHT in arrays else is_whole
 
 
 def _tie_breakers(reader: EventReader, arrays: dict[str, pa.Array], rows: Integers) -> list[Integers]:
-    """The covariates decide first, so that a fit, its scores and its nowcast choose alike."""
+    """Hash tied clicks. The covariates come first, so that a fit, its scores and its nowcast pick one winner."""
 
     def hashed(aliases: Iterable[str]) -> Integers:
         return hash_rows([arrays[alias].take(rows) for alias in aliases if alias in arrays], len(rows))

@@ -18,7 +18,7 @@ _COMPARED = re.compile(r"\s*(?:[=<>!]|(?:not\s+)?(?:in|[ir]?like|between)\b)", r
 
 @dataclass(frozen=True)
 class NestedNames:
-    """A condition in which each such name is a column's, and the values that a table needs added as those columns."""
+    """A condition whose nested names are rewritten as column names, and the columns that must be added for it."""
 
     sql: str
     columns: tuple[NestedColumn, ...]
@@ -34,12 +34,12 @@ class NestedNames:
                 return token[0]
             if folded(name) in own:
                 return token[0] if folded(parts[0]) in own else _quoted(name)
-            found = find_nested(list(schema), name, flag)
+            column = find_nested(list(schema), name, flag)
             is_compared = bool(_COMPARED.match(condition, token.end()))
-            if found is None or (len(parts) > 1 and _is_sql_itself(schema, found, is_compared)):
+            if column is None or (len(parts) > 1 and _is_native_sql(schema, column, is_compared)):
                 return token[0]
-            columns[found.field.name] = found
-            return _quoted(found.field.name)
+            columns[column.field.name] = column
+            return _quoted(column.field.name)
 
         return cls(_TOKEN.sub(rewrite, condition), tuple(columns.values()))
 
@@ -49,18 +49,18 @@ class NestedNames:
         inputs = {f"_convprob_nested_{j}": column.field.name for j, column in enumerate(self.columns)}
         added = pa.schema([column.field.with_name(alias) for alias, column in zip(inputs, self.columns, strict=True)])
         names = {name: name for name in table.schema.names} | {name: alias for alias, name in inputs.items()}
-        # Of string_value and int_value, the one that is set comes as text. So, as in a CSV file, it may be a number.
+        # Whichever of string_value and int_value is set arrives as text. As in CSV, it may be a number.
         untyped = [column.field.name for column in self.columns if _may_be_number(column) and not table.is_stream]
         extended = table.with_columns(inputs, _unchanged, added).select(names)
         return extended.with_notes({name: {UNTYPED: "true"} for name in untyped})
 
 
-def _is_sql_itself(schema: pa.Schema, found: NestedColumn, is_compared: bool) -> bool:
-    """Tell whether SQL has a meaning for the name. It takes ``params.value`` for the list of all the values."""
-    if pa.types.is_nested(found.field.type) or all(isinstance(step, Field) for step in found.steps):
+def _is_native_sql(schema: pa.Schema, column: NestedColumn, is_compared: bool) -> bool:
+    """Whether Spark SQL resolves the name itself. It reads ``params.value`` as the list of all the values."""
+    if pa.types.is_nested(column.field.type) or all(isinstance(step, Field) for step in column.steps):
         return True
-    kind = schema.field(found.column).type
-    for step in found.steps:
+    kind = schema.field(column.column).type
+    for step in column.steps:
         if not isinstance(step, Field):
             break
         kind = kind[step.index].type

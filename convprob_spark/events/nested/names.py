@@ -174,9 +174,9 @@ def key_and_value(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def typed_values(names: Sequence[str]) -> list[int]:
-    """The positions of the fields like ``string_value`` and ``intValue``, with that for text first."""
-    found = [j for j, name in enumerate(names) if name.lower().endswith("value")]
-    return sorted(found, key=lambda j: (not names[j].lower().startswith("string"), names[j]))
+    """The positions of fields like ``string_value`` and ``intValue``. The one for text comes first."""
+    positions = [j for j, name in enumerate(names) if name.lower().endswith("value")]
+    return sorted(positions, key=lambda j: (not names[j].lower().startswith("string"), names[j]))
 
 
 def _first_filled(kind: pa.DataType) -> FirstFilled | None:
@@ -203,28 +203,28 @@ def inner_names(field: pa.Field) -> list[str]:
 
 @dataclass(frozen=True)
 class NestedSelection:
-    """A selection with nested names, as a selection of the table's own columns and a function on its batches."""
+    """A selection with nested names, split into a selection of top-level columns and a function on its batches."""
 
     outer: Selection
     aliases: tuple[str, ...]
     nested: dict[str, tuple[str, NestedColumn]]
-    """For each nested alias, the alias in ``outer`` of the column that holds it, and the way from there."""
+    """For each nested alias: the alias in ``outer`` of the column that holds it, and its ``NestedColumn``."""
 
     @classmethod
     def of(cls, schema: pa.Schema, columns: Selection) -> "NestedSelection | None":
-        """Return None if the table has each column itself."""
+        """Return None if no selected name is nested."""
         own = set(schema.names)
         others = {alias: name for alias, name in columns.items() if isinstance(name, str) and name not in own}
-        found = {alias: inner for alias, name in others.items() if (inner := find_nested(list(schema), name))}
-        if not found:
+        nested = {alias: inner for alias, name in others.items() if (inner := find_nested(list(schema), name))}
+        if not nested:
             return None
-        holders = {inner.column: f"_convprob_outer_{j}" for j, inner in enumerate(found.values())}
-        outer = {alias: names for alias, names in columns.items() if alias not in found}
+        holders = {inner.column: f"_convprob_outer_{j}" for j, inner in enumerate(nested.values())}
+        outer = {alias: names for alias, names in columns.items() if alias not in nested}
         outer |= {alias: name for name, alias in holders.items()}
-        return cls(outer, tuple(columns), {alias: (holders[inner.column], inner) for alias, inner in found.items()})
+        return cls(outer, tuple(columns), {alias: (holders[inner.column], inner) for alias, inner in nested.items()})
 
     def schema(self, outer: pa.Schema) -> pa.Schema:
-        """The columns that ``read`` gives, where ``outer`` has those that it takes."""
+        """The schema that ``read`` returns for batches with the schema ``outer``."""
         fields = {alias: inner.field.with_name(alias) for alias, (_, inner) in self.nested.items()}
         return pa.schema([fields[alias] if alias in fields else outer.field(alias) for alias in self.aliases])
 

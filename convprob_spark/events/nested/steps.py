@@ -52,7 +52,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class FirstFilled:
-    """Of a struct with a field for each type, like ``string_value`` and ``int_value``, the one that is set."""
+    """The field that is set, in a struct with one field for each type, like ``string_value`` and ``int_value``."""
 
     fields: tuple[int, ...]
     kind: pa.DataType

@@ -1,4 +1,4 @@
-"""A time or delay column of any type, as microseconds in the terms of ``time_rules``."""
+"""Read a time or delay column of any type as microseconds, encoded as ``times.rules`` describes."""
 
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -50,7 +50,7 @@ class TimeColumn:
 
     @property
     def zone(self) -> tzinfo:
-        """That of the times that name none. The zone that their file declares wins over the flag."""
+        """The zone of times that name none. A zone that the file declares wins over ``--timezone``."""
         declared = note(self.field, ZONE)
         return (declared and find_zone(declared, abbreviations=False)) or self.spec.zone()
 
@@ -71,7 +71,7 @@ class TimeColumn:
         return self._own_unit or self.spec.delay_unit or self.spec.unit or "s"
 
     def read(self, values: pa.Array) -> tuple[Floats, Floats]:
-        """The moments or delays, and the plain numbers that they were read from (NaN where they were not)."""
+        """Return the times or delays, and the plain numbers that they were read from (NaN for other values)."""
         values = to_plain(values)
         if pa.types.is_temporal(values.type) or (note(self.field, NANOS) and not self.is_delay):
             return self._typed(values), np.full(len(values), np.nan)
@@ -95,9 +95,10 @@ class TimeColumn:
         return pa.types.is_duration(self.field.type) or self._own_unit is not None
 
     def delays(self, click: Floats, conversion: Floats) -> Floats:
-        """The delays of conversions that ``read`` gave.
+        """Return the delays from the clicks to the conversions that ``read`` returned.
 
-        A conversion may only seem to precede its click: in the hour that a clock repeats, or if it is written coarsely.
+        A conversion that only seems to precede its click is corrected: it is in the hour that repeats when summer time
+        ends, or is rounded to the day or the minute.
         """
         if self.is_delay:
             return conversion
@@ -112,7 +113,7 @@ class TimeColumn:
         return time_rules.delay_of_moment(click, conversion)
 
     def lacks_order(self, text: pa.Array) -> Mask:
-        """Where the text is a date like 01/02/2024, and the log does not show which part is the day."""
+        """Mark dates like 01/02/2024, if the log does not show which part is the day."""
         if self.field.type != pa.string() or self.form.order is not None or text.null_count == len(text):
             return np.zeros(len(text), bool)
         return matching(trimmed(text), NUMERIC_DATE)
@@ -142,12 +143,12 @@ class TimeColumn:
         return np.where(missing, -1.0, number)
 
     def _formatted(self, values: pa.Array, number: Floats, otherwise: Floats) -> Floats:
-        """The format wins over a number, for 20240131. But the other time column may be written in another way."""
+        """Apply ``--time-format``, even to numbers like 20240131. Values that do not fit it keep ``otherwise``."""
         if values.type == pa.string():
             text = trimmed(values)
         else:
             text = as_text(pa.array(np.rint(np.clip(number, -1, 1e18)).astype(np.int64)))
         formatted = parse_formatted(text, pattern_regex(self.spec.format), self.zone)
-        if self.spec.unit is None:  # So small a number is a date that the format cannot read, and not a count.
+        if self.spec.unit is None:  # Such a small number is a malformed date, and not a time since 1970.
             otherwise = np.where((number > 0) & (number < 1e8), UNREADABLE, otherwise)
         return np.where(number == -1, NONE, np.where(np.isnan(formatted), otherwise, formatted))

@@ -1,4 +1,4 @@
-"""Looking at a log's time columns, to find out how they are written."""
+"""Detect how a log's time columns are written."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ _DAY = r"^(?P<day>[0-9]+[/.-][0-9]+[/.-][0-9]+)"
 
 
 def detect_forms(columns: Sequence[tuple[Table, pa.Field]], spec: TimeSpec) -> list[DateForm]:
-    """The form of each column. One that does not show its order of day and month takes the other's."""
+    """Detect each column's form. A column whose order of day and month is ambiguous takes the other's."""
     texts = {
         j: table.select({"text": field.name})
         for j, (table, field) in enumerate(columns)
@@ -61,7 +61,7 @@ def _check_zones(column: TimeColumn, sample: pa.Array) -> None:
     """Refuse a sample whose times depend on a zone that is unknown or ambiguous."""
     field, spec = column.field, column.spec
     if (name := note(field, ZONE)) and not find_zone(name, abbreviations=False):
-        # A template's placeholder does no harm above times that have offsets.
+        # An unknown zone, such as a template's placeholder, is harmless if every time has an offset.
         one, other = (replace(column, spec=replace(spec, timezone=zone)).read(sample)[0] for zone in ("+01", "+02"))
         if (one != other).any():
             raise unknown_zone(f"The file with column {quote(field.name)}", name)
@@ -77,7 +77,7 @@ def _present(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _order(column: Table, sample: list[str]) -> str | None:
-    """The start of a sorted log shows few days, so if the sample leaves any doubt, all the dates are counted."""
+    """Detect the order of day and month. If the sample has too few days to settle it, count all the dates."""
     dates = _count_dates(pa.record_batch([pa.array(sample, pa.string())], ["text"]))
     if not dates:
         return None

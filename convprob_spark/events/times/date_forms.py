@@ -1,4 +1,4 @@
-"""Times that are text but not ISO 8601. A sample tells which rewrites turn them into it.
+"""Times written as text, but not in ISO 8601. A sample shows which rewrites turn them into ISO 8601.
 
 A form that the sample lacks is not rewritten, so it is set aside as unreadable and never misread.
 """
@@ -64,11 +64,11 @@ def _steps(order: str | None) -> dict[str, list[Rewrite]]:
 class DateForm:
     steps: tuple[str, ...] = ()
     order: str | None = None
-    """Of day, month and year in a date like 01/02/2024. None if it is not known."""
+    """The order of day, month and year in a date like 01/02/2024, or None if it is unknown."""
     grain: int = 0
-    """The seconds in a day or a minute, if no time is written more finely."""
+    """The times' resolution in seconds if it is a day or a minute, and otherwise 0."""
     is_serial: bool = False
-    """Whether its small numbers are a spreadsheet's days."""
+    """Whether the column's small numbers are a spreadsheet's serial dates."""
 
     @classmethod
     def of(cls, sample: Iterable[str], order: str | None) -> "DateForm":
@@ -78,7 +78,7 @@ class DateForm:
                 column = changed
                 steps.append(name)
         texts = column.to_pylist()
-        clocks = {found[2] or "" for text in texts if (found := re.match(rf"{_DATE}(?:[T ]([0-9:.]+))?", text))}
+        clocks = {match[2] or "" for text in texts if (match := re.match(rf"{_DATE}(?:[T ]([0-9:.]+))?", text))}
         if clocks and not any(clock.strip("0:.") for clock in clocks):
             return cls(tuple(steps), order, DAY)
         return cls(tuple(steps), order, 60 if clocks and all(clock.count(":") < 2 for clock in clocks) else 0)
@@ -91,7 +91,7 @@ class DateForm:
 
 
 def date_order(counts: Mapping[str, int]) -> str | None:
-    """The one order that reads these dates, which match ``NUMERIC_DATE`` and come with their numbers of rows."""
+    """Return the only order of day, month and year that fits, or None. ``counts`` has the rows of each date."""
     dates = {order: {text: day for text in counts if (day := _date(text, order))} for order in _ORDERS}
     if all(len(re.split(r"\D", text)[2]) == 2 for text in counts):  # A wrong order takes the days for years.
         dates = {order: days for order, days in dates.items() if _span(days) < _LONGEST_LOG}
@@ -100,15 +100,15 @@ def date_order(counts: Mapping[str, int]) -> str | None:
     if best is None or rows[best] < sum(counts.values()) / 2:
         return None
 
-    def outreads(other: str) -> bool:
-        """Tell whether the best order reads more rows than ``other`` does, by more than typing errors would explain."""
+    def clearly_beats(other: str) -> bool:
+        """Whether the best order parses more rows than ``other`` does, by more than typos would explain."""
         lead, lag = (
             sum(counts[text] for text in dates[one].keys() - dates[two].keys())
             for one, two in ((best, other), (other, best))
         )
         return lead > 10 * lag and lead >= min(5, rows[best] / 100)
 
-    rivals = {order for order in dates if order != best and not outreads(order)}
+    rivals = {order for order in dates if order != best and not clearly_beats(order)}
     if best == "dmy" and all("." in text for text in counts) and rows[best] == sum(counts.values()):
         rivals.discard("mdy")  # No country writes the month first with dots.
     return None if rivals else best

@@ -20,7 +20,7 @@ _FIRST, _LAST = 40_179, 51_136
 _DECADE = 3653
 """Once a column is known to hold serial dates, one may lie this far outside those years."""
 _MIN_TIMESTAMP = 1e8
-"""From here on a number is a time since 1970, as in any other log."""
+"""A number of at least this size is a time since 1970, as in any other log."""
 _MAX_STRAY_SHARE = 0.05
 
 
@@ -34,19 +34,19 @@ def count_serials(field: pa.Field, text: pa.Array) -> Integers:
 
 
 def count_all_serials(field: pa.Field, column: Table) -> Integers:
-    """Do ``count_serials`` for a table of one column. This costs a pass."""
+    """Apply ``count_serials`` to a whole table of one column. This costs a pass."""
     counts: Integers | None = column.sum(lambda batch: count_serials(field, batch.column(0)))
     return np.zeros(3, np.int64) if counts is None else counts
 
 
 def are_serials(counts: list[Integers]) -> bool:
-    """Whether the time columns with these counts have serial dates, and hardly any number that could count seconds."""
+    """Decide from ``count_serials`` whether the columns hold serial dates, and hardly any other small number."""
     serials, others, _ = np.sum(counts, axis=0) if counts else (0, 0, 0)
     return bool(serials and others <= max(_MAX_STRAY_SHARE * serials, serials > 1))
 
 
 def with_serials(number: Floats, moments: Floats, zone: tzinfo) -> Floats:
-    """The ``moments`` that these numbers were read as, with the small numbers read as serial dates instead."""
+    """Return ``moments``, with each small ``number`` read again as a serial date."""
     rows = (number > 0) & (number < _MIN_TIMESTAMP)
     days = number[rows]
     wall_clock = np.rint((days - _EPOCH) * DAY * 1e3) * 1e3  # A spreadsheet keeps milliseconds.

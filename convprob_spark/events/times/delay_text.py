@@ -24,13 +24,13 @@ _FORMS = (
 
 
 def parse_delays(text: pa.Array) -> Floats:
-    """Return microseconds, or NaN for other text."""
+    """Parse delays to microseconds. Text in no known form gives NaN."""
     text, micros = trimmed(text), np.full(len(text), np.nan)
     for form in _FORMS:
-        found = pc.extract_regex(text, f"(?i)^{form}$")
+        match = pc.extract_regex(text, f"(?i)^{form}$")
         parts = [
             numbers(only_where(np.asarray(pc.not_equal(part, "").fill_null(False)), part)) * MICROS_IN[field.name]
-            for field, part in zip(found.type, found.flatten(), strict=True)
+            for field, part in zip(match.type, match.flatten(), strict=True)
         ]
         micros = np.where(np.isnan(parts).all(axis=0), micros, np.rint(np.nansum(parts, axis=0)))
     return micros

@@ -27,9 +27,9 @@ _UTC = re.compile(r"\(?(Etc/)?(UTC|GMT)([+-]00?(:?00)?)?(\)|$)", re.IGNORECASE)
 
 
 def declared_zone(rows: Iterable[Sequence[str]]) -> str | None:
-    """The zone's name, as it is written in the first of these rows that declares one."""
-    found = (_LINE.match(",".join(row)) for row in rows)
-    return next((line[1].strip() for line in found if line), None) or None
+    """Return the zone that the first declaring row names, as it is written."""
+    lines = (_LINE.match(",".join(row)) for row in rows)
+    return next((line[1].strip() for line in lines if line), None) or None
 
 
 def unknown_zone(subject: str, name: str) -> InputError:
@@ -47,7 +47,7 @@ def with_zone_names(name: str, columns: Sequence[str], batch: pa.RecordBatch) ->
 
 
 def mentioned_zone(titles: Iterable[Sequence[str]]) -> str | None:
-    """The first zone that these rows mention, as it is written."""
+    """Return the first zone that the title rows mention, as it is written."""
     for line in map(",".join, titles):
         if labelled := _LABELLED.search(line):
             return labelled[1]
@@ -66,7 +66,7 @@ def _hint(field: pa.Field) -> str | None:
 
 
 def zone_warnings(click: TimeColumn, conversion: TimeColumn) -> tuple[str, ...]:
-    """Warn of a column that is read in UTC against its hint. If both columns are, the delays are still right."""
+    """Warn of a column that mentions a zone but is read in UTC. If both mention one zone, the delays are right."""
     ignored = {
         flag: (column.field.name, hint)
         for flag, column in (("--timezone", click), ("--conversion-timezone", conversion))

@@ -40,7 +40,7 @@ _TOKEN = re.compile(r"'(?:[^']|'')*'|([A-Za-z])\1*|.", re.DOTALL)
 
 @cache
 def pattern_regex(time_format: str) -> str:
-    """The groups are those that ``time_text.parse_with`` reads. Each is named with its number, as in ``day_3``."""
+    """Translate a format to a regex for ``times.text.parse_with``. Group names end in a number, as in ``day_3``."""
     tokens = [token[0] for token in _TOKEN.finditer(_spark_pattern(time_format))]
     letters = {token[0] for token in tokens if token[0].isalpha()}
     # Each of these would be read without complaint, and wrongly.
@@ -99,7 +99,7 @@ def _literal(text: str) -> str:
 
 
 def _spark_pattern(time_format: str) -> str:
-    """A Spark datetime pattern, from itself or from a strftime format."""
+    """Translate a strftime format to a Spark datetime pattern. A Spark pattern is returned unchanged."""
     if "%" not in time_format:
         return time_format
     pieces, pattern = re.split("(%.)", time_format), ""

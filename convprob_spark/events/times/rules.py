@@ -28,7 +28,7 @@ _QUARTER_HOUR = 900.0 * MICROS
 
 
 def moment_of_number(number: Floats, unit: str | None) -> Floats:
-    """``number`` is -1 where it is missing. Without a unit, each number's size tells its unit."""
+    """Convert numbers to moments, where -1 means missing. Without a unit, each number's size decides its unit."""
     scale: Floats | float
     if unit:
         scale = MICROS_IN[unit]

@@ -35,16 +35,16 @@ _MONTHS = (
 
 
 def parse_iso(text: pa.Array, zone: tzinfo) -> Floats:
-    """``zone`` is that of the times that name none."""
+    """Parse ISO 8601. ``zone`` applies to the times that name none."""
     micros, unread = np.full(len(text), np.nan), np.array(text.is_valid())
     for kind, pattern in _COMMON_FORMS.items():
         if not unread.any() or not (rows := matching(text, pattern)).any():
             continue
         try:
-            found = numbers(pc.filter(text, rows).cast(kind).cast(pa.int64()))
+            parsed = numbers(pc.filter(text, rows).cast(kind).cast(pa.int64()))
         except pa.ArrowInvalid:  # One of them is a date like 30 February.
             continue
-        micros[rows], unread[rows] = found if kind == INSTANT else to_utc(found, zone), False
+        micros[rows], unread[rows] = parsed if kind == INSTANT else to_utc(parsed, zone), False
     if unread.any():
         micros[unread] = parse_with(pc.filter(text, unread), _ISO, zone)
     return micros
@@ -60,16 +60,16 @@ def parse_formatted(text: pa.Array, regex: str, zone: tzinfo) -> Floats:
 
 
 def parse_with(text: pa.Array, regex: str, zone: tzinfo) -> Floats:
-    """``regex`` has the groups of ``time_patterns.pattern_regex``."""
-    found = pc.extract_regex(text, regex)
-    matched = np.asarray(found.is_valid())
-    found = pc.filter(found, matched)
+    """Parse by a regex with the groups that ``times.patterns.pattern_regex`` makes."""
+    groups = pc.extract_regex(text, regex)
+    matched = np.asarray(groups.is_valid())
+    groups = pc.filter(groups, matched)
     parts: dict[str, pa.Array] = {}
-    for field, values in zip(found.type, found.flatten(), strict=True):
+    for field, values in zip(groups.type, groups.flatten(), strict=True):
         name, values = field.name.rpartition("_")[0], pc.if_else(pc.equal(values, ""), None, values)
         parts[name] = pc.coalesce(parts[name], values) if name in parts else values
     micros = np.full(len(text), np.nan)
-    wall_clock = (_days(parts, len(found)) * DAY + _seconds(parts, len(found))) * MICROS + _fraction(parts)
+    wall_clock = (_days(parts, len(groups)) * DAY + _seconds(parts, len(groups))) * MICROS + _fraction(parts)
     micros[matched] = _in_zones(wall_clock, parts.get("zone"), zone)
     return micros
 

@@ -48,7 +48,7 @@ def find_zone(name: str, abbreviations: bool = True) -> tzinfo | None:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        if not abbreviations:  # One of them names a single offset, and a log may span summer and winter.
+        if not abbreviations:  # An abbreviation has a single offset, and a log may span summer and winter.
             return None
         if name in _REGIONS:
             return ZoneInfo(_REGIONS[name])
@@ -61,7 +61,7 @@ def _abbreviations() -> dict[str | None, tzinfo]:
 
 
 def zone_after_time(name: str, default: tzinfo) -> tzinfo | None:
-    """The zone that is written after a time. An ambiguous abbreviation is that of ``default``, if it has it."""
+    """Find a zone that is written after a time. ``default`` settles an ambiguous abbreviation, if it uses it."""
     own = _own_abbreviations(default).get(name.upper()) if name.upper() in _AMBIGUOUS else None
     return own or find_zone(name)
 
@@ -83,7 +83,7 @@ def _own_abbreviations(zone: tzinfo) -> dict[str | None, tzinfo]:
 
 
 def to_utc(wall_clock: Floats, zone: tzinfo) -> Floats:
-    """A time that the clock shows twice is the first of the two. One that it skips is read by the old offset."""
+    """Convert local times to UTC. A repeated time is taken as the first, and a skipped one gets the old offset."""
     return wall_clock - _offsets(wall_clock, zone, lambda moment: moment.replace(tzinfo=zone))
 
 
@@ -97,14 +97,14 @@ def repeats_next_hour(moments: Floats, zone: tzinfo) -> Mask:
 
 
 def _offsets(micros: Floats, zone: tzinfo, in_zone: Callable[[datetime], datetime]) -> Floats | float:
-    """The offset is looked up once for each day, and once for each minute of a day on which it changes."""
+    """Return the offsets from UTC. They are looked up once a day, and once a minute on days when they change."""
     if (fixed := zone.utcoffset(None)) is not None:
         return fixed.total_seconds() * MICROS
 
     def look_up(seconds: Floats) -> Floats:
         distinct, which = np.unique(seconds, return_inverse=True)
-        found = (in_zone(EPOCH + timedelta(seconds=second)).utcoffset() for second in distinct.tolist())
-        return np.array([(offset or timedelta()).total_seconds() for offset in found])[which]
+        utc_offsets = (in_zone(EPOCH + timedelta(seconds=second)).utcoffset() for second in distinct.tolist())
+        return np.array([(offset or timedelta()).total_seconds() for offset in utc_offsets])[which]
 
     seconds = np.clip(np.nan_to_num(micros), 2 * EARLIEST, LATEST) / MICROS
     midnight = seconds // DAY * DAY

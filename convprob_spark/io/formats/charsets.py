@@ -1,4 +1,4 @@
-"""The encoding of a text file, from some of its bytes."""
+"""Detect the encoding of a text file from a sample of its bytes."""
 
 import codecs
 import re
@@ -26,7 +26,7 @@ _JAVA_NAMES = {"cp932": "ms932", "cp949": "ms949", "cp950": "ms950", "cp874": "m
 class Charset:
     name: str
     warning: str | None = None
-    """Set where the name is a guess or does not fit every byte."""
+    """Set if the encoding is a guess, or does not fit every byte."""
 
     @property
     def java_name(self) -> str:
@@ -38,7 +38,7 @@ class Charset:
         return self.name.startswith(("utf-16", "utf-32"))
 
     def decode(self, content: bytes, errors: str = "replace") -> str:
-        """``content`` may end in the middle of a character."""
+        """Decode bytes that may end in the middle of a character."""
         return codecs.getincrementaldecoder(self.name)(errors).decode(content).removeprefix("\ufeff")
 
     def fits(self, content: bytes) -> bool:
@@ -74,7 +74,7 @@ def _named(given: str) -> str:
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
-    """Digits and separators have a zero in every other byte."""
+    """Detect UTF-16 without a byte order mark: its digits and separators have a zero in every other byte."""
     even, odd = content[::2].count(0), content[1::2].count(0)
     return None if max(even, odd) <= len(content) / 4 else "utf-16le" if odd > even else "utf-16be"
 
@@ -100,7 +100,7 @@ def _guess(content: bytes, path: str) -> Charset:
 
 
 def _is_western(content: bytes) -> bool:
-    """Accents stand alone among plain letters. Detectors often take a few of them for a rarer code page."""
+    """Whether the bytes look like cp1252, whose accents stand alone. Detectors often guess a rarer code page."""
     runs = re.findall(rb"[\x80-\xff]+", content)
     return Charset("cp1252").fits(content) and sum(map(len, runs)) < 1.5 * len(runs)
 
@@ -114,5 +114,5 @@ def _other_code_page(content: bytes) -> str | None:
 
 
 def _near(text: str, character: str) -> str:
-    found = re.search(rf"[\w ]{{0,12}}{character}[\w ]{{0,12}}", text)
-    return quote(found[0].strip() if found else "")
+    match = re.search(rf"[\w ]{{0,12}}{character}[\w ]{{0,12}}", text)
+    return quote(match[0].strip() if match else "")

@@ -1,4 +1,4 @@
-"""How a delimited text file is laid out, from its first lines."""
+"""Detect a delimited text file's separator, header and quoting from its first lines."""
 
 import csv
 import io
@@ -27,12 +27,12 @@ class ReadOptions:
     sep: str | None = None
     encoding: str | None = None
     columns: tuple[str, ...] = ()
-    """The names, for a file without a header."""
+    """The column names, for a file without a header."""
     decimal: str | None = None
 
     @property
     def shared(self) -> "ReadOptions":
-        """Return the options for a second table: those that two exports of one system would have in common."""
+        """The options that carry over to a second table: the encoding and the decimal mark."""
         return ReadOptions(encoding=self.encoding, decimal=self.decimal)
 
 
@@ -46,7 +46,7 @@ class Dialect:
     titles: tuple[Row, ...] = field(compare=False)
     """The rows above the header."""
     rows: list[Row] = field(compare=False)
-    """The first rows below it."""
+    """The first rows below the header."""
     footer: tuple[Row, ...] = field(default=(), compare=False)
     """The notes below the last row."""
     zone: str | None = None
@@ -60,11 +60,13 @@ class Dialect:
 
 
 def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
-    """``text`` is whole lines, and not blank."""
+    """Detect the dialect. ``text`` is the file's first whole lines, and is not blank."""
     declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
     seps = [_separator(options.sep)] if options.sep else [declared[1]] if declared else list("\t,;|")
     start = "".join(islice(io.StringIO(text, newline=""), 4 * _MAX_TITLE_ROWS))
-    sep = max(seps, key=lambda candidate: _evidence(_rows(start, candidate, _is_padded(start, candidate)), options))
+    sep = max(
+        seps, key=lambda candidate: _separator_score(_rows(start, candidate, _is_padded(start, candidate)), options)
+    )
 
     # Spark's own writer puts a backslash before a quote. Where quotes are doubled, none is followed by text.
     escape = "\\" if re.search(rf'(?<!\\)\\"[^"\r\n{re.escape(sep)}]', text) else '"'
@@ -90,12 +92,12 @@ def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
 
 
 def split_rows(text: str, dialect: Dialect) -> list[Row]:
-    """The rows of other whole lines of the same file, without those that are blank."""
+    """Split whole lines into rows by a known dialect, and leave out the blank ones."""
     return _rows(text.replace('\\"', '""') if dialect.escape == "\\" else text, dialect.sep, dialect.padded)
 
 
 def is_value(cell: str) -> bool:
-    """Whether it looks like a number or a time, and so not like a name."""
+    """Whether a cell looks like a number or a time, and so not like a heading."""
     return bool(_VALUE.fullmatch(cell.strip()))
 
 
@@ -138,15 +140,15 @@ def _layout(rows: list[Row], options: ReadOptions) -> tuple[int, int]:
     return top, width
 
 
-def _evidence(rows: list[Row], options: ReadOptions) -> float:
-    """High where a separator gives many columns, and the same number on each line as in the header."""
+def _separator_score(rows: list[Row], options: ReadOptions) -> float:
+    """Score a separator: high if it gives many columns, and as many on each line as in the header."""
     top, width = _layout(rows, options)
     agrees = len(options.columns or _fitted(rows[top], width, rows[top + 1 :])) == width
     return (width - 1) * sum(len(row) == width for row in rows) / len(rows) * (1 if agrees else 1e-6)
 
 
 def _fitted(header: Row, width: int, rows: list[Row]) -> tuple[str, ...]:
-    """A separator may end the header's line alone, or every line but that."""
+    """Fit the header to the rows' width. A trailing separator may be on the header alone, or on the rows alone."""
     if len(header) > width:
         return tuple(header if _filled(header[width:]) else header[:width])
     if any(_filled(row[len(header) :]) for row in rows if len(row) == width):
@@ -162,7 +164,7 @@ def _separator(given: str) -> str:
 
 
 def unique_names(header: tuple[str, ...]) -> list[str]:
-    """Names that Spark accepts: a blank one becomes ``_c`` and its position, and a repeat gets its position."""
+    """Make names that Spark accepts. A blank one becomes ``_c`` and its position, and a repeat gets its position."""
     names: dict[str, str] = {}
     for position, name in enumerate(header):
         name = name if name.strip() else f"_c{position}"

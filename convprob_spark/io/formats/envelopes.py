@@ -14,7 +14,7 @@ _TIME_NAME = re.compile(r"(?i:time|date|click)|(_at|At|^at|^ts)$")
 
 
 def is_envelope(file: Location) -> bool:
-    """Only a file that does not look like JSON Lines is read whole."""
+    """Whether a file is a saved API response. It is read whole only if it does not look like JSON Lines."""
     for size in (1 << 16, LONGEST_LINE + 1):
         head = file.head(size).removeprefix(b"\xef\xbb\xbf").lstrip()
         if not head.startswith(b"{") or b"\n{" in head or not _LIST.search(head):
@@ -23,7 +23,7 @@ def is_envelope(file: Location) -> bool:
 
 
 def records_of(content: bytes) -> list[dict[str, Any]] | None:
-    """Return None for any other content, such as a single event that has a list of its own."""
+    """Return a response's records, or None for other content, such as a single event that holds a list."""
     try:
         whole = json.loads(content)
     except (ValueError, RecursionError):

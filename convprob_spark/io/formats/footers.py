@@ -30,7 +30,7 @@ def find_footer(dialect: Dialect, tail: str) -> list[Row]:
         elif not re.match(r"(?i)\W*(grand |sub)?total", "".join(row)):  # A totals row is counted where it is.
             break
     else:
-        return []  # No row of data was reached.
+        return []  # Every row looked like a note, so none can be trusted to be one.
     blank = f'{dialect.sep} "\r\n'
     lines = tail.rstrip(blank).splitlines()
     is_set_off = len(lines) > 1 and not lines[-2].strip(blank) and notes == last[-1:]
@@ -43,7 +43,7 @@ def _has_digits(cell: str) -> bool:
 
 
 def _is_note(row: Row, shapes: list[set[str]], fewest: int) -> bool:
-    """``shapes`` are those of each column's cells with digits, and ``fewest`` is how many cells a row has filled."""
+    """Whether a row is unlike the data, whose columns have ``shapes`` and whose rows fill ``fewest`` cells or more."""
     label = next((cell.strip() for cell in row if cell.strip()), "")
     if label.endswith(":") and _count_filled(row) <= 2:
         return True
@@ -63,5 +63,5 @@ def _count_filled(row: Row) -> int:
 
 
 def _shape(cell: str) -> str:
-    """The same for all of a column's times, or keys."""
+    """Reduce a cell to its pattern of letters and digits, which all of a column's times or keys share."""
     return re.sub(r"[^\W\d]+", "a", re.sub(r"\d", "9", cell.strip()))

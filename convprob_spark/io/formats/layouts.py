@@ -23,7 +23,7 @@ class Listing:
     """Whether the files are in subfolders that are not partitions."""
 
     def partition(self, file: Location) -> dict[str, str]:
-        """The values in the names of the file's folders, like day=3, below those that the root names."""
+        """The partition values in the file's folder names, like day=3, below the root."""
         depth = str(self.root).rstrip("/").count("/")
         folders = [] if self.is_recursive else str(file).split("/")[depth + 1 : -1]
         pairs = (folder.partition("=") for folder in folders)
@@ -32,17 +32,17 @@ class Listing:
 
 @dataclass(frozen=True)
 class LineTest:
-    """Picks out lines of a text file."""
+    """A test that selects lines of a text file."""
 
     needle: str
-    """Text that every such line contains."""
+    """Text that every selected line contains, for a quick first check."""
     pattern: str
     """A regular expression for Java. Without its possessive marks, ``*+``, it means the same to RE2."""
 
 
 @dataclass(frozen=True)
 class OddLines:
-    """The start of one line of each kind that a file has."""
+    """For each kind of unusual line that a file has, the start of one example."""
 
     too_long: bytes | None = None
     not_utf8: bytes | None = None
@@ -51,7 +51,7 @@ class OddLines:
 
 @dataclass(frozen=True)
 class CsvLayout:
-    """Every column is text, and an empty cell is null.
+    """How to read a CSV file. Every column is text, and an empty cell is null.
 
     A reader adds the column ``BAD_LINE``, and leaves out the rows that are blank or that repeat one of ``skipped``.
     """
@@ -66,7 +66,7 @@ class CsvLayout:
     """Whether a quoted value may hold a line end."""
 
     def skipped_marks(self) -> tuple[set[str], set[str]]:
-        """A row is left out if its first filled cell is in the first set, and its unspaced text is in the second."""
+        """Return the first filled cells and the ``unspaced`` texts of the rows to skip. A row must match both."""
         filled = [[text for cell in row[: len(self.fields)] if (text := cell.strip(BLANKS))] for row in self.skipped]
         return {"", *(row[0] for row in filled if row)}, {"", *(unspaced("".join(row)) for row in filled)}
 
@@ -77,7 +77,7 @@ def unspaced(text: str) -> str:
 
 @dataclass(frozen=True)
 class JsonLayout:
-    """A reader sorts the columns by name. If any line is malformed, it adds the column ``BAD_LINE``."""
+    """How to read JSON. A reader sorts the columns by name, and adds ``BAD_LINE`` if any line is malformed."""
 
     charset: Charset
     is_array: bool

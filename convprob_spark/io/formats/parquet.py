@@ -29,14 +29,14 @@ def file_schema(footer: pq.FileMetaData) -> pa.Schema:
 
 
 def has_legacy_calendar(footer: pq.FileMetaData) -> bool:
-    """Tell whether Spark may have written the file's old dates in the Julian calendar. Only it converts them back."""
+    """Whether Spark may have written the file's old dates in the Julian calendar, which only Spark converts back."""
     entries = footer.metadata or {}
     is_marked = any(key.startswith(b"org.apache.spark.legacy") for key in entries)
     return is_marked or entries.get(SPARK_VERSION, b"").startswith((b"2.", b"3.0."))
 
 
 def _with_instants(kind: pa.DataType, int96: Iterator[bool]) -> pa.DataType:
-    """Spark stores instants as INT96, which Arrow reads without a zone. ``int96`` tells of each leaf column in turn."""
+    """Restore the zone of Spark's INT96 instants, which Arrow drops. ``int96`` yields a flag for each leaf column."""
     if isinstance(kind, pa.BaseExtensionType):
         _with_instants(kind.storage_type, int96)
         return kind
@@ -68,12 +68,12 @@ def _field(stored: pa.Field, spark_field: dict[str, Any]) -> pa.Field:
 def read_row_group(
     path: str, group: int, schema: pa.Schema, encoded: Collection[str], footer: pq.FileMetaData | None = None
 ) -> Iterator[pa.RecordBatch]:
-    """The columns of ``schema``. One that the file lacks is null, and those in ``encoded`` may be dictionaries."""
+    """Read the columns of ``schema``. One that the file lacks is null, and those in ``encoded`` may be dictionaries."""
     footer = footer or pq.read_metadata(path)
     own = file_schema(footer)
     by_name = {field.name.lower(): field for field in own} | {field.name: field for field in own}
-    found = {field.name: by_name.get(field.name, by_name.get(field.name.lower())) for field in schema}
-    stored = {name: field for name, field in found.items() if field is not None}
+    matched = {field.name: by_name.get(field.name, by_name.get(field.name.lower())) for field in schema}
+    stored = {name: field for name, field in matched.items() if field is not None}
     for name, field in stored.items():
         _check_type(path, field, schema.field(name))
     dictionaries = [field.name for name, field in stored.items() if name in encoded and field.type == pa.string()]
@@ -90,12 +90,12 @@ def read_row_group(
 
 
 def _nulls(rows: int, kind: pa.DataType, encoded: bool) -> pa.Array:
-    """They take the form that the other files give the column, so that their batches can be joined."""
+    """Make a null column in the form that the other files give it, so that their batches can be joined."""
     return pa.nulls(rows, kind).dictionary_encode() if encoded and kind == pa.string() else pa.nulls(rows, kind)
 
 
 def _check_type(path: str, stored: pa.Field, wanted: pa.Field) -> None:
-    """A narrower number may stand for a wider one, as in Spark."""
+    """Refuse a column whose type differs from the first file's. As in Spark, a narrower number is accepted."""
     is_number = pa.types.is_integer(stored.type) or pa.types.is_floating(stored.type)
     widens = wanted.type == pa.float64() or (pa.types.is_integer(stored.type) and pa.types.is_integer(wanted.type))
     same_notes = all(note(stored, key) == note(wanted, key) for key in (NANOS, DURATION_UNIT))

@@ -25,7 +25,7 @@ def named_format(path: str, given: str | None, flag: str) -> str | None:
 
 
 def split_travel(path: str) -> tuple[str, int | None, str | None]:
-    """The table, and the version or the time after its ``@``."""
+    """Split a path into the table, the version after ``@v``, and the time after ``@``."""
     match = _TRAVEL.fullmatch(path)
     return (path, None, None) if match is None else (match[1], int(match[2]) if match[2] else None, match[3])
 
@@ -53,12 +53,12 @@ def why_not_local(path: str) -> str | None:
 
 
 def expand_braces(glob: str) -> list[str]:
-    """The globs that one with choices like ``{a,b}`` stands for."""
+    """Expand a glob with alternatives like ``{a,b}`` into plain globs."""
     choice = re.search(r"\{([^{}]*)\}", glob)
     if choice is None:
         return [glob]
     before, after = glob[: choice.start()], glob[choice.end() :]
-    return [found for option in choice[1].split(",") for found in expand_braces(before + option + after)]
+    return [expanded for option in choice[1].split(",") for expanded in expand_braces(before + option + after)]
 
 
 def needs_delta(paths: Iterable[str], formats: Iterable[str | None]) -> bool:

@@ -22,21 +22,22 @@ _COMMA_NUMBER = re.compile(r"[^0-9]{0,4}[0-9][0-9. \u00a0\u202f]*,[0-9]+[^0-9]{0
 @dataclass(frozen=True)
 class Sheet:
     text: str
-    """With commas between the cells."""
+    """The sheet as CSV, with commas between the cells."""
     has_comma_numbers: bool
     """Whether any cell is text like 1,234. Only then can the decimal mark be in doubt."""
     warning: str | None
 
 
 def split_sheet(path: str) -> tuple[str, str | None]:
-    """The workbook, and the sheet after its ``#``."""
-    found = _SHEET.fullmatch(path)
-    return (path, None) if found is None else (found[1], found[2])
+    """Split a path into the workbook, and the sheet's name after ``#``."""
+    match = _SHEET.fullmatch(path)
+    return (path, None) if match is None else (match[1], match[2])
 
 
 def read_sheet(content: IO[bytes], path: str, name: str | None, decimal_comma: bool) -> Sheet:
     """Read the sheet of this name, or else the visible one with the most cells."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum  # Only the driver.
+    # Imported here, since executors need not have it.
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
         book = CalamineWorkbook.from_filelike(content)
@@ -64,7 +65,7 @@ def read_sheet(content: IO[bytes], path: str, name: str | None, decimal_comma: b
 
 
 def with_typed_cells(book: zipfile.ZipFile) -> IO[bytes] | None:
-    """Mend an ods file from pandas 1, which stores text and truth values as numbers. None for any other workbook."""
+    """Repair an ods file from pandas 1, which stores text and booleans as numbers. None for any other workbook."""
     if "content.xml" not in book.namelist():
         return None
     cells, count = _MISTYPED.subn(rb"\1\2-value=", book.read("content.xml"))
@@ -78,9 +79,9 @@ def with_typed_cells(book: zipfile.ZipFile) -> IO[bytes] | None:
 
 
 def error_warnings(book: zipfile.ZipFile, path: str) -> list[str]:
-    """The reader gives a cell with an error as an empty one, so the sheets of an xlsx file are searched for them."""
+    """Warn of cells with errors like #REF! in an xlsx file. The reader returns them as empty cells."""
     sheets = (book.read(name) for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name))
-    errors = [found.decode(errors="replace") for sheet in sheets for found in _ERROR.findall(sheet)]
+    errors = [error.decode(errors="replace") for sheet in sheets for error in _ERROR.findall(sheet)]
     if not errors:
         return []
     return [
@@ -111,7 +112,7 @@ def _filled_down(sheet: "CalamineSheet") -> list[list[Any]]:
 
 
 def _cell_text(cell: object, decimal_comma: bool) -> str:
-    """A date is ISO 8601, and a duration has its unit."""
+    """Format a cell. A date is in ISO 8601, and a duration has its unit."""
     if isinstance(cell, str):
         return cell
     if isinstance(cell, bool):

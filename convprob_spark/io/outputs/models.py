@@ -62,7 +62,7 @@ def check_model_target(target: Location, overwrite: bool) -> None:
 
 
 def _save_parts(target: Location, parts: Mapping[str, bytes]) -> None:
-    """Wherever this is killed, the old model or the new one loads."""
+    """Write the parts so that the old model or the new one loads, at whatever point the run is killed."""
     if target.local_path is not None:
         with drafting(target) as draft:
             for name, content in parts.items():
@@ -71,7 +71,7 @@ def _save_parts(target: Location, parts: Mapping[str, bytes]) -> None:
                 return
     # No renames: on an object store they are copies, and Spark Connect has none.
     in_spare, _ = current_copy(target)
-    if not in_spare:  # Else it is the only whole model there is.
+    if not in_spare:  # Otherwise the spare copy is the only whole model, and must stay.
         _save_in_place(target / SPARE, parts)
     _save_in_place(target, parts)
     (target / SPARE).delete()

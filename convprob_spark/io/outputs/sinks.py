@@ -1,7 +1,4 @@
-"""Writing a table, or a few files, where the user asked.
-
-Writing one HTML page.
-"""
+"""Write a table, a folder of small files, or an HTML page to the path that the user gave."""
 
 import csv
 import gzip
@@ -50,7 +47,7 @@ class FolderSink:
         check_apart(self.backend, self.path, "--output", inputs)
         target = self.backend.locate(self.path)
         check_path(target, self.overwrite)
-        with drafting(target):  # If it cannot be written, better to hear now than after an hour's work.
+        with drafting(target):  # Fail now if the path is not writable, and not after an hour's work.
             pass
 
     def write(self, files: Mapping[str, bytes]) -> None:
@@ -74,9 +71,9 @@ class Sink:
     overwrite: bool = False
     header: bool = True
     part: TimeRange | None = None
-    """In a Delta table, the only rows that are replaced."""
+    """The range of rows to replace in a Delta table, or None to replace them all."""
     signature: str = "p_conversion"
-    """A column by which a table is known for an earlier output."""
+    """The column that identifies an existing table as an earlier output."""
     flag: str = "--output"
 
     @cached_property
@@ -88,7 +85,7 @@ class Sink:
 
     @cached_property
     def _is_delta(self) -> bool:
-        """A catalog table is written in the session's default format, unless it must be Delta."""
+        """Whether to write Delta. A catalog table gets the session's default format, unless a range needs Delta."""
         in_part = self.part is not None and self.path.startswith(TABLE)
         named = self.file_format.kind == "delta"
         return named or (self.format is None and (in_part or self.backend.delta(self.path).is_delta()))
@@ -106,7 +103,7 @@ class Sink:
             check_path(self.backend.locate(self.path), self.overwrite, self.flag)
 
     def write(self, table: Table, totals: Totals = _ONLY_ROWS) -> dict[str, float]:
-        """Returns the ``totals`` of what was written."""
+        """Write the table, and return its ``totals``."""
         if self._is_delta:
             return self.backend.delta(self.path).write(table, self.part, totals)
         if self.path.startswith(TABLE):
@@ -117,20 +114,20 @@ class Sink:
 
     def _write_files(self, table: Table, totals: Totals) -> dict[str, float]:
         target, format = self.backend.locate(self.path), self.file_format
-        if not target.can_rename:  # Then ``check`` has found it vacant.
+        if not target.can_rename:  # ``check`` has made sure that the path is vacant.
             (target / "_temporary").delete()  # Hadoop would commit a killed run's finished tasks along with ours.
             return self.backend.write_files(table, target, format, totals)
         is_text = named_format(self.path, None, "") not in (None, "parquet") and format.kind != "parquet"
         with drafting(target) as draft:
             if is_text and target.local_path is not None:  # One file: parts are written in parallel, and then joined.
                 bare = replace(format, header=False, gzipped=False)
-                found = self.backend.write_files(table, draft.scratch, bare, totals)
+                written = self.backend.write_files(table, draft.scratch, bare, totals)
                 _join_parts(draft, format, table.schema)
             else:
-                found = self.backend.write_files(table, draft.new, format, totals)
+                written = self.backend.write_files(table, draft.new, format, totals)
                 mark(draft.new)
             _publish(draft, self.overwrite, self.flag)
-        return found
+        return written
 
 
 def _join_parts(draft: Draft, format: FileFormat, schema: pa.Schema) -> None:
@@ -148,11 +145,11 @@ def _join_parts(draft: Draft, format: FileFormat, schema: pa.Schema) -> None:
 
 
 def page_target(backend: Backend, path: str, flag: str, overwrite: bool, model: str | None = None) -> Location:
-    """Where the page will go, once it is known that it may. ``model`` is a folder that it must stay out of."""
-    target = None if path.startswith(TABLE) else _followed(backend, path)
+    """Check that a page may be written to ``path``, outside the folder ``model``, and return its location."""
+    target = None if path.startswith(TABLE) else _real_location(backend, path)
     if target is None or (target.exists() and target.is_folder()):
         raise InputError(f"{flag} {quote(path, 300)} is not a file. Name one, like report.html.")
-    if model is not None and f"{target}/".startswith(f"{str(_followed(backend, model)).rstrip('/')}/"):
+    if model is not None and f"{target}/".startswith(f"{str(_real_location(backend, model)).rstrip('/')}/"):
         raise InputError(f"{flag} {quote(path, 300)} is inside the model's folder. Choose another.")
     if target.exists():
         check_ordinary_file(target, flag)
@@ -160,7 +157,7 @@ def page_target(backend: Backend, path: str, flag: str, overwrite: bool, model: 
     return target
 
 
-def _followed(backend: Backend, path: str) -> Location:
+def _real_location(backend: Backend, path: str) -> Location:
     """The location after any symbolic links."""
     location = backend.locate(path)
     if location.local_path is None or (real := os.path.realpath(location.local_path)) == location.local_path:

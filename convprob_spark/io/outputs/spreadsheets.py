@@ -1,4 +1,4 @@
-"""Text that a spreadsheet will show, and not run."""
+"""Escape text so that a spreadsheet shows it, and does not run it as a formula."""
 
 import re
 
@@ -12,7 +12,7 @@ _FORMULA = re.compile(rf"""(^|[;\t\r\n])(?!{NUMBER}$)(?=[\s"]*[-=+@＝＋－＠]
 
 
 def without_formulas(table: Table) -> Table:
-    """An apostrophe goes before any heading or text that would start a formula. Plain numbers stay as they are."""
+    """Put an apostrophe before any heading or text that would start a formula. Plain numbers are unchanged."""
     return map_batches(table, _escape_batch)
 
 

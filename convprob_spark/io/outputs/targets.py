@@ -14,18 +14,18 @@ from convprob_spark.io.storage.location import Location
 from convprob_spark.io.storage.object_folders import INCOMPLETE, abandoned
 
 MARKER = "_CONVPROB"
-"""Marks a folder as an output of ours, which --overwrite may replace. It lists the files that we wrote."""
+"""The file that marks a folder as convprob's output, which --overwrite may replace. It lists the files written."""
 _UNLISTED = re.compile(r"part-\d+-.+|results\.csv|report\.html")
-"""What is ours beside an empty marker: Spark's files, and those of the first release's reports."""
+"""The files that count as convprob's if the marker is empty: Spark's parts, and the first release's reports."""
 
 
 def mark(folder: Location, names: Iterable[str] = ()) -> None:
-    """Beside Spark's files the marker stays empty, for those who join all the folder's files."""
+    """Write the marker. Beside part files it stays empty, since users may concatenate all of a folder's files."""
     (folder / MARKER).write("".join(f"{name}\n" for name in names).encode())
 
 
 def check_overwrite(path: str, overwrite: bool, flag: str) -> None:
-    """The rule for every output that exists, once it is known to be one that may be replaced."""
+    """Refuse to replace an existing output without ``--overwrite``."""
     if not overwrite:
         raise InputError(f"{flag} {quote(path, 300)} exists. Pass --overwrite, or choose another path.")
 
@@ -36,7 +36,7 @@ def check_ordinary_file(target: Location, flag: str) -> None:
 
 
 def check_apart(backend: Backend, path: str, flag: str, inputs: Sequence[str], role: str = "the input") -> None:
-    """Refuse an output that is an input, holds one, or would be read as part of one. ``role`` names them."""
+    """Refuse an output that is an input, holds one, or lies inside one. ``role`` names the inputs in the message."""
     target = _resolved(backend, path)
     for source in (_resolved(backend, split_sheet(split_travel(source)[0])[0]) for source in inputs):
         if any(_overlap(target, glob) for glob in (source, *expand_braces(source))):
@@ -94,21 +94,21 @@ def _check_folder(folder: Location, flag: str) -> None:
     )
 
 
-def check_table(backend: Backend, path: str, overwrite: bool, ours: str, flag: str) -> None:
-    """Refuse to replace a catalog table, other than a Delta table, unless it has the column ``ours``."""
+def check_table(backend: Backend, path: str, overwrite: bool, signature: str, flag: str) -> None:
+    """Refuse to replace a catalog table that lacks the column ``signature``. For Delta, see ``check_delta``."""
     table = backend.catalog(table_name(path))
     if not table.exists():
         return
     check_overwrite(path, overwrite, flag)
-    if ours not in table.read().schema.names:
+    if signature not in table.read().schema.names:
         raise InputError(
-            f'{flag} {quote(path, 300)} is a table without "{ours}", so it is not an earlier output of this kind, '
+            f'{flag} {quote(path, 300)} is a table without "{signature}", so it is not an earlier output of this kind, '
             "and is never replaced. Choose another, or drop it yourself."
         )
 
 
-def check_delta(backend: Backend, path: str, flag: str, ours: str) -> bool:
-    """Whether the table exists. If it does it must have the column ``ours``, which shows that we wrote it."""
+def check_delta(backend: Backend, path: str, flag: str, signature: str) -> bool:
+    """Return whether the table exists. Refuse one without the column ``signature``, which marks an earlier output."""
     table = backend.delta(path)
     table.check_usable()
     if not table.is_delta():
@@ -121,16 +121,16 @@ def check_delta(backend: Backend, path: str, flag: str, ours: str) -> bool:
             )
     if _awaits_first_commit(backend, path):
         return False
-    if ours not in table.read(None).schema.names:
+    if signature not in table.read(None).schema.names:
         raise InputError(
-            f'{flag} {quote(path, 300)} is a Delta table without "{ours}", so it is not an earlier output '
+            f'{flag} {quote(path, 300)} is a Delta table without "{signature}", so it is not an earlier output '
             "of this kind, and is never written to. Choose another."
         )
     return True
 
 
 def _awaits_first_commit(backend: Backend, path: str) -> bool:
-    """Spark makes the log's folder before it writes the rows, and may be killed or overtaken in between."""
+    """Whether the Delta log has no commit yet. Spark creates its folder first, and may be killed or overtaken."""
     if path.startswith(TABLE):
         return False
     log = backend.locate(path) / "_delta_log"

@@ -1,4 +1,4 @@
-"""The way in for every command: a path or a catalog table, as a ``Table`` of any backend."""
+"""Open a path or a catalog table as a ``Table`` of any backend. Every command reads its input here."""
 
 import re
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class Inputs:
 def open_inputs(
     backend: Backend, clicks: str, conversions: str | None, options: ReadOptions, own_options: ReadOptions | None = None
 ) -> Inputs:
-    """``own_options`` are those of the conversions, which otherwise share what they can of ``options``."""
+    """Open the clicks and any conversions. The conversions use ``own_options``, or else ``options.shared``."""
     opened = open_source(backend, clicks, options)
     if conversions is None:
         return Inputs(opened)
@@ -124,7 +124,7 @@ def _read_listing(
 
 
 def _read_packed(backend: Backend, unpacked: Unpacked) -> tuple[Table, tuple[str, ...]]:
-    """Only this machine has the unpacked files. So the local engine reads them, and another is sent the rows."""
+    """Read unpacked files with the local engine, since only this machine has them. Spark is sent the rows."""
     listing, options = unpacked.listing, unpacked.options
     _check_partitions(listing)
     kind = named_format(listing.files[0].name, options.format, "--format")
@@ -162,7 +162,7 @@ def _list_files(backend: Backend, root: Location) -> tuple[Listing, tuple[str, .
 
 
 def _check_partitions(listing: Listing) -> None:
-    """Spark would leave out, without a word, a file that lies beside the partitions' folders."""
+    """Refuse files that lie beside the partitions' folders, which Spark would silently leave out."""
     examples = {tuple(listing.partition(file)): file for file in listing.files}
     if len(examples) > 1:
         one, other = (quote(file.given, 300) for file in list(examples.values())[:2])

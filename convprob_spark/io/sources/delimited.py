@@ -1,4 +1,4 @@
-"""CSV and its kin, with every column as text: 007 keeps its zeros, and no value is lost to a guessed type."""
+"""Read delimited text with every column as text: 007 keeps its zeros, and no value is lost to a guessed type."""
 
 import re
 from dataclasses import replace
@@ -27,22 +27,22 @@ _ZONE_ROWS = 5
 _MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|head|meta|table)\b", re.IGNORECASE)
 
 
-def read_delimited(backend: Backend, found: Listing, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
-    """The table, and warnings. Files are read in groups that have the same encoding, separator, header and zone."""
-    files = open_files(found, options)
+def read_delimited(backend: Backend, source: Listing, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
+    """Return the table and its warnings. Files are read in groups with one encoding, separator, header and zone."""
+    files = open_files(source, options)
     dialects = [_sniff(file, options, keep_rows=index < 10) for index, file in enumerate(files)]
     _check_same_columns(files, dialects)
-    files = scan_rest(backend, found, files, _leaves_quote_open({dialect.sep for dialect in dialects}), options)
+    files = scan_rest(backend, source, files, _leaves_quote_open({dialect.sep for dialect in dialects}), options)
     groups: dict[object, Group] = {}
     for file, dialect in zip(files, dialects, strict=True):
         groups.setdefault((file.charset.name, dialect), []).append((file, dialect))
     fields = _fields(dialects, options)
-    tables = [_read_group(backend, found, group, fields, options) for group in groups.values()]
+    tables = [_read_group(backend, source, group, fields, options) for group in groups.values()]
     warnings = (*encoding_warnings(files), *_footer_warnings(files, dialects))
     if len({dialect.zone for dialect in dialects}) > 1:  # One note on a column cannot give each file's zone.
         tables = [_with_zone(table, *group[0]) for table, group in zip(tables, groups.values(), strict=True)]
         warnings += (
-            f"The files in {quote(found.root.given, 300)} do not all declare the same time zone. Each file's times "
+            f"The files in {quote(source.root.given, 300)} do not all declare the same time zone. Each file's times "
             "are read in its own, but dates alone and serial dates are read in --timezone.",
         )
     return reduce(lambda one, other: one.union(other), tables), warnings
@@ -98,7 +98,7 @@ def _check_same_columns(files: list[TextFile], dialects: list[Dialect]) -> None:
 
 
 def _fields(dialects: list[Dialect], options: ReadOptions) -> dict[str, pa.Field]:
-    """Each column under its key, named as in the first file that has it."""
+    """Return each column's field by its folded name. It is spelled as in the first file that has it."""
     names: dict[str, tuple[str, str]] = {}
     sample: dict[str, list[str]] = {}
     for dialect in dialects:
@@ -119,6 +119,7 @@ def _fields(dialects: list[Dialect], options: ReadOptions) -> dict[str, pa.Field
 
 
 def _leaves_quote_open(seps: set[str]) -> LineTest:
+    """A test for lines that end inside a quoted value."""
     sep = "".join(f"\\x{{{ord(char):x}}}" for char in sorted(seps))
     opened, rest = '"[^"]*+(?:""[^"]*+)*+', f'(?:[^"{sep}][^{sep}]*+)?'
     cell = f'(?: ?{opened}"{rest}| {rest}|[^ "{sep}][^{sep}]*+|)'
@@ -126,7 +127,7 @@ def _leaves_quote_open(seps: set[str]) -> LineTest:
 
 
 def _read_group(
-    backend: Backend, found: Listing, group: Group, fields: dict[str, pa.Field], options: ReadOptions
+    backend: Backend, source: Listing, group: Group, fields: dict[str, pa.Field], options: ReadOptions
 ) -> Table:
     locations, (file, dialect) = [file.location for file, _ in group], group[0]
     titles = {title for _, dialect in group for title in map(tuple, dialect.titles)}
@@ -134,20 +135,20 @@ def _read_group(
     own = [fields[key] for key in _keys(dialect)]
     footers = {row for _, dialect in group for row in map(tuple, dialect.footer)}
     layout = CsvLayout(own, file.charset, dialect, not options.columns, [*titles, *headings, *footers])
-    # Across lines, a stray quote can swallow rows. Line by line, it spoils only its own.
+    # If values may span lines, a stray quote can swallow rows. Read line by line, it spoils only its own.
     unseen = file.charset.is_wide and not all(file.is_whole for file, _ in group)
     has_breaks = unseen or any(file.suspect or dialect.has_breaks for file, dialect in group)
     if has_breaks or file.charset.is_wide:
-        table = backend.read_csv(found, locations, replace(layout, across_lines=True))
+        table = backend.read_csv(source, locations, replace(layout, across_lines=True))
         if not has_breaks or (stray := _stray_quote(table, layout)) is None:
             return table
         if file.charset.is_wide:
             raise InputError(f"{file.shown} has a quote that is never closed, near {quote(stray)}. Mend that line.")
-    return backend.read_csv(found, locations, layout)
+    return backend.read_csv(source, locations, layout)
 
 
 def _stray_quote(table: Table, layout: CsvLayout) -> str | None:
-    """The start of a row with a value that holds what looks like another whole row."""
+    """Find a value that seems to have swallowed another row, and return the start of its own row."""
     cells = table.select({f"cell{j}": field.name for j, field in enumerate(layout.fields)})
     try:
         return next(iter(map_batches(cells, partial(_swallowing_rows, layout.dialect.sep)).first(1)), None)
@@ -162,5 +163,5 @@ def _swallowing_rows(sep: str, batch: pa.RecordBatch) -> pa.RecordBatch:
         lines = (line for value in row.split("\x1f") for line in re.split("[\r\n]", value)[1:])
         return any(line.count(sep) == batch.num_columns - 1 and re.search("[0-9]", line) for line in lines)
 
-    found = filter(swallows, pc.filter(rows, matching(rows, r"[\r\n]")).to_pylist())
-    return pa.record_batch([pa.array([row[:200].replace("\x1f", sep) for row in found], pa.string())], ["row"])
+    swallowing = filter(swallows, pc.filter(rows, matching(rows, r"[\r\n]")).to_pylist())
+    return pa.record_batch([pa.array([row[:200].replace("\x1f", sep) for row in swallowing], pa.string())], ["row"])

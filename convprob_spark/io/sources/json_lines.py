@@ -16,15 +16,15 @@ from convprob_spark.io.formats.layouts import JsonLayout, LineTest, Listing
 from convprob_spark.io.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest
 
 _SECOND_RECORD = r'\}[ \t]*\{[ \t]*"[^"\r\n]*"[ \t]*:'
-"""A reader takes the first record of a line, and passes over the rest."""
+"""Two records on one line. Spark would take the first, and silently skip the rest."""
 
 
-def read_json(backend: Backend, found: Listing, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
-    """The table, and warnings."""
-    files = open_files(found, options)
+def read_json(backend: Backend, source: Listing, options: ReadOptions) -> tuple[Table, tuple[str, ...]]:
+    """Return the table and its warnings."""
+    files = open_files(source, options)
     is_array = files[0].text.lstrip().startswith("[")
     if not is_array:
-        files = scan_rest(backend, found, files, LineTest("}", _SECOND_RECORD), options)
+        files = scan_rest(backend, source, files, LineTest("}", _SECOND_RECORD), options)
     groups: dict[str, list[TextFile]] = {}
     for file in files:
         if joined := re.search(f"{_SECOND_RECORD}.*", file.suspect or file.text) or file.suspect:
@@ -35,13 +35,13 @@ def read_json(backend: Backend, found: Listing, options: ReadOptions) -> tuple[T
     records = _records(files[0].text)
     layouts = (JsonLayout(group[0].charset, is_array, list(records[0] if records else ())) for group in groups.values())
     tables = [
-        backend.read_json(found, [file.location for file in group], layout)
+        backend.read_json(source, [file.location for file in group], layout)
         for group, layout in zip(groups.values(), layouts, strict=True)
     ]
     table = reduce(lambda one, other: one.union(other), tables)
     if is_array and BAD_LINE in table.schema.names:  # Set aside, a whole file would count as one malformed line.
         raise InputError(
-            f"{quote(found.root.given, 300)} has a JSON array that is cut off or malformed. Write each file as one "
+            f"{quote(source.root.given, 300)} has a JSON array that is cut off or malformed. Write each file as one "
             "whole array of objects, with double quotes and no comments, or write one object on each line."
         )
     if not user_columns(table.schema):

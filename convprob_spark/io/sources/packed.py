@@ -50,7 +50,7 @@ def _remove(path: Path, owner: int) -> None:
 @dataclass
 class _UnpackedFile(LocalLocation):
     folder: _Folder
-    """A lazy table refers to its files, and so keeps their folder."""
+    """Keeps the temporary folder alive for as long as a lazy table refers to the file."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Unpacked:
 
 
 def unpack(packed: Listing, sheet: str | None, options: ReadOptions) -> Unpacked:
-    """The files in each archive, a sheet of each workbook as CSV, and each response's records as JSON Lines."""
+    """Unpack the files of each archive, a sheet of each workbook as CSV, and each response as JSON Lines."""
     unpacker = _Unpacker(sheet, options.decimal in ("comma", ","))
     for file in packed.files:
         folders = [
@@ -106,7 +106,7 @@ class _Unpacker:
         self.sheets, self.has_comma_numbers = 0, False
 
     def add(self, content: IO[bytes], path: str, folders: list[str]) -> None:
-        """``folders`` are the partitions that the file is in."""
+        """Unpack one file. ``folders`` are the partition folders that it is in."""
         start = content.read(4)
         if start == _OLD_WORKBOOK:
             self._add_sheet(content, path, folders)
@@ -155,7 +155,7 @@ class _Unpacker:
                 shutil.copyfileobj(packed, unpacked)
 
     def _data_members(self, archive: zipfile.ZipFile, path: str) -> list[zipfile.ZipInfo]:
-        """If the names of some members give a format, the others are taken for notes."""
+        """Choose an archive's data files. If some names give a format, the other members are skipped with a warning."""
         members = sorted(archive.infolist(), key=lambda member: member.filename)
         shown = [member for member in members if not re.search(r"(^|/)(\.[^./]|_[^/=]*(/|$))|/$", member.filename)]
         names = {member.filename: member for member in shown}
@@ -168,7 +168,7 @@ class _Unpacker:
         return [names[name] for name in data] or shown
 
     def _new_file(self, name: str, shown: str, folders: list[str]) -> Path:
-        """Only its ending is kept of a name from an archive, and a folder's name cannot lead elsewhere."""
+        """Return a safe path for an unpacked file. It keeps only the name's ending, and cannot leave the folder."""
         ending = "".join(re.findall(r"\.[A-Za-z0-9]{1,8}", name)[-2:])
         path = self.folder.path.joinpath(
             *(re.sub(r"[\\:]", "_", part) for part in folders), f"{len(self.files)}{ending}"

@@ -1,4 +1,4 @@
-"""What the delimited and the JSON readers share: each file's start, and one scan for what the start cannot show."""
+"""What the CSV and JSON readers share: a sample of each file's start, and one scan of the rest."""
 
 import os
 import re
@@ -24,10 +24,10 @@ class TextFile:
     location: Location
     head: bytes
     is_whole: bool
-    """Whether ``head`` is all of it."""
+    """Whether ``head`` is the whole file."""
     charset: Charset
     suspect: str | None = None
-    """A line beyond the head that met the reader's test."""
+    """A line beyond the head that matched the reader's ``LineTest``."""
 
     @property
     def text(self) -> str:
@@ -72,7 +72,7 @@ def _open(location: Location, size: int, options: ReadOptions) -> TextFile:
     head = location.head(size)
     if len(head) == size and len(head.splitlines()) < 4:
         head = location.head(size := LONGEST_LINE + 1)
-    # A server's file comes in whole lines, so a short head does not prove that it has ended.
+    # Spark Connect returns whole lines only, so there a short head does not prove that the file has ended.
     file = TextFile(
         location, head, len(head) < size and location.can_rename, detect_charset(head, location.given, options.encoding)
     )
@@ -91,12 +91,12 @@ def _too_long(file: TextFile) -> InputError:
 def scan_rest(
     backend: Backend, listing: Listing, files: list[TextFile], suspect: LineTest, options: ReadOptions
 ) -> list[TextFile]:
-    """The files, with what shows only beyond their heads: another encoding, or a suspect line."""
+    """Scan the files beyond their heads, and return them with any other encoding or suspect line that shows."""
     unread = [file.location for file in files if not file.is_whole and not file.charset.is_wide]
-    found = backend.scan_lines(listing, unread, suspect) if unread else {}
+    odd_lines = backend.scan_lines(listing, unread, suspect) if unread else {}
 
     def checked(file: TextFile) -> TextFile:
-        if (odd := found.get(str(file.location))) is None:
+        if (odd := odd_lines.get(str(file.location))) is None:
             return file
         if odd.too_long is not None:
             raise _too_long(file)

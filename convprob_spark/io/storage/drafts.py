@@ -1,4 +1,4 @@
-"""Writing beside a target, and taking its name only when the new content is whole.
+"""Write a draft beside the target, and give it the target's name only when it is complete.
 
     scores                       the target
     _convprob-<hash of its name>/
@@ -9,8 +9,6 @@
 
 Spark's readers pass over each of these names, even below a glob. The next run finds what a killed one has left
 without listing the target's folder, and clears it.
-
-Telling what a user has put in a folder from what we and the system have.
 """
 
 import hashlib
@@ -55,7 +53,7 @@ class Draft:
         return self.folder / "_claim"
 
     def publish_at_once(self) -> bool:
-        """Whether the file system could do it in one step. If not, the target is as it was."""
+        """Try to replace the target atomically. If the file system cannot, return False and change nothing."""
         if not self._claim.exists():
             raise self.target.cannot("write", "another run has begun to write there")
         source, target = self.new.local_path, self.target.local_path
@@ -85,11 +83,11 @@ class Draft:
 
     @property
     def holds_the_target(self) -> bool:
-        """Whether the first rename was not followed by the second. After that, the old copy may be half deleted."""
+        """Whether a run stopped between the two renames, so that the only whole copy of the target is in here."""
         return self._old.exists() and self.new.exists() and not self.target.exists()
 
     def restore(self) -> None:
-        """Make the target whole again: as it was, or if its files have begun to be replaced, as it was to be."""
+        """Make the target whole: put the old content back, or on an object store finish moving the new files in."""
         if self.holds_the_target:
             self._old.rename(self.target)
         elif self.target.is_object_store:
@@ -112,13 +110,13 @@ def _drafts(target: Location) -> list[Draft]:
 
 
 def recover(target: Location) -> None:
-    """Mend what a killed run has left half done."""
+    """Repair what a killed run has left half done."""
     for draft in _drafts(target):
         draft.restore()
 
 
 def refuse_if_moved_aside(target: Location) -> None:
-    """Tell a reader why there is nothing at this path, if a writer is the cause."""
+    """Explain a missing path to a reader, if a writer has moved its content aside."""
     if target.can_rename and any(draft.holds_the_target for draft in _drafts(target)):
         raise InputError(
             f"{quote(target.given, 300)} has been moved aside: a run is replacing it, or was stopped while it did. "
@@ -155,7 +153,7 @@ _SYSTEM_FILES = re.compile(rf"\..+\.crc|_SUCCESS|_temporary|_(started|committed)
 
 
 def contents(folder: Location) -> list[str]:
-    """The names in a folder, apart from litter."""
+    """The names in a folder, without system files and drafts."""
     return [name for child in folder.children() if not _SYSTEM_FILES.fullmatch(name := child.name)]
 
 

@@ -14,7 +14,7 @@ from convprob_spark.io.storage.location import Location
 
 
 def plain_path(path: str) -> str | None:
-    """The path, unless it names a file system other than the local one."""
+    """Return the path without any ``file:`` scheme, or None if it names another file system."""
     if path.startswith("file:"):
         return unquote(urlparse(path).path)
     return None if ":/" in path else path

@@ -1,4 +1,4 @@
-"""What the rest of the package asks of a path."""
+"""The interface to a file or a folder, on any file system."""
 
 import re
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ def literal(path: str) -> str:
 
 
 class Location(ABC):
-    """``str()`` gives the full path, for Spark."""
+    """A file or a folder. ``str()`` gives its full path, for Spark."""
 
     given: str
     """The path as the user wrote it, for messages."""
@@ -37,7 +37,7 @@ class Location(ABC):
 
     @property
     def local_path(self) -> str | None:
-        """Where this process can open it as an ordinary file."""
+        """The path under which this process can open it as an ordinary file, if there is one."""
         return None
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Location(ABC):
     def rename(self, target: "Location") -> None: ...
 
     def write_part(self, name: str, content: bytes) -> None:
-        """Make this a folder whose only file has this content, and this name if the file system allows."""
+        """Make this a folder with one file of ``content``. The file is called ``name`` if the file system allows."""
         self.delete()  # Spark may have given the old file another name, and a checksum.
         (self / name).write(content)
 

@@ -26,13 +26,13 @@ def replace_folder(target: Location, new: Location, plan: Location) -> None:
 
 
 def finish_replacing(target: Location, new: Location, plan: Location) -> None:
-    """Finish what a stopped run had begun, if anything."""
+    """Finish a replacement that a stopped run had begun, if there is one."""
     if plan.exists() and (target / INCOMPLETE).exists():
         _carry_out(target, new, plan)
 
 
 def _carry_out(target: Location, new: Location, plan: Location) -> None:
-    """Every step can be repeated, and none deletes the only copy of a new file."""
+    """Carry out the plan. Every step can be repeated, and none deletes the only copy of a new file."""
     planned = json.loads(plan.read())
     old, wanted = set(planned["old"]), set(planned["new"])
     waiting, present = _names(new), _names(target)  # In this order, a file that another run moves is in one of them.

@@ -1,4 +1,4 @@
-"""Giving a local file or folder another's name in one step, so that the name is never without a whole one."""
+"""Replace a local file or folder atomically, so that its path is never empty or half written."""
 
 import ctypes
 import os
@@ -10,16 +10,19 @@ _EXCHANGE = 2
 
 
 def move_at_once(source: str, target: str) -> bool:
-    """Whether it was done. If not, nothing has changed. What was at ``target`` is gone, or is now at ``source``."""
+    """Move ``source`` to ``target`` atomically, or return False and change nothing.
+
+    The old target is either gone afterwards, or is at ``source``.
+    """
     try:
         os.replace(source, target)
-    except OSError:  # As for a folder with something in it.
+    except OSError:  # For example, the target is a folder that is not empty.
         return _exchange(os.fsencode(source), os.fsencode(target))
     return True
 
 
 def _exchange(one: bytes, other: bytes) -> bool:
-    """Python has no call for this. Network and FUSE file systems mostly refuse it."""
+    """Swap two paths through libc, since Python has no such call. Most network and FUSE file systems refuse."""
     if sys.platform not in ("linux", "darwin"):
         return False
     libc = ctypes.CDLL(None)

@@ -1,4 +1,4 @@
-"""Writers taking turns, on a store that cannot refuse to replace a file but always lists what has been written.
+"""A lock between writers, for a store that has consistent listings but no atomic "create if absent".
 
 A writer puts a ticket in a folder and lists the folder. If its ticket is alone there, it has the turn: any later
 writer will see that ticket. Otherwise it withdraws, and tries again. It rewrites its ticket every few seconds, so a
@@ -35,7 +35,7 @@ def taking_turn(folder: Location, lease: float = LEASE_SECONDS) -> Iterator[None
         done.set()
         if renewing.is_alive():
             renewing.join()
-        with suppress(InputError):  # Then it lapses.
+        with suppress(InputError):  # A ticket that cannot be deleted expires.
             ticket.delete()
 
 

@@ -28,7 +28,7 @@ _MAX_STEPS = 10
 class Advice:
     settings: dict[str, str | list[str]] = field(default_factory=dict)
     choices: list[str] = field(default_factory=list)
-    """What could not be told from the data."""
+    """The decisions that the data could not settle, which are left to the user."""
     keys: list[str] = field(default_factory=list)
     events: list[Column] = field(default_factory=list)
     leaks: list[str] = field(default_factory=list)
@@ -41,8 +41,8 @@ def advise(columns: list[Column]) -> Advice:
         column
         for column in columns
         if column.kind is Kind.CATEGORY and len(column.levels) <= _MAX_EVENTS
-        if column.is_called(_EVENT_WORDS) or column.spaced_name == "name"
-        if not column.is_called("value|currency|revenue") and not column.is_called_a_delay
+        if column.is_named(_EVENT_WORDS) or column.spaced_name == "name"
+        if not column.is_named("value|currency|revenue") and not column.is_named_like_delay
     ]
     click, outcome = _times(columns, advice)
     counts = _cohort_counts(columns, advice)
@@ -53,7 +53,7 @@ def advise(columns: list[Column]) -> Advice:
         _ask_which_rows(columns, outcome, converted, advice)
         if converted.mean() >= _NEARLY_ALL and advice.events:
             converted = as_mask(pc.equal(advice.events[0].text, _likely_conversion(advice.events[0])))
-        advice.leaks = [c.name for c in covariates if c is not outcome and _gives_away(c, converted)]
+        advice.leaks = [c.name for c in covariates if c is not outcome and _leaks_label(c, converted)]
         _ask_if_rows_repeat(columns, advice)
     elif outcome is None and len(by_lag := [c for c in columns if re.fullmatch(_LAG_HEADING, c.spaced_name)]) > 2:
         counts = by_lag
@@ -75,28 +75,28 @@ def advise(columns: list[Column]) -> Advice:
 
 
 def _times(columns: list[Column], advice: Advice) -> tuple[Column | None, Column | None]:
-    """The columns of the click and of the conversion. A table of events has one for both, and so no second."""
+    """Choose the click's column and the conversion's. A table of events has one for both, so the second is None."""
     click = _click_time(columns, advice)
     if click is None:
         return None, None
-    found = _outcomes(columns, click)
+    outcomes = _outcomes(columns, click)
     has_visitors = any(column.repeats for column in columns if column.name in advice.keys)
-    if has_visitors and advice.events and all(_converted(column).mean() >= _NEARLY_ALL for column in found):
+    if has_visitors and advice.events and all(_converted(column).mean() >= _NEARLY_ALL for column in outcomes):
         times = [column for column in columns if column.kind is Kind.TIME and column.filled >= _NEARLY_ALL]
-        click = max(times, key=lambda c: (not c.is_called(_OTHER_TIME_WORDS), c.is_called("event"), len(c.levels)))
-        found = []
+        click = max(times, key=lambda c: (not c.is_named(_OTHER_TIME_WORDS), c.is_named("event"), len(c.levels)))
+        outcomes = []
     advice.settings["click-time"] = click.name
     if click.time_format is not None:
         advice.settings["time-format"] = click.time_format
-    if not found:
+    if not outcomes:
         return click, None
 
-    outcome, is_time = found[0], found[0].kind is Kind.TIME
+    outcome, is_time = outcomes[0], outcomes[0].kind is Kind.TIME
     advice.settings["conversion-time" if is_time else "conversion-delay"] = outcome.name
     if outcome.time_format is not None:
         advice.settings["conversion-time-format"] = outcome.time_format
-    if len(found) > 1:
-        others = listing([column.name for column in found[1:]])
+    if len(outcomes) > 1:
+        others = listing([column.name for column in outcomes[1:]])
         advice.choices.append(f"Check that {quote(outcome.name)} is the conversion. It could also be {others}.")
     if outcome.kind is Kind.NUMBER:
         advice.choices.append(f"Set delay-unit, unless the delays are seconds. They run {outcome.detail}.")
@@ -104,22 +104,22 @@ def _times(columns: list[Column], advice: Advice) -> tuple[Column | None, Column
 
 
 def _click_time(columns: list[Column], advice: Advice) -> Column | None:
-    """Of the times that nearly every row has, the one with the likeliest name, and then the earliest."""
+    """Choose the click time among the nearly full time columns: by the likeliest name, and then the earliest."""
     times = [column for column in columns if column.kind is Kind.TIME and column.filled >= _NEARLY_ALL]
     if not times:
         advice.choices.append("No column has a time in every row. Set click-time, with time-format or time-unit.")
         return None
-    times.sort(key=lambda c: (not c.is_called(_CLICK_WORDS), 0 if c.numbers is None else np.nanmedian(c.numbers)))
+    times.sort(key=lambda c: (not c.is_named(_CLICK_WORDS), 0 if c.numbers is None else np.nanmedian(c.numbers)))
     return times[0]
 
 
 def _outcomes(columns: list[Column], click: Column) -> list[Column]:
-    """The columns that could hold conversion times or delays, by their names, and then by how many rows lack them."""
+    """Rank the columns that could hold conversion times or delays: by name, and then by how many rows lack them."""
     later = [c for c in columns if c.kind is Kind.TIME and c is not click and _follows(c, click)]
-    delays = [c for c in columns if c.kind in (Kind.NUMBER, Kind.CATEGORY, Kind.DURATION) and c.is_called_a_delay]
+    delays = [c for c in columns if c.kind in (Kind.NUMBER, Kind.CATEGORY, Kind.DURATION) and c.is_named_like_delay]
     return sorted(
         [*later, *delays],
-        key=lambda c: (c.is_called(_OTHER_TIME_WORDS), not c.is_called(_WON_WORDS), _converted(c).mean()),
+        key=lambda c: (c.is_named(_OTHER_TIME_WORDS), not c.is_named(_WON_WORDS), _converted(c).mean()),
     )
 
 
@@ -141,27 +141,27 @@ def _cohort_counts(columns: list[Column], advice: Advice) -> list[Column]:
     """The columns that count a cohort's clicks and conversions, in a table of lags."""
     if "conversion-delay" not in advice.settings:
         return []
-    found = {
-        key: next((c for c in columns if c.is_called(words) and all(map(_is_count, c.levels[:20]))), None)
+    counts = {
+        key: next((c for c in columns if c.is_named(words) and all(map(_is_count, c.levels[:20]))), None)
         for key, words in (("conversion-count", "conversions"), ("weight", "clicks"))
     }
-    if found["conversion-count"] is None:
+    if counts["conversion-count"] is None:
         return []
-    advice.settings |= {key: column.name for key, column in found.items() if column is not None}
-    if found["weight"] is None:
+    advice.settings |= {key: column.name for key, column in counts.items() if column is not None}
+    if counts["weight"] is None:
         advice.choices.append(
             "These are cohorts' conversions, without their clicks. Set conversions to this table, input to the table "
             "of clicks by day, and weight to its column of clicks."
         )
-    return [column for column in found.values() if column is not None]
+    return [column for column in counts.values() if column is not None]
 
 
 def _is_count(level: str) -> bool:
     return level.replace(",", "").replace(".", "").isdigit() or level.lower() in MISSING_NUMBERS
 
 
-def _gives_away(column: Column, converted: Mask) -> bool:
-    """Whether the level, or a number's being missing, zero or positive, all but tells which rows converted."""
+def _leaks_label(column: Column, converted: Mask) -> bool:
+    """Whether a column's level, or a number's sign or absence, almost determines which rows converted."""
     if column.numbers is not None and len(column.levels) > _MAX_STEPS:
         groups = np.nan_to_num(np.sign(column.numbers), nan=2).astype(np.int64) + 1
     else:
@@ -218,7 +218,7 @@ def _ask_for_conversions(click: Column, advice: Advice) -> None:
 
 
 def _likely_conversion(column: Column) -> str:
-    """The rarest level that is called like a conversion, or else the rarest of all."""
+    """The rarest level that is named like a conversion, or else the rarest of all."""
     named = [level for level in column.levels if re.search(rf"(?i)(?<![a-z])({_WON_WORDS})(?![a-z])", level)]
     return (named or column.levels)[-1]
 

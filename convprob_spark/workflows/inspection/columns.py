@@ -52,11 +52,11 @@ class Column:
     """The sample's values, with null for an empty one."""
     detail: str = ""
     numbers: Floats | None = None
-    """Of a number, or of a time or duration in microseconds. NaN where there is none."""
+    """The parsed values: numbers, or times and durations in microseconds. NaN where there is none."""
     problem: str | None = None
     """What must be settled before a fit can read the column."""
     time_format: str | None = None
-    """The one that a time needs."""
+    """The ``--time-format`` that the column needs, if any."""
 
     @property
     def filled(self) -> float:
@@ -70,7 +70,7 @@ class Column:
 
     @cached_property
     def levels(self) -> list[str]:
-        """The commonest first."""
+        """The distinct values, with the commonest first."""
         counts = pc.value_counts(self.text.drop_null()).to_pylist()
         return [entry["values"] for entry in sorted(counts, key=lambda entry: (-entry["counts"], entry["values"]))]
 
@@ -80,13 +80,13 @@ class Column:
         own = re.sub(r"^\w*(properties|params|context)\.", "", self.name)
         return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", own).lower().strip()
 
-    def is_called(self, words: str) -> bool:
+    def is_named(self, words: str) -> bool:
         """Whether a word of the name matches the pattern ``words``."""
         return any(re.fullmatch(words, word) for word in self.spaced_name.split())
 
     @property
-    def is_called_a_delay(self) -> bool:
-        return self.is_called(_DELAY_WORDS) or bool(re.search(_TIME_TO, self.spaced_name))
+    def is_named_like_delay(self) -> bool:
+        return self.is_named(_DELAY_WORDS) or bool(re.search(_TIME_TO, self.spaced_name))
 
 
 def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -> Column:
@@ -96,7 +96,7 @@ def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -
         return column
     try:
         numbers = _numbers(field, values)
-        is_identifier = column.is_called(r"ids?|\w*clid|uuid|guid|key|email|unnamed") or field.name == "_c0"
+        is_identifier = column.is_named(r"ids?|\w*clid|uuid|guid|key|email|unnamed") or field.name == "_c0"
         if not is_identifier and (time := _as_time(column, table, field, values, times, numbers is not None)):
             return time
     except InputError as error:
@@ -108,7 +108,7 @@ def describe(table: Table, field: pa.Field, values: pa.Array, times: TimeSpec) -
     if len(levels) > max(present / (20 if is_identifier else 2), _MAX_CODES) and (is_identifier or numbers is None):
         detail = "each value once" if len(levels) == present else f"{present / len(levels):.1f} rows for each value"
         return replace(column, kind=Kind.IDENTIFIER, detail=detail)
-    is_code = is_identifier or len(levels) <= 2 or column.is_called(r"type|cat(egory)?\d*|code|group|country|brand")
+    is_code = is_identifier or len(levels) <= 2 or column.is_named(r"type|cat(egory)?\d*|code|group|country|brand")
     if numbers is not None and not is_code:
         detail = f"from {np.nanmin(numbers):g} to {np.nanmax(numbers):g}"
         return replace(column, kind=Kind.NUMBER, detail=detail, numbers=numbers)
@@ -120,7 +120,7 @@ def _as_clock_or_duration(column: Column) -> Column | None:
     if not len(given):
         return None
     detail = f"such as {quote(given[0].as_py())}"
-    if not column.is_called_a_delay:
+    if not column.is_named_like_delay:
         return replace(column, kind=Kind.CLOCK, detail=detail) if matching(given, _CLOCK).all() else None
     micros = parse_delays(column.text)
     is_duration = np.isfinite(micros).sum() >= _READABLE * len(given)
@@ -147,14 +147,14 @@ def _as_time(
     example = next(
         (level for level in column.levels[:5] if level.lower() not in ("-1", "0", *MISSING_NUMBERS)), column.levels[0]
     )
-    is_named = column.is_called("time|timestamp|ts|date|datetime|at") and not column.is_called_a_delay
+    has_time_name = column.is_named("time|timestamp|ts|date|datetime|at") and not column.is_named_like_delay
     if field.type in (pa.binary(), pa.bool_()) or pa.types.is_duration(field.type) or not re.search(r"\d", example):
         return None
     if times.format is None and all(re.fullmatch(_COMPACT_DATE, level) for level in column.levels):
         compact = _as_time(column, table, field, values, replace(times, format="yyyyMMdd"), is_number=False)
         return compact and replace(compact, time_format="yyyyMMdd")
-    # Telling the form reads the table, so it is done only where the column may well be a time.
-    may_be_date = is_named or (not is_number and len(re.findall(r"\d+", example)) > 1)
+    # Detecting the form reads the table, so it is done only for a likely time column.
+    may_be_date = has_time_name or (not is_number and len(re.findall(r"\d+", example)) > 1)
     reader = TimeColumn(
         field, times, "--input", detect_forms([(table, field)], times)[0] if may_be_date else DateForm()
     )
@@ -164,7 +164,7 @@ def _as_time(
 
     moments = reader.read(values)[0]
     given = (moments != NONE) & (moments != 0)
-    low, high = _PLAUSIBLE if is_number and not is_named else (0, _PLAUSIBLE[1] * 2)
+    low, high = _PLAUSIBLE if is_number and not has_time_name else (0, _PLAUSIBLE[1] * 2)
     usable = (moments > low) & (moments < high)
     if not usable.any() or usable.sum() < _READABLE * given.sum():
         return None

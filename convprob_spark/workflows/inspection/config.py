@@ -15,7 +15,7 @@ _MAX_EVENT_NAMES = 30
 
 
 def inspect_source(source: Source, given: dict[str, str | list[str]], times: TimeSpec) -> str:
-    """``given`` are the settings that the source was opened with, which a fit will need again."""
+    """Describe a source as a TOML config. ``given`` are the settings that opened it, which a fit needs again."""
     sample = take_sample(source.table)
     columns = [describe(source.table, field, values, times) for field, values in sample.columns]
     advice = advise(columns)
@@ -47,5 +47,5 @@ def _findings(sample: Sample, columns: list[Column], advice: Advice) -> Iterator
 
 
 def _toml(value: str | list[str]) -> str:
-    """JSON's strings and lists are TOML's too, but for the delete character."""
+    """Format a value as TOML. JSON's strings and lists are valid TOML, except for the delete character."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

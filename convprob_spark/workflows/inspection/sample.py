@@ -43,13 +43,13 @@ class Rows:
 class Sample:
     columns: list[tuple[pa.Field, pa.Array]]
     rows: int
-    """In the whole table."""
+    """The number of rows in the whole table."""
     unread: list[str]
-    """The names of what has no single value in a row, and of the columns beyond the limit."""
+    """The columns that were not examined: those without a single value a row, and those beyond the limit."""
 
 
 def take_sample(table: Table) -> Sample:
-    """This costs one pass."""
+    """Sample the table's plain and nested columns. This costs one pass."""
     fields: list[pa.Field] = []
     unread = []
     for own in (field for field in table.schema if field.name in user_columns(table.schema)):

@@ -57,16 +57,16 @@ def split_lines(text: str) -> list[str]:
 
 def scan_lines(workers: Workers, files: list[Location], test: LineTest) -> dict[str, OddLines]:
     chunks = ((str(file), chunk) for file in files for chunk in read_chunks(file, Charset("utf-8")))
-    found: dict[str, dict[str, bytes]] = {}
+    by_file: dict[str, dict[str, bytes]] = {}
     for file, examples in workers.map(lambda item: (item[0], _odd_lines(item[1], test)), chunks):
         for kind, line in examples.items():
-            known = found.setdefault(file, {})
+            known = by_file.setdefault(file, {})
             known[kind] = min(known.get(kind, line), line)
-    return {file: OddLines(**examples) for file, examples in found.items()}
+    return {file: OddLines(**examples) for file, examples in by_file.items()}
 
 
 def _odd_lines(chunk: bytes, test: LineTest) -> dict[str, bytes]:
-    """The start of the least line of each kind, by the names of ``OddLines``."""
+    """For each field of ``OddLines``, the start of the matching line that sorts first."""
     lines: dict[str, list[bytes]] = {}
     if len(chunk) > LONGEST_LINE:
         lines["too_long"] = [line for line in chunk.splitlines() if len(line) > LONGEST_LINE]
@@ -75,4 +75,4 @@ def _odd_lines(chunk: bytes, test: LineTest) -> dict[str, bytes]:
     if test.needle.encode() in chunk:
         column = pc.split_pattern(pa.array([chunk.replace(b"\r", b"\n")], pa.binary()), b"\n").flatten()
         lines["matching"] = pc.filter(column, matching(column, test.pattern.replace("*+", "*"))).to_pylist()
-    return {kind: min(found)[:_EXAMPLE_BYTES] for kind, found in lines.items() if found}
+    return {kind: min(examples)[:_EXAMPLE_BYTES] for kind, examples in lines.items() if examples}

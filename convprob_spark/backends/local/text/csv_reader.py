@@ -48,7 +48,7 @@ class CsvParser:
         return [self._without_skipped(as_batch(pa.concat_tables(self._tables(chunk))))]
 
     def _tables(self, chunk: bytes) -> Iterator[pa.Table]:
-        """A chunk with an odd line is halved again and again, so that few lines take the slow way."""
+        """Parse a chunk. If Arrow cannot, halve it repeatedly, so that few lines are left to the slow splitter."""
         if (table := self.by_arrow(chunk)) is not None:
             yield table
         elif len(chunk) > _SMALL_CHUNK and (middle := self._splitter.last_record_end(chunk[: len(chunk) // 2])):

@@ -1,4 +1,8 @@
-"""Splitting delimited text exactly as Spark's parser does, whatever is wrong with its quotes."""
+"""Split the delimited text that Arrow cannot: ragged lines, padded cells, backslash escapes and stray quotes.
+
+Cells get the values that Spark gives them, so that a level like ``"Best" deals`` is one level on both engines. Python's
+``csv`` module would drop its quotes.
+"""
 
 import re
 from collections.abc import Iterator
@@ -38,13 +42,13 @@ class CsvSplitter:
         for opened, closed in reversed([value.span() for value in self._quoted.finditer(text)]):
             if closed - opened > LONGEST_LINE:
                 raise ValueTooLongError(*unreadable_data(f"a value has more than {LONGEST_LINE >> 20} MiB").args)
-            if found := last_line_end(text, closed, end):
-                return found
+            if line_end := last_line_end(text, closed, end):
+                return line_end
             end = opened
         return last_line_end(text, 0, end)
 
     def after_first_record(self, text: bytes) -> bytes:
-        return text[next(found.end() for found in self._record.finditer(text) if found[0].strip()) :]
+        return text[next(record.end() for record in self._record.finditer(text) if record[0].strip()) :]
 
     def records(self, text: bytes) -> Iterator[str]:
         """Yield the records that are not blank."""
@@ -55,13 +59,13 @@ class CsvSplitter:
             return record.split(self._dialect.sep)
         cells, position = [], 0
         while position <= len(record):
-            found = self._cell.match(record, position)
-            assert found is not None
-            quoted, rest = found.groups()
+            cell = self._cell.match(record, position)
+            assert cell is not None
+            quoted, rest = cell.groups()
             if quoted is None:
                 cells.append(rest)
             else:  # If text follows the closing quote, the quotes are part of the value.
                 value = self._escaped.sub(r"\1", quoted)
                 cells.append(f'"{value}"{rest}' if rest.strip(_SPACES) else value)
-            position = found.end() + 1
+            position = cell.end() + 1
         return cells

@@ -1,4 +1,4 @@
-"""JSON as a table. One pass finds the columns. Arrow parses the chunks that it reads as Spark would."""
+"""JSON as a table. One pass infers the columns. Arrow parses the regular chunks, and Python the others."""
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -33,7 +33,7 @@ class _JsonParser:
         self._workers, self._layout = workers, layout
 
     def chunks(self, file: Location) -> Iterator[bytes]:
-        """An array cannot be cut, so it is one chunk."""
+        """Yield the file in chunks of whole lines. An array cannot be cut, so it is one chunk."""
         if not self._layout.is_array:
             yield from read_chunks(file, self._layout.charset)
             return
@@ -83,7 +83,7 @@ class _JsonParser:
 
 
 def _may_be_a_long_integer(column: pa.ChunkedArray) -> bool:
-    """Arrow rounds one that does not fit in 64 bits."""
+    """Whether the column may hold an integer beyond 64 bits, which Arrow has rounded to a float."""
     return bool(column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) >= 2.0**63)
 
 

@@ -1,4 +1,4 @@
-"""JSON records as Python values, parsed and given types as Spark does."""
+"""Parse the JSON that Arrow cannot, such as a column of mixed types, and infer the types that Spark would."""
 
 import json
 from decimal import Decimal
@@ -24,7 +24,7 @@ def parse_records(text: str) -> list[dict[str, Any]]:
 
 
 def type_of(value: Any) -> pa.DataType:
-    """Empty text says nothing about its column, any more than a null does."""
+    """Infer one value's type. Empty text, like null, says nothing about its column."""
     if isinstance(value, str):
         return pa.string() if value else pa.null()
     if isinstance(value, dict):
@@ -39,7 +39,7 @@ def type_of(value: Any) -> pa.DataType:
 
 
 def common_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
-    """Where values of different kinds meet, the column is text."""
+    """The narrowest type that holds both types. For unrelated types, that is text."""
     if one == other or pa.null() in (one, other):
         return other if one == pa.null() else one
     if one in _NUMBERS and other in _NUMBERS:
@@ -53,19 +53,19 @@ def common_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
 
 
 def final_type(kind: pa.DataType) -> pa.DataType | None:
-    """Fields are sorted, and a column of nulls is text. None for an object without fields, which is left out."""
+    """Sort a type's fields, and make null columns text. Return None for an object without fields, to leave it out."""
     if pa.types.is_list(kind):
         element = final_type(kind.value_type)
         return None if element is None else pa.list_(element)
     if pa.types.is_struct(kind):
         fields = {field.name: final_type(field.type) for field in sorted(kind, key=lambda field: field.name)}
-        kept = {name: found for name, found in fields.items() if found is not None}
+        kept = {name: inner for name, inner in fields.items() if inner is not None}
         return pa.struct(kept) if kept else None
     return pa.string() if kind == pa.null() else kind
 
 
 def converted(value: Any, kind: pa.DataType) -> Any:
-    """The value as one that Arrow takes for this type, which is at least as wide as its own."""
+    """Convert a value so that Arrow accepts it for ``kind``, which is at least as wide as its own type."""
     if value is None:
         return None
     if kind == pa.string():
@@ -80,5 +80,5 @@ def converted(value: Any, kind: pa.DataType) -> Any:
 
 
 def _valid(text: str) -> str:
-    """An escape may spell half of a surrogate pair, which UTF-8 cannot hold."""
+    """Replace any half of a surrogate pair, which a JSON escape can spell but UTF-8 cannot hold."""
     return text if text.isascii() else text.encode(errors="replace").decode()

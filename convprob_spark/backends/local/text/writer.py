@@ -56,7 +56,7 @@ def _text(values: pa.Array) -> pa.Array:
 
 
 def _csv_cells(values: pa.Array, sep: str) -> pa.Array:
-    """A null is an empty cell, and empty text is a pair of quotes."""
+    """Format a column as CSV cells. A null is an empty cell, and empty text is a pair of quotes."""
     if pa.types.is_nested(values.type):
         values = _nested(values, keep_nulls=False)
     text = _text(values)
@@ -89,7 +89,7 @@ def _json(values: pa.Array) -> pa.Array:
 
 
 def _nested(values: pa.Array, keep_nulls: bool) -> pa.Array:
-    """Any values as JSON, one by one."""
+    """Format values of any type as JSON, one by one."""
     plain = (_plain(value, values.type, keep_nulls) for value in values.to_pylist())
     return pa.array([None if value is None else _dumps(value) for value in plain], pa.string())
 

@@ -30,7 +30,7 @@ class BlockCache:
     """Whether the server has refused to cache, as Databricks' serverless compute does."""
 
     def keep(self, blocks: DataFrame) -> tuple[DataFrame, Callable[[], object]] | None:
-        """The kept blocks and how to free them, or None if they must be made anew for each pass."""
+        """Return the cached blocks and a function that frees them, or None if each pass must recompute them."""
         if not self.refused:
             try:
                 return blocks.persist(StorageLevel.MEMORY_AND_DISK), blocks.unpersist

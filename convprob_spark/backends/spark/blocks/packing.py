@@ -1,7 +1,4 @@
-"""Blocks as the rows of a DataFrame with one binary column.
-
-The shape of the tree in which partitions' sums are added.
-"""
+"""Blocks as the rows of a DataFrame with one binary column, and the shape of the tree that adds up their sums."""
 
 import io
 import pickle
@@ -29,7 +26,7 @@ def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
 
 
 def compressed(batch: pa.RecordBatch) -> bytes:
-    """A batch as a block that any version of Arrow can read."""
+    """Serialise a batch in a compressed form that any version of Arrow can read."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
         writer.write_batch(batch)
@@ -42,7 +39,7 @@ def compress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 def decompress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Yield the batches in the blocks that ``compressed`` made."""
-    return (found for batch in batches for cell in batch["block"] for found in pa.ipc.open_stream(cell.as_buffer()))
+    return (rows for batch in batches for cell in batch["block"] for rows in pa.ipc.open_stream(cell.as_buffer()))
 
 
 def map_in_arrow(frame: DataFrame, function: Callable[[Any], Any], schema: T.StructType | str) -> DataFrame:

@@ -38,7 +38,7 @@ class Clause:
 
     text: str
     schema: pa.Schema
-    """The columns that it reads."""
+    """The columns that the clause reads."""
 
     def compiled(self) -> Condition:
         return Condition(self.text, self.schema)

@@ -1,7 +1,7 @@
 """A shortcut: executors read Parquet files with Arrow, and skip Spark's conversion to rows and back.
 
 A scan describes the same rows as a DataFrame does. Wherever that is not certain, a step returns None, and the DataFrame
-is read instead. ``direct_sources`` makes the scans.
+is read instead. ``direct.sources`` makes the scans.
 """
 
 import re
@@ -74,10 +74,10 @@ class DirectScan:
     """All the columns of the files and their partitions, as Spark sees them."""
     partition_names: frozenset[str]
     columns: Mapping[str, str]
-    """The one of those that each of this scan's columns is."""
+    """For each of this scan's columns, its name in ``fields``."""
     categorical: frozenset[str] = frozenset()
     clauses: tuple["Clause", ...] = ()
-    """What each row must meet."""
+    """The conditions that each row must meet."""
 
     @classmethod
     def of(cls, spark: SparkSession, files: list[DataFile], fields: pa.Schema) -> "DirectScan | None":
@@ -120,10 +120,10 @@ class DirectScan:
         needed = [field for field in self.fields if field.name in {*self.columns.values(), *tested}]
         stored = [field for field in self.fields if field.name not in self.partition_names]
         # A batch without columns has no length.
-        found = _row_groups(self.files, [field for field in stored if field in needed] or stored[:1])
-        if found is None:
+        layout = _row_groups(self.files, [field for field in stored if field in needed] or stored[:1])
+        if layout is None:
             return None
-        groups, schema = found
+        groups, schema = layout
         partitioned = pa.schema([field for field in needed if field.name in self.partition_names])
         plain = tested | {name for alias, name in self.columns.items() if alias not in self.categorical}
         reader = TaskReader(self.columns, schema, partitioned, frozenset(schema.names) - plain, self.clauses)
@@ -155,7 +155,7 @@ def _row_groups(
 
 
 def _share_out(groups: list[tuple[DataFile, int, int]], cores: int) -> list[Task]:
-    """Runs of row groups with about equal rows, in whole rounds of the cores."""
+    """Divide the row groups into tasks of about equal rows. Their number is a multiple of the cores."""
     total = max(sum(rows for _, _, rows in groups), 1)
     count = cores * -(-total // (cores * _MAX_TASK_ROWS))
     tasks: dict[int, Task] = {}

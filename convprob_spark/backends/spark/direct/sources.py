@@ -58,12 +58,12 @@ def has_any(spark: SparkSession, settings: Mapping[str, str]) -> bool:
 
 
 def _is_allowed(spark: SparkSession) -> bool:
-    """On Databricks a mount's credentials are the driver's, and tasks on RDDs may lack them."""
+    """Whether the session allows direct reads. On Databricks, tasks on RDDs may lack a mount's credentials."""
     return not (is_connect(spark) or on_databricks() or has_any(spark, _OTHER_READING))
 
 
 def is_cached(spark: SparkSession, frame: Callable[[], DataFrame]) -> bool:
-    """The frame is made only if the session has cached anything."""
+    """Whether Spark has cached the frame. ``frame`` is called only if the session has cached anything."""
     is_empty = spark._jsparkSession.sharedState().cacheManager().isEmpty()
     return not is_empty and frame().storageLevel != StorageLevel.NONE
 
@@ -141,13 +141,13 @@ def scan_parquet(spark: SparkSession, listing: Listing) -> DirectScan | None:
 
 
 def _has_plain_notes(schema: T.StructType) -> bool:
-    """Other notes may give a column a collation, a width or a default, or be hidden by the reader."""
+    """Whether the columns' metadata is harmless. Other metadata may set a collation, a width or a default."""
     keys = {key for field in schema for key in field.metadata}
     return all(key == "comment" or key.startswith("convprob.") for key in keys) and not keys & {NANOS, DURATION_UNIT}
 
 
 def open_delta(spark: SparkSession, location: Location, version: int | None) -> Any:
-    """Open the table's log with delta-rs, which needs no Spark job, if its files are its rows."""
+    """Open a Delta log with delta-rs, which needs no Spark job. None unless the files alone give the table's rows."""
     if location.local_path is None or not _is_allowed(spark):
         return None
     if "DeltaSparkSessionExtension" not in str(spark.conf.get("spark.sql.extensions", None)):

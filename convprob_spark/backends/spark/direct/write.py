@@ -42,7 +42,7 @@ class _Attempt:
 
 
 def write_directly(table: SparkTable, folder: Location, totals: Totals) -> dict[str, float] | None:
-    """Return the totals, or None if it is for Spark's own writer."""
+    """Write the table and return its totals, or return None if Spark's own writer must do it."""
     if folder.local_path is None or table.scan is None or table.mapped_schema is None:
         return None
     if (plan := replace(table.scan, categorical=table.repetitive).plan) is None:
@@ -75,12 +75,12 @@ def write_directly(table: SparkTable, folder: Location, totals: Totals) -> dict[
 
 
 def _is_left_to_spark(kind: pa.DataType) -> bool:
-    """Arrow and Spark store these in different ways."""
+    """Whether Arrow and Spark store a type in different ways."""
     return bool(pa.types.is_nested(kind) or pa.types.is_duration(kind) or pa.types.is_time(kind) or kind == pa.null())
 
 
 def _write_task(schema: pa.Schema, totals: Totals, folder: str, batches: Iterable[pa.RecordBatch]) -> _Attempt:
-    attempt, files, found = uuid.uuid4(), [], None
+    attempt, files, written = uuid.uuid4(), [], None
     for number, run in enumerate(_runs(batches)):
         rows = with_schema(run, schema)
         files.append(f"{attempt}-c{number:03d}.snappy.parquet")
@@ -88,9 +88,9 @@ def _write_task(schema: pa.Schema, totals: Totals, folder: str, batches: Iterabl
             write_parquet(rows, os.path.join(folder, files[-1]))
         except OSError as error:
             return _Attempt([], {}, f"an executor failed: {os.strerror(error.errno) if error.errno else error}")
-        found = add(found, totals_of(totals, rows))
-    assert found is not None
-    return _Attempt(files, found)
+        written = add(written, totals_of(totals, rows))
+    assert written is not None
+    return _Attempt(files, written)
 
 
 def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:

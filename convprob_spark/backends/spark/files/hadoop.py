@@ -1,7 +1,4 @@
-"""A path on one of Hadoop's file systems, through the driver's JVM.
-
-Files that spark-submit was given with ``--files``.
-"""
+"""Paths on Hadoop's file systems, through the driver's JVM, and the files that ``spark-submit --files`` ships."""
 
 import os
 from collections.abc import Iterator

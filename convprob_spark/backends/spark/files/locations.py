@@ -1,4 +1,4 @@
-"""Files and folders, reached so that a path means what it means to Spark."""
+"""Choose the ``Location`` for a path, so that the path means what it means to Spark."""
 
 import tempfile
 import uuid
@@ -21,7 +21,7 @@ _same_machine: WeakKeyDictionary[SparkSession, bool] = WeakKeyDictionary()
 
 
 def locate(spark: SparkSession, path: str) -> Location:
-    """Spark Connect has no file operations. So there the client does them where it sees the server's files."""
+    """Locate a path. Spark Connect has no file operations, so the client does them if it sees the server's files."""
     # Hadoop's own interface has no credentials for a Volume, so that is always reached through its mount.
     if on_databricks() and (mounted := plain_path(path.removeprefix("dbfs:")) or "").startswith(_VOLUMES):
         return LocalLocation.at(mounted, path)
@@ -33,7 +33,7 @@ def locate(spark: SparkSession, path: str) -> Location:
 
 
 def _shares_files(spark: SparkSession) -> bool:
-    """A server on ``localhost`` may be in a container, so it is asked for a file that only this machine has."""
+    """Whether the server sees this machine's files. Even one on ``localhost`` may be in a container, so probe it."""
     if spark not in _same_machine:
         with tempfile.TemporaryDirectory() as folder:
             probe = Path(folder, uuid.uuid4().hex)

@@ -1,7 +1,4 @@
-"""Delta tables and catalog tables, through SQL and the DataFrame reader and writer.
-
-One driver at a time at a Delta table on S3, where two that commit the same version would lose one commit.
-"""
+"""Delta tables and catalog tables, through SQL and the DataFrame reader and writer."""
 
 import re
 from collections.abc import Iterator
@@ -72,7 +69,7 @@ class SparkDeltaTable(DeltaTable):
             return any(row[0] == "Provider" and row[1].lower() == "delta" for row in self._described())
 
     def _described(self) -> list[Row]:
-        """What the catalog says of the table: nothing, if it does not have it."""
+        """The rows of DESCRIBE TABLE EXTENDED, or none if the catalog does not have the table."""
         exists = self.spark.catalog.tableExists(self._target)
         return self.spark.sql(f"DESCRIBE TABLE EXTENDED {self._target}").collect() if exists else []
 
@@ -92,8 +89,8 @@ class SparkDeltaTable(DeltaTable):
         with self._reading_versions():
             if moment is None:
                 return int(self.spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"])
-            history = self.spark.sql(f"DESCRIBE HISTORY {name}").where(F.unix_micros("timestamp") <= moment)
-            version: int | None = history.agg(F.max("version")).collect()[0][0]
+            commits = self.spark.sql(f"DESCRIBE HISTORY {name}").where(F.unix_micros("timestamp") <= moment)
+            version: int | None = commits.agg(F.max("version")).collect()[0][0]
         return version
 
     def read(self, version: int | None) -> SparkTable:
@@ -129,7 +126,7 @@ class SparkDeltaTable(DeltaTable):
         return nullcontext() if folder is None else turn_at(self.spark, folder)
 
     def _folder(self) -> str | None:
-        """Where the table's files are. A table that the catalog does not have yet is nowhere."""
+        """The table's folder, or None if the catalog does not have the table yet."""
         if not self._is_named:
             return self.path
         if (folder := delta_path(self._target)) is not None:
@@ -187,11 +184,12 @@ class SparkCatalogTable(CatalogTable):
 
 
 def can_take_turns(spark: SparkSession) -> bool:
-    """Databricks orders commits itself, and Connect has no file operations."""
+    """Whether writers can lock a table. Databricks orders commits itself, and Connect has no file operations."""
     return not is_connect(spark) and not on_databricks()
 
 
 def turn_at(spark: SparkSession, path: str) -> AbstractContextManager[None]:
+    """Lock a Delta table on S3, where two drivers that commit the same version would lose one commit."""
     folder = locate(spark, path)
     scheme = str(folder).partition(":")[0]
     stores = (spark.conf.get(f"spark.delta.logStore.{name}", None) for name in (f"{scheme}.impl", "class"))

@@ -64,7 +64,7 @@ def _plain_parquet_files(folder: str | None) -> list[str]:
 
 
 def _spark_path(root: Location) -> str:
-    """A path that does not exist is a glob."""
+    """The path for Spark's readers: escaped if it exists, and otherwise taken as a glob."""
     return literal(str(root)) if root.exists() else str(root)
 
 
@@ -86,7 +86,7 @@ class FileReader:
         return [_spark_path(self.listing.root)] if is_all else [literal(str(file)) for file in files]
 
     def _encoding(self, charset: Charset) -> str:
-        """Spark 4 knows only a few encodings, unless it is told to take Java's."""
+        """Return the charset's name for Spark. Spark 4 knows only a few, unless it is told to accept Java's."""
         if charset.name not in ("utf-8", "utf-16", "utf-16le", "utf-16be"):
             self.switches.switch_on("spark.sql.legacy.javaCharsets")
         return charset.java_name
@@ -115,11 +115,11 @@ class FileReader:
             line.contains(test.needle) & line.rlike(test.pattern),
         )
         lines = self._reader().text(self._paths(files)).where(tests[0] | tests[1] | tests[2])
-        kinds = {f"kind{j}": F.when(found, start) for j, found in enumerate(tests)}
+        kinds = {f"kind{j}": F.when(is_odd, start) for j, is_odd in enumerate(tests)}
         file = F.col("_metadata.file_path").alias("file")  # Unity Catalog refuses input_file_name.
         odd = lines.select(file, *(value.alias(kind) for kind, value in kinds.items()))
         return {
-            str(files[0].from_uri(uri)): OddLines(*(None if found is None else bytes(found) for found in starts))
+            str(files[0].from_uri(uri)): OddLines(*(None if head is None else bytes(head) for head in starts))
             for uri, *starts in odd.groupBy("file").agg(*map(F.min, kinds)).collect()
         }
 
@@ -157,7 +157,7 @@ class FileReader:
 
 
 def _stored_notes(file: Location) -> dict[str, dict[str, object]]:
-    """What a Parquet footer says of its columns that Spark does not see, such as which integers are timestamps."""
+    """The column notes in a Parquet footer that Spark does not see, such as which integers are timestamps."""
     try:
         stored = [] if file.local_path is None else file_schema(pq.read_metadata(file.local_path))
     except (OSError, pa.ArrowException):

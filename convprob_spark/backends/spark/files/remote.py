@@ -1,4 +1,4 @@
-"""Under Spark Connect, a path that only the server has. All there is to work with is Spark's readers and writers.
+"""Under Spark Connect, a path that only the server has. It is reached through Spark's readers and writers.
 
 They do not show empty files or those whose names start with ``_`` or ``.``, they choose the names of the files
 that they write, and they cannot rename.
@@ -35,7 +35,7 @@ class RemoteLocation(Location):
         return RemoteLocation(self.spark, f"{self}/{name}")
 
     def from_uri(self, uri: str) -> Location:
-        """Spark writes the same file as ``file:/a`` or as ``file:///a``."""
+        """Locate a URI. Spark spells one file as either ``file:/a`` or ``file:///a``."""
         return RemoteLocation(self.spark, unquote(re.sub(r"^(\w+):/(?!/)", r"\1:///", uri)))
 
     def __str__(self) -> str:
@@ -71,7 +71,7 @@ class RemoteLocation(Location):
         return [self / name for name in sorted(names)]
 
     def head(self, most: int) -> bytes:
-        """Whole lines only. Cast to binary, a line keeps its bytes whatever its encoding."""
+        """Read the file's first whole lines. Cast to binary, a line keeps its bytes whatever its encoding."""
         lines = self.spark.read.text(literal(str(self)), lineSep="\n").select(F.col("value").cast("binary"))
         cut = lines.select(F.substring("value", 1, most)).limit(max(most // 200, 1))
         return b"".join(bytes(row[0]) + b"\n" for row in cut.collect())[:most]
@@ -82,7 +82,7 @@ class RemoteLocation(Location):
         return b"".join(bytes(row[0]) for row in self._files().select(F.explode(pieces)).collect())
 
     def write_part(self, name: str, content: bytes) -> None:
-        """The content is a line of text, or the Parquet file of a model's arrays."""
+        """Write a part of a model: a line of text, or the Parquet file of its arrays."""
         if name.endswith(".parquet"):
             self.write_frame(_arrays_frame(self.spark, content), "parquet")
         else:
@@ -93,7 +93,7 @@ class RemoteLocation(Location):
         frame.coalesce(1).write.format(kind).mode("overwrite").save(str(self))
 
     def delete(self) -> None:
-        """Leaves an empty folder."""
+        """Empty the folder. Spark's writers cannot remove the folder itself."""
         if self.exists():
             self.write_frame(self.spark.range(0).select(F.lit("")), "text")
 
@@ -111,7 +111,7 @@ class RemoteLocation(Location):
 
 
 def _arrays_frame(spark: SparkSession, content: bytes) -> DataFrame:
-    """A large array would not fit in a message as a row, so a worker makes the rows from the file's content."""
+    """Make a frame of a model's arrays. A large array would not fit in a message, so a worker unpacks the file."""
     if len(content) <= PIECE_BYTES:
         return spark.createDataFrame(pq.read_table(pa.BufferReader(content)).to_pandas(), _ARRAYS)
     return spark.range(0, 1, 1, 1).mapInArrow(frozen(partial(_array_rows, content), spark), _ARRAYS)

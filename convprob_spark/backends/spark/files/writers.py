@@ -16,8 +16,8 @@ from convprob_spark.io.storage.location import Location
 
 def write_files(table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
     assert isinstance(table, SparkTable)
-    if format.kind == "parquet" and (found := write_directly(table, folder, totals)) is not None:
-        return found
+    if format.kind == "parquet" and (written := write_directly(table, folder, totals)) is not None:
+        return written
     seen, expressions = Observation(), aggregates(totals)
     writer(table.frame.observe(seen, *expressions.values()), format).save(str(folder), mode="append")
     return named_totals(expressions, seen.get)

@@ -36,16 +36,16 @@ def executor_versions(spark: SparkSession) -> dict[str, str]:
     """Return an executor's version of each module. Spark itself compares the versions of Python."""
     report = F.udf(_reporter(), "string", useArrow=False)
     with clear_errors():
-        found = json.loads(spark.range(0, 1, 1, 1).select(report("id")).collect()[0][0])
-    if "missing" in found:
-        raise missing_module(found["missing"])
-    if "broken" in found:
-        raise ConvprobError(f"The executors' Python cannot import {found['broken']}. {PACK_AGAIN}")
-    return dict(found)
+        versions = json.loads(spark.range(0, 1, 1, 1).select(report("id")).collect()[0][0])
+    if "missing" in versions:
+        raise missing_module(versions["missing"])
+    if "broken" in versions:
+        raise ConvprobError(f"The executors' Python cannot import {versions['broken']}. {PACK_AGAIN}")
+    return dict(versions)
 
 
 def _reporter() -> Callable[[int], str]:
-    """A nested function is sent whole, so the executor does not need this package in order to run it."""
+    """Make the function that reports versions. Being nested, it is pickled whole and runs without this package."""
 
     def report(_: int) -> str:
         import importlib
@@ -66,7 +66,7 @@ def _reporter() -> Callable[[int], str]:
 
 
 def compare_versions(executors: dict[str, str]) -> None:
-    """NumPy's arrays can be sent between any two releases that have the same major version."""
+    """Refuse executors with another convprob-spark, or another major version of NumPy, whose pickles differ."""
     package, numpy = executors["convprob_spark"], executors["numpy"]
     differences = []
     if package != __version__:

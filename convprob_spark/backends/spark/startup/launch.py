@@ -37,7 +37,7 @@ _ALWAYS = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
-    # Or glibc hands each block's working arrays back to the system, and the next block faults them in again.
+    # Otherwise glibc returns each block's working arrays to the system, and the next block faults them in again.
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(128 << 20),
 }
@@ -62,7 +62,7 @@ def spark_session(
     delta_jars: str | None = None,
     preload: Sequence[str] = (),
 ) -> Iterator[SparkSession]:
-    """``preload`` names modules that the Python workers will need. On this machine they import them ahead."""
+    """Provide the command's session. With a local master, the Python workers import the ``preload`` modules early."""
     if master and remote:
         raise InputError("Give --master or --remote, and not both.")
     if has_active_session() or any(name in os.environ for name in PLATFORM_SIGNS):
@@ -159,20 +159,20 @@ def _start(
     return spark
 
 
-def _failed_start(error: Exception, said: str, delta: dict[str, str]) -> InputError:
-    """``said`` is what the JVM printed."""
-    if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
+def _failed_start(error: Exception, java_output: str, delta: dict[str, str]) -> InputError:
+    """Explain why Spark did not start, from the error and from what the JVM printed."""
+    if "UnsupportedClassVersionError" in java_output or "Unrecognized option" in java_output:
         return SparkStartError(f"This Java is too old for Spark. {JAVA_REMEDY}")
     exited = "JAVA_GATEWAY_EXITED" in str(error)
-    if exited and "spark.jars.packages" in delta and ":: loading settings" in said:
+    if exited and "spark.jars.packages" in delta and ":: loading settings" in java_output:
         return unresolved(delta["spark.jars.packages"])
-    cause = root_cause(RuntimeError(said) if exited and said else error)
+    cause = root_cause(RuntimeError(java_output) if exited and java_output else error)
     return SparkStartError(f"Spark did not start: {cause}. Check --master or --remote, and Java.")
 
 
 @contextmanager
 def _inherited_output(descriptor: int, verbose: bool) -> Iterator[None]:
-    """A process started in here keeps ``descriptor`` as its standard output, and unless verbose as its error too.
+    """Send a child process's standard output to ``descriptor``, and unless ``verbose`` its standard error too.
 
     The JVM prints notices before any logging setting is read, and this is the only way to quiet them.
     """
