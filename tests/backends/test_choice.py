@@ -8,8 +8,8 @@ import pytest
 from support import FLAGS, assert_same_fit, fit_local, make_log
 
 from convprob_spark import InputError
+from convprob_spark.backends import choice
 from convprob_spark.backends.choice import Launch, why_spark
-from convprob_spark.backends.interface import choice
 from convprob_spark.backends.local import workers
 from convprob_spark.backends.local.delta import READS_DELTA
 
