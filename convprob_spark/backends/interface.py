@@ -1,8 +1,12 @@
-"""The interface that each backend implements: opening files and tables, writing them, and running tasks."""
+"""The interface that each backend implements, and what the backends share in writing Delta tables."""
 
+import logging
+import random
 import re
+import time
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from functools import wraps
+from typing import Any, Protocol, TypeVar, cast
 
 import pyarrow as pa
 
@@ -13,6 +17,18 @@ from convprob_spark.io.formats.layouts import CsvLayout, FileFormat, JsonLayout,
 from convprob_spark.io.storage.location import Location
 
 T = TypeVar("T")
+Write = TypeVar("Write", bound=Callable[..., dict[str, float]])
+
+log = logging.getLogger(__name__)
+
+_ATTEMPTS = 16
+_CONFLICT = re.compile(
+    # Delta on Spark.
+    r"DELTA_(CONCURRENT_|METADATA_CHANGED|PROTOCOL_CHANGED)"
+    r"|\b(Concurrent(Append|DeleteRead|DeleteDelete|Write)|MetadataChanged|ProtocolChanged)Exception"
+    # delta-rs.
+    r"|Commit failed: a concurrent transaction|(Metadata|Protocol) changed since last commit|version \d+ already exists"
+)
 
 
 class NoVersionsError(InputError):
@@ -107,3 +123,25 @@ def delta_failure(verb: str, path: str, error: Exception) -> InputError:
         f"Cannot {verb} the Delta table {quote(path, 300)}: {root_cause(error)}. Check its name, its version and its "
         "columns."
     )
+
+
+def retrying_conflicts(write: Write) -> Write:
+    """Decorate a ``DeltaTable.write``. A write of the whole table is not repeated: it would undo the other's."""
+
+    @wraps(write)
+    def retry(self: Any, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:
+        for attempt in range(1 if replaced is None else _ATTEMPTS):
+            time.sleep(random.uniform(0, min(attempt, 10) / 2))
+            try:
+                return write(self, table, replaced, totals)
+            except InputError as error:
+                if not _CONFLICT.search(str(error.__cause__)):
+                    raise
+                log.info("Another writer committed to %s first", self.path)
+                conflict = error
+        raise InputError(
+            f"Cannot write the Delta table {quote(self.path, 300)}: another writer changed it meanwhile. Nothing of "
+            "this run was committed. Run it again."
+        ) from conflict
+
+    return cast(Write, retry)

@@ -123,6 +123,19 @@ def as_batch(table: pa.Table) -> pa.RecordBatch:
     return table.combine_chunks().to_batches()[0] if table.num_rows else empty_batch(table.schema)
 
 
+def runs_of(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[list[pa.RecordBatch]]:
+    """Gather consecutive batches into lists of about ``rows`` rows."""
+    run, count = [], 0
+    for batch in batches:
+        run.append(batch)
+        count += batch.num_rows
+        if count >= 0.9 * rows:
+            yield run
+            run, count = [], 0
+    if run:
+        yield run
+
+
 def columns_of(batch: pa.RecordBatch) -> dict[str, pa.Array]:
     return dict(zip(batch.schema.names, batch.columns, strict=True))
 

@@ -1,21 +1,37 @@
 """Score clicks with a saved model, one at a time or in batches."""
 
 import os
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from convprob_spark.arrays import Floats
 from convprob_spark.errors import InputError
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.logistic import odds_parts
-from convprob_spark.events.columns.raw import RawCovariates
+from convprob_spark.events.blocks.raw import block_rows, rebatch
+from convprob_spark.events.columns.covariates import CovariateReader
+from convprob_spark.events.columns.frames import (
+    ObjectReader,
+    as_entries,
+    as_level,
+    as_number,
+    column_names,
+    frame_column,
+    library_of,
+)
+from convprob_spark.events.columns.names import matches, no_column, position
+from convprob_spark.events.columns.raw import VECTOR, Columns, RawCovariates
+from convprob_spark.events.columns.types import plain_type
+from convprob_spark.events.nested.names import find_nested, inner_names, splits
 from convprob_spark.model.predict import ConversionValue
 from convprob_spark.model.saved.folder import SavedModel, load_model
 from convprob_spark.serving.click import ClickScorer
-from convprob_spark.serving.tables import covariate_batches
+
+_CALLER = "predict_batch"
 
 
 class Scorer:
@@ -133,8 +149,50 @@ class Scorer:
     def _for_rows(self, data: Any, function: Callable[[Matrix], Floats]) -> Floats:
         covariates = self._model.covariates
         parts = [np.empty(0)]
-        for batch in covariate_batches(data, covariates.columns, self._features, self._click.verbatim):
+        for batch in _covariate_batches(data, covariates.columns, self._features, self._click.verbatim):
             raw = RawCovariates.from_arrow(batch, covariates.columns)
             with np.errstate(invalid="ignore", over="ignore"):
                 parts.append(np.where(raw.unusable(), np.nan, function(covariates.matrix(raw))))
         return np.concatenate(parts)
+
+
+def _covariate_batches(
+    data: Any, columns: Columns, features: str | None, verbatim: Collection[str]
+) -> Iterator[pa.RecordBatch]:
+    if library_of(data) is None:
+        raise InputError(
+            f"predict_batch takes an Arrow table, or a pandas or Polars frame, not a {type(data).__name__}. "
+            "Convert it first."
+        )
+    readers = {name: ObjectReader(as_number, pa.float64()) for name in columns.numeric}
+    readers |= {name: ObjectReader(partial(as_level, name=name), pa.string()) for name in columns.categorical}
+    aliases = columns.aliases()
+    if features is not None:
+        readers[features] = ObjectReader(partial(as_entries, name=features), pa.list_(pa.float64()))
+        aliases[VECTOR] = features
+    names = column_names(data)
+    holders = cache(partial(frame_column, data))
+    arrays = {
+        name: frame_column(data, position(names, name, _CALLER, "the data"), read)
+        if matches(names, name)
+        else _nested_column(names, holders, name)
+        for name, read in readers.items()
+    }
+    schema = pa.schema([(name, plain_type(column.type)) for name, column in arrays.items()])
+    reader = CovariateReader.of(schema, columns, features, verbatim=verbatim, caller=_CALLER)
+    rows = {"row": pa.nulls(len(data))}  # A model without covariates still scores every row.
+    table = pa.table(rows | {alias: arrays[name] for alias, name in aliases.items()})
+    for batch in rebatch(table.to_batches(), block_rows(columns)):
+        yield pa.RecordBatch.from_pydict({"row": batch["row"], **reader.read(batch)})
+
+
+def _nested_column(names: list[str], column_at: Callable[[int], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
+    """Read a dotted name. Only the columns that could hold it are converted to Arrow."""
+    holders = {names[j]: column_at(j) for head, _ in splits(name) for j in matches(names, head)}
+    fields = [pa.field(own, plain_type(column.type)) for own, column in holders.items()]
+    nested = find_nested(fields, name, _CALLER, "the data")
+    if nested is None:
+        raise no_column(
+            [*names, *(inner for field in fields for inner in inner_names(field))], name, _CALLER, "the data"
+        )
+    return pa.chunked_array(list(map(nested.read, holders[nested.column].chunks)), nested.field.type)

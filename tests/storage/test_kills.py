@@ -16,7 +16,7 @@ from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.outputs.models import _save_parts, check_model_target
 from convprob_spark.io.outputs.targets import MARKER, check_path, mark
 from convprob_spark.io.sources import open_source
-from convprob_spark.io.storage import swap
+from convprob_spark.io.storage import local as local_storage
 from convprob_spark.io.storage.drafts import drafting
 from convprob_spark.io.storage.local import LocalLocation
 from convprob_spark.io.storage.object_folders import INCOMPLETE
@@ -55,7 +55,7 @@ def survives(step, write):
 @pytest.fixture(params=["exchange", "no exchange"])
 def has_exchange(request, monkeypatch):
     if request.param == "no exchange":  # As on NFS.
-        monkeypatch.setattr(swap, "_exchange", lambda one, other: False)
+        monkeypatch.setattr(local_storage, "_exchange", lambda one, other: False)
     return request.param == "exchange"
 
 
@@ -121,7 +121,7 @@ def test_a_killed_write_leaves_the_old_output_or_the_new(tmp_path, has_exchange,
 
 
 def test_a_reader_is_told_why_an_output_is_missing_between_two_renames(tmp_path, monkeypatch, local):
-    monkeypatch.setattr(swap, "_exchange", lambda one, other: False)
+    monkeypatch.setattr(local_storage, "_exchange", lambda one, other: False)
     output = tmp_path / "scores"
     for step in count():
         write(output, b"old", True)
@@ -192,7 +192,7 @@ def test_an_incomplete_folder_whose_draft_is_gone_stays_refused(tmp_path, remove
 
 
 def test_a_half_deleted_old_output_is_never_put_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(swap, "_exchange", lambda one, other: False)
+    monkeypatch.setattr(local_storage, "_exchange", lambda one, other: False)
     output = tmp_path / "report"
     for step in count():
         write(output, b"old", True)

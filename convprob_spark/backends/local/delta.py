@@ -11,8 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from convprob_spark.additive import add
-from convprob_spark.backends.conflicts import retrying_conflicts
-from convprob_spark.backends.interface import DeltaTable, delta_failure, needs_column_mapping
+from convprob_spark.backends.interface import DeltaTable, delta_failure, needs_column_mapping, retrying_conflicts
 from convprob_spark.backends.local.files import reading_file
 from convprob_spark.backends.local.table import LocalTable, Part, local, totals_of
 from convprob_spark.backends.local.workers import Workers

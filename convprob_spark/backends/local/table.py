@@ -22,6 +22,7 @@ from convprob_spark.backends.table import (
     TimeRange,
     Totals,
     columns_of,
+    runs_of,
     selected,
     with_added_columns,
 )
@@ -167,15 +168,7 @@ class LocalTable(Table):
 
     def runs(self, rows: int, encoded: Collection[str] = ()) -> Iterator[list[pa.RecordBatch]]:
         """The batches, gathered until they have about this many rows, however small the parts are."""
-        run, count = [], 0
-        for batch in self.batches(encoded):
-            run.append(batch)
-            count += batch.num_rows
-            if count >= 0.9 * rows:
-                yield run
-                run, count = [], 0
-        if run:
-            yield run
+        return runs_of(self.batches(encoded), rows)
 
     def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
         return total_of(self.workers.map(lambda part: total_of(map(function, part())), self._whole_parts()))

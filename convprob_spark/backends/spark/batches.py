@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 
 from convprob_spark.backends.blocks import total_of
 from convprob_spark.backends.spark.blocks.packing import map_in_arrow
-from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.worker import frozen
 from convprob_spark.backends.table import BatchFunction, as_batch
 from convprob_spark.events.columns.types import to_plain
 

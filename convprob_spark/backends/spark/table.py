@@ -28,9 +28,9 @@ from convprob_spark.backends.spark.blocks.rdd import RddBlocks
 from convprob_spark.backends.spark.direct.scan import DirectScan
 from convprob_spark.backends.spark.direct.sources import is_cached, scan_frame
 from convprob_spark.backends.spark.errors import clear_errors
-from convprob_spark.backends.spark.frozen import frozen
 from convprob_spark.backends.spark.schemas import arrow_schema, column, spark_schema
 from convprob_spark.backends.spark.sessions import is_connect, resolved
+from convprob_spark.backends.spark.worker import frozen
 from convprob_spark.backends.table import (
     ROWS,
     BatchFunction,

@@ -22,6 +22,7 @@ import pyarrow.compute as pc
 
 from convprob_spark import kernels
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.backends.table import runs_of
 from convprob_spark.durations import MICROS
 from convprob_spark.events.columns.amounts import VALUE
 from convprob_spark.events.columns.raw import Columns, RawCovariates
@@ -70,17 +71,9 @@ def read_blocks(batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int 
 
 def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
     """Regroup the batches into batches of about ``rows`` rows."""
-    held: list[pa.RecordBatch] = []
-    count = 0
-    for batch in batches:
-        for start in range(0, batch.num_rows, rows):
-            held.append(batch.slice(start, rows))
-            count += held[-1].num_rows
-            if count >= 0.9 * rows:
-                yield from pa.Table.from_batches(held).combine_chunks().to_batches()
-                held, count = [], 0
-    if held:
-        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+    slices = (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows))
+    for run in runs_of(slices, rows):
+        yield from pa.Table.from_batches(run).combine_chunks().to_batches()
 
 
 def event_times(batch: pa.RecordBatch) -> tuple[Integers, Integers]:

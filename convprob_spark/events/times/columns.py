@@ -18,10 +18,9 @@ from convprob_spark.events.spec import TimeSpec
 from convprob_spark.events.times import rules as time_rules
 from convprob_spark.events.times.date_forms import NUMERIC_DATE, DateForm
 from convprob_spark.events.times.date_serials import with_serials
-from convprob_spark.events.times.delay_text import parse_delays
 from convprob_spark.events.times.patterns import pattern_regex
 from convprob_spark.events.times.rules import HOUR, NONE, UNREADABLE
-from convprob_spark.events.times.text import parse_formatted, parse_iso
+from convprob_spark.events.times.text import parse_delays, parse_formatted, parse_iso
 from convprob_spark.events.times.zones import find_zone, repeats_next_hour, to_utc
 
 _NUMBER = f"^{time_rules.NUMBER}$"

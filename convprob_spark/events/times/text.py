@@ -1,4 +1,4 @@
-"""Times written as text, in ISO 8601 or by a pattern. The result is microseconds since 1970, or NaN if unreadable."""
+"""Times and delays written as text. The result is in microseconds (since 1970, for a time), or NaN if unreadable."""
 
 from datetime import tzinfo
 
@@ -8,9 +8,10 @@ import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.events.columns.text import matching
+from convprob_spark.events.columns.text import matching, only_where, trimmed
 from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK
 from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.times.rules import MICROS_IN
 from convprob_spark.events.times.zones import to_utc, zone_after_time
 
 _OFFSET = r"(?:UTC|GMT)?[+-][0-9]{2}(?::?[0-9]{2})?|(?:UTC|GMT)[+-][0-9](?::[0-9]{2})?"
@@ -31,6 +32,18 @@ _COMMON_FORMS = {WALL_CLOCK: f"^{_DATE}({_CLOCK})?$", INSTANT: f"^{_DATE}{_CLOCK
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
+)
+_AMOUNT = r"[0-9]{1,9}(?:\.[0-9]+)?"
+_DELAY_FORMS = (
+    # A clock needs its seconds, since 12:30 may be hours and minutes, or minutes and seconds.
+    r"(?:(?P<d>[0-9]{1,5})(?: days?,? | |\.))?(?P<h>[0-9]{1,6}):(?P<m>[0-5][0-9]):(?P<s>[0-5][0-9](?:\.[0-9]+)?)",
+    rf"P(?:(?P<d>{_AMOUNT})D)?(?:T(?:(?P<h>{_AMOUNT})H)?(?:(?P<m>{_AMOUNT})M)?(?:(?P<s>{_AMOUNT})S)?)?",
+    # An m alone may be months.
+    rf"(?:(?P<d>{_AMOUNT}) ?d(?:ays?)?,? ?)?(?:(?P<h>{_AMOUNT}) ?h(?:ou)?r?s?,? ?)?"
+    rf"(?:(?P<m>{_AMOUNT}) ?min(?:ute)?s?,? ?)?(?:(?P<s>{_AMOUNT}) ?s(?:ec(?:ond)?s?)?)?",
+    rf"(?:(?P<d>{_AMOUNT})d ?)?(?P<h>{_AMOUNT})h ?(?P<m>{_AMOUNT})m(?: ?(?P<s>{_AMOUNT})s)?",
+    rf"(?P<m>{_AMOUNT})m ?(?P<s>{_AMOUNT})s",
+    r"d(?:ay)?[ _]?(?P<d>[0-9]{1,4})",
 )
 
 
@@ -125,3 +138,16 @@ def _in_zones(wall_clock: Floats, names: pa.Array | None, default: tzinfo) -> Fl
             rows = np.asarray(encoded.indices) == index
             moments[rows] = to_utc(wall_clock[rows], zone)
     return moments
+
+
+def parse_delays(text: pa.Array) -> Floats:
+    """Parse delays that carry their own units, such as ``26:30:00``, ``P1DT2H`` or ``Day 3``."""
+    text, micros = trimmed(text), np.full(len(text), np.nan)
+    for form in _DELAY_FORMS:
+        match = pc.extract_regex(text, f"(?i)^{form}$")
+        parts = [
+            numbers(only_where(np.asarray(pc.not_equal(part, "").fill_null(False)), part)) * MICROS_IN[field.name]
+            for field, part in zip(match.type, match.flatten(), strict=True)
+        ]
+        micros = np.where(np.isnan(parts).all(axis=0), micros, np.rint(np.nansum(parts, axis=0)))
+    return micros

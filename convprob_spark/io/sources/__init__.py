@@ -9,13 +9,12 @@ from convprob_spark.backends.table import Table
 from convprob_spark.errors import InputError, quote, root_cause
 from convprob_spark.events.spec import TimeSpec
 from convprob_spark.io.formats.dialect import ReadOptions
-from convprob_spark.io.formats.envelopes import is_envelope
 from convprob_spark.io.formats.layouts import Listing
 from convprob_spark.io.formats.paths import TABLE, named_format, split_travel, table_name
 from convprob_spark.io.formats.workbooks import split_sheet
 from convprob_spark.io.sources.delimited import read_delimited
 from convprob_spark.io.sources.json_lines import read_json
-from convprob_spark.io.sources.packed import Unpacked, is_packed, unpack
+from convprob_spark.io.sources.packed import Unpacked, is_envelope, is_packed, unpack
 from convprob_spark.io.storage.drafts import refuse_if_moved_aside
 from convprob_spark.io.storage.location import Location
 from convprob_spark.io.storage.object_folders import refuse_incomplete

@@ -13,12 +13,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from urllib.parse import quote as percent_encoded
 
 from convprob_spark.errors import InputError, listing, quote
-from convprob_spark.io.formats.dialect import ReadOptions
-from convprob_spark.io.formats.envelopes import records_of
+from convprob_spark.events.nested.names import key_and_value
+from convprob_spark.io.formats.dialect import LONGEST_LINE, ReadOptions
 from convprob_spark.io.formats.layouts import Listing
 from convprob_spark.io.formats.paths import named_format
 from convprob_spark.io.formats.workbooks import error_warnings, read_sheet, with_typed_cells
@@ -28,6 +28,9 @@ from convprob_spark.io.storage.location import Location
 _ZIP, _OLD_WORKBOOK = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _WORKBOOK_NAME = re.compile(r"\.(xls[xmb]?|ods)$", re.IGNORECASE)
+_RECORD_LISTS = "records|results|data|value|rows|elements|events|leads|deals|contacts|customers|orders|checkouts"
+_RECORD_LIST = re.compile(rf'"({_RECORD_LISTS})"\s*:\s*\[\s*\{{'.encode())
+_TIME_NAME = re.compile(r"(?i:time|date|click)|(_at|At|^at|^ts)$")
 
 
 def is_packed(file: Location) -> bool:
@@ -176,3 +179,27 @@ class _Unpacker:
         path.parent.mkdir(parents=True, exist_ok=True)
         self.files.append(_UnpackedFile(path, shown, self.folder))
         return path
+
+
+def is_envelope(file: Location) -> bool:
+    """Whether a file is an API's response, like ``{"results": [...]}``. JSON Lines is ruled out by its start."""
+    for size in (1 << 16, LONGEST_LINE + 1):
+        head = file.head(size).removeprefix(b"\xef\xbb\xbf").lstrip()
+        if not head.startswith(b"{") or b"\n{" in head or not _RECORD_LIST.search(head):
+            return False
+    return records_of(file.read()) is not None
+
+
+def records_of(content: bytes) -> list[dict[str, Any]] | None:
+    """Return a response's records, or None for other content, such as a single event that holds a list."""
+    try:
+        whole = json.loads(content)
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(whole, dict) or any(map(_TIME_NAME.search, whole)):
+        return None
+    lists = [value for name, value in whole.items() if re.fullmatch(_RECORD_LISTS, name) and isinstance(value, list)]
+    if len(lists) != 1 or not all(isinstance(entry, dict) for entry in lists[0]):
+        return None
+    is_key_value = any(len(entry) == 2 and key_and_value(list(entry)) for entry in lists[0][:1])
+    return None if is_key_value else lists[0]

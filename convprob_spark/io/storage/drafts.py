@@ -19,9 +19,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.io.storage.local import move_at_once
 from convprob_spark.io.storage.location import Location
 from convprob_spark.io.storage.object_folders import finish_replacing, replace_folder
-from convprob_spark.io.storage.swap import move_at_once
 
 DRAFTS = "_convprob-"
 

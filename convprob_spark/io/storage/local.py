@@ -1,7 +1,9 @@
 """A path that this process can open: on its own disk, or on a mount such as a Databricks Volume."""
 
+import ctypes
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +13,10 @@ from urllib.parse import unquote, urlparse
 import pyarrow as pa
 
 from convprob_spark.io.storage.location import Location
+
+_AT_FDCWD = -100
+_EXCHANGE = 2
+"""Both Linux's RENAME_EXCHANGE and macOS's RENAME_SWAP."""
 
 
 def plain_path(path: str) -> str | None:
@@ -89,3 +95,25 @@ class LocalLocation(Location):
             yield
         except OSError as error:
             raise self.cannot(verb, error.strerror or str(error)) from error
+
+
+def move_at_once(source: str, target: str) -> bool:
+    """Move ``source`` to ``target`` atomically, or return False and change nothing.
+
+    The old target is either gone afterwards, or is at ``source``.
+    """
+    try:
+        os.replace(source, target)
+    except OSError:  # For example, the target is a folder that is not empty.
+        return _exchange(os.fsencode(source), os.fsencode(target))
+    return True
+
+
+def _exchange(one: bytes, other: bytes) -> bool:
+    """Swap two paths through libc, since Python has no such call. Most network and FUSE file systems refuse."""
+    if sys.platform not in ("linux", "darwin"):
+        return False
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "renameat2"):
+        return bool(libc.renameat2(_AT_FDCWD, one, _AT_FDCWD, other, _EXCHANGE) == 0)
+    return hasattr(libc, "renamex_np") and libc.renamex_np(one, other, _EXCHANGE) == 0

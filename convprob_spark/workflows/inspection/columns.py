@@ -21,8 +21,8 @@ from convprob_spark.events.spec import TimeSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_detection import detect_forms
 from convprob_spark.events.times.date_forms import DateForm
-from convprob_spark.events.times.delay_text import parse_delays
 from convprob_spark.events.times.rules import NONE
+from convprob_spark.events.times.text import parse_delays
 
 _DELAY_WORDS = "delay|lag|duration|elapsed|t"
 _TIME_TO = r"\b(time|days|hours|minutes|seconds) (to|until) "

@@ -1,5 +1,6 @@
 """Delimited text as a table. Arrow parses the chunks that are well formed, and ``CsvSplitter`` the others."""
 
+import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import partial
@@ -10,17 +11,19 @@ from pyarrow import csv
 
 from convprob_spark.backends.local.files import files_table
 from convprob_spark.backends.local.table import LocalTable, Part
-from convprob_spark.backends.local.text.chunks import read_chunks
-from convprob_spark.backends.local.text.csv_splitter import CsvSplitter
+from convprob_spark.backends.local.text.chunks import last_line_end, read_chunks
 from convprob_spark.backends.local.workers import Workers
 from convprob_spark.backends.table import as_batch
+from convprob_spark.errors import ValueTooLongError, unreadable_data
 from convprob_spark.events.columns.fields import BAD_LINE
 from convprob_spark.events.columns.text import as_mask, matching, trimmed
 from convprob_spark.events.faults import FIRST_CELLS
+from convprob_spark.io.formats.dialect import LONGEST_LINE, Dialect
 from convprob_spark.io.formats.layouts import CsvLayout, Listing, unspaced
 from convprob_spark.io.storage.location import Location
 
 _SMALL_CHUNK = 1 << 16
+_SPACES = "".join(map(chr, range(33)))
 
 
 def read_csv(workers: Workers, listing: Listing, files: list[Location], layout: CsvLayout) -> LocalTable:
@@ -92,3 +95,65 @@ class CsvParser:
         rows = pc.binary_join_element_wise(*(pc.filter(cell, skipped) for cell in cells), "", null_handling="replace")
         skipped[skipped] = [unspaced(row) in texts for row in rows.to_pylist()]
         return batch.filter(pa.array(~skipped))
+
+
+class CsvSplitter:
+    """Splits what Arrow cannot: ragged lines, padded cells, backslash escapes and stray quotes.
+
+    A level like ``"Best" deals`` keeps its quotes, as it does on Spark. Python's ``csv`` module would drop them.
+    """
+
+    def __init__(self, dialect: Dialect, across_lines: bool) -> None:
+        self._dialect, self._across_lines = dialect, across_lines
+        sep, doubled = re.escape(dialect.sep), dialect.escape == '"'
+        body = '[^"]*(?:""[^"]*)*' if doubled else r'[^"\\]*(?:\\.?[^"\\]*)*'
+        padding = f"(?:(?!{sep})[ \t])*" if dialect.padded else ""
+        self._escaped = re.compile('"(")' if doubled else r'\\(["\\])')
+        self._cell = re.compile(f'{padding}(?:"({body})"?)?([^{sep}]*)', re.DOTALL)
+        cell = f'{padding}(?:"{body}"?)?(?:(?!{sep})[^\r\n])*'
+        record = f"{cell}(?:{sep}{cell})*" if across_lines else "[^\r\n]*"
+        self._record = re.compile(record.encode(), re.DOTALL)
+        starts = "|".join(f'(?<={start}")' for start in ("^", "[\r\n]", sep, *[f"{sep} "] * dialect.padded))
+        self._quoted = re.compile(f'"(?:{starts}){body}"?'.encode(), re.DOTALL)
+
+        code, breaks = f"\\x{{{ord(dialect.sep):x}}}", "" if across_lines else r"\r\n"
+        inside = f'(?:[^"{breaks}]|"")*' if doubled else rf'[^"\\{breaks}]*'
+        plain = rf'(?:"{inside}"|[^"{code}\r\n][^{code}\r\n]*|)'
+        self.well_formed = rf"^{plain}(?:[{code}\r\n]{plain})*$"
+        """An RE2 pattern for text whose quotes every parser reads alike."""
+
+    def last_record_end(self, text: bytes) -> int:
+        """The position after the last line end that is outside quotes, or 0 if there is none."""
+        if not self._across_lines:
+            return last_line_end(text)
+        end = len(text)
+        for opened, closed in reversed([value.span() for value in self._quoted.finditer(text)]):
+            if closed - opened > LONGEST_LINE:
+                raise ValueTooLongError(*unreadable_data(f"a value has more than {LONGEST_LINE >> 20} MiB").args)
+            if line_end := last_line_end(text, closed, end):
+                return line_end
+            end = opened
+        return last_line_end(text, 0, end)
+
+    def after_first_record(self, text: bytes) -> bytes:
+        return text[next(record.end() for record in self._record.finditer(text) if record[0].strip()) :]
+
+    def records(self, text: bytes) -> Iterator[str]:
+        """Yield the records that are not blank."""
+        return (record.decode(errors="replace") for record in self._record.findall(text) if record.strip())
+
+    def cells(self, record: str) -> list[str]:
+        if '"' not in record and not self._dialect.padded:
+            return record.split(self._dialect.sep)
+        cells, position = [], 0
+        while position <= len(record):
+            cell = self._cell.match(record, position)
+            assert cell is not None
+            quoted, rest = cell.groups()
+            if quoted is None:
+                cells.append(rest)
+            else:  # If text follows the closing quote, the quotes are part of the value.
+                value = self._escaped.sub(r"\1", quoted)
+                cells.append(f'"{value}"{rest}' if rest.strip(_SPACES) else value)
+            position = cell.end() + 1
+        return cells

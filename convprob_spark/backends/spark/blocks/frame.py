@@ -19,7 +19,7 @@ from convprob_spark.backends.spark.blocks.packing import (
     packed,
     unpack,
 )
-from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.worker import frozen
 
 T = TypeVar("T")
 S = TypeVar("S")

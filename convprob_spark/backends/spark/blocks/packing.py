@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.worker import frozen
 
 SCHEMA = "block binary"
 PIECE_BYTES = 8 << 20

@@ -17,9 +17,9 @@ from convprob_spark.additive import add
 from convprob_spark.backends.local.table import totals_of, with_schema
 from convprob_spark.backends.local.writers import write_parquet
 from convprob_spark.backends.spark.direct.sources import has_any
-from convprob_spark.backends.spark.frozen import frozen
 from convprob_spark.backends.spark.schemas import spark_schema
 from convprob_spark.backends.spark.table import SparkTable
+from convprob_spark.backends.spark.worker import frozen
 from convprob_spark.backends.table import Totals
 from convprob_spark.io.formats.parquet import SPARK_SCHEMA, SPARK_VERSION
 from convprob_spark.io.storage.location import Location

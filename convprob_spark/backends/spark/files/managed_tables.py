@@ -11,13 +11,13 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
-from convprob_spark.backends.conflicts import retrying_conflicts
 from convprob_spark.backends.interface import (
     CatalogTable,
     DeltaTable,
     NoVersionsError,
     delta_failure,
     needs_column_mapping,
+    retrying_conflicts,
 )
 from convprob_spark.backends.site import on_databricks
 from convprob_spark.backends.spark.blocks.cache import BlockCache

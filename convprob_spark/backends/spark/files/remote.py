@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from convprob_spark.backends.spark.blocks.packing import PIECE_BYTES
-from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.worker import frozen
 from convprob_spark.errors import InputError, quote, root_cause
 from convprob_spark.io.storage.location import Location, literal
 
