@@ -15,12 +15,10 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard
 from convprob_spark.nowcast.development import Development, fit_weekdays
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
+from convprob_spark.nowcast.values import SeriesValues
 
-VALUE_SPREAD = 0.35
-"""The prior standard deviation of a segment's or a series' mean value, relative to what is otherwise expected."""
 LEAST_PAST_LEVEL = 0.75
 """The least weight of the level in a past forecast. The model was fitted after that forecast, and knows too much."""
-_LEAST_VALUE_NOISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,9 +33,8 @@ class Factors:
     """The same at each rewind, by segment and by the age at that time."""
     realised: Floats
     """Observed over expected conversions, by segment, age and band."""
-    value: Floats
-    realised_value: Floats
-    """For each segment: the factor on its pending values, and its observed over expected value."""
+    values: SeriesValues
+    """Of each segment."""
     targets: Floats
     """The pending conversions and the pending value, by segment and age."""
     series_weights: Floats | None = None
@@ -65,34 +62,23 @@ class Factors:
         observed = calendar.by_band(development.observed.toarray())
         realised = ratio(observed, development.expected * calendar.by_band(development.shares)[development.age], 1.0)
 
-        count, seen, fitted = (
-            totals(segments.segment, each) for each in (segments.late_count, segments.late_value, segments.late_fitted)
-        )
-        value = _value_factor(model.value, count, seen, fitted)
+        values = SeriesValues.of(model.value, segments)
         modelled = segments.pending.sum(axis=1)
         pending = scale_hazard(modelled, segments.pending_squares, now.ravel())
-        pending_value = segments.pending_value * ratio(pending, modelled, 0.0) * value[segments.segment]
+        pending_value = segments.pending_value * ratio(pending, modelled, 0.0) * values.factor[segments.segment]
         return cls(
             model.value,
             development.weekdays,
             now,
             past,
             realised.reshape(-1, calendar.ages, calendar.bands),
-            value,
-            np.maximum(ratio(seen, fitted, 1.0), 0),
+            values,
             np.array([pending.reshape(shape), pending_value.reshape(shape)]),
         )
 
     def scaled(self, shares: Floats) -> "Factors":
         """``shares`` is the total of ``Adjusted.shares`` over the log."""
         return replace(self, scales=ratio(self.targets, shares, 1.0))
-
-
-def _value_factor(model: ValueModel | None, count: Floats, seen: Floats, fitted: Floats) -> Floats:
-    """The credibility estimate of the mean value over the fitted one."""
-    noise = max(model.relative_variance if model else 0, _LEAST_VALUE_NOISE)
-    trust = count / (count + noise / VALUE_SPREAD**2)
-    return np.asarray(1 + trust * (np.maximum(ratio(seen, fitted, 1.0), 0) - 1))
 
 
 @dataclass(frozen=True)
@@ -138,12 +124,10 @@ class Adjusted:
         return np.asarray(self.triangle.pending.sum(axis=1))
 
     @cached_property
-    def value_factor(self) -> Floats:
-        """For each row, the mean value of a conversion over the model's."""
-        triangle, factors = self.triangle, self.factors
-        fitted = triangle.late_fitted * factors.realised_value[triangle.segment]
-        sums = (totals(triangle.series, each) for each in (triangle.late_count, triangle.late_value, fitted))
-        return np.asarray(factors.value[triangle.segment] * _value_factor(factors.value_model, *sums)[triangle.series])
+    def values(self) -> SeriesValues:
+        """Of each series, against what its segments have shown."""
+        level = self.factors.values.realised[self.triangle.segment]
+        return SeriesValues.of(self.factors.value_model, self.triangle, level)
 
     @cached_property
     def _unscaled(self) -> Floats:
@@ -151,7 +135,8 @@ class Adjusted:
         factor = self.factors.now[triangle.segment, triangle.age]
         factor[self.recent] *= self._series_factor(0)
         pending = scale_hazard(self.modelled, triangle.pending_squares, factor)
-        return np.array([pending, triangle.pending_value * ratio(pending, self.modelled, 0.0) * self.value_factor])
+        worth = self.factors.values.factor[triangle.segment] * self.values.factor[triangle.series]
+        return np.array([pending, triangle.pending_value * ratio(pending, self.modelled, 0.0) * worth])
 
     def shares(self) -> Floats:
         """The pending conversions and value before they are scaled to their targets, by segment and age."""

@@ -14,14 +14,12 @@ from convprob_spark.nowcast.calibration import Calibration, arrival_periods
 from convprob_spark.nowcast.credibility import LEVEL_PRIOR
 from convprob_spark.nowcast.development import diagonals, weekday_factors
 from convprob_spark.nowcast.distributions import PendingCount, PendingValue
-from convprob_spark.nowcast.factors import VALUE_SPREAD, Adjusted
+from convprob_spark.nowcast.factors import Adjusted
 from convprob_spark.nowcast.grouping import Grouping, number_groups
 from convprob_spark.nowcast.triangle import Sparse, Triangle, adding, ratio, row_sums, totals
 
 TAIL_VALUE_SPREAD = 0.5
 """The relative standard deviation of the value of conversions that will take longer than the model's log was old."""
-VARIANCE_PRIOR = 30.0
-"""In the variance of a series' values, the model's counts for this many conversions."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping
         groups.total(row_sums(triangle.value)),
         groups.total(triangle.waiting),
         Pending(mean, mean, squares, _model_uncertainty(model, adjusted, groups)),
-        None if model.value is None else _pending_value(model.value.relative_variance, adjusted, groups, adjustment),
+        None if model.value is None else _pending_value(adjusted, groups, adjustment),
         1.0 if model.value is None else model.value.paying_share,
         calibration,
         groups,
@@ -141,18 +139,13 @@ def _model_uncertainty(model: FittedModel, adjusted: Adjusted, groups: Groups) -
     return uncertainty + (tail.spread * ratio(groups.total(triangle.tail), modelled, 0.0)) ** 2
 
 
-def _pending_value(model_variance: float, adjusted: Adjusted, groups: Groups, adjustment: Floats) -> Pending:
+def _pending_value(adjusted: Adjusted, groups: Groups, adjustment: Floats) -> Pending:
     """``adjustment`` is each row's adjusted pending conversions over the model's."""
-    triangle, level = adjusted.triangle, adjusted.value_factor
-    errors = triangle.value_squares - 2 * level * triangle.value_products + level**2 * triangle.fitted_squares
-    own = ratio(np.maximum(groups.series_total(errors), 0), groups.series_total(level**2 * triangle.drawn_squares), 0.0)
-    draws = groups.series_total(triangle.draws)
-    variance = (VARIANCE_PRIOR * model_variance + draws * own) / (VARIANCE_PRIOR + draws)
-
+    triangle, variance = adjusted.triangle, adjusted.values.variance[groups.series]
     scale = ratio(adjusted.pending[1], triangle.pending_value, 0.0)
     moment = groups.total(ratio(scale**2, adjustment, 0.0) * triangle.pending_value_moment) * (1 + variance)
     in_tail = np.minimum(ratio(groups.total(triangle.tail), groups.total(adjusted.modelled), 0.0), 1)
-    of_level = ratio(variance, variance / VALUE_SPREAD**2 + groups.series_total(triangle.late_count), VALUE_SPREAD**2)
+    of_level = adjusted.values.uncertainty[groups.series]
     squares = groups.total(scale**2 * triangle.pending_value_squares)
     return Pending(groups.total(adjusted.pending[1]), moment, squares, of_level + (TAIL_VALUE_SPREAD * in_tail) ** 2)
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial, reduce
+from functools import cache, partial
 from itertools import chain, islice
 from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from convprob_spark.additive import add
-from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.blocks import Blocks, total_of
 from convprob_spark.backends.local.arranging import shuffled, sorted_rows
 from convprob_spark.backends.local.blocks import ThreadBlocks
 from convprob_spark.backends.local.workers import Workers
@@ -23,6 +22,7 @@ from convprob_spark.backends.table import (
     TimeRange,
     Totals,
     columns_of,
+    runs_of,
     selected,
     with_added_columns,
 )
@@ -168,28 +168,18 @@ class LocalTable(Table):
 
     def runs(self, rows: int, encoded: Collection[str] = ()) -> Iterator[list[pa.RecordBatch]]:
         """The batches, gathered until they have about this many rows, however small the parts are."""
-        run, count = [], 0
-        for batch in self.batches(encoded):
-            run.append(batch)
-            count += batch.num_rows
-            if count >= 0.9 * rows:
-                yield run
-                run, count = [], 0
-        if run:
-            yield run
+        return runs_of(self.batches(encoded), rows)
 
     def sum(self, function: Callable[[pa.RecordBatch], S]) -> S | None:
-        totals = self.workers.map(lambda part: reduce(add, map(function, part()), None), self._whole_parts())
-        total: S | None = reduce(add, totals, None)
-        return total
+        return total_of(self.workers.map(lambda part: total_of(map(function, part())), self._whole_parts()))
 
     def collect(self) -> pa.Table:
         return with_schema(self.batches(), self.schema)
 
-    def totals(self, wanted: Totals) -> dict[str, float]:
-        names = [*wanted.counted, *wanted.summed] or self.schema.names[:1]
-        found = self.select({name: name for name in names}).sum(partial(totals_of, wanted))
-        return found or totals_of(wanted, self.schema.empty_table())
+    def totals(self, requested: Totals) -> dict[str, float]:
+        names = [*requested.counted, *requested.summed] or self.schema.names[:1]
+        totals = self.select({name: name for name in names}).sum(partial(totals_of, requested))
+        return totals or totals_of(requested, self.schema.empty_table())
 
     @contextmanager
     def kept(self) -> Iterator["LocalTable"]:
@@ -213,7 +203,7 @@ def local(table: Table) -> LocalTable:
 
 
 def with_schema(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
-    """Batches do not carry their columns' notes. This gives them back. Text that all of them encode stays encoded."""
+    """Join batches into a table with the notes of ``schema``. Text that every batch encodes stays encoded."""
     batches, columns = list(batches), []
     for j, field in enumerate(schema):
         chunks = [batch.column(j) for batch in batches]
@@ -225,9 +215,9 @@ def with_schema(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> pa.Tabl
     return pa.Table.from_arrays(columns, schema=pa.schema(fields, schema.metadata))
 
 
-def totals_of(wanted: Totals, rows: pa.Table | pa.RecordBatch) -> dict[str, float]:
-    counts = {name: rows.num_rows - rows[name].null_count for name in wanted.counted}
-    return {ROWS: rows.num_rows, **counts, **{name: pc.sum(rows[name]).as_py() or 0 for name in wanted.summed}}
+def totals_of(requested: Totals, rows: pa.Table | pa.RecordBatch) -> dict[str, float]:
+    counts = {name: rows.num_rows - rows[name].null_count for name in requested.counted}
+    return {ROWS: rows.num_rows, **counts, **{name: pc.sum(rows[name]).as_py() or 0 for name in requested.summed}}
 
 
 def _apply(function: PartitionFunction, part: Part) -> Iterable[pa.RecordBatch]:
@@ -239,7 +229,7 @@ def _sources(columns: Selection) -> list[str]:
 
 
 def _only_sources_of(aliases: Collection[str], columns: Selection) -> set[str]:
-    """The columns that are behind some of these aliases, and behind no other."""
+    """The columns that are selected under some of ``aliases``, and under no other alias."""
     return set(_sources(columns)) - set(_sources({a: names for a, names in columns.items() if a not in aliases}))
 
 

@@ -1,7 +1,7 @@
 """Functions on a DataFrame's Arrow batches, which run in Spark's Python workers."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from convprob_spark.additive import add
+from convprob_spark.backends.blocks import total_of
 from convprob_spark.backends.spark.blocks.packing import map_in_arrow
-from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.worker import frozen
 from convprob_spark.backends.table import BatchFunction, as_batch
 from convprob_spark.events.columns.types import to_plain
 
@@ -20,7 +20,7 @@ ADDED = "_convprob_added"
 
 
 def plain_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Spark labels instants with the session's zone, and may send text with 64-bit offsets."""
+    """Cast batches to plain types. Spark labels instants with the session's zone, and may send large strings."""
     for batch in batches:
         arrays = [values if _is_left_alone(values.type) else to_plain(values) for values in batch.columns]
         yield pa.RecordBatch.from_arrays(arrays, batch.schema.names)
@@ -35,11 +35,11 @@ def chain(first: Callable[[Any], Iterable[Any]], second: Callable[[Any], Iterabl
 
 
 def partition_total(function: Callable[[pa.RecordBatch], Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
-    yield reduce(add, map(function, batches), None)
+    yield total_of(map(function, batches))
 
 
 def cut_between_keys(column: str, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Batches that are sorted by ``column``, cut anew so that no value of it is in two of them."""
+    """Recut batches that are sorted by ``column``, so that no value of that column spans two batches."""
     held: list[pa.RecordBatch] = []
     for batch in filter(len, batches):
         keys = np.asarray(batch[column])
@@ -73,7 +73,7 @@ def add_by_udf(frame: DataFrame, inputs: dict[str, Column], function: BatchFunct
 
 
 def add_by_map(frame: DataFrame, inputs: dict[str, Column], function: BatchFunction, added: T.StructType) -> DataFrame:
-    """The same for Spark before 4.1, which has no Arrow UDFs: every column makes the round trip."""
+    """Add the struct with ``mapInArrow``, for Spark before 4.1. Every column then travels to Python and back."""
 
     def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

@@ -1,4 +1,4 @@
-"""Times written as text, in ISO 8601 or by a pattern. The result is microseconds since 1970, or NaN if unreadable."""
+"""Times and delays written as text. The result is in microseconds (since 1970, for a time), or NaN if unreadable."""
 
 from datetime import tzinfo
 
@@ -8,9 +8,10 @@ import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.events.columns.text import matching
+from convprob_spark.events.columns.text import matching, only_where, trimmed
 from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK
 from convprob_spark.events.columns.values import numbers
+from convprob_spark.events.times.rules import MICROS_IN
 from convprob_spark.events.times.zones import to_utc, zone_after_time
 
 _OFFSET = r"(?:UTC|GMT)?[+-][0-9]{2}(?::?[0-9]{2})?|(?:UTC|GMT)[+-][0-9](?::[0-9]{2})?"
@@ -32,19 +33,31 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
+_AMOUNT = r"[0-9]{1,9}(?:\.[0-9]+)?"
+_DELAY_FORMS = (
+    # A clock needs its seconds, since 12:30 may be hours and minutes, or minutes and seconds.
+    r"(?:(?P<d>[0-9]{1,5})(?: days?,? | |\.))?(?P<h>[0-9]{1,6}):(?P<m>[0-5][0-9]):(?P<s>[0-5][0-9](?:\.[0-9]+)?)",
+    rf"P(?:(?P<d>{_AMOUNT})D)?(?:T(?:(?P<h>{_AMOUNT})H)?(?:(?P<m>{_AMOUNT})M)?(?:(?P<s>{_AMOUNT})S)?)?",
+    # An m alone may be months.
+    rf"(?:(?P<d>{_AMOUNT}) ?d(?:ays?)?,? ?)?(?:(?P<h>{_AMOUNT}) ?h(?:ou)?r?s?,? ?)?"
+    rf"(?:(?P<m>{_AMOUNT}) ?min(?:ute)?s?,? ?)?(?:(?P<s>{_AMOUNT}) ?s(?:ec(?:ond)?s?)?)?",
+    rf"(?:(?P<d>{_AMOUNT})d ?)?(?P<h>{_AMOUNT})h ?(?P<m>{_AMOUNT})m(?: ?(?P<s>{_AMOUNT})s)?",
+    rf"(?P<m>{_AMOUNT})m ?(?P<s>{_AMOUNT})s",
+    r"d(?:ay)?[ _]?(?P<d>[0-9]{1,4})",
+)
 
 
 def parse_iso(text: pa.Array, zone: tzinfo) -> Floats:
-    """``zone`` is that of the times that name none."""
+    """Parse ISO 8601. ``zone`` applies to the times that name none."""
     micros, unread = np.full(len(text), np.nan), np.array(text.is_valid())
     for kind, pattern in _COMMON_FORMS.items():
         if not unread.any() or not (rows := matching(text, pattern)).any():
             continue
         try:
-            found = numbers(pc.filter(text, rows).cast(kind).cast(pa.int64()))
+            parsed = numbers(pc.filter(text, rows).cast(kind).cast(pa.int64()))
         except pa.ArrowInvalid:  # One of them is a date like 30 February.
             continue
-        micros[rows], unread[rows] = found if kind == INSTANT else to_utc(found, zone), False
+        micros[rows], unread[rows] = parsed if kind == INSTANT else to_utc(parsed, zone), False
     if unread.any():
         micros[unread] = parse_with(pc.filter(text, unread), _ISO, zone)
     return micros
@@ -60,16 +73,16 @@ def parse_formatted(text: pa.Array, regex: str, zone: tzinfo) -> Floats:
 
 
 def parse_with(text: pa.Array, regex: str, zone: tzinfo) -> Floats:
-    """``regex`` has the groups of ``time_patterns.pattern_regex``."""
-    found = pc.extract_regex(text, regex)
-    matched = np.asarray(found.is_valid())
-    found = pc.filter(found, matched)
+    """Parse by a regex with the groups that ``times.patterns.pattern_regex`` makes."""
+    groups = pc.extract_regex(text, regex)
+    matched = np.asarray(groups.is_valid())
+    groups = pc.filter(groups, matched)
     parts: dict[str, pa.Array] = {}
-    for field, values in zip(found.type, found.flatten(), strict=True):
+    for field, values in zip(groups.type, groups.flatten(), strict=True):
         name, values = field.name.rpartition("_")[0], pc.if_else(pc.equal(values, ""), None, values)
         parts[name] = pc.coalesce(parts[name], values) if name in parts else values
     micros = np.full(len(text), np.nan)
-    wall_clock = (_days(parts, len(found)) * DAY + _seconds(parts, len(found))) * MICROS + _fraction(parts)
+    wall_clock = (_days(parts, len(groups)) * DAY + _seconds(parts, len(groups))) * MICROS + _fraction(parts)
     micros[matched] = _in_zones(wall_clock, parts.get("zone"), zone)
     return micros
 
@@ -125,3 +138,16 @@ def _in_zones(wall_clock: Floats, names: pa.Array | None, default: tzinfo) -> Fl
             rows = np.asarray(encoded.indices) == index
             moments[rows] = to_utc(wall_clock[rows], zone)
     return moments
+
+
+def parse_delays(text: pa.Array) -> Floats:
+    """Parse delays that carry their own units, such as ``26:30:00``, ``P1DT2H`` or ``Day 3``."""
+    text, micros = trimmed(text), np.full(len(text), np.nan)
+    for form in _DELAY_FORMS:
+        match = pc.extract_regex(text, f"(?i)^{form}$")
+        parts = [
+            numbers(only_where(np.asarray(pc.not_equal(part, "").fill_null(False)), part)) * MICROS_IN[field.name]
+            for field, part in zip(match.type, match.flatten(), strict=True)
+        ]
+        micros = np.where(np.isnan(parts).all(axis=0), micros, np.rint(np.nansum(parts, axis=0)))
+    return micros

@@ -1,4 +1,4 @@
-"""The way in for every command: a path or a catalog table, as a ``Table`` of any backend."""
+"""Open a path or a catalog table as a ``Table`` of any backend. Every command reads its input here."""
 
 import re
 from dataclasses import dataclass
@@ -9,13 +9,12 @@ from convprob_spark.backends.table import Table
 from convprob_spark.errors import InputError, quote, root_cause
 from convprob_spark.events.spec import TimeSpec
 from convprob_spark.io.formats.dialect import ReadOptions
-from convprob_spark.io.formats.envelopes import is_envelope
 from convprob_spark.io.formats.layouts import Listing
 from convprob_spark.io.formats.paths import TABLE, named_format, split_travel, table_name
 from convprob_spark.io.formats.workbooks import split_sheet
 from convprob_spark.io.sources.delimited import read_delimited
 from convprob_spark.io.sources.json_lines import read_json
-from convprob_spark.io.sources.packed import Unpacked, is_packed, unpack
+from convprob_spark.io.sources.packed import Unpacked, is_envelope, is_packed, unpack
 from convprob_spark.io.storage.drafts import refuse_if_moved_aside
 from convprob_spark.io.storage.location import Location
 from convprob_spark.io.storage.object_folders import refuse_incomplete
@@ -55,7 +54,7 @@ class Inputs:
 def open_inputs(
     backend: Backend, clicks: str, conversions: str | None, options: ReadOptions, own_options: ReadOptions | None = None
 ) -> Inputs:
-    """``own_options`` are those of the conversions, which otherwise share what they can of ``options``."""
+    """Open the clicks and any conversions. The conversions use ``own_options``, or else ``options.shared``."""
     opened = open_source(backend, clicks, options)
     if conversions is None:
         return Inputs(opened)
@@ -124,7 +123,7 @@ def _read_listing(
 
 
 def _read_packed(backend: Backend, unpacked: Unpacked) -> tuple[Table, tuple[str, ...]]:
-    """Only this machine has the unpacked files. So the local engine reads them, and another is sent the rows."""
+    """Read unpacked files with the local engine, since only this machine has them. Spark is sent the rows."""
     listing, options = unpacked.listing, unpacked.options
     _check_partitions(listing)
     kind = named_format(listing.files[0].name, options.format, "--format")
@@ -162,7 +161,7 @@ def _list_files(backend: Backend, root: Location) -> tuple[Listing, tuple[str, .
 
 
 def _check_partitions(listing: Listing) -> None:
-    """Spark would leave out, without a word, a file that lies beside the partitions' folders."""
+    """Refuse files that lie beside the partitions' folders, which Spark would silently leave out."""
     examples = {tuple(listing.partition(file)): file for file in listing.files}
     if len(examples) > 1:
         one, other = (quote(file.given, 300) for file in list(examples.values())[:2])

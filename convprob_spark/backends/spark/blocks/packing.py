@@ -1,7 +1,4 @@
-"""Blocks as the rows of a DataFrame with one binary column.
-
-The shape of the tree in which partitions' sums are added.
-"""
+"""Blocks as the rows of a DataFrame with one binary column, and the shape of the tree that adds up their sums."""
 
 import io
 import pickle
@@ -13,7 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from convprob_spark.backends.spark.frozen import frozen
+from convprob_spark.backends.spark.worker import frozen
 
 SCHEMA = "block binary"
 PIECE_BYTES = 8 << 20
@@ -29,7 +26,7 @@ def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
 
 
 def compressed(batch: pa.RecordBatch) -> bytes:
-    """A batch as a block that any version of Arrow can read."""
+    """Serialise a batch in a compressed form that any version of Arrow can read."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
         writer.write_batch(batch)
@@ -42,7 +39,7 @@ def compress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 def decompress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Yield the batches in the blocks that ``compressed`` made."""
-    return (found for batch in batches for cell in batch["block"] for found in pa.ipc.open_stream(cell.as_buffer()))
+    return (rows for batch in batches for cell in batch["block"] for rows in pa.ipc.open_stream(cell.as_buffer()))
 
 
 def map_in_arrow(frame: DataFrame, function: Callable[[Any], Any], schema: T.StructType | str) -> DataFrame:
@@ -61,8 +58,7 @@ def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]
     """The blocks that ``function`` makes from each partition's Arrow batches."""
 
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for block in function(iter(batches)):
-            yield pa.record_batch([packed(block)], ["block"])
+        return (pa.record_batch([packed(block)], ["block"]) for block in function(iter(batches)))
 
     return map_in_arrow(frame, frozen(pack, frame.sparkSession), SCHEMA)
 

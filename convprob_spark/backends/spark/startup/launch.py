@@ -18,7 +18,6 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from convprob_spark.backends.site import PLATFORM_SIGNS, local_heap, merge_settings, on_databricks, site_settings
-from convprob_spark.backends.spark.startup.class_archive import class_archive
 from convprob_spark.backends.spark.startup.delta_jars import delta_settings, unresolved
 from convprob_spark.backends.spark.worker import start_workers
 from convprob_spark.errors import InputError, SparkStartError, root_cause
@@ -38,7 +37,7 @@ _ALWAYS = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
-    # Or glibc hands each block's working arrays back to the system, and the next block faults them in again.
+    # Otherwise glibc returns each block's working arrays to the system, and the next block faults them in again.
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(128 << 20),
 }
@@ -63,7 +62,7 @@ def spark_session(
     delta_jars: str | None = None,
     preload: Sequence[str] = (),
 ) -> Iterator[SparkSession]:
-    """``preload`` names modules that the Python workers will need. On this machine they import them ahead."""
+    """Provide the command's session. With a local master, the Python workers import the ``preload`` modules early."""
     if master and remote:
         raise InputError("Give --master or --remote, and not both.")
     if has_active_session() or any(name in os.environ for name in PLATFORM_SIGNS):
@@ -134,13 +133,10 @@ def _start(
 
     site = site_settings()
     settings = _ALWAYS | ({} if "Delta" in site.get("spark.sql.extensions", "") else delta)
-    archive = None
     if (remote or master or site.get("spark.master", "local")).startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings |= _LOCAL | {"spark.driver.memory": local_heap()}
-        if archive := None if remote else class_archive(site, bool(delta)):
-            settings["spark.driver.defaultJavaOptions"] = archive.java_option
     settings = merge_settings(site, settings) | {"spark.app.name": "convprob"}
     settings |= {"spark.master": master} if master else {}
     builder = SparkSession.builder.config(map=dict(settings))
@@ -158,27 +154,25 @@ def _start(
         except Exception as error:
             java_log.seek(0)
             raise _failed_start(error, java_log.read().decode(errors="replace").strip(), delta) from error
-    if archive is not None:
-        atexit.register(archive.finish)
     if not verbose and pyspark.SparkContext._active_spark_context is not None:  # Under --remote, the server's.
         pyspark.SparkContext._active_spark_context.setLogLevel("OFF")
     return spark
 
 
-def _failed_start(error: Exception, said: str, delta: dict[str, str]) -> InputError:
-    """``said`` is what the JVM printed."""
-    if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
+def _failed_start(error: Exception, java_output: str, delta: dict[str, str]) -> InputError:
+    """Explain why Spark did not start, from the error and from what the JVM printed."""
+    if "UnsupportedClassVersionError" in java_output or "Unrecognized option" in java_output:
         return SparkStartError(f"This Java is too old for Spark. {JAVA_REMEDY}")
     exited = "JAVA_GATEWAY_EXITED" in str(error)
-    if exited and "spark.jars.packages" in delta and ":: loading settings" in said:
+    if exited and "spark.jars.packages" in delta and ":: loading settings" in java_output:
         return unresolved(delta["spark.jars.packages"])
-    cause = root_cause(RuntimeError(said) if exited and said else error)
+    cause = root_cause(RuntimeError(java_output) if exited and java_output else error)
     return SparkStartError(f"Spark did not start: {cause}. Check --master or --remote, and Java.")
 
 
 @contextmanager
 def _inherited_output(descriptor: int, verbose: bool) -> Iterator[None]:
-    """A process started in here keeps ``descriptor`` as its standard output, and unless verbose as its error too.
+    """Send a child process's standard output to ``descriptor``, and unless ``verbose`` its standard error too.
 
     The JVM prints notices before any logging setting is read, and this is the only way to quiet them.
     """
