@@ -18,6 +18,7 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from convprob_spark.backends.site import PLATFORM_SIGNS, local_heap, merge_settings, on_databricks, site_settings
+from convprob_spark.backends.spark.startup.class_archive import class_archive
 from convprob_spark.backends.spark.startup.delta_jars import delta_settings, unresolved
 from convprob_spark.backends.spark.worker import start_workers
 from convprob_spark.errors import InputError, SparkStartError, root_cause
@@ -133,10 +134,13 @@ def _start(
 
     site = site_settings()
     settings = _ALWAYS | ({} if "Delta" in site.get("spark.sql.extensions", "") else delta)
+    archive = None
     if (remote or master or site.get("spark.master", "local")).startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         settings |= _LOCAL | {"spark.driver.memory": local_heap()}
+        if archive := None if remote else class_archive(site, bool(delta)):
+            settings["spark.driver.defaultJavaOptions"] = archive.java_option
     settings = merge_settings(site, settings) | {"spark.app.name": "convprob"}
     settings |= {"spark.master": master} if master else {}
     builder = SparkSession.builder.config(map=dict(settings))
@@ -154,6 +158,8 @@ def _start(
         except Exception as error:
             java_log.seek(0)
             raise _failed_start(error, java_log.read().decode(errors="replace").strip(), delta) from error
+    if archive is not None:
+        atexit.register(archive.finish)
     if not verbose and pyspark.SparkContext._active_spark_context is not None:  # Under --remote, the server's.
         pyspark.SparkContext._active_spark_context.setLogLevel("OFF")
     return spark
