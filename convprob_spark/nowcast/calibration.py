@@ -83,7 +83,6 @@ def _arrival_cases(adjusted: Adjusted, grouping: Grouping) -> Iterator[_Cases]:
     row, lag, count = development.cells
     for rewind, back in enumerate(rewinds(calendar)):
         is_graded = (calendar.lead > -back) & (np.arange(calendar.ages)[:, None] >= back)
-        is_graded &= calendar.lead <= -back + ARRIVAL_REACH * calendar.window_days
         some = np.flatnonzero((age >= back) & (age < back + calendar.lags))
         expected = development.expected[some] * adjusted.past_factor(rewind, back)[some, None]
         forecast = diagonals(
@@ -94,9 +93,6 @@ def _arrival_cases(adjusted: Adjusted, grouping: Grouping) -> Iterator[_Cases]:
         arrived = Sparse((count[cells], places), (series.max(initial=0) + 1, forecast.shape[1]))
         seen = np.asarray(arrived[forecast.row, forecast.col]).ravel() if forecast.nnz else np.zeros(0)
         yield seen, forecast.data, np.ones(forecast.nnz)
-
-
-ARRIVAL_REACH = 0.5
 
 
 def arrival_periods(calendar: Calendar, grouping: Grouping) -> tuple[Integers, Integers]:

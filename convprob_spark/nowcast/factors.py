@@ -15,7 +15,7 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard
 from convprob_spark.nowcast.development import Development, fit_weekdays
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
-from convprob_spark.nowcast.values import SeriesValues
+from convprob_spark.nowcast.values import SEGMENT_SPREAD, SERIES_SPREAD, SeriesValues
 
 LEAST_PAST_LEVEL = 0.75
 """The least weight of the level in a past forecast. The model was fitted after that forecast, and knows too much."""
@@ -62,7 +62,7 @@ class Factors:
         observed = calendar.by_band(development.observed.toarray())
         realised = ratio(observed, development.expected * calendar.by_band(development.shares)[development.age], 1.0)
 
-        values = SeriesValues.of(model.value, segments)
+        values = SeriesValues.of(model.value, segments, SEGMENT_SPREAD)
         modelled = segments.pending.sum(axis=1)
         pending = scale_hazard(modelled, segments.pending_squares, now.ravel())
         pending_value = segments.pending_value * ratio(pending, modelled, 0.0) * values.factor[segments.segment]
@@ -127,7 +127,7 @@ class Adjusted:
     def values(self) -> SeriesValues:
         """Of each series, against what its segments have shown."""
         level = self.factors.values.realised[self.triangle.segment]
-        return SeriesValues.of(self.factors.value_model, self.triangle, level)
+        return SeriesValues.of(self.factors.value_model, self.triangle, SERIES_SPREAD, level)
 
     @cached_property
     def _unscaled(self) -> Floats:

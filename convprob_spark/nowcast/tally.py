@@ -177,7 +177,7 @@ class _Clicks:
         assert value is not None
         some = seen[self.is_recent[seen]]
         y, mean = as_counted(amounts[some]), value.mean(self.outlook.matrix.take(some), delay[some])
-        lateness, draws = self.calendar.lateness(self.lag[some] + 0.5), value.draws(self.weight[some])
+        lateness, draws = self.calendar.lateness(self.lag[some]), value.draws(self.weight[some])
         return {
             "value": self._by_lag(as_counted(amounts[seen])),
             "value_signs": _count_signs(amounts[seen], self.row[seen], self.rows),

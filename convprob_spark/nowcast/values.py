@@ -8,11 +8,11 @@ from convprob_spark.arrays import Floats
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 
-VALUE_SPREAD = 0.35
-"""The prior standard deviation of a series' mean value, relative to what is otherwise expected of it."""
+SEGMENT_SPREAD, SERIES_SPREAD = 0.2, 0.4
+"""The prior standard deviations of a mean value over what is expected. The model has fitted a segment's already."""
 VARIANCE_PRIOR = 30.0
 """In the variance of a series' values, the model's counts for this many conversions."""
-VALUE_HALF_LIFE = 1e9
+VALUE_HALF_LIFE = 1.0
 """In windows. A click's weight as evidence of the mean value halves at this age."""
 _LEAST_VARIANCE = 0.01
 
@@ -31,8 +31,10 @@ class SeriesValues:
     """Of one conversion's value, over its mean squared."""
 
     @classmethod
-    def of(cls, model: ValueModel | None, triangle: Triangle, level: Floats | float = 1.0) -> "SeriesValues":
-        """``level`` is what each row's values are expected to be, relative to the model's."""
+    def of(
+        cls, model: ValueModel | None, triangle: Triangle, spread: float, level: Floats | float = 1.0
+    ) -> "SeriesValues":
+        """``spread`` is that of the prior. ``level`` is what each row's values should be, over the model's."""
         series = triangle.series
         recency = 0.5 ** (triangle.age / triangle.calendar.window_days / VALUE_HALF_LIFE)
         late = triangle.late_count, triangle.late_value, level * triangle.late_fitted
@@ -40,7 +42,7 @@ class SeriesValues:
         realised = np.maximum(ratio(seen, fitted, 1.0), 0)
 
         def credibility(variance: Floats | float) -> Floats:
-            return np.asarray(count / (count + np.maximum(variance, _LEAST_VARIANCE) / VALUE_SPREAD**2))
+            return np.asarray(count / (count + np.maximum(variance, _LEAST_VARIANCE) / spread**2))
 
         modelled, draws = 0.0 if model is None else model.relative_variance, totals(series, triangle.draws)
         mean = level * (1 + credibility(modelled) * (realised - 1))[series]
@@ -48,4 +50,4 @@ class SeriesValues:
         own = ratio(np.maximum(totals(series, errors), 0), totals(series, mean**2 * triangle.drawn_squares), 0.0)
         variance = (VARIANCE_PRIOR * modelled + draws * own) / (VARIANCE_PRIOR + draws)
         trust = credibility(variance)
-        return cls(realised, 1 + trust * (realised - 1), (1 - trust) * VALUE_SPREAD**2, variance)
+        return cls(realised, 1 + trust * (realised - 1), (1 - trust) * spread**2, variance)
