@@ -104,9 +104,14 @@ def arrival_periods(calendar: Calendar, grouping: Grouping) -> tuple[Integers, I
     return period[calendar.lead - leads[0]], dates
 
 
+def shift_variance(calendar: Calendar) -> float:
+    """The relative variance from a shift in the rate, or in the mean value, that the log is too short to have shown."""
+    return SHIFT_VARIANCE / (1 + calendar.ages / calendar.window_days)
+
+
 @dataclass(frozen=True)
 class Calibration:
-    """Pending conversions of mean ``μ`` have the variance ``linear · μ + quadratic · μ²``, as a negative binomial does."""
+    """Pending conversions of mean ``μ`` have a negative binomial's variance, ``linear · μ + quadratic · μ²``."""
 
     linear: float = 1.0
     quadratic: float = 0.0
@@ -126,7 +131,7 @@ class Calibration:
         log_joint = log_likelihood + _LOG_PRIOR - logsumexp(_LOG_PRIOR)
         evidence = logsumexp(log_joint)
         posterior = np.exp(log_joint - evidence)
-        shift = SHIFT_VARIANCE / (1 + calendar.ages / calendar.window_days)
+        shift = shift_variance(calendar)
         linear, quadratic = float(posterior.sum(axis=1) @ _LINEAR), float(posterior.sum(axis=0) @ _QUADRATIC) + shift
         if misses.cases < FEW_CASES:
             return cls(linear, quadratic, is_vague=True)

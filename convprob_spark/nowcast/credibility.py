@@ -112,6 +112,6 @@ class Regression(Additive):
 
 
 def scale_hazard(pending: Floats, squares: Floats, factor: Floats) -> Floats:
-    """Return ``Σ q`` after each click's hazard is multiplied, from ``Σ q`` and ``Σ q²``. It is exact for like clicks."""
+    """Return ``Σ q`` after each click's hazard is multiplied, from ``Σ q`` and ``Σ q²``. Exact for like clicks."""
     typical = np.clip(ratio(squares, pending, 0.0), 1e-12, 1 - 1e-12)
     return np.where(factor == 1, pending, pending * -np.expm1(factor * np.log1p(-typical)) / typical)

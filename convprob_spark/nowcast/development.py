@@ -1,4 +1,4 @@
-"""How conversions have developed over the lags, as known now or at an earlier day; and the weekdays of their arrival."""
+"""How conversions have developed over the lags, as known now or on an earlier day, and their weekdays of arrival."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

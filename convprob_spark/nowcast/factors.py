@@ -17,9 +17,6 @@ from convprob_spark.nowcast.development import Development, fit_weekdays
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 from convprob_spark.nowcast.values import SEGMENT_SPREAD, SERIES_SPREAD, SeriesValues
 
-LEAST_PAST_LEVEL = 0.75
-"""The least weight of the level in a past forecast. The model was fitted after that forecast, and knows too much."""
-
 
 @dataclass(frozen=True)
 class Factors:
@@ -57,7 +54,9 @@ class Factors:
             factor = ratios(development, back, True).factor(weights).reshape(-1, calendar.ages)
             return np.pad(factor[:, back:], [(0, 0), (0, min(back, calendar.ages) + 1)], constant_values=1)
 
-        now, then = factor_at(0, weights), np.maximum(weights, [LEAST_PAST_LEVEL * (model.first_format > 2), 0, 0, 0])
+        now, then = factor_at(0, weights), weights.copy()
+        # The model was fitted after each rewind, and so knows too much. Held to the level of the time, it does not.
+        then[0] = model.first_format > 2
         past = np.array([factor_at(back, then)[:, : calendar.lags + 1] for back in days])
         observed = calendar.by_band(development.observed.toarray())
         realised = ratio(observed, development.expected * calendar.by_band(development.shares)[development.age], 1.0)

@@ -10,7 +10,7 @@ from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import fit_variance
-from convprob_spark.nowcast.calibration import Calibration, arrival_periods
+from convprob_spark.nowcast.calibration import Calibration, arrival_periods, shift_variance
 from convprob_spark.nowcast.credibility import LEVEL_PRIOR
 from convprob_spark.nowcast.development import diagonals, weekday_factors
 from convprob_spark.nowcast.distributions import PendingCount, PendingValue
@@ -145,7 +145,7 @@ def _pending_value(adjusted: Adjusted, groups: Groups, adjustment: Floats) -> Pe
     scale = ratio(adjusted.pending[1], triangle.pending_value, 0.0)
     moment = groups.total(ratio(scale**2, adjustment, 0.0) * triangle.pending_value_moment) * (1 + variance)
     in_tail = np.minimum(ratio(groups.total(triangle.tail), groups.total(adjusted.modelled), 0.0), 1)
-    of_level = adjusted.values.uncertainty[groups.series]
+    of_level = adjusted.values.uncertainty[groups.series] + shift_variance(triangle.calendar)
     squares = groups.total(scale**2 * triangle.pending_value_squares)
     return Pending(groups.total(adjusted.pending[1]), moment, squares, of_level + (TAIL_VALUE_SPREAD * in_tail) ** 2)
 
@@ -168,9 +168,9 @@ def forecast_by_arrival(
         return cells.row, dates[cells.col], cells.data
 
     def seen(cells: Sparse) -> tuple[Integers, Integers, Floats]:
-        found = cells.tocoo()
-        arrival = (triangle.click_day[found.row] + found.col) // calendar.days_in_date
-        return triangle.series[found.row], grouping.group_date(arrival), found.data
+        entries = cells.tocoo()
+        arrival = (triangle.click_day[entries.row] + entries.col) // calendar.days_in_date
+        return triangle.series[entries.row], grouping.group_date(arrival), entries.data
 
     clicked = np.unique(triangle.series[triangle.clicks > 0])
     parts = [(clicked, np.full(len(clicked), dates[period[0, 0]]), np.zeros(len(clicked)))]

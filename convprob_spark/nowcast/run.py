@@ -108,7 +108,8 @@ def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
         yield "A cost belongs to the day of its click, so a table of --arrivals has no cost, CPA or ROAS."
     if rows := round(whole.as_one_series.set_aside.sum()):
         counted = "are left out" if options.arrivals else "are counted in set_aside, and in no other column"
-        yield f"{rows:,} rows {counted}: a time, a number or the weight is unusable, or the line is malformed or a total."
+        cause = "a time, a number or the weight is unusable, or the line is malformed or a total"
+        yield f"{rows:,} rows {counted}: {cause}."
 
 
 def has_bounds(model: FittedModel) -> bool:

@@ -5,9 +5,9 @@ level of the model's first categorical covariate, and so does not depend on ``--
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Annotated, TypeAlias, get_args, get_origin
 
 import numpy as np
 from scipy import sparse
@@ -18,18 +18,20 @@ from convprob_spark.nowcast.calendar import NO_DAY, Calendar
 
 Sparse: TypeAlias = sparse.csr_matrix
 
-
-def _sum(over: str | None = None) -> Any:
-    """Declare a column that adds up over clicks. ``over`` names its second axis, if it has one."""
-    return field(metadata={"axis": over})
+# The types of the columns that add up over clicks. Each names the column's second axis.
+Total = Annotated[Floats, None]
+ByBand = Annotated[Floats, "band"]
+BySign = Annotated[Floats, "sign"]
+ByLag = Annotated[Sparse, "lag"]
+ByParameter = Annotated[Sparse, "parameter"]
 
 
 @dataclass(frozen=True)
 class Triangle:
     """A row is the clicks of one series and segment on one day. Only rows with clicks or costs exist.
 
-    All sums but the counts of rows are weighted. ``p`` is a click's probability of converting, ``F`` its maturity, ``q``
-    its ``p_pending``, ``y`` a conversion's value, and ``μ`` the model's mean for that value.
+    All sums but the counts of rows are weighted. ``p`` is a click's probability of converting, ``F`` its maturity,
+    ``q`` its ``p_pending``, ``y`` a conversion's value, and ``μ`` the model's mean for that value.
     """
 
     calendar: Calendar
@@ -38,50 +40,50 @@ class Triangle:
     segment: Integers
     click_day: Integers
 
-    clicks: Floats = _sum()
-    set_aside: Floats = _sum()
+    clicks: Total
+    set_aside: Total
     """Unusable rows, which are in no other column."""
-    predicted: Floats = _sum()
+    predicted: Total
     """``Σ p``."""
-    due: Floats = _sum()
+    due: Total
     """``Σ p F``."""
-    waiting: Floats = _sum()
+    waiting: Total
     """The clicks that may still convert."""
-    pending_squares: Floats = _sum()
+    pending_squares: Total
     """``Σ q²``."""
-    tail: Floats = _sum()
+    tail: Total
     """The pending conversions that will take longer than the model's log was old."""
-    expected: Floats = _sum("band")
+    expected: ByBand
     """The conversions that the model expected by the as-of, of the clicks that had not converted in an earlier band."""
-    pending: Floats = _sum("band")
+    pending: ByBand
     """``Σ q``, by the band in which it will arrive."""
 
-    cost: Floats = _sum()
-    cost_signs: Floats = _sum("sign")
-    value_signs: Floats = _sum("sign")
+    cost: Total
+    cost_signs: BySign
+    value_signs: BySign
     """These two count the rows whose amount is of each ``Sign``."""
-    pending_value: Floats = _sum()
+    pending_value: Total
     """``Σ q E[μ]``, over the delays that a click may still have."""
-    pending_value_moment: Floats = _sum()
+    pending_value_moment: Total
     """``Σ q E[μ²]``."""
-    pending_value_squares: Floats = _sum()
+    pending_value_squares: Total
     """``Σ (q E[μ])²``."""
-    late_count: Floats = _sum()
-    late_value: Floats = _sum()
-    late_fitted: Floats = _sum()
+    late_count: Total
+    late_value: Total
+    late_fitted: Total
     """These three are ``Σ 1``, ``Σ y`` and ``Σ μ``, with each conversion weighted by its lateness."""
-    value_squares: Floats = _sum()
-    value_products: Floats = _sum()
-    fitted_squares: Floats = _sum()
+    value_squares: Total
+    value_products: Total
+    fitted_squares: Total
     """These three are ``Σ y²``, ``Σ yμ`` and ``Σ μ²``."""
-    draws: Floats = _sum()
-    drawn_squares: Floats = _sum()
+    draws: Total
+    drawn_squares: Total
     """These two are ``Σ 1`` and ``Σ μ²``, weighted by ``ValueModel.draws``."""
 
-    observed: Sparse = _sum("lag")
-    value: Sparse = _sum("lag")
+    observed: ByLag
+    value: ByLag
     """These two are the conversions that have been seen, and their ``Σ y``."""
-    gradient: Sparse = _sum("parameter")
+    gradient: ByParameter
     """Of ``Σ q`` in the model's parameters. One row of a series and day may hold that of all its segments."""
 
     def __len__(self) -> int:
@@ -101,23 +103,25 @@ class Triangle:
         return row_sums(self.observed)
 
 
+_AXES = {each.name: get_args(each.type)[1] for each in fields(Triangle) if get_origin(each.type) is Annotated}
+
+
 @dataclass(frozen=True)
 class Packing:
-    """Puts a triangle's sums side by side in one sparse matrix, in which they are merged, shuffled and cached."""
+    """Puts a triangle's sums side by side in one sparse matrix, in which they are merged, shuffled and cached.
+
+    The columns from ``observed`` on stay sparse when they are unpacked.
+    """
 
     calendar: Calendar
     parameters: int
 
     @cached_property
-    def _axes(self) -> dict[str, str | None]:
-        return {each.name: each.metadata["axis"] for each in fields(Triangle) if each.metadata}
-
-    @cached_property
     def places(self) -> dict[str, slice]:
         # A change of the clocks can put one more midnight between a click and its conversion.
         widths = {None: 1, "band": self.calendar.bands, "sign": len(Sign), "lag": self.calendar.lags + 1}
-        ends = np.cumsum([0, *(widths.get(axis, self.parameters) for axis in self._axes.values())]).tolist()
-        return {name: slice(*ends[index : index + 2]) for index, name in enumerate(self._axes)}
+        ends = np.cumsum([0, *(widths.get(axis, self.parameters) for axis in _AXES.values())]).tolist()
+        return {name: slice(*ends[index : index + 2]) for index, name in enumerate(_AXES)}
 
     @property
     def width(self) -> int:
@@ -140,7 +144,7 @@ class Packing:
             if place.start >= end:
                 columns[name] = rest[:, place.start - end : place.stop - end]
             else:
-                columns[name] = dense[:, place if self._axes[name] else place.start]
+                columns[name] = dense[:, place if _AXES[name] else place.start]
         return Triangle(self.calendar, series, segment, click_day, **columns)
 
 

@@ -15,9 +15,9 @@ from convprob_spark.events.click_log import ClickLog, usable_span
 from convprob_spark.events.columns.fields import has
 from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.nowcast.columns import AS_OF, column_names
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
-from convprob_spark.nowcast.columns import AS_OF, column_names
 from convprob_spark.nowcast.run import Nowcast, has_bounds, run_nowcast
 from convprob_spark.nowcast.spend import Spend
 from convprob_spark.workflows.fit import fit_model, open_clicks

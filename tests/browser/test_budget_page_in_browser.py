@@ -11,7 +11,6 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from convprob_spark.backends.local.backend import local_backend
-from convprob_spark.report.budget.data import GroupTable
 from convprob_spark.report.budget.page import budget_page
 
 MARKUP = '<img src=x onerror="document.title=1">'
