@@ -52,7 +52,8 @@ class Batches:
     def schema(self) -> pa.Schema:
         """A row's sums travel as the places and the values of those that are not 0."""
         keys = [*self.series.fields, ("segment", pa.int32()), ("click_day", pa.int32()), (HASH, pa.int64())]
-        return pa.schema([*keys, ("places", pa.list_(pa.int32())), ("values", pa.list_(pa.float64()))])
+        place = pa.int16() if self.packing.width < 2**15 else pa.int32()
+        return pa.schema([*keys, ("places", pa.list_(place)), ("values", pa.list_(pa.float64()))])
 
     def of_events(
         self, model: FittedModel, is_cost_per_click: bool, batches: Iterator[pa.RecordBatch]
@@ -98,7 +99,8 @@ class Batches:
     def _batch(self, rows: Rows, some: Integers) -> pa.RecordBatch:
         keys, sums = [key.take(some) for key in rows.keys], rows.sums[some]
         offsets, hashes = sums.indptr.astype(np.int32), pa.array(hash_rows(keys[:-2], len(some)))
-        lists = (pa.ListArray.from_arrays(offsets, each) for each in (sums.indices.astype(np.int32), sums.data))
+        places = pa.array(sums.indices).cast(self.schema.field("places").type.value_type)
+        lists = (pa.ListArray.from_arrays(offsets, each) for each in (places, sums.data))
         return pa.RecordBatch.from_arrays([*keys, hashes, *lists], schema=self.schema)
 
     def rows(self, batch: pa.RecordBatch) -> Rows:

@@ -13,7 +13,7 @@ from scipy.special import expit, gammaln, logit, logsumexp
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.nowcast.calendar import Calendar
-from convprob_spark.nowcast.credibility import OPEN_AGE, case_weight, rewinds
+from convprob_spark.nowcast.credibility import OPEN_AGE, case_weight
 from convprob_spark.nowcast.development import diagonals
 from convprob_spark.nowcast.factors import Adjusted
 from convprob_spark.nowcast.grouping import Grouping, number_groups
@@ -49,7 +49,7 @@ class Misses(Additive):
         calendar, count = adjusted.triangle.calendar, 0
         histogram, weight = np.zeros((3, _SIZES * _ERRORS)), case_weight(calendar)
         cases = (_arrival_cases if by_arrival and grouping.periods else _click_cases)(adjusted, grouping)
-        for back, (arrived, forecast, tested) in zip(rewinds(calendar), cases, strict=True):
+        for back, (arrived, forecast, tested) in zip(adjusted.factors.days_back, cases, strict=True):
             graded = forecast >= _LEAST_FORECAST
             forecast, error = forecast[graded], np.sqrt(np.maximum(arrived[graded], 0)) - np.sqrt(forecast[graded])
             size = np.minimum(np.log2(forecast / _LEAST_FORECAST), _SIZES - 1).astype(np.intp)
@@ -66,7 +66,7 @@ def _click_cases(adjusted: Adjusted, grouping: Grouping) -> Iterator[_Cases]:
     calendar, pending = development.calendar, adjusted.modelled[rows]
     dates = grouping.group_date(adjusted.triangle.click_date[rows])
     group = number_groups([development.series, dates], len(rows))[0]
-    for rewind, back in enumerate(rewinds(calendar)):
+    for rewind, back in enumerate(adjusted.factors.days_back):
         age, (arrived, expected) = development.age - back, np.subtract(development.so_far, development.known(back))
         is_young = (age >= 0) & (age < OPEN_AGE * calendar.window_days)
         by_row = arrived, expected * adjusted.past_factor(rewind, back), expected, pending
@@ -81,7 +81,7 @@ def _arrival_cases(adjusted: Adjusted, grouping: Grouping) -> Iterator[_Cases]:
     calendar, series, age = development.calendar, development.series, development.age
     period, _ = arrival_periods(calendar, grouping)
     row, lag, count = development.cells
-    for rewind, back in enumerate(rewinds(calendar)):
+    for rewind, back in enumerate(adjusted.factors.days_back):
         is_graded = (calendar.lead > -back) & (np.arange(calendar.ages)[:, None] >= back)
         some = np.flatnonzero((age >= back) & (age < back + calendar.lags))
         expected = development.expected[some] * adjusted.past_factor(rewind, back)[some, None]

@@ -26,6 +26,7 @@ OPEN_AGE = 0.25
 """In windows. A past forecast is graded for the clicks that were younger than this."""
 
 _REWINDS, _REWOUND_SHARE = 32, 0.75
+_SWEEPS = 200
 
 
 class Ratios(NamedTuple):
@@ -84,9 +85,9 @@ class Regression(Additive):
     cases: float
 
     @classmethod
-    def of(cls, development: Development, is_whole_log: bool) -> "Regression":
+    def of(cls, development: Development, days_back: Integers, is_whole_log: bool) -> "Regression":
         calendar, products, cases = development.calendar, np.zeros((5, 5)), 0
-        for back in rewinds(calendar):
+        for back in days_back:
             observed, expected = np.subtract(development.so_far, development.known(back))
             age = development.age - back
             rows = np.flatnonzero((age >= 0) & (age < OPEN_AGE * calendar.window_days) & (expected > 1e-9))
@@ -103,12 +104,12 @@ class Regression(Additive):
         return self._solve(max(float(residual @ self.products @ residual) / max(self.cases, 1), 1.0))
 
     def _solve(self, dispersion: float) -> Floats:
-        from scipy.optimize import lsq_linear  # It is slow to import, and only the driver needs it.
-
-        root = np.linalg.cholesky(self.products[:4, :4] / dispersion + np.eye(4) / WEIGHT_SPREAD**2)
-        return np.asarray(
-            lsq_linear(root.T, np.linalg.solve(root, self.products[:4, 4] / dispersion), (0, 1), "bvls").x
-        )
+        """Coordinate descent. SciPy's bounded solvers take longer to import than a small nowcast takes to run."""
+        curvature = self.products[:4, :4] / dispersion + np.eye(4) / WEIGHT_SPREAD**2
+        slope, weights = self.products[:4, 4] / dispersion, np.zeros(4)
+        for j in list(range(4)) * _SWEEPS:
+            weights[j] = min(max(weights[j] + (slope[j] - curvature[j] @ weights) / curvature[j, j], 0), 1)
+        return weights
 
 
 def scale_hazard(pending: Floats, squares: Floats, factor: Floats) -> Floats:

@@ -17,6 +17,9 @@ from convprob_spark.nowcast.development import Development, fit_weekdays
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 from convprob_spark.nowcast.values import SEGMENT_SPREAD, SERIES_SPREAD, SeriesValues
 
+_MANY_SERIES = 50_000
+"""With more series than this, a quarter of the rewinds give cases enough, and save half the time."""
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -26,8 +29,9 @@ class Factors:
     weekdays: Floats
     now: Floats
     """The factor on the hazard, by segment and age."""
+    days_back: Integers
     past: Floats
-    """The same at each rewind, by segment and by the age at that time."""
+    """The same at each of those rewinds, by segment and by the age at that time."""
     realised: Floats
     """Observed over expected conversions, by segment, age and band."""
     values: SeriesValues
@@ -40,7 +44,7 @@ class Factors:
     """What brings the series' shares to the ``targets``."""
 
     @classmethod
-    def of(cls, model: FittedModel, segments: Triangle) -> "Factors":
+    def of(cls, model: FittedModel, segments: Triangle, series: int) -> "Factors":
         """``segments`` has a series for each segment, with a row for each age from 0 to ``calendar.ages``."""
         calendar = segments.calendar
         shape, days = (-1, calendar.ages + 1), rewinds(calendar)
@@ -48,7 +52,7 @@ class Factors:
         development = Development.of(segments, recent, np.ones(7))
         development = replace(development, weekdays=fit_weekdays(development))
         # A model of an earlier format gives the pending counts that it always gave.
-        weights = Regression.of(development, True).weights() if model.first_format > 2 else np.zeros(4)
+        weights = Regression.of(development, days, True).weights() if model.first_format > 2 else np.zeros(4)
 
         def factor_at(back: int, weights: Floats) -> Floats:
             factor = ratios(development, back, True).factor(weights).reshape(-1, calendar.ages)
@@ -57,6 +61,7 @@ class Factors:
         now, then = factor_at(0, weights), weights.copy()
         # The model was fitted after each rewind, and so knows too much. Held to the level of the time, it does not.
         then[0] = model.first_format > 2
+        days = days[:: 4 if series > _MANY_SERIES else 1]
         past = np.array([factor_at(back, then)[:, : calendar.lags + 1] for back in days])
         observed = calendar.by_band(development.observed.toarray())
         realised = ratio(observed, development.expected * calendar.by_band(development.shares)[development.age], 1.0)
@@ -69,6 +74,7 @@ class Factors:
             model.value,
             development.weekdays,
             now,
+            days,
             past,
             realised.reshape(-1, calendar.ages, calendar.bands),
             values,
@@ -104,7 +110,7 @@ class Adjusted:
         return replace(self.development, expected=self.development.expected * realised).by_series_and_day()
 
     def regression(self) -> Regression:
-        return Regression.of(self._relative[0], False)
+        return Regression.of(self._relative[0], self.factors.days_back, False)
 
     def _series_factor(self, back: int) -> Floats | float:
         if self.factors.series_weights is None:

@@ -94,13 +94,14 @@ def run_nowcast(
     with rows.shuffle(HASH).map(batches.merged, batches.schema).kept() as triangle:
         whole = triangle.sum(batches.whole_log)
         assert whole is not None  # The span has clicks.
-        factors = Factors.of(fitted, whole.by_segment())
+        factors = Factors.of(fitted, whole.by_segment(), whole.pairs)
         if whole.has_shared_segments and factors.targets.any() and fitted.first_format > 2:
             regression = triangle.sum(partial(_regression, batches, factors))
             assert regression is not None
             factors = replace(factors, series_weights=regression.weights())
         (result,) = Source(model, batches, triangle, whole, factors).nowcasts([View(grouping, options)])
-        yield replace(result, warnings=[*warnings, *result.warnings, *_log_warnings(whole, options)])
+        table = result.table.sort([key.name for key in grouping.keys.values()])
+        yield replace(result, table=table, warnings=[*warnings, *result.warnings, *_log_warnings(whole, options)])
 
 
 def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
@@ -131,7 +132,7 @@ class Source:
         return self.batches.packing.calendar
 
     def nowcasts(self, views: Sequence[View]) -> list[Nowcast]:
-        """One reading of the triangle calibrates all the views. Each one's table is another, when it is used."""
+        """One reading of the triangle calibrates all the views. Each table is lazy, and is not sorted."""
         review = self.triangle.sum(partial(_review, self.batches, self.factors, self._groupings(views)))
         assert review is not None
         factors, nowcasts = self.factors.scaled(review.shares), []
@@ -142,7 +143,7 @@ class Source:
             rows = self.triangle.map(partial(writer.of_batches, self.batches, factors), writer.schema)
             names = {key.name: alias for alias, key in view.grouping.keys.items()}
             names |= {name: name for name in writer.schema.names[len(names) :]}
-            nowcasts.append(Nowcast(rows.sort(list(view.grouping.keys)).select(names), warnings, view, self))
+            nowcasts.append(Nowcast(rows.select(names), warnings, view, self))
         return nowcasts
 
     def total_arrivals(self, period: str) -> pa.RecordBatch:

@@ -22,11 +22,22 @@ def shuffled(
     pieces = list(workers.map(partial(_by_bucket, column), runs))
     count = min(-(-sum(batch.num_rows for batch, _ in pieces) // _PART_ROWS), _BUCKETS)
 
-    def gather(first: int, until: int) -> list[pa.RecordBatch]:
-        slices = [batch[starts[first] : starts[until]] for batch, starts in pieces]
+    edges = np.arange(count + 1) * _BUCKETS // max(count, 1)
+    parts: list[list[pa.RecordBatch]] = [[] for _ in range(count)]
+    while pieces:  # Each part gets a copy of its rows, so that its memory is freed as soon as it has been read.
+        batch, starts = pieces.pop()
+        for part, first, until in zip(parts, starts[edges[:-1]], starts[edges[1:]], strict=True):
+            part.insert(0, batch if count == 1 else _copy(batch[first:until]))
+
+    def gather(index: int) -> list[pa.RecordBatch]:
+        slices, parts[index] = parts[index], []
         return [as_batch(pa.Table.from_batches(slices))]
 
-    return (partial(gather, part * _BUCKETS // count, (part + 1) * _BUCKETS // count) for part in range(count))
+    return (partial(gather, index) for index in range(count))
+
+
+def _copy(batch: pa.RecordBatch) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.concat_arrays([column]) for column in batch.columns], schema=batch.schema)
 
 
 def _by_bucket(column: str, run: list[pa.RecordBatch]) -> tuple[pa.RecordBatch, Integers]:

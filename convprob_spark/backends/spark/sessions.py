@@ -18,7 +18,7 @@ def is_local(master: str | None) -> bool:
 
 
 class Switches:
-    """Settings that let Spark read more kinds of file. They are on only until ``restore``."""
+    """Session settings that are switched on only until ``restore``."""
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from convprob_spark.backends.spark.blocks.packing import SCHEMA
 from convprob_spark.backends.spark.files.locations import locate
-from convprob_spark.backends.spark.sessions import resolved
+from convprob_spark.backends.spark.sessions import Switches, resolved
 from convprob_spark.io.storage.location import literal
 
 # A row is megabytes, and Parquet's writer would not look at its buffer until it held a hundred.
@@ -32,11 +32,16 @@ class BlockCache:
     def keep(self, blocks: DataFrame) -> tuple[DataFrame, Callable[[], object]] | None:
         """Return the cached blocks and a function that frees them, or None if each pass must recompute them."""
         if not self.refused:
+            # Without this setting, a cached shuffle keeps all its 200 partitions, however few rows they have.
+            switches = Switches(blocks.sparkSession)
+            switches.switch_on("spark.sql.optimizer.canChangeCachedPlanOutputPartitioning")
             try:
                 return blocks.persist(StorageLevel.MEMORY_AND_DISK), blocks.unpersist
             except PySparkException:
                 resolved(blocks)  # If it is the plan that is at fault, this raises.
                 self.refused = True
+            finally:
+                switches.restore()
         if self.scratch is None:
             return None
         spark = blocks.sparkSession
