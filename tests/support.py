@@ -30,6 +30,8 @@ COLUMNS = Columns(("price", "visits"), ("campaign", "device"))
 FLAGS = ("--click-time", "click", "--conversion-time", "sale", "--numeric", "price,visits")
 FLAGS += ("--categorical", "campaign,device")
 OPTIONS = FitOptions("click", "sale", numeric=COLUMNS.numeric, categorical=COLUMNS.categorical)
+NOWCAST_COLUMNS = ("clicks", "conversions", "pending", "expected_conversions", "expected_lower", "expected_upper")
+NOWCAST_COLUMNS += ("expected_rate", "rate_lower", "rate_upper", "maturity", "set_aside")
 PROJECT = Path(__file__).resolve().parent.parent
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import FLAGS, START, make_log, to_spark, with_money
+from support import NOWCAST_COLUMNS as COLUMNS
 
 from convprob_spark import InputError, fit
 from convprob_spark.backends.local import parquet_reader
 from convprob_spark.durations import DAY
-from convprob_spark.nowcast.forecast import COLUMNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -168,7 +168,7 @@ def test_one_command_reads_the_log_once_and_prints_the_table(convprob_local, tmp
     lines = convprob_local("nowcast", *flags, "--by", "campaign", "--target-roas", 2).stdout.splitlines()
     assert len(reads) == 1
     assert [line.split()[0] for line in lines[2:]] == ["campaign", "\\x1b[31m", *"bcd"]
-    assert {"expected_cpa", "expected_roas", "p_target_roas"} < set(lines[2].split())
+    assert {"ROAS", "expected", "verdict"} < set(lines[2].split())
     assert "more groups are not shown" in convprob_local("nowcast", *flags, "--by", "price").stdout
 
 

@@ -1,4 +1,4 @@
-"""``nowcast.forecast`` and ``convprob nowcast``."""
+"""``ConversionModel.nowcast`` and ``convprob nowcast``."""
 
 import csv
 from datetime import datetime, timezone
@@ -6,12 +6,12 @@ from datetime import datetime, timezone
 import numpy as np
 import pandas as pd
 import pytest
+from support import NOWCAST_COLUMNS as COLUMNS
 from support import OPTIONS, PROJECT, START, estimator, fit_local, make_log, nowcast_local, scores, to_spark
 
 from convprob_spark import ConversionModel, InputError, Model
 from convprob_spark.durations import DAY
 from convprob_spark.ml.model import fitted_of
-from convprob_spark.nowcast.forecast import COLUMNS
 from convprob_spark.workflows.models import TrainedModel
 
 AS_OF = START + 40 * DAY

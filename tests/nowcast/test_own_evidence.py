@@ -5,16 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import PROJECT, START, fit_local, make_log, nowcast_local, scores
 
 import convprob_spark
 from convprob_spark.api.model import trained_of
 from convprob_spark.durations import DAY
-from convprob_spark.nowcast.credibility import EDGES, MODEL_ALONE, Evidence, Rule, Triangle, scale_hazard
-from convprob_spark.nowcast.misses import Misses, Rewinds, calibrate
 
 DAYS = 60
 AS_OF = (START // DAY + DAYS) * DAY - 1
@@ -97,46 +93,11 @@ def test_a_model_of_an_earlier_format_and_its_copy_keep_their_pending_counts(tmp
         assert nowcast_local(replace(model, first_format=3), log, "shop", AS_OF)[0].pending[0] < alone[0] / 2
 
 
-def test_the_multiplier_is_the_gamma_poisson_posterior_mean():
-    observed, expected = np.zeros((2, 1, len(EDGES)))
-    observed[0, 0], expected[0, 0] = 12, 4
-    evidence = Evidence.of(Triangle(np.array([0]), np.array([0]), np.array([2.0]), observed, expected))
-    rate = np.linspace(1e-6, 20, 200_000)
-    density = rate ** (3 - 1) * np.exp(-3 * rate) * rate**12 * np.exp(-4 * rate)
-    assert evidence.multiplier(Rule(prior=3)) == pytest.approx(np.average(rate, weights=density))
-    assert evidence.multiplier(MODEL_ALONE) == 1
-
-
-@given(st.integers(1, 50), st.floats(1e-6, 0.99), st.floats(0.01, 100))
-def test_scaling_the_hazard_of_like_clicks_is_exact_and_never_passes_their_number(clicks, q, multiplier):
-    mean, chance = scale_hazard(np.array([clicks * q]), np.array([clicks * q * (1 - q)]), np.array([multiplier]))
-    moved = 1 - (1 - q) ** multiplier
-    assert_allclose([mean[0], chance[0]], [clicks * moved, clicks * moved * (1 - moved)], rtol=1e-6, atol=1e-9)
-
-
-def triangle_of(series, quadratic, seed):
-    """Each day's conversions all come in the last interval, at a rate with the relative variance ``quadratic``."""
-    random, days = np.random.default_rng(seed), 120
-    expected = np.zeros((series * days, len(EDGES)))
-    age = np.tile((np.arange(days) + 0.5) / 30, series)
-    expected[:, -1] = np.repeat(random.uniform(5, 200, series), days) * (age > 1)
-    observed = random.poisson(expected * random.gamma(1 / quadratic, quadratic, (len(age), 1)))
-    return Triangle(np.arange(len(age)), np.arange(len(age)) // days, age, observed.astype(float), expected)
-
-
-@pytest.mark.parametrize("quadratic", [0.02, 0.3])
-def test_the_variance_of_past_misses_is_recovered(quadratic):
-    rewinds = Rewinds.of(4)
-    found = calibrate(Misses.of(triangle_of(60, quadratic, 0), rewinds), rewinds, with_credibility=False)
-    shift = 0.01 / (1 + 4)
-    assert found.excess(100) == pytest.approx((quadratic + shift) * 100**2, rel=0.2)
-    assert not found.is_vague
-
-
 def test_the_answer_does_not_depend_on_how_the_series_are_partitioned(monkeypatch):
     log = thinned(LOG[:20_000], (LOG.shop[:20_000] + 1) / 10)
     model = fit_local(log, as_of=AS_OF)
     together, _ = nowcast_local(model, log, ["day", "shop"], AS_OF)
-    monkeypatch.setattr("convprob_spark.backends.local.arranging._PART_ROWS", 100)
+    monkeypatch.setattr("convprob_spark.backends.local.arranging._PART_ROWS", 500)
+    monkeypatch.setattr("convprob_spark.nowcast.batches._BATCH_ROWS", 100)
     apart, _ = nowcast_local(model, log.sample(frac=1, random_state=0), ["day", "shop"], AS_OF)
     pd.testing.assert_frame_equal(together, apart)

@@ -1,6 +1,7 @@
-"""The nowcast's sums and bounds, without Spark."""
+"""The triangle's columns against the scores of single clicks, and the nowcast's bounds, without Spark."""
 
 from dataclasses import replace
+from datetime import timezone
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from scipy.linalg import block_diag
 from support import START, events, fit_local, make_log, nowcast_local, scores
 
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.nowcast.credibility import EDGES
+from convprob_spark.model.outlook import fit_variance
+from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.distributions import PendingCount
-from convprob_spark.nowcast.forecast import fit_variance
-from convprob_spark.nowcast.sums import DEVELOPMENT, SumsSpec, Total, batch_sums
+from convprob_spark.nowcast.tally import tally
+from convprob_spark.nowcast.triangle import Packing, adding
 
 AS_OF = START + 45 * DAY
 LOG = make_log(2000)
@@ -22,9 +24,17 @@ LOG.loc[::9, "price"] = np.nan
 GROUP = LOG.index.to_numpy() % 3
 
 
-def sums(model, log, group, as_of=AS_OF, horizon=None):
-    batch = events(log, model.covariates.columns)
-    return batch_sums(model, batch, as_of * MICROS, group, group.max() + 1, SumsSpec(horizon=horizon))
+def triangle_of(model, log, group, horizon=None):
+    window = model.metadata.window
+    calendar = Calendar(timezone.utc, START * MICROS, AS_OF * MICROS, window, horizon or window)
+    added = tally(model, calendar, events(log, model.covariates.columns), group, True, True)
+    packing = Packing(calendar, sum(model.cross_covariance.shape))
+    sums = packing.pack(len(added.first), added.columns)
+    return packing.unpack(group[added.first], added.segment, added.click_day, sums)
+
+
+def by_group(triangle, values):
+    return adding(triangle.series, triangle.series.max() + 1) @ values
 
 
 @pytest.mark.parametrize("family", ["exponential", "weibull", "piecewise"])
@@ -37,14 +47,14 @@ def test_the_gradient_is_that_of_the_scored_p_pending(family):
         return np.bincount(GROUP, scores(moved, LOG, AS_OF).p_pending)
 
     slopes = np.column_stack([pending(theta + step) - pending(theta - step) for step in 1e-5 * np.eye(len(theta))])
-    slopes, found = slopes / 2e-5, sums(model, LOG, GROUP)
-    assert_allclose(found.toarray()[:, Total.PENDING], pending(theta))
-    assert_allclose(found.toarray()[:, len(Total) : -DEVELOPMENT], slopes, rtol=1e-5, atol=1e-7)
+    slopes, triangle = slopes / 2e-5, triangle_of(model, LOG, GROUP)
+    assert_allclose(by_group(triangle, triangle.pending.sum(axis=1)), pending(theta))
+    assert_allclose(by_group(triangle, triangle.gradient).toarray(), slopes, rtol=1e-5, atol=1e-7)
 
     cross = model.cross_covariance
     joint = np.block([[model.covariance, cross], [cross.T, block_diag(*model.delay_covariance)]])
     assert_allclose(
-        fit_variance(model, found[:, len(Total) : -DEVELOPMENT]), np.diag(slopes @ joint @ slopes.T), rtol=1e-5
+        fit_variance(model, by_group(triangle, triangle.gradient)), np.diag(slopes @ joint @ slopes.T), rtol=1e-5
     )
 
 
@@ -61,16 +71,18 @@ def test_a_horizon_takes_the_arrivals_up_to_it_and_has_their_gradient(family):
         return np.bincount(GROUP[waiting.index], (now - then) / (1 - then))
 
     slopes = np.column_stack([pending(theta + step) - pending(theta - step) for step in 1e-5 * np.eye(len(theta))])
-    found = sums(model, LOG, GROUP, horizon=horizon).toarray()
-    assert_allclose(found[:, Total.PENDING], pending(theta))
-    assert_allclose(found[:, Total.CONVERSIONS], np.bincount(GROUP, LOG.sale <= np.minimum(LOG.click + horizon, AS_OF)))
-    assert_allclose(found[:, len(Total) : -DEVELOPMENT], slopes / 2e-5, rtol=1e-5, atol=1e-7)
+    triangle = triangle_of(model, LOG, GROUP, horizon)
+    assert_allclose(by_group(triangle, triangle.pending.sum(axis=1)), pending(theta))
+    seen = np.bincount(GROUP, LOG.sale <= np.minimum(LOG.click + horizon, AS_OF))
+    assert_allclose(by_group(triangle, triangle.conversions), seen)
+    assert_allclose(by_group(triangle, triangle.gradient).toarray(), slopes / 2e-5, rtol=1e-5, atol=1e-7)
 
 
 def test_weights_are_repeats():
     model, weight = fit_local(LOG, as_of=AS_OF, delay_model="weibull"), LOG.index.to_numpy() % 4
-    repeated = sums(model, LOG.loc[LOG.index.repeat(weight)], GROUP.repeat(weight))
-    assert_allclose(sums(model, LOG.assign(weight=weight), GROUP).toarray(), repeated.toarray())
+    repeated, _ = nowcast_local(model, LOG.loc[LOG.index.repeat(weight)], ["week", "device"], AS_OF)
+    weighted, _ = nowcast_local(model, LOG.assign(weight=weight), ["week", "device"], AS_OF, weight="weight")
+    pd.testing.assert_frame_equal(weighted, repeated, check_dtype=False)
 
 
 def test_a_group_past_its_window_is_final():
@@ -92,13 +104,14 @@ def test_the_bounds_suit_small_counts():
     assert PendingCount(np.array([1.0]), np.array([0.5]), np.array([2.0])).bounds() == (0, 2)
 
 
-def test_the_triangle_expects_of_each_interval_what_a_true_model_sees():
+def test_each_calendar_lag_has_its_conversions_and_each_band_expects_what_a_true_model_sees():
     log = make_log(60_000, delays="weibull")
-    row = sums(fit_local(log, as_of=AS_OF), log, np.zeros(len(log), int)).toarray()[0]
-    observed, expected = np.split(row[1 - DEVELOPMENT :], 2)
-    delay = (log.sale - log.click)[log.sale <= AS_OF]
-    assert observed.tolist() == np.diff([0, *((delay <= edge * 30 * DAY).sum() for edge in EDGES)]).tolist()
-    assert (np.abs(observed - expected) < 3.5 * np.sqrt(expected)).all()
+    triangle = triangle_of(fit_local(log, as_of=AS_OF), log, np.zeros(len(log), int))
+    observed, expected = np.asarray(triangle.observed.sum(axis=0)), triangle.expected.sum(axis=0)
+    lag = (log.sale // DAY - log.click // DAY)[log.sale <= AS_OF].astype(int)
+    assert observed[0].tolist() == np.bincount(lag, minlength=32).tolist()
+    assert (np.abs(triangle.calendar.by_band(observed[:, :-1])[0] - expected) < 3.5 * np.sqrt(expected)).all()
+    assert triangle.clicks[triangle.segment == 1].sum() == (log.campaign == "b").sum()
 
 
 @pytest.mark.parametrize(("days", "lowest", "highest"), [(12, 0.93, 1), (60, 0.94, 0.99)])
