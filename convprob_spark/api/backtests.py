@@ -17,8 +17,9 @@ from convprob_spark.backtest.plan import Plan, choose_kind
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.io.outputs.sinks import page_target, write_page
 from convprob_spark.nowcast.grouping import group_names
+from convprob_spark.options.kinds import checked, to_count, to_duration, to_number, to_switch
 from convprob_spark.workflows.naming import Naming
-from convprob_spark.workflows.options import OPTIONS, FitOptions, checked, to_count, to_duration, to_number, to_switch
+from convprob_spark.workflows.options import OPTIONS, FitOptions
 
 if TYPE_CHECKING:
     from convprob_spark.backtest.result import Result
@@ -42,6 +43,10 @@ class Backtest:
         The advice, and the evidence for it.
     warnings : list of str
         What is doubtful about the data, the fits or the grades.
+
+    Examples
+    --------
+    >>> errors = backtest.table.groupby("method").error.mean()
     """
 
     def __init__(self, _result: "Result", _source: str) -> None:
@@ -51,11 +56,28 @@ class Backtest:
         self.warnings = list(map(_NAMING.reword, _result.warnings))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the object that ``convprob backtest --json`` prints. It has ``recommended`` or ``trust``."""
+        """Return the object that ``convprob backtest --json`` prints. It has ``recommended`` or ``trust``.
+
+        Examples
+        --------
+        >>> is_trusted = backtest.to_dict()["trust"]
+        """
         return dict(json.loads(self._result.json()))
 
     def save_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the page to the HTML file ``path``. An existing file is replaced only with ``overwrite=True``."""
+        """Write the backtest's page.
+
+        Parameters
+        ----------
+        path : path
+            An HTML file.
+        overwrite : bool
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> backtest.save_report("backtest.html", overwrite=True)
+        """
         name = os.fspath(path)
 
         def write(backend: Backend) -> None:
@@ -118,9 +140,8 @@ def run_backtest(
 
     Examples
     --------
-    >>> result = run_backtest(clicks, nowcast=True, by="campaign", click_time="clicked_at", conversion_time="bought_at")
-    >>> print(result.verdict)
-    >>> result.save_report("backtest.html")
+    >>> times = {"click_time": "clicked_at", "conversion_time": "ordered_at"}
+    >>> backtest = convprob_spark.run_backtest(clicks, nowcast=True, by="campaign", steps=2, **times)
     """
     own = {name: value for name, value in locals().items() if value is not None and name not in ("data", "options")}
     from convprob_spark.backtest import driver  # It imports Matplotlib, which is slow.

@@ -22,6 +22,8 @@ HALF_LIFE = 0.2
 """In windows. A click day's weight as evidence of drift halves at this age."""
 WEIGHT_SPREAD = 0.5
 """The prior standard deviation of each weight, whose prior mean is 0."""
+CHANCE_GAIN = 1.0
+"""The sum of squares that useless ratios explain by chance, in units of the errors' variance."""
 OPEN_AGE = 0.25
 """In windows. A past forecast is graded for the clicks that were younger than this."""
 
@@ -99,9 +101,12 @@ class Regression(Additive):
         return cls(case_weight(calendar) * products, case_weight(calendar) * cases)
 
     def weights(self) -> Floats:
-        """The posterior mode, with each weight from 0 to 1. The errors' variance comes from a first solution."""
+        """The posterior mode, with each weight from 0 to 1, shrunk to 0 if it explains no more than chance would."""
         residual = np.append(self._solve(1.0), -1)
-        return self._solve(max(float(residual @ self.products @ residual) / max(self.cases, 1), 1.0))
+        dispersion = max(float(residual @ self.products @ residual) / max(self.cases, 1), 1.0)
+        weights = self._solve(dispersion)
+        explained = float(weights @ self.products[:4, 4]) / dispersion
+        return weights * max(1 - CHANCE_GAIN / max(explained, 1e-300), 0)
 
     def _solve(self, dispersion: float) -> Floats:
         """Coordinate descent. SciPy's bounded solvers take longer to import than a small nowcast takes to run."""

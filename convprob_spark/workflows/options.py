@@ -8,7 +8,6 @@ from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError, listing
 from convprob_spark.events.spec import Attribution, LogSpec, TimeSpec
 from convprob_spark.io.formats.dialect import ReadOptions
-from convprob_spark.options.kinds import checked, to_count, to_duration, to_names, to_number, to_switch  # noqa: F401
 from convprob_spark.options.table import FIT_OPTIONS as OPTIONS
 from convprob_spark.options.table import RUN_PARAMS, FitFields, checked_values
 from convprob_spark.settings import Settings

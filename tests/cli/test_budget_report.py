@@ -86,7 +86,7 @@ def test_a_page_that_cannot_be_written_is_refused_before_the_log_is_read(convpro
 )
 def test_the_verdicts_leave_out_the_day_and_the_charts_have_a_period(local, by, judged, timeline):
     with shop_nowcast(local, shop_log(local, 3000, 0), by.split(",")) as found:
-        report = budget_report(found, [])
+        report = budget_report(found)
         assert (report.judged.period, report.timeline.period) == (judged, timeline)
         assert report.judged.keys == report.timeline.keys == ("campaign",)
         assert report.judged.table.collect()["clicks"].to_numpy().sum() == 3000
@@ -98,7 +98,7 @@ def test_the_logs_own_week_is_kept_apart_from_the_charts(local):
     log = shop_log(local, 3000, 0)
     log = log.select({name: name for name in log.schema.names} | {"week": "campaign"})
     with shop_nowcast(local, log, ["week"]) as found:
-        timeline = budget_report(found, []).timeline
+        timeline = budget_report(found).timeline
         rows = timeline.table.collect().to_pandas()
     assert (rows[timeline.period].nunique(), rows[timeline.keys[0]].nunique()) == (10, 6)
 

@@ -57,7 +57,7 @@ def test_the_weekdays_on_which_nothing_lands_are_learnt(log):
     log = log.assign(sale=log.sale.where(weekday < 5))
     days = beside_truth(fit(log, **TIMES, as_of=AS_OF), log)
     future = days[days.conversions == 0][:14]
-    is_weekend = pd.to_datetime(future.day).dt.weekday >= 5
+    is_weekend = pd.to_datetime(future.day).dt.day_of_week >= 5
     assert future.pending[is_weekend].max() < 1
     assert (future.pending - future.came).abs().sum() < 0.12 * future.came.sum()
 

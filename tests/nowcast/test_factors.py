@@ -112,6 +112,23 @@ def test_small_series_get_their_levels_without_following_every_conversion():
     assert error(cells) < 0.69 * error(cells, "alone")
 
 
+def test_a_small_series_without_a_late_conversion_still_expects_some():
+    cells = last_week(truth=noise(0.8, (400, 1, 1)), series=400, days=30, daily=0.1)
+    assert (cells.pending / cells.alone).min() > 0.45
+
+
+def test_levels_that_have_been_learnt_do_not_widen_the_bounds():
+    """A rewind to the log's first days would not know them yet."""
+    cells = last_week(truth=noise(0.6, (40, 1, 1)), days=30, daily=30)
+    assert cells.variance.sum() < 1.5 * cells.pending.sum()
+
+
+def test_a_past_forecast_has_the_level_of_its_time_and_not_the_models_hindsight():
+    triangle = draw(truth=np.where(AGE < 60, 1.4, 0.7), daily=1000)[0]
+    factors = Factors.of(MODEL, triangle, 0)
+    assert factors.past[factors.days_back > 65].mean(axis=(0, 1))[:7] == pytest.approx(0.7, abs=0.02)
+
+
 def test_a_slow_series_is_told_by_its_late_conversions():
     slowness = np.linspace(-0.5, 0.5, 40)[:, None, None]
     cells = last_week(truth=((LAG + 0.5) / 2) ** slowness)

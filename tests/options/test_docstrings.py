@@ -55,9 +55,12 @@ def shop(convprob_local, tmp_path, monkeypatch):
 
 
 def test_the_examples_run(shop):
-    for name, member in LOCAL.items():
-        if name.startswith(("fit", "load", "Model", "main")):
-            run_examples(member, convprob_spark=convprob_spark, clicks=shop, model=convprob_spark.load("model"))
+    backtest = convprob_spark.run_backtest(
+        shop, nowcast=True, steps=2, click_time="clicked_at", conversion_time="ordered_at"
+    )
+    names = {"convprob_spark": convprob_spark, "clicks": shop, "backtest": backtest}
+    for member in LOCAL.values():
+        run_examples(member, **names, model=convprob_spark.load("model"))
 
 
 def test_the_examples_of_the_stages_run(shop, spark, tmp_path):
