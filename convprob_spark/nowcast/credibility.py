@@ -101,12 +101,12 @@ class Regression(Additive):
         return cls(case_weight(calendar) * products, case_weight(calendar) * cases)
 
     def weights(self) -> Floats:
-        """The posterior mode, with each weight from 0 to 1, shrunk to 0 if it explains no more than chance would."""
+        """The posterior mode, with each weight from 0 to 1. The weights fade to 0 if they explain less than chance."""
         residual = np.append(self._solve(1.0), -1)
         dispersion = max(float(residual @ self.products @ residual) / max(self.cases, 1), 1.0)
         weights = self._solve(dispersion)
         explained = float(weights @ self.products[:4, 4]) / dispersion
-        return weights * max(1 - CHANCE_GAIN / max(explained, 1e-300), 0)
+        return weights * min(max(2 * explained / CHANCE_GAIN - 1, 0), 1)
 
     def _solve(self, dispersion: float) -> Floats:
         """Coordinate descent. SciPy's bounded solvers take longer to import than a small nowcast takes to run."""

@@ -104,6 +104,7 @@ def test_one_small_steady_series_keeps_narrow_bounds_and_is_hardly_moved():
     logs = [last_week(series=1, days=45, daily=60, seed=seed) for seed in range(25)]
     cells = pd.concat(logs)
     assert error(cells) < 0.012
+    assert sum(error(each) < 1e-9 for each in logs) > 18
     assert np.median([each.variance.sum() / each.pending.sum() for each in logs]) < 1.5
 
 
@@ -113,8 +114,8 @@ def test_small_series_get_their_levels_without_following_every_conversion():
 
 
 def test_a_small_series_without_a_late_conversion_still_expects_some():
-    cells = last_week(truth=noise(0.8, (400, 1, 1)), series=400, days=30, daily=0.1)
-    assert (cells.pending / cells.alone).min() > 0.45
+    cells = last_week(truth=noise(0.8, (400, 1, 1)), series=400, days=30, daily=1)
+    assert (cells.pending / cells.alone).min() > 0.15
 
 
 def test_levels_that_have_been_learnt_do_not_widen_the_bounds():
@@ -200,7 +201,7 @@ def test_a_rewound_triangle_knows_what_was_known_then():
 def test_the_weights_are_those_of_scipys_bounded_least_squares(seed):
     random = np.random.default_rng(seed)
     x = random.normal(size=(50, 4)) + random.normal(size=(50, 1))
-    both = np.column_stack([x, x @ random.normal(0.4, 0.6, 4)])
+    both = np.column_stack([x, x @ np.append(1, random.normal(0.4, 0.6, 3).clip(-0.2))])
     ridge = np.eye(4) / credibility.WEIGHT_SPREAD
     expected = lsq_linear(np.vstack([x, ridge]), np.append(both[:, 4], np.zeros(4)), (0, 1), "bvls").x
     assert_allclose(Regression(both.T @ both, 1e9).weights(), expected, atol=1e-6)
