@@ -145,9 +145,12 @@ def _pending_value(adjusted: Adjusted, groups: Groups, adjustment: Floats) -> Pe
     scale = ratio(adjusted.pending[1], triangle.pending_value, 0.0)
     moment = groups.total(ratio(scale**2, adjustment, 0.0) * triangle.pending_value_moment) * (1 + variance)
     in_tail = np.minimum(ratio(groups.total(triangle.tail), groups.total(adjusted.modelled), 0.0), 1)
-    of_level = adjusted.values.uncertainty[groups.series] + shift_variance(triangle.calendar)
+    # The value in the tail has not been seen at all. The rest has, but its mean may have shifted.
+    unseen = (TAIL_VALUE_SPREAD * in_tail) ** 2 + shift_variance(triangle.calendar) * (1 - in_tail) ** 2
     squares = groups.total(scale**2 * triangle.pending_value_squares)
-    return Pending(groups.total(adjusted.pending[1]), moment, squares, of_level + (TAIL_VALUE_SPREAD * in_tail) ** 2)
+    return Pending(
+        groups.total(adjusted.pending[1]), moment, squares, adjusted.values.uncertainty[groups.series] + unseen
+    )
 
 
 def forecast_by_arrival(

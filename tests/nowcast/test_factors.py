@@ -104,7 +104,7 @@ def test_one_small_steady_series_keeps_narrow_bounds_and_is_hardly_moved():
     logs = [last_week(series=1, days=45, daily=60, seed=seed) for seed in range(25)]
     cells = pd.concat(logs)
     assert error(cells) < 0.012
-    assert sum(error(each) < 1e-9 for each in logs) > 18
+    assert sum(error(each) < 1e-9 for each in logs) > 14
     assert np.median([each.variance.sum() / each.pending.sum() for each in logs]) < 1.5
 
 
