@@ -75,6 +75,18 @@ class Bench:
             pq.write_table(rows.append_column("revenue", pa.array(revenue, mask=~(days >= 0))), path / file.name)
         return path
 
+    def log_with_users(self, millions: float) -> Path:
+        """The files of ``log_with_revenue``, with a cost, and a column ``user`` in which each value has two clicks."""
+        source, start = self.log_with_revenue(millions), 0
+        path = source.with_name(f"{source.name}-users")
+        path.mkdir(exist_ok=True)
+        for file in sorted(source.glob("*.parquet")):
+            rows = pq.read_table(file)
+            users, start = (start + np.arange(len(rows))) % (self.rows(millions) // 2), start + len(rows)
+            rows = rows.append_column("user", pa.array(users)).append_column("cost", pa.array(np.ones(len(rows))))
+            pq.write_table(rows, path / file.name)
+        return path
+
     def fit(
         self, log: Path, name: str, *flags: object, engine: str = "spark", env: dict[str, str] | None = None
     ) -> Fit:
@@ -95,9 +107,9 @@ class Bench:
         run = run_module("convprob_spark", "fit", *arguments, "--json", "--verbose", env=env)
         return Fit(**vars(run), model=model)
 
-    def apply(self, command: str, model: Path, log: Path, engine: str) -> Run:
+    def apply(self, command: str, model: Path, log: Path, engine: str, *more: object) -> Run:
         """Score or nowcast, into the folder ``COMMAND-ENGINE``."""
         output = self.folder / f"{command}-{engine}"
         shutil.rmtree(output, ignore_errors=True)
         flags = "--model", model, "--input", log, "--output", output, "--engine", engine
-        return run_module("convprob_spark", command, *flags)
+        return run_module("convprob_spark", command, *flags, *more)

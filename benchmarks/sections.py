@@ -139,6 +139,18 @@ def value(bench: Bench) -> Iterator[str]:
         yield row(engine, cost(plain)[0], plain[0].passes, cost(valued)[0], valued[0].passes, ratio(valued, plain))
 
 
+def nowcast(bench: Bench) -> Iterator[str]:
+    """A nowcast with revenue and cost, with and without its page; and one of very many groups."""
+    log = bench.log_with_users(2)
+    model = bench.fit(log, "nowcast", "--value", "revenue", engine="local").model
+    page = "--report", bench.folder / "budget.html", "--overwrite"
+    yield header(f"{bench.rows(2):,} rows", "seconds", "peak GiB", "with the page: seconds", "peak GiB", "ratio")
+    for engine, by in (("local", "day,cat2"), ("spark", "day,cat2"), ("local", "user")):
+        job = partial(bench.apply, "nowcast", model, log, engine, "--by", by, "--cost", "cost", "--target-roas", 2)
+        table, both = in_turns({"table": job, "page": partial(job, *page)}, bench.repeats).values()
+        yield row(f"{engine}, `--by {by}`", *cost(table), *cost(both), ratio(both, table))
+
+
 _AGAINST_RIVALS = rivals.start, rivals.parquet, rivals.csv, rivals.delta, rivals.score
-_OWN = warm, scale, routes, engines, wide, serving, attribution, attribution_spark, value
+_OWN = warm, scale, routes, engines, wide, serving, attribution, attribution_spark, value, nowcast
 SECTIONS = {section.__name__: section for section in (*_AGAINST_RIVALS, *_OWN)}

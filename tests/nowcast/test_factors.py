@@ -114,8 +114,9 @@ def test_small_series_get_their_levels_without_following_every_conversion():
 
 
 def test_a_small_series_without_a_late_conversion_still_expects_some():
-    cells = last_week(truth=noise(0.8, (400, 1, 1)), series=400, days=30, daily=1)
-    assert (cells.pending / cells.alone).min() > 0.15
+    triangle = draw(series=100, days=30, daily=0.1)[0]
+    development = Development.of(triangle, np.flatnonzero(triangle.age < 30), np.ones(7))
+    assert 0.5 < ratios(development, 0, True).level.min() < 0.8
 
 
 def test_levels_that_have_been_learnt_do_not_widen_the_bounds():
