@@ -2,6 +2,8 @@ import json
 
 import pandas as pd
 import pytest
+
+import convprob_spark
 from support import PROJECT
 
 DAY = 86_400
@@ -44,6 +46,18 @@ def test_criteo_scores_add_up_to_the_fit(convprob, real_logs, tmp_path):
     assert len(scored) == found["clicks"]
     assert scored.p_conversion.between(scored.p_lower, scored.p_upper).all()
     assert found["conversions"] + scored.p_pending.sum() == pytest.approx(found["expected_conversions"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_hotels_pending_cancellations_add_up_under_any_grouping(real_logs):
+    if not (path := real_logs / "hotel_cancel.parquet").exists():
+        pytest.skip("The folder of real logs lacks hotel_cancel.parquet.")
+    times = {"click_time": "click", "conversion_time": "sale", "window": "90d", "as_of": "2017-03-01"}
+    model = convprob_spark.fit(path, **times, numeric="n_lead_days", categorical=["c_hotel", "c_segment"])
+    groupings = [], "day", "c_segment", ["day", "c_segment"], ["week", "c_room", "c_meal"]
+    totals = [model.nowcast(path, by, as_of=times["as_of"]).pending.sum() for by in groupings]
+    assert totals == pytest.approx([totals[0]] * 5, rel=1e-3)
+    assert totals[0] > 100
 
 
 def test_olist_fits_from_its_two_tables(convprob_local, real_logs, tmp_path):
