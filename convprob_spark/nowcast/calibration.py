@@ -19,6 +19,7 @@ from convprob_spark.nowcast.factors import Adjusted
 from convprob_spark.nowcast.grouping import Grouping, number_groups
 from convprob_spark.nowcast.triangle import Sparse, ratio, totals
 
+# These were set by the interval scores of rewound real logs, and by the coverage of simulated steady ones.
 CASE_HALF_LIFE = 1.0
 """In windows. A case's weight halves at this age, since a log's noise changes as its campaigns do."""
 STEADY_SHARE = 0.3
@@ -26,6 +27,7 @@ STEADY_SHARE = 0.3
 SHIFT_VARIANCE = 0.02
 """Of a shift in level that lasts a window. A log shows about one for each window, which is too few to learn from."""
 FEW_CASES = 5.0
+"""Fewer cases than this cannot show that a log is steady."""
 
 _SIZES, _ERRORS = 32, 64
 _LEAST_FORECAST = 2.0**-5

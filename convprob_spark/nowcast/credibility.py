@@ -15,7 +15,7 @@ from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.development import Development
 from convprob_spark.nowcast.triangle import ratio, totals
 
-# Each of these was set on rewound real logs, where half or twice the value changes the error by under 1%.
+# These were set by rewinding real logs. Their mean error is flat near these values, and rises at the neutral ones.
 LEVEL_PRIOR, DRIFT_PRIOR = 3.0, 20.0
 """A ratio is ``(k + observed) / (k + expected)``. These are ``k`` for the level, and for the other three."""
 HALF_LIFE = 0.2
@@ -28,6 +28,7 @@ OPEN_AGE = 0.25
 """In windows. A past forecast is graded for the clicks that were younger than this."""
 
 _REWINDS, _REWOUND_SHARE = 32, 0.75
+"""The rewinds stop short of the log's start, so that each has some past to forecast from."""
 _SWEEPS = 200
 
 
@@ -54,13 +55,12 @@ def ratios(development: Development, back: int, is_whole_log: bool) -> Ratios:
     def of_series(observed: Floats, expected: Floats, prior: float) -> Floats:
         return np.asarray((prior + totals(series, observed)) / (prior + totals(series, expected)))[series]
 
-    level = of_series(*development.known(back, calendar.lateness(np.arange(calendar.lags))), LEVEL_PRIOR)
+    level = of_series(*development.known(back, by_lateness=True), LEVEL_PRIOR)
     observed, expected = development.known(back)
     # Drift is measured against the series' usual rate at all lags, so that a slow series does not seem to have fallen.
     expected = expected * of_series(observed, expected, LEVEL_PRIOR)
-    recency = (0.5 ** (np.maximum(np.arange(calendar.ages) - back, 0) / (HALF_LIFE * calendar.window_days)))[
-        development.age
-    ]
+    windows_old = np.maximum(np.arange(calendar.ages) - back, 0) / calendar.window_days
+    recency = (0.5 ** (windows_old / HALF_LIFE))[development.age]
     common = (DRIFT_PRIOR + recency @ observed) / (DRIFT_PRIOR + recency @ expected) if is_whole_log else 1.0
     drift = of_series(recency * observed, recency * expected * common, DRIFT_PRIOR)
     day = (DRIFT_PRIOR + observed) / (DRIFT_PRIOR + expected * common * drift)

@@ -50,12 +50,21 @@ class Development:
         cells = self.observed.tocoo()
         return cells.row, cells.col, cells.data
 
-    def known(self, back: int = 0, by_lag: Floats | None = None) -> tuple[Floats, Floats]:
-        """Each row's observed and expected conversions up to ``back`` days ago, with these weights on the lags."""
-        weights = (self.calendar.lead <= -back) * (1.0 if by_lag is None else by_lag)
-        row, lag, count = self.cells
-        expected = np.einsum("rb,rb->r", self.expected, self.calendar.by_band(self.shares * weights)[self.age])
-        return totals(row, count * weights[self.age[row], lag], len(self.age)), expected
+    @cached_property
+    def _by_lag(self) -> dict[bool, tuple[Floats, Floats]]:
+        """Without and with the weights of lateness: the count of each of the ``cells``, and the running ``shares``."""
+        (_, lag, count), lateness = self.cells, self.calendar.lateness(np.arange(self.calendar.lags))
+        shares = {False: (count, self.shares), True: (count * lateness[lag], self.shares * lateness)}
+        return {key: (seen, np.pad(each.cumsum(axis=1), [(0, 0), (1, 0)])) for key, (seen, each) in shares.items()}
+
+    def known(self, back: int = 0, by_lateness: bool = False) -> tuple[Floats, Floats]:
+        """Each row's observed and expected conversions up to ``back`` days ago."""
+        (row, lag, _), (count, running) = self.cells, self._by_lag[by_lateness]
+        lags_passed = np.maximum(np.arange(self.calendar.ages)[:, None] - back + 1, 0)
+        edges = np.minimum(np.append(0, self.calendar.band_ends), lags_passed)
+        share_passed = np.diff(np.take_along_axis(running, edges, axis=1), axis=1)
+        observed = totals(row, count * (lag <= self.age[row] - back), len(self.age))
+        return observed, np.einsum("rb,rb->r", self.expected, share_passed[self.age])
 
     @cached_property
     def so_far(self) -> tuple[Floats, Floats]:

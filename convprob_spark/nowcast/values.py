@@ -8,6 +8,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 
+# These were set by rewinding real logs with values.
 SEGMENT_SPREAD, SERIES_SPREAD = 0.2, 0.4
 """The prior standard deviations of a mean value over what is expected. The model has fitted a segment's already."""
 VARIANCE_PRIOR = 30.0

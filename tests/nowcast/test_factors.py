@@ -183,7 +183,7 @@ def test_the_bounds_allow_for_a_shift_that_a_short_log_has_not_shown():
 def test_the_level_is_the_gamma_poisson_posterior_mean():
     triangle = draw(truth=3.0, series=1, days=20, daily=0.5)[0]
     development = Development.of(triangle, np.arange(20), np.ones(7))
-    observed, expected = (each.sum() for each in development.known(0, triangle.calendar.lateness(LAG)))
+    observed, expected = (each.sum() for each in development.known(by_lateness=True))
     rate, prior = np.linspace(1e-6, 30, 200_000), credibility.LEVEL_PRIOR
     density = rate ** (prior - 1) * np.exp(-prior * rate) * rate**observed * np.exp(-expected * rate)
     assert ratios(development, 0, True).level[0] == pytest.approx(np.average(rate, weights=density))
