@@ -1,6 +1,5 @@
 """``convprob_spark.run_backtest``."""
 
-import inspect
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,15 +8,15 @@ from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from convprob_spark.api.fitting import fit
-from convprob_spark.api.inputs import NAMING, Given
-from convprob_spark.backends.choice import launch_for_files, run_on_backend
+from convprob_spark.api.inputs import NAMING, Given, run_on_path
 from convprob_spark.backends.interface import Backend
 from convprob_spark.backtest.plan import Plan, choose_kind
-from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.errors import InputError, quote
 from convprob_spark.io.outputs.sinks import page_target, write_page
 from convprob_spark.nowcast.grouping import group_names
-from convprob_spark.options.kinds import checked, to_count, to_duration, to_number, to_switch
+from convprob_spark.options.kinds import checked, to_switch
+from convprob_spark.options.signatures import with_options
+from convprob_spark.options.table import BACKTEST_OPTIONS, FIT_NAMES, READING_NAMES, checked_values
 from convprob_spark.workflows.naming import Naming
 from convprob_spark.workflows.options import OPTIONS, FitOptions
 
@@ -25,10 +24,8 @@ if TYPE_CHECKING:
     from convprob_spark.backtest.result import Result
 
 _SWITCHES = "nowcast", "arrivals", "forward", "labels_final"
-_CONVERTERS = {"ahead": to_duration, "splits": to_count, "train_share": to_number, "seed": to_count, "steps": to_count}
 _NAMING = Naming(
-    {**NAMING.names, **{name: name for name in (*_CONVERTERS, "compare")}, "output": "path"}
-    | {name: f"{name}=True" for name in _SWITCHES}
+    {**NAMING.names, "compare": "compare", "output": "path"} | {name: f"{name}=True" for name in _SWITCHES}
 )
 
 
@@ -78,13 +75,11 @@ class Backtest:
         --------
         >>> backtest.save_report("backtest.html", overwrite=True)
         """
-        name = os.fspath(path)
 
-        def write(backend: Backend) -> None:
+        def write(backend: Backend, name: str) -> None:
             write_page(page_target(backend, name, "--output", overwrite), self._result.page(self._source))
 
-        with _NAMING.errors():
-            run_on_backend(write, launch_for_files([name]), [name])
+        run_on_path(write, path, _NAMING)
 
     def __repr__(self) -> str:
         return _NAMING.reword(self._result.text())
@@ -93,6 +88,7 @@ class Backtest:
         return self._result.page(self._source, whole=False).decode()
 
 
+@with_options(_NAMING, [*FIT_NAMES, "conversions", *READING_NAMES, "engine"])
 def run_backtest(
     data: Any,
     *,
@@ -112,6 +108,7 @@ def run_backtest(
     """Replay a log's past, and grade the estimators, the nowcast or rival settings on what then came.
 
     Without ``nowcast`` or ``forward``, the estimators are compared. Each warning is also raised as a ``UserWarning``.
+    The log and its fit take the arguments of ``fit``, except ``warm_start`` and ``delay_prior``.
 
     Parameters
     ----------
@@ -127,16 +124,8 @@ def run_backtest(
         Grade the probabilities of the clicks after each moment.
     compare : dict or list of dict
         With ``forward``, the options that each rival changes, like ``{"half_life": "14d"}``. None is the default.
-    ahead : str or timedelta, default "7d"
-        With ``forward``, for how long after each moment the clicks are graded.
-    steps : int, default 17, or 8 with ``nowcast`` or ``forward``
-        How many moments to rewind to.
-    splits, train_share, seed : default 40, 0.1 and 0
-        For the estimators: the number of random splits, the share of the clicks that is fitted, and the splits' seed.
     labels_final : bool
         The log holds every conversion, even of its latest clicks.
-    **options
-        The arguments of ``fit``, except ``warm_start`` and ``delay_prior``.
 
     Examples
     --------
@@ -146,16 +135,13 @@ def run_backtest(
     own = {name: value for name, value in locals().items() if value is not None and name not in ("data", "options")}
     from convprob_spark.backtest import driver  # It imports Matplotlib, which is slow.
 
-    defaults = {name: parameter.default for name, parameter in inspect.signature(fit).parameters.items()}
-    if unknown := [name for name in options if name not in defaults or name in ("warm_start", "delay_prior")]:
-        raise TypeError(f"run_backtest() takes no argument {listing(unknown)}. See help(run_backtest) and help(fit).")
     with _NAMING.errors():
         switches = {name: checked(name, own.pop(name, False), to_switch) for name in _SWITCHES}
         kind = choose_kind(nowcast, forward, [*own, *filter(switches.get, switches)])
-        given = Given.of(defaults | options | {"data": data})
+        given = Given.of({"data": data, **options})
         settings = {name: value for name, value in options.items() if name in OPTIONS}
         baseline, rivals = _fit_options(settings, given), dict(_rivals(compare, settings, given))
-        values = {name: checked(name, own[name], convert) for name, convert in _CONVERTERS.items() if name in own}
+        values = checked_values({name: own.get(name) for name in BACKTEST_OPTIONS})
         values |= {"by": group_names(own.get("by", ())), "arrivals": arrivals, "labels_final": labels_final}
         plan = Plan.of(baseline, kind, rivals=rivals, **values)
 

@@ -1,5 +1,6 @@
 """Frames and paths as the inputs of a workflow, and its result as a frame."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -7,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.backends.choice import Launch, run_on_backend
+from convprob_spark.backends.choice import Launch, launch_for_files, run_on_backend
 from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.local.backend import LocalBackend
 from convprob_spark.errors import InputError, NeedsSparkError, quote
@@ -30,6 +31,13 @@ _READ_ARGUMENTS = ("format", "sep", "encoding", "columns", "decimal")
 NAMING = Naming(
     {name: name for name in ALL_OPTIONS if name != "scratch"} | {"input": "data", "overwrite": "overwrite=True"}
 )
+
+
+def run_on_path(work: Callable[[Backend, str], T], path: str | os.PathLike[str], naming: Naming = NAMING) -> T:
+    """Run work that reads no log, such as saving a model. Spark is used only if the path needs it."""
+    name = os.fspath(path)
+    with naming.errors():
+        return run_on_backend(lambda backend: work(backend, name), launch_for_files([name]), [name])
 
 
 def _read_options(arguments: Mapping[str, Any], prefix: str) -> ReadOptions:
@@ -83,11 +91,9 @@ class Given:
             return Source(backend.table(_as_arrow(table, _is_read(options, also_read))))
 
         def with_inputs(backend: Backend) -> T:
-            clicks, conversions = opened(backend, tables["data"], self.reading), tables["conversions"]
-            return work(
-                backend,
-                Inputs(clicks, None if conversions is None else opened(backend, conversions, self.conversion_reading)),
-            )
+            clicks, table = opened(backend, self.data, self.reading), self.conversions
+            conversions = None if table is None else opened(backend, table, self.conversion_reading)
+            return work(backend, Inputs(clicks, conversions))
 
         paths = [path for path in (*tables.values(), *map(to_path, other_paths)) if isinstance(path, str)]
         try:

@@ -1,4 +1,4 @@
-"""``convprob_spark.Model`` and ``load``."""
+"""``convprob_spark.Model``, and the two functions that make one: ``fit`` and ``load``."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,26 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from convprob_spark.api.inputs import NAMING, Given
-from convprob_spark.backends.choice import launch_for_files, run_on_backend
+from convprob_spark.api.inputs import NAMING, Given, run_on_path
 from convprob_spark.backends.interface import Backend
 from convprob_spark.events.columns.fields import ROW
 from convprob_spark.events.columns.frames import library_of
 from convprob_spark.io.sources import Inputs
+from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.options.signatures import with_options
-from convprob_spark.options.table import FIT_OPTIONS, NOWCAST_OPTIONS, READING_NAMES, checked_values
+from convprob_spark.options.table import FIT_NAMES, FIT_OPTIONS, NOWCAST_OPTIONS, READING_NAMES, checked_values
 from convprob_spark.report.budget.output import report_target, with_report
 from convprob_spark.report.model.summary import ModelSummary
+from convprob_spark.workflows.fit import fit_model
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast
+from convprob_spark.workflows.options import FitOptions
 from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from convprob_spark.options.stubs import NowcastArguments, ScoreArguments
+    from convprob_spark.options.stubs import FitArguments, NowcastArguments, ScoreArguments
 
 _NEW_DATA = ("as_of", "conversions", "key", *READING_NAMES, "engine")
 
@@ -162,11 +164,7 @@ class Model:
         --------
         >>> model.save("model", overwrite=True)
         """
-        path = os.fspath(path)
-        with NAMING.errors():
-            run_on_backend(
-                lambda backend: save_model(backend, self._trained, path, overwrite), launch_for_files([path]), [path]
-            )
+        run_on_path(lambda backend, name: save_model(backend, self._trained, name, overwrite), path)
 
     def __repr__(self) -> str:
         return repr(self.summary)
@@ -184,11 +182,54 @@ def load(path: str | os.PathLike[str]) -> Model:
     --------
     >>> model = convprob_spark.load("model")
     """
-    path = os.fspath(path)
-    with NAMING.errors():
-        return Model(run_on_backend(lambda backend: load_model(backend, path), launch_for_files([path]), [path]))
+    return Model(run_on_path(load_model, path))
 
 
 def trained_of(model: Model) -> TrainedModel:
     """Return the model's internal form. This is a function because a property would be public."""
     return model._trained
+
+
+@with_options(NAMING, [*FIT_NAMES, *READING_NAMES, "engine"])
+def fit(
+    data: Any,
+    *,
+    click_time: str,
+    conversions: Any = None,
+    warm_start: Model | str | os.PathLike[str] | None = None,
+    delay_prior: Model | str | os.PathLike[str] | None = None,
+    **options: "Unpack[FitArguments]",
+) -> Model:
+    """Fit the probability that a click converts within the window, allowing for late conversions.
+
+    A problem with the data or the fit that does not stop it is raised as a ``UserWarning``.
+
+    Parameters
+    ----------
+    data : pandas or Polars frame, Arrow table, or path
+        A row for each click, converted or not. ``conversions`` may be any of these too.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> model = convprob_spark.fit(
+    ...     clicks, click_time="clicked_at", conversion_time="ordered_at", categorical=["campaign"], value="revenue"
+    ... )
+    >>> by_campaign = model.nowcast(clicks, by="campaign")
+    """
+    arguments = {"data": data, "click_time": click_time, "conversions": conversions, **options}
+    with NAMING.errors():
+        settings = FitOptions().updated(**{name: arguments.get(name) for name in FIT_OPTIONS})
+        settings.check(conversions is not None)
+        start, prior = _fitted(warm_start), _fitted(delay_prior)
+        given = Given.of(arguments)
+        trained = given.run(lambda backend, inputs: fit_model(backend, inputs, settings, None, start, prior), settings)
+    NAMING.warn(trained.fitted.metadata.warnings)
+    return Model(trained)
+
+
+def _fitted(model: Model | str | os.PathLike[str] | None) -> FittedModel | None:
+    return None if model is None else trained_of(model if isinstance(model, Model) else load(model)).fitted

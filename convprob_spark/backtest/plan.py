@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.options.table import BacktestFields
 
 if TYPE_CHECKING:
     from convprob_spark.events.spec import LogSpec
@@ -41,19 +42,13 @@ def choose_kind(nowcast: bool, forward: bool, given: Collection[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(BacktestFields):
     options: "FitOptions"
     kind: str = ESTIMATORS
     by: Sequence[str] = ()
     arrivals: bool = False
     rivals: Mapping[str, "FitOptions"] = field(default_factory=dict)
     """The settings of ``--compare``, by name."""
-    ahead: str = "7d"
-    steps: int = 17
-    splits: int = 40
-    train_share: float = 0.1
-    labels_final: bool = False
-    seed: int = 0
 
     @classmethod
     def of(cls, options: "FitOptions", kind: str, steps: int | None = None, **values: Any) -> "Plan":

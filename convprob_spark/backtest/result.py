@@ -1,4 +1,4 @@
-"""The result of any backtest, and its text, JSON and page."""
+"""The result of any backtest: its verdict, with the rules that the kinds share, and its text, JSON and page."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,15 +8,45 @@ from typing import Any
 import pandas as pd
 
 from convprob_spark.backtest.moments import Moment
-from convprob_spark.backtest.page import Part
 from convprob_spark.backtest.plan import BASELINE, Plan
-from convprob_spark.backtest.verdict import Verdict
 from convprob_spark.durations import describe_duration
 from convprob_spark.errors import ConvprobError, quote
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.report.page import RESULTS_NOTE, Section, render
+
+MIN_GAIN = 1e-4
+"""A log-loss must be lower by this share to count as lower. A smaller difference may be the solver's tolerance."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    text: str
+    """The first sentence gives the advice, and the others the evidence."""
+    fields: Mapping[str, str | None]
+    """The advice for programs, under its JSON keys: ``recommended``, or ``trust`` and ``stage``."""
+    rules: Sequence[str] = ()
+    """Paragraphs for the page, which say how the verdict is reached."""
+
+    @property
+    def entries(self) -> dict[str, str | None]:
+        return {"verdict": self.text, **self.fields}
+
+
+def fails_too_often(failed: int | pd.Series, tried: int) -> bool | pd.Series:
+    """Whether the fit failed at over a quarter of the moments."""
+    return 4 * failed > tried
+
+
+def recommend(log_loss: pd.Series, own: str, is_better: pd.Series, is_unreliable: pd.Series) -> str:
+    """Choose among settings, which index each series.
+
+    The user's ``own`` is kept unless it is unreliable, or a reliable rival is clearly better. Then the reliable
+    candidate with the lowest log-loss wins.
+    """
+    candidates = log_loss[~is_unreliable & (is_better | is_unreliable[own])]
+    return own if candidates.empty else str(candidates.idxmin())
 
 
 @dataclass(frozen=True)
@@ -42,7 +72,7 @@ class Report:
     """The rows of results.csv."""
     summary: Mapping[str, Any]
     """The JSON's entries beside the verdict and the warnings: frames, or objects that hold frames."""
-    parts: Sequence[Part]
+    sections: Sequence[Section]
     method: Sequence[str]
 
 
@@ -55,7 +85,7 @@ class Result:
     warnings: list[str]
 
     def text(self) -> str:
-        return "\n\n".join([self.report.verdict.text, *(str(part) for part in self.report.parts if part.is_printed)])
+        return "\n\n".join([self.report.verdict.text, *(str(one) for one in self.report.sections if one.is_printed)])
 
     def json(self) -> str:
         def records(frame: pd.DataFrame) -> Any:
@@ -74,7 +104,7 @@ class Result:
         )
         labels = "Every label was taken as final." if self.plan.labels_final else "Only final outcomes were graded."
         sections = [Section("Warnings", warnings=self.warnings)] if self.warnings else []
-        sections += [*(part.section() for part in report.parts), Section("Method", [f"{log} {labels}", *report.method])]
+        sections += [*report.sections, Section("Method", [f"{log} {labels}", *report.method])]
         sections += [Section("How the verdict is reached", report.verdict.rules)] if report.verdict.rules else []
         return render(report.title, report.verdict.text, sections, RESULTS_NOTE, whole)
 

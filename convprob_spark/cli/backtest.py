@@ -1,6 +1,7 @@
 """``convprob backtest``."""
 
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import dataclass
+from typing import Annotated
 
 import typer
 
@@ -8,42 +9,33 @@ from convprob_spark.backtest.plan import FORWARD, Plan, choose_kind
 from convprob_spark.cli import options as o
 from convprob_spark.cli.compare import rival_options
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import FitFlags
-from convprob_spark.cli.options import flag
-from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.options import FitFlags, Platform, flag
+from convprob_spark.options.table import BACKTEST_OPTIONS
 
-if TYPE_CHECKING:
-    from convprob_spark.backends.interface import Backend
+
+@dataclass(frozen=True)
+@o.with_flags(BACKTEST_OPTIONS)
+class BacktestFlags(o.TableFlags):
+    """How much to grade, and on which clicks."""
 
 
 def backtest(
     *,
     context: typer.Context,
     output: o.ReportFolder,
-    nowcast: Annotated[bool, typer.Option("--nowcast", help="Grade the nowcast, and say whether to trust it.")] = False,
+    nowcast: Annotated[bool, flag("--nowcast", None, "Grade the nowcast, and say whether to trust it.")] = False,
     by: Annotated[list[str] | None, flag("--by", "A,B", "With --nowcast: the columns that make the groups.")] = None,
     arrivals: Annotated[
-        bool, typer.Option("--arrivals", help="With --nowcast: grade what lands on each of the next 14 days.")
+        bool, flag("--arrivals", None, "With --nowcast: grade what lands on each of the next 14 days.")
     ] = False,
     forward: Annotated[
-        bool, typer.Option("--forward", help="Grade the probabilities of the clicks after each moment.")
+        bool, flag("--forward", None, "Grade the probabilities of the clicks after each moment.")
     ] = False,
     compare: Annotated[
         list[str] | None,
         flag("--compare", "NAME=VALUE", "With --forward: a rival setting, like half-life=14d. May be repeated."),
     ] = None,
-    ahead: Annotated[
-        str, flag("--ahead", "DURATION", "With --forward: for how long after each moment the clicks are graded.")
-    ] = Plan.ahead,
-    steps: Annotated[
-        int, flag("--steps", "N", "How many moments to rewind to. With --nowcast or --forward, 8 by default.")
-    ] = Plan.steps,
-    splits: Annotated[int, flag("--splits", "N", "How many splits into training and held-out clicks.")] = Plan.splits,
-    train_share: Annotated[float, flag("--train-share", "X", "The share of the clicks to fit.")] = Plan.train_share,
-    labels_final: Annotated[
-        bool, typer.Option("--labels-final", help="The log holds every conversion, even of its latest clicks.")
-    ] = False,
-    seed: o.Seed = Plan.seed,
+    own: BacktestFlags,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
     flags: FitFlags,
@@ -60,25 +52,17 @@ def backtest(
     """
     with reporting(platform.verbose, long=True) as progress:
         kind = choose_kind(nowcast, forward, [name for name in context.params if o.is_typed(context, name)])
-        plan = Plan.of(
-            flags.options(reading),
-            kind,
-            None if o.source_of(context, "steps") == "DEFAULT" else steps,
-            by=o.names(by),
-            arrivals=arrivals,
-            rivals=rival_options(compare or [], flags, reading) if kind == FORWARD else {},
-            ahead=ahead,
-            splits=splits,
-            train_share=train_share,
-            labels_final=labels_final,
-            seed=seed,
-        )
+        values = vars(own) | ({"steps": None} if o.source_of(context, "steps") == "DEFAULT" else {})
+        options = flags.options(reading)
+        rivals = rival_options(compare or [], flags, reading) if kind == FORWARD else {}
+        plan = Plan.of(options, kind, by=o.names(by), arrivals=arrivals, rivals=rivals, **values)
 
+        from convprob_spark.backends.interface import Backend
         from convprob_spark.backtest.driver import run_backtest
         from convprob_spark.backtest.result import Result
         from convprob_spark.io.outputs.sinks import FolderSink
 
-        def work(backend: "Backend") -> Result:
+        def work(backend: Backend) -> Result:
             sink = FolderSink(backend, output, overwrite)
             sink.check(flags.paths)
             result = run_backtest(backend, reading.open(backend, flags.input, flags.conversions), plan, progress)

@@ -2,12 +2,12 @@
 
 import difflib
 import shlex
-from dataclasses import MISSING, Field, fields, replace
-from typing import TYPE_CHECKING, Any, get_args
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from convprob_spark.cli.fit_flags import FitFlags
-from convprob_spark.cli.options import LogFlags
+from convprob_spark.cli.options import FitFlags, LogFlags
 from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.options.table import FIT_NAMES, FIT_OPTIONS, READING_NAMES, Option
 
 if TYPE_CHECKING:
     from convprob_spark.workflows.options import FitOptions
@@ -30,9 +30,7 @@ def rival_options(texts: list[str], flags: FitFlags, reading: LogFlags) -> dict[
 
 
 def _changes(text: str) -> dict[str, Any]:
-    from convprob_spark.workflows.options import OPTIONS
-
-    known = {field.name: field for group in (FitFlags, LogFlags) for field in fields(group) if field.name in OPTIONS}
+    known = [name for name in FIT_OPTIONS if name in (*FIT_NAMES, *READING_NAMES)]
     changes: dict[str, Any] = {}
     for written, value in _assignments(text):
         name = written.removeprefix("--").replace("-", "_")
@@ -42,25 +40,20 @@ def _changes(text: str) -> dict[str, Any]:
             raise InputError(f"{quote(written)} is not an option of the fit. {hint}")
         if name in changes:
             raise InputError(f"{quote(written)} is given twice. Give each value a --compare of its own.")
-        changes[name] = _flag_value(known[name], value)
+        changes[name] = _flag_value(FIT_OPTIONS[name], value)
     return changes
 
 
-def _flag_value(field: "Field[Any]", text: str) -> Any:
+def _flag_value(option: Option, text: str) -> Any:
     """Read a value as the type of its flag. An empty one stands for the flag's default."""
     if not text:
-        return None if field.default is MISSING else field.default
-    declared = get_args(field.type)[0]
-    kinds = declared, *get_args(declared)
-    if list[str] in kinds:
-        return [text]
-    for kind, wanted in (int, "a whole number"), (float, "a number"):
-        if kind in kinds:
-            try:
-                return kind(text)
-            except ValueError:
-                raise InputError(f"--{field.name.replace('_', '-')} is {quote(text)}. Give {wanted}.") from None
-    return text
+        return option.call_default
+    flag_type = option.kind.flag_type
+    try:
+        return [text] if flag_type == list[str] else flag_type(text)
+    except ValueError:
+        wanted = "a whole number" if flag_type is int else "a number"
+        raise InputError(f"{option.flag} is {quote(text)}. Give {wanted}.") from None
 
 
 def _assignments(text: str) -> list[tuple[str, str]]:

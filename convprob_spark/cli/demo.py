@@ -4,7 +4,6 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.platform_flags import Platform
 
 
 def demo(
@@ -14,7 +13,7 @@ def demo(
     seed: o.Seed = 0,
     report: Annotated[str | None, o.flag("--report", "FILE", "Also write the budget report, as an HTML page.")] = None,
     overwrite: o.Overwrite = False,
-    platform: Platform,
+    platform: o.Platform,
 ) -> None:
     """Judge the campaigns of a simulated shop before their orders are in, and compare with the final results.
 

@@ -5,9 +5,7 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import FitFlags
-from convprob_spark.cli.options import flag, table_flag
-from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.options import FitFlags, Platform, flag, table_flag
 from convprob_spark.options.table import OUTPUT
 
 

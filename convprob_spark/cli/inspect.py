@@ -4,10 +4,9 @@ from dataclasses import asdict
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.platform_flags import Platform
 
 
-def inspect(*, input: o.Input, reading: o.ReadFlags, platform: Platform) -> None:
+def inspect(*, input: o.Input, reading: o.ReadFlags, platform: o.Platform) -> None:
     """Show what a file holds, and print a config to start from.
 
     Example:

@@ -4,7 +4,11 @@ import atexit
 import gc
 import io
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from inspect import Signature, signature
+from typing import Annotated, Any
 
 import typer
 
@@ -12,7 +16,6 @@ from convprob_spark import __version__
 from convprob_spark.cli.backtest import backtest
 from convprob_spark.cli.demo import demo
 from convprob_spark.cli.fit import fit
-from convprob_spark.cli.groups import with_groups
 from convprob_spark.cli.help import GroupedHelp
 from convprob_spark.cli.inspect import inspect
 from convprob_spark.cli.nowcast import nowcast
@@ -21,9 +24,33 @@ from convprob_spark.cli.score import score
 from convprob_spark.cli.simulate import simulate
 from convprob_spark.cli.study import study
 
+
+def _with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command for Typer, replacing each parameter that is a dataclass with the dataclass's fields."""
+    own = signature(command).parameters
+    groups: dict[str, Any] = {
+        name: parameter.annotation for name, parameter in own.items() if is_dataclass(parameter.annotation)
+    }
+    flat = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for name in own
+        for parameter in (signature(groups[name]).parameters.values() if name in groups else [own[name]])
+    ]
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+        command(**values)
+
+    run.__signature__ = Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (inspect, fit, score, nowcast, report, backtest, study, simulate, demo):
-    app.command(cls=GroupedHelp)(with_groups(command))
+    app.command(cls=GroupedHelp)(_with_groups(command))
 
 
 def _show_version(wanted: bool) -> None:

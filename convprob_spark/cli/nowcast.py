@@ -10,9 +10,7 @@ import typer
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.fit_flags import OptionalFitFlags
-from convprob_spark.cli.options import LogFlags, TableFlags, flag, with_flags
-from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.options import LogFlags, OptionalFitFlags, Platform, TableFlags, flag, with_flags
 from convprob_spark.durations import format_moment
 from convprob_spark.errors import InputError
 from convprob_spark.io.formats.dialect import ReadOptions

@@ -1,21 +1,26 @@
 """The flags that several commands share."""
 
 import csv
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from convprob_spark.cli.config import apply_config
 from convprob_spark.errors import InputError
 from convprob_spark.io.formats.dialect import ReadOptions
-from convprob_spark.options.table import ALL_OPTIONS, FIT_OPTIONS, OUTPUT, READING, READING_NAMES, Group
+from convprob_spark.options.table import ALL_OPTIONS, ENGINE, FIT_NAMES, FIT_OPTIONS, OUTPUT, READING_NAMES, Group
+from convprob_spark.settings import JARS_VARIABLE
 
 if TYPE_CHECKING:
+    from convprob_spark.backends.choice import Launch
     from convprob_spark.backends.interface import Backend
     from convprob_spark.io.sources import Inputs
+    from convprob_spark.workflows.options import FitOptions
 
 C = TypeVar("C", bound=type)
+T = TypeVar("T")
 
 
 def flag(name: str, metavar: str | None, help: str, group: Group = Group.MAIN, **settings: Any) -> Any:
@@ -83,13 +88,16 @@ OutputFormat = Annotated[
         "--output-format", "NAME", "csv, tsv, jsonl, parquet or delta. By default from the path, else parquet.", OUTPUT
     ),
 ]
-Seed = Annotated[int, flag("--seed", "N", "The same seed gives the same result.")]
+Seed = Annotated[int, table_flag("seed")]
 Rows = Annotated[int, flag("--rows", "N", "The number of clicks.")]
 Delays = Annotated[str, flag("--delays", "KIND", "The distribution of delays: exponential, weibull or spike-tail.")]
+_CONFIG = flag(
+    "--config", "FILE", "A TOML file of flags. A typed flag wins.", ENGINE, callback=apply_config, is_eager=True
+)
 
 
 @dataclass(frozen=True)
-@with_flags(name for name in READING_NAMES if ALL_OPTIONS[name].group is READING)
+@with_flags(name for name in READING_NAMES if ALL_OPTIONS[name].group is Group.READING)
 class ReadFlags(TableFlags):
     """How to read a table."""
 
@@ -120,3 +128,64 @@ class LogFlags(ReadFlags):
         )
         reading = conversion_reading(self.options(), own, conversions == clicks)
         return open_inputs(backend, clicks, conversions, self.options(), reading)
+
+
+@dataclass(frozen=True)
+@with_flags(["click_time", "conversions", *FIT_NAMES, "scratch"], required=["click_time"])
+class FitFlags(TableFlags):
+    """Which log to fit, and how."""
+
+    input: Input
+
+    @property
+    def paths(self) -> list[str]:
+        return [self.input] if self.conversions is None else [self.input, self.conversions]
+
+    def options(self, reading: LogFlags) -> "FitOptions":
+        """Return the fit's options, checked as far as they can be without the data."""
+        from convprob_spark.workflows.options import FitOptions
+
+        given = {name: value for name, value in vars(self).items() if name in FIT_OPTIONS}
+        given |= {name: names(value) or None for name, value in given.items() if isinstance(value, list)}
+        options = FitOptions().updated(**given, **reading.model_options())
+        options.check(self.conversions is not None)
+        return options
+
+
+@dataclass(frozen=True)
+@with_flags(["click_time"])
+class OptionalFitFlags(FitFlags):
+    """The same flags with ``--click-time`` optional, for a command that can take a saved model instead."""
+
+
+@dataclass(frozen=True)
+class Platform:
+    """Where the work runs. Every command takes these flags."""
+
+    engine: Annotated[str, table_flag("engine")] = "auto"
+    master: Annotated[str | None, flag("--master", "URL", "Run on Spark, with this master.", ENGINE)] = None
+    remote: Annotated[
+        str | None, flag("--remote", "URL", "A Spark Connect server: sc://HOST, or local[2] to start one.", ENGINE)
+    ] = None
+    delta_jars: Annotated[
+        str | None, flag("--delta-jars", "DIR", "Delta's jars, instead of fetching them.", ENGINE, envvar=JARS_VARIABLE)
+    ] = None
+    config: Annotated[str | None, _CONFIG] = None
+    verbose: Annotated[bool, flag("--verbose", None, "Show the engine, timings and stack traces.", ENGINE)] = False
+
+    def launch(self, scratch: str | None = None) -> "Launch":
+        from convprob_spark.backends.choice import Launch
+
+        return Launch(self.engine, self.master, self.remote, self.delta_jars, scratch, self.verbose)
+
+    def run(
+        self,
+        work: Callable[["Backend"], T],
+        paths: Sequence[str | None],
+        formats: Sequence[str | None] = (),
+        scratch: str | None = None,
+    ) -> T:
+        """Run ``work`` on the chosen engine. The ``paths`` and ``formats`` that it uses guide the choice."""
+        from convprob_spark.backends.choice import run_on_backend
+
+        return run_on_backend(work, self.launch(scratch), paths, formats)

@@ -4,8 +4,7 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.options import LogFlags, flag, table_flag
-from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.options import LogFlags, Platform, flag, table_flag
 
 
 def score(

@@ -4,8 +4,7 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting
-from convprob_spark.cli.options import flag
-from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.options import Platform, flag
 from convprob_spark.durations import parse_duration
 from convprob_spark.errors import InputError
 from convprob_spark.options.table import OUTPUT
@@ -42,8 +41,7 @@ def simulate(
     with reporting(platform.verbose) as progress:
         from convprob_spark.backends.interface import Backend
         from convprob_spark.io.outputs.sinks import Sink
-        from convprob_spark.simulate.logs import simulate as simulated_log
-        from convprob_spark.simulate.population import Population
+        from convprob_spark.simulate.population import Population, simulated_log
         from convprob_spark.simulate.shop import shop_log
 
         population = Population(

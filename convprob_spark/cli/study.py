@@ -5,8 +5,7 @@ from typing import Annotated
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting
-from convprob_spark.cli.options import flag, names
-from convprob_spark.cli.platform_flags import Platform
+from convprob_spark.cli.options import Platform, flag, names
 from convprob_spark.durations import DAY, parse_duration
 from convprob_spark.errors import InputError, quote
 

@@ -1,8 +1,7 @@
-"""The kinds of value that an option can take, and their checks."""
+"""A check for each kind of value. It returns the value in its saved form, or raises TypeError with the remedy."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 from numbers import Real
 from typing import Any
@@ -90,32 +89,3 @@ def checked(name: str, value: Any, convert: Callable[[Any], Any]) -> Any:
         return convert(value)
     except TypeError as error:
         raise InputError(f"--{name.replace('_', '-')} is {quote(value)}. {error}.") from error
-
-
-@dataclass(frozen=True)
-class Kind:
-    metavar: str
-    """What ``--help`` shows after the flag."""
-    example: Any
-    python_type: Any = str
-    check: Callable[[Any], Any] = to_text
-    """Raises TypeError for a value of the wrong type, and otherwise returns the form in which it is saved."""
-    flag_type: Any = str
-    param_suffix: str = ""
-    """The end of the Param's name, by Spark's convention."""
-
-
-COLUMN = Kind("COL", "my_column", param_suffix="Col")
-COLUMNS = Kind("A,B", ["a", "b"], str | Sequence[str], to_names, list[str], "Cols")
-KEY = Kind("A,B", "user_id", str | Sequence[str], to_key, param_suffix="Col")
-PAIRS = Kind("A:B,C:D", ["campaign:device"], str | Sequence[str], to_pairs, list[str])
-NAME, CHARACTER, UNIT = Kind("NAME", "auto"), Kind("CHAR", ";"), Kind("UNIT", "ms")
-SQL, PATTERN, ZONE = Kind("SQL", "country = 'FR'"), Kind("PATTERN", "dd/MM/yyyy"), Kind("ZONE", "Europe/Paris")
-DURATION = Kind("DURATION", "14d", str | timedelta, to_duration)
-MOMENT = Kind("TIME", "2025-06-30", str | float | date, to_moment)
-NUMBER = Kind("X", 2.5, float, to_number, float)
-COUNT = Kind("N", 50, int, to_count, int)
-SWITCH = Kind("", True, bool, to_switch, bool)
-PATH = Kind("PATH", "scratch", str | os.PathLike[str], to_location)
-TABLE = Kind("PATH", "table:shop.orders", Any, to_path)
-MODEL = Kind("MODEL", "models/yesterday", Any, to_path)

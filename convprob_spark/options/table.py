@@ -5,37 +5,47 @@ A help text names other options by their flags, which Python rewords. After a ch
 ``python tests/options/write_stubs.py`` to show it to editors and type checkers.
 """
 
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from datetime import date, timedelta
 from enum import Enum
 from typing import TYPE_CHECKING, Any
 
-from convprob_spark.options.kinds import (
-    CHARACTER,
-    COLUMN,
-    COLUMNS,
-    COUNT,
-    DURATION,
-    KEY,
-    MODEL,
-    MOMENT,
-    NAME,
-    NUMBER,
-    PAIRS,
-    PATH,
-    PATTERN,
-    SQL,
-    SWITCH,
-    TABLE,
-    UNIT,
-    ZONE,
-    Kind,
-    checked,
-)  # fmt: skip
+from convprob_spark.options import kinds
 from convprob_spark.settings import EVERY, Settings
 
 if TYPE_CHECKING:
     from convprob_spark.io.sources import Source
+
+
+@dataclass(frozen=True)
+class Kind:
+    metavar: str
+    """What ``--help`` shows after the flag."""
+    example: Any
+    python_type: Any = str
+    check: Callable[[Any], Any] = kinds.to_text
+    """Raises TypeError for a value of the wrong type, and otherwise returns the form in which it is saved."""
+    flag_type: Any = str
+    param_suffix: str = ""
+    """The end of the Param's name, by Spark's convention."""
+
+
+COLUMN = Kind("COL", "my_column", param_suffix="Col")
+COLUMNS = Kind("A,B", ["a", "b"], str | Sequence[str], kinds.to_names, list[str], "Cols")
+KEY = Kind("A,B", "user_id", str | Sequence[str], kinds.to_key, param_suffix="Col")
+PAIRS = Kind("A:B,C:D", ["campaign:device"], str | Sequence[str], kinds.to_pairs, list[str])
+NAME, CHARACTER, UNIT = Kind("NAME", "auto"), Kind("CHAR", ";"), Kind("UNIT", "ms")
+SQL, PATTERN, ZONE = Kind("SQL", "country = 'FR'"), Kind("PATTERN", "dd/MM/yyyy"), Kind("ZONE", "Europe/Paris")
+DURATION = Kind("DURATION", "14d", str | timedelta, kinds.to_duration)
+MOMENT = Kind("TIME", "2025-06-30", str | float | date, kinds.to_moment)
+NUMBER = Kind("X", 2.5, float, kinds.to_number, float)
+COUNT = Kind("N", 50, int, kinds.to_count, int)
+SWITCH = Kind("", True, bool, kinds.to_switch, bool)
+PATH = Kind("PATH", "scratch", str | os.PathLike[str], kinds.to_location)
+TABLE = Kind("PATH", "table:shop.orders", Any, kinds.to_path)
+MODEL = Kind("MODEL", "models/yesterday", Any, kinds.to_path)
 
 
 class Group(Enum):
@@ -186,11 +196,23 @@ class CallFields:
     conversion_columns: Iterable[str] | None = option(COLUMNS, CONVERSIONS, "As --columns, for --conversions.")
 
 
-FIT_OPTIONS, NOWCAST_OPTIONS, CALL_OPTIONS = (
+@dataclass(frozen=True, kw_only=True)
+class BacktestFields:
+    """Each is a flag of ``backtest``, and an argument of ``run_backtest``."""
+
+    ahead: str = option(DURATION, MAIN, "With --forward: for how long after each moment the clicks are graded.", "7d")
+    steps: int = option(COUNT, MAIN, "How many moments to rewind to. With --nowcast or --forward, 8 by default.", 17)
+    splits: int = option(COUNT, MAIN, "How many splits into training and held-out clicks.", 40)
+    train_share: float = option(NUMBER, MAIN, "The share of the clicks to fit.", 0.1)
+    labels_final: bool = option(SWITCH, MAIN, "The log holds every conversion, even of its latest clicks.", False)
+    seed: int = option(COUNT, MAIN, "The same seed gives the same result.", 0)
+
+
+FIT_OPTIONS, NOWCAST_OPTIONS, CALL_OPTIONS, BACKTEST_OPTIONS = (
     {row.name: Option(row.name, default=row.default, **row.metadata) for row in fields(rows)}
-    for rows in (FitFields, NowcastFields, CallFields)
+    for rows in (FitFields, NowcastFields, CallFields, BacktestFields)
 )
-ALL_OPTIONS = FIT_OPTIONS | NOWCAST_OPTIONS | CALL_OPTIONS
+ALL_OPTIONS = FIT_OPTIONS | NOWCAST_OPTIONS | CALL_OPTIONS | BACKTEST_OPTIONS
 READING_NAMES = [name for name, each in ALL_OPTIONS.items() if each.is_reading]
 FIT_NAMES = [name for name, each in FIT_OPTIONS.items() if not each.is_reading and name != "features"]
 """The other options of ``fit``. Only Spark has a Vector column, so ``features`` is a Param alone."""
@@ -201,4 +223,4 @@ RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels")
 def checked_values(values: Mapping[str, Any]) -> dict[str, Any]:
     """Check each option's type, and return the values in their saved form. Those that are None are left out."""
     given = {name: value for name, value in values.items() if value is not None}
-    return {name: checked(name, value, ALL_OPTIONS[name].kind.check) for name, value in given.items()}
+    return {name: kinds.checked(name, value, ALL_OPTIONS[name].kind.check) for name, value in given.items()}

@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 
@@ -26,12 +26,12 @@ class Table:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> "Table":
-        """``columns`` maps each heading to a column and its format. A missing value is a dash."""
+        """``columns`` maps each column to its heading and format. A missing value is a dash."""
         rows = [
-            ["-" if pd.isna(row[name]) else format(row[name], spec) for name, spec in columns.values()]
+            ["-" if pd.isna(row[name]) else format(row[name], spec) for name, (_, spec) in columns.items()]
             for row in frame.to_dict("records")
         ]
-        return cls(list(columns), rows)
+        return cls([heading for heading, _ in columns.values()], rows)
 
     def __str__(self) -> str:
         return "\n".join(aligned(list(zip(self.header, *self.rows, strict=True)), left=[0]))
@@ -52,16 +52,21 @@ class Section:
     title: str
     paragraphs: Sequence[str] = ()
     table: Table | None = None
-    pictures: Sequence[Picture] = ()
+    pictures: Iterable[Picture] = ()
     warnings: Sequence[str] = ()
+    is_printed: bool = True
+    """Whether a command that prints its sections includes this one."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, filter(None, [self.title, self.table, *self.paragraphs])))
 
 
 def failures_section(counts: Mapping[tuple[str, str], int], treatment: str) -> Section:
     """List the failed fits. ``counts`` is by estimator and reason, and ``treatment`` says how they were scored."""
     if not counts:
-        return Section("Failed fits", ["Every fit succeeded."])
+        return Section("Failed fits", ["Every fit succeeded."], is_printed=False)
     rows = [[f"{name}: {reason}", f"{count:,}"] for (name, reason), count in sorted(counts.items())]
-    return Section("Failed fits", [treatment], Table(["estimator and reason", "fits"], rows))
+    return Section("Failed fits", [treatment], Table(["estimator and reason", "fits"], rows), is_printed=False)
 
 
 def render(title: str, answer: str, sections: Sequence[Section], note: str = "", whole: bool = True) -> bytes:

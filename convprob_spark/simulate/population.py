@@ -6,7 +6,7 @@ from one population.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,8 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr, ndtri
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.backends.interface import Backend
+from convprob_spark.backends.table import Table
 from convprob_spark.durations import DAY
 from convprob_spark.errors import InputError, check_choice
 
@@ -122,3 +124,19 @@ def _hashed(codes: Integers, column: int) -> pa.Array:
     digits = pa.py_buffer(words.tobytes().hex().encode())
     text = pa.Array.from_buffers(pa.binary(8), len(codes), [None, digits]).cast(pa.binary()).cast(pa.string())
     return text.take(pa.array(np.arange(len(codes)), mask=(codes == LEVELS[0] - 1) & (column == 0)))
+
+
+def simulated_log(backend: Backend, population: Population, rows: int, seed: int) -> Table:
+    """Return a simulated log. Its rows depend on the seed, and not on the engine or the partitions."""
+    return backend.generate(count_chunks(rows, seed), partial(_chunk, population, rows, seed), SCHEMA)
+
+
+def count_chunks(rows: int, seed: int) -> int:
+    """Check the size and the seed of a simulated log, and return the number of its chunks."""
+    if rows < 1 or seed < 0:
+        raise InputError(f"--rows is {rows} and --seed is {seed}. Give at least 1 row, and a seed of 0 or more.")
+    return -(-rows // CHUNK)
+
+
+def _chunk(population: Population, rows: int, seed: int, index: int) -> pa.RecordBatch:
+    return population.chunk(seed, index, min(CHUNK, rows - index * CHUNK))

@@ -12,8 +12,7 @@ from convprob_spark.backends.table import Table
 from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.errors import check_choice
 from convprob_spark.events.columns.types import WALL_CLOCK
-from convprob_spark.simulate.logs import count_chunks
-from convprob_spark.simulate.population import CHUNK, DELAYS, draw_delays
+from convprob_spark.simulate.population import CHUNK, DELAYS, count_chunks, draw_delays
 
 FIRST_DAY = date(2025, 9, 1)
 """A Monday, so that the log ends with a whole week."""

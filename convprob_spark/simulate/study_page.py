@@ -12,12 +12,12 @@ from convprob_spark.simulate.study import StudyResults
 
 _COLUMNS = {
     "estimator": ("estimator", ""),
-    "early bias": ("early_bias", "+.4f"),
-    "late bias": ("bias", "+.4f"),
-    "late RMSE": ("rmse", ".4f"),
-    "early coverage": ("early_coverage", ".1%"),
-    "late coverage": ("coverage", ".1%"),
-    "failed": ("failed_share", ".1%"),
+    "early_bias": ("early bias", "+.4f"),
+    "bias": ("late bias", "+.4f"),
+    "rmse": ("late RMSE", ".4f"),
+    "early_coverage": ("early coverage", ".1%"),
+    "coverage": ("late coverage", ".1%"),
+    "failed_share": ("failed", ".1%"),
 }
 _METHOD = (
     "Each replicate has 8,500 clicks over 60 days, a window of 30 days, 4 integer covariates and 16 dummies. Every "
@@ -75,8 +75,8 @@ def _timing(table: pd.DataFrame) -> Table:
     means = groups[["seconds", "square"]].mean()
     means["sd"] = np.sqrt((means.square - means.seconds**2).clip(lower=0))
     means["ratio"] = means.seconds / means.seconds.get(NAIVE, np.nan)
-    columns = {"estimator": ("estimator", ""), "seconds a fit": ("seconds", ".4f"), "SD": ("sd", ".4f")}
-    return Table.of(means.reset_index(), columns | {"over naive": ("ratio", ".1f")})
+    columns = {"estimator": ("estimator", ""), "seconds": ("seconds a fit", ".4f"), "sd": ("SD", ".4f")}
+    return Table.of(means.reset_index(), columns | {"ratio": ("over naive", ".1f")})
 
 
 def _answer(results: StudyResults) -> str:

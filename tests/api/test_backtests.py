@@ -66,8 +66,8 @@ def test_a_path_with_its_warnings_and_its_page(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"halflife": "3d"}, TypeError, 'takes no argument "halflife"'),
-        ({"warm_start": "model"}, TypeError, 'takes no argument "warm_start"'),
+        ({"halflife": "3d"}, TypeError, "unexpected keyword argument 'halflife'"),
+        ({"warm_start": "model"}, TypeError, "unexpected keyword argument 'warm_start'"),
         ({"arrivals": True}, InputError, "Add `nowcast=True`"),
         ({"nowcast": True, "forward": True}, InputError, "different backtests"),
         ({"nowcast": "yes"}, InputError, "Give True or False"),

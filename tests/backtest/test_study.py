@@ -5,22 +5,18 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.stats import kstest
 
-from convprob_spark.additive import add
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.simulate import campaign
 from convprob_spark.simulate.campaign import Cell
-from convprob_spark.simulate.replicate import run_replicate
-from convprob_spark.simulate.study import Study, tabulate
+from convprob_spark.simulate.study import Study, run_replicate, tabulate
 from convprob_spark.simulate.study_page import study_page
 
 MEDIUM = Cell("exponential", 0.3, 4.0)
 
 
 def run(cell, estimators, replicates):
-    tallies = {}
-    for replicate in range(replicates):
-        tallies = add(tallies, run_replicate(estimators, 0, cell, replicate))
-    return tabulate(Study((cell,), estimators, replicates), tallies)
+    fits = [run_replicate(estimators, 0, cell, replicate) for replicate in range(replicates)]
+    return tabulate(Study((cell,), estimators, replicates), fits)
 
 
 @pytest.mark.parametrize("cell", [Cell("exponential", 0.6, 2.0), Cell("weibull", 0.1, 7.0)])

@@ -7,8 +7,7 @@ from support import make_log
 
 from convprob_spark.backtest.estimators import grader as backtest
 from convprob_spark.simulate.campaign import Cell
-from convprob_spark.simulate.replicate import run_replicate
-from convprob_spark.simulate.study import Study, tabulate
+from convprob_spark.simulate.study import Study, run_replicate, tabulate
 
 FLAGS = ["--click-time", "click", "--conversion-time", "sale", "--numeric", "price", "--categorical", "campaign"]
 TIMES = ["seconds", "seconds_sd"]
@@ -62,7 +61,7 @@ def test_study_gives_what_its_replicates_give_in_process(convprob, tmp_path):
     found = pd.read_csv(tmp_path / "out/results.csv")
     assert len(found) == 2 * 2 * 17
     study = Study((Cell("weibull", 0.3, 2.0),), ("naive", "bias-adjusted"), 1, 5)
-    expected = tabulate(study, run_replicate(study.estimators, 5, study.cells[0], 0)).table.drop(columns=TIMES)
+    expected = tabulate(study, [run_replicate(study.estimators, 5, study.cells[0], 0)]).table.drop(columns=TIMES)
     pd.testing.assert_frame_equal(found[found.delays == "weibull"].reset_index()[expected.columns], expected)
     assert_self_contained(tmp_path / "out/report.html")
 

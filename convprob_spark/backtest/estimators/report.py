@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 
 from convprob_spark.backtest.estimators.splits import ESTIMATORS, GRADES, Design
-from convprob_spark.backtest.page import Charts, Part, table
+from convprob_spark.backtest.page import Charts, table
 from convprob_spark.backtest.plan import Plan
-from convprob_spark.backtest.result import Report
+from convprob_spark.backtest.result import MIN_GAIN, Report, Verdict, recommend
 from convprob_spark.backtest.trials import NAIVE, ORACLE, PRINTED, flags_of, name_of
-from convprob_spark.backtest.verdict import MIN_GAIN, Verdict, recommend
 from convprob_spark.durations import DAY, MICROS, format_moment
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.model.summary import describe_moment
-from convprob_spark.report.page import failures_section
+from convprob_spark.report.page import Section, failures_section
 
 _MAX_FAILED, _MIN_WINS = 0.05, 0.75
 _RULES = (
@@ -39,17 +38,14 @@ def report_estimators(plan: Plan, design: Design, span: Span, fits: pd.DataFrame
     charts = Charts(moments, "estimator", "day", measures)
     reasons = fits[fits.failed].groupby(["estimator", "reason"]).size().to_dict()
     failed = failures_section(reasons, f"Each estimator had {plan.splits * len(design.moments):,} fits.")
-    parts = [
-        Part("Accuracy and time", table(overall, "estimator", *_COLUMNS, "failed"), charts),
-        Part(failed.title, failed.table, notes=failed.paragraphs, is_printed=False),
-    ]
+    sections = [Section("Accuracy and time", (), table(overall, "estimator", *_COLUMNS, "failed"), charts), failed]
     method = (
         f"At each of {len(design.moments)} moments, and in each of {plan.splits} splits, every estimator was fitted to "
         f"{plan.train_share * 100:g}% of the clicks, as the log looked then. It was graded on the final labels of the "
         f"other clicks made by then, up to {describe_moment(min(design.closed_by, span.last))}."
     )
     verdict = _verdict(overall.set_index("estimator"), by_split, name_of(design.settings))
-    return Report("Backtest", verdict, moments, {"estimators": overall}, parts, [method, *_READING])
+    return Report("Backtest", verdict, moments, {"estimators": overall}, sections, [method, *_READING])
 
 
 def _by_moment(fits: pd.DataFrame, design: Design, span: Span) -> pd.DataFrame:

@@ -8,12 +8,12 @@ from scipy.special import ndtri
 
 from convprob_spark.backtest.forward.sums import ForwardSums, measures
 from convprob_spark.backtest.moments import Moment
-from convprob_spark.backtest.page import Charts, Part, table
+from convprob_spark.backtest.page import Charts, table
 from convprob_spark.backtest.plan import BASELINE, Plan
-from convprob_spark.backtest.result import Failure, Report
-from convprob_spark.backtest.verdict import MIN_GAIN, Verdict, fails_too_often, recommend
+from convprob_spark.backtest.result import MIN_GAIN, Failure, Report, Verdict, fails_too_often, recommend
 from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.errors import listing, printable, quote
+from convprob_spark.report.page import Section
 
 _BETTER, _WORSE, _UNCLEAR = "better", "worse", "unclear"
 _MIN_OUTCOMES = 30
@@ -53,10 +53,10 @@ def report_forward(plan: Plan, grades: Mapping[Moment, ForwardSums], failures: S
         "up to the next moment if that came sooner."
     )
     verdict, summary = _verdict(settings, len(grades), len(failures)), {"settings": settings, "moments": moments}
-    return Report("Forward backtest", verdict, moments, summary, _parts(settings, moments), [method, _READING])
+    return Report("Forward backtest", verdict, moments, summary, _sections(settings, moments), [method, _READING])
 
 
-def _parts(settings: pd.DataFrame, moments: pd.DataFrame) -> list[Part]:
+def _sections(settings: pd.DataFrame, moments: pd.DataFrame) -> list[Section]:
     full, has_rivals = {name: printable(name) for name in settings.setting}, len(settings) > 1
     short = {name: text if len(text) <= _MAX_NAME else f"rival {j}" for j, (name, text) in enumerate(full.items())}
     legend = [f"{short[name]}: {text}" for name, text in full.items() if short[name] != text]
@@ -66,7 +66,7 @@ def _parts(settings: pd.DataFrame, moments: pd.DataFrame) -> list[Part]:
     settings, moments = (rows.assign(setting=rows.setting.map(short)) for rows in (settings, moments))
     overall = table(settings, "setting", *_GRADES, *comparison, *(["finding"] if has_rivals else []))
     each = table(moments, "setting", "log_days", "clicks", *_GRADES, *comparison)
-    return [Part("The settings", overall, charts, legend), Part("Each moment", each, is_printed=False)]
+    return [Section("The settings", legend, overall, charts), Section("Each moment", table=each, is_printed=False)]
 
 
 def _has_enough(settings: pd.DataFrame) -> bool:

@@ -9,9 +9,9 @@ from convprob_spark.backtest.moments import MATURE, YOUNG
 from convprob_spark.backtest.nowcast.grades import LARGE_CELL, measures
 from convprob_spark.backtest.nowcast.targets import CONVERSIONS, NOWCAST, UNCORRECTED, Layout, Quantity
 from convprob_spark.backtest.nowcast.verdict import Evidence
-from convprob_spark.backtest.page import Charts, Part, table
+from convprob_spark.backtest.page import Charts, table
 from convprob_spark.backtest.result import Report
-from convprob_spark.report.page import Table
+from convprob_spark.report.page import Section, Table
 
 _STAGES = {MATURE: "the log was at least as old as its window", YOUNG: "the log was younger than its window"}
 _INTERVALS = "interval_score", "coverage"
@@ -32,15 +32,15 @@ def report_nowcast(evidence: Evidence, timezone: str, groups: Sequence[str]) -> 
         return {name: _measures(layout, evidence.sums[quantity], by) for name, by in views.items()}
 
     summary: dict[str, Any] = summarise(CONVERSIONS)
-    rows, parts = summary[layout.json_key], list(_parts(layout, evidence.sums[CONVERSIONS]))
+    rows, sections = summary[layout.json_key], list(_sections(layout, evidence.sums[CONVERSIONS]))
     for quantity in list(evidence.sums)[1:]:
         name, verdict, tables = quantity.name, evidence.verdict(quantity), summarise(quantity)
         columns = tables[layout.json_key].set_index([*keys, "method"]).drop(columns=["cells", "large_cells"])
         rows = rows.join(columns.add_prefix(f"{name}_"), on=[*keys, "method"])
         summary[name] = {**verdict.entries, **tables}
-        parts.append(Part(name.capitalize(), notes=[verdict.text]))
+        sections.append(Section(name.capitalize(), [verdict.text]))
         for stage, methods in tables["methods"].groupby("stage"):
-            parts.append(Part(f"{name.capitalize()} at {stage} moments", _by_method(layout, methods)))
+            sections.append(Section(f"{name.capitalize()} at {stage} moments", table=_by_method(layout, methods)))
 
     within = f" Each group of {', '.join(groups)} has its own cells." if groups else ""
     method = (
@@ -48,7 +48,7 @@ def report_nowcast(evidence: Evidence, timezone: str, groups: Sequence[str]) -> 
         f"the log as it looked then.{within} {layout.method}"
     )
     title = f"Backtest of {layout.subject}"
-    return Report(title, evidence.verdict(CONVERSIONS), rows, summary, parts, [method, *_READING])
+    return Report(title, evidence.verdict(CONVERSIONS), rows, summary, sections, [method, *_READING])
 
 
 def _measures(layout: Layout, sums: pd.DataFrame, by: list[str]) -> pd.DataFrame:
@@ -60,19 +60,22 @@ def _by_method(layout: Layout, rows: pd.DataFrame) -> Table:
     return table(rows, "method", "predicted", "actual", "error", "rmse", layout.level, *_INTERVALS, "large_coverage")
 
 
-def _parts(layout: Layout, sums: pd.DataFrame) -> Iterator[Part]:
+def _sections(layout: Layout, sums: pd.DataFrame) -> Iterator[Section]:
     offset, rivals = layout.offset, [name for name in layout.rivals if name != UNCORRECTED]
     for stage, stage_sums in sums.groupby("stage"):
         title, rows = f"{stage.capitalize()} moments", _measures(layout, stage_sums, [offset])
-        yield Part(f"{title}: {_STAGES[stage]}", _by_method(layout, _measures(layout, stage_sums, ["stage"])))
+        yield Section(f"{title}: {_STAGES[stage]}", (), _by_method(layout, _measures(layout, stage_sums, ["stage"])))
         own = rows[rows.method == NOWCAST].join(rows.pivot(index=offset, columns="method", values="error"), on=offset)
         shown = table(own, offset, "cells", "actual", "error", layout.level, *_INTERVALS, *rivals)
-        yield Part(f"{title}, by {offset.replace('_', ' ')}", shown, Charts(rows, "method", offset, ["error", "bias"]))
+        yield Section(
+            f"{title}, by {offset.replace('_', ' ')}", (), shown, Charts(rows, "method", offset, ["error", "bias"])
+        )
 
     rows = measures(sums, ["stage", offset])
-    yield Part("Intervals", charts=Charts(rows[rows.method == NOWCAST], "stage", offset, _INTERVALS), is_printed=False)
+    charts = Charts(rows[rows.method == NOWCAST], "stage", offset, _INTERVALS)
+    yield Section("Intervals", pictures=charts, is_printed=False)
     rows = measures(sums, ["log_days", "stage"])
     own = rows[rows.method == NOWCAST]
     lines = pd.concat([rows[rows.method != UNCORRECTED], own.assign(method="actual", predicted=own.actual)])
     shown = table(own, "log_days", "stage", "predicted", "actual", "error", "coverage")
-    yield Part("Each moment", shown, Charts(lines, "method", "log_days", ["predicted"]), is_printed=False)
+    yield Section("Each moment", (), shown, Charts(lines, "method", "log_days", ["predicted"]), is_printed=False)

@@ -10,7 +10,7 @@ from scipy.special import betainc
 from convprob_spark.backtest.moments import MATURE, YOUNG, Moment
 from convprob_spark.backtest.nowcast.grades import LARGE_CELL, SUMS
 from convprob_spark.backtest.nowcast.targets import CONVERSIONS, NOWCAST, RIVALS, Layout, Quantity
-from convprob_spark.backtest.verdict import Verdict, fails_too_often
+from convprob_spark.backtest.result import Verdict, fails_too_often
 
 _MIN_CELLS, _MIN_PENDING = 20, 30
 _MAX_BIAS = 0.1

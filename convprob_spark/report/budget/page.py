@@ -8,12 +8,11 @@ import numpy as np
 
 from convprob_spark.durations import EPOCH, describe_duration
 from convprob_spark.report.budget import words
-from convprob_spark.report.budget.arrivals import coming_weeks
 from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.sums import BudgetSums, Largest, Latest, Series, Timelines, summarise
-from convprob_spark.report.budget.table import columns
+from convprob_spark.report.budget.table import columns, coming_weeks
 from convprob_spark.report.budget.verdicts import LIKELY, UNLIKELY, Target, Verdict, floats, given_targets
 from convprob_spark.report.page import Picture, Section, fill
 

@@ -33,8 +33,9 @@ def model_page(model: FittedModel, whole: bool = True) -> bytes:
             _rates(model, profile, figures["rates"]),
             _checks(model, profile, figures.get("delay"), figures.get("calibration")),
         ]
-    sections = [*opening, *_terms(model, figures), _warnings(model), _convergence(model)]
-    return render(TITLE, _answer(model), [*sections, Section("Settings", table=_settings(model))], whole=whole)
+    settings = Section("Settings", table=Table([], list(_setting_rows(model)), prose=True))
+    sections = [*opening, *_terms(model, figures), _warnings(model), _convergence(model), settings]
+    return render(TITLE, _answer(model), sections, whole=whole)
 
 
 def _rate(share: float) -> str:
@@ -154,10 +155,6 @@ def _convergence(model: FittedModel) -> Section:
     )
     rows = [] if model.profile is None else [[stage, str(count)] for stage, count in model.profile.stages.items()]
     return Section("Convergence", [text], Table(["stage", "passes"], rows) if rows else None)
-
-
-def _settings(model: FittedModel) -> Table:
-    return Table([], list(_setting_rows(model)), prose=True)
 
 
 def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
