@@ -7,7 +7,7 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.errors import printable
-from convprob_spark.estimator.delay.weibull import Weibull
+from convprob_spark.estimator.delay.parametric import Weibull
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.model.effects import curves, largest_effects
 from convprob_spark.model.fitted import FittedModel

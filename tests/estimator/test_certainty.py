@@ -11,9 +11,9 @@ from support import START, WINDOW, fit_local, make_log, one_block, scores, table
 import convprob_spark
 from convprob_spark.backends.blocks import SerialBlocks
 from convprob_spark.durations import DAY
-from convprob_spark.estimator.delay.exponential import Exponential
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.parametric import Exponential
 from convprob_spark.estimator.likelihoods.inference import estimate
 from convprob_spark.estimator.likelihoods.logistic import Logistic, adjusted_rows
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout

@@ -9,11 +9,10 @@ from support import WINDOW, make_log, one_block
 
 from convprob_spark.backends.blocks import SerialBlocks
 from convprob_spark.durations import DAY
-from convprob_spark.estimator.delay.exponential import Exponential
 from convprob_spark.estimator.delay.firth import Firth
 from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise
-from convprob_spark.estimator.delay.weibull import Weibull
 from convprob_spark.estimator.likelihoods.dfm import Joint
 from convprob_spark.estimator.likelihoods.logistic import Logistic
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout

@@ -12,8 +12,8 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from support import START, WINDOW, fit_local, make_log, scores
 
 from convprob_spark.durations import DAY
-from convprob_spark.estimator.delay.nonparametric import lynden_bell
 from convprob_spark.estimator.steps import profile as module
+from convprob_spark.estimator.steps.profile import lynden_bell
 from convprob_spark.model.saved.format import decode, encode
 
 

@@ -9,18 +9,17 @@ from support import WINDOW, make_log, one_block
 
 from convprob_spark.backends.blocks import SerialBlocks
 from convprob_spark.backends.passes import PassTracker
-from convprob_spark.estimator.delay.weibull import Weibull
+from convprob_spark.estimator.delay.parametric import Weibull
 from convprob_spark.estimator.design.cells import CellMatrix
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.logistic import Logistic
 from convprob_spark.estimator.solvers import sparse_curvature
-from convprob_spark.estimator.solvers.newton_cg import newton_step
-from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Sums, penalised
+from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Ridge, Sums, penalised
 from convprob_spark.estimator.solvers.passes import run
-from convprob_spark.estimator.solvers.ridge import Ridge
 from convprob_spark.estimator.solvers.smoothing import learn_ridges
 from convprob_spark.estimator.solvers.solve import maximise
 from convprob_spark.estimator.solvers.sparse_curvature import SparseCurvature, expected_entries
+from convprob_spark.estimator.solvers.wide import newton_step
 from convprob_spark.events.columns.raw import Columns
 
 SITES, PAGES = slice(2, 21), slice(21, 80)

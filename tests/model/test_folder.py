@@ -63,8 +63,12 @@ def test_a_path_that_is_no_local_model_is_refused(path, message):
         load_model(path)
 
 
-@pytest.mark.parametrize("name", ["exponential", "weibull", "piecewise", "naive"])
-def test_a_model_of_the_current_format_is_written_back_key_for_key(name):
-    folder = SAVED.parent / f"format-{FORMAT_VERSION}" / name
+CURRENT = sorted(path.parent for path in SAVED.parent.glob(f"format-{FORMAT_VERSION}/*/fit"))
+CURRENT += [SAVED.parent.parent / "pinned/a1179c2/models" / name for name in ("curves", "value", "young")]
+
+
+@pytest.mark.parametrize("folder", CURRENT, ids=lambda folder: folder.name)
+def test_a_model_of_the_current_format_is_written_back_key_for_key(folder):
+    """Keys are the names of fields, so this fails if one is renamed or added."""
     stored = json.loads((folder / "fit" / PART_FILES["fit"]).read_text())
     assert json.loads(encode(load_model(folder).fitted)["fit"]) == stored

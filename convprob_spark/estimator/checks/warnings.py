@@ -39,6 +39,8 @@ def fit_warnings(
             "reproduce the paper."
         )
     yield from time_warnings(snapshot, delay, tail, settings.window, log.unit_guessed)
+    if log.value is not None and snapshot.stats.values is not None:
+        yield from snapshot.stats.values.signs.warnings(log.value, "conversions")
 
 
 def input_warnings(log: Log, input_stats: InputStats) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
-from convprob_spark.estimator.delay.exponential import Exponential
+from convprob_spark.estimator.delay.parametric import Exponential
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.solvers.guide import GUIDED_TOLERANCE

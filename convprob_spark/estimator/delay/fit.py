@@ -6,11 +6,10 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.backends.blocks import Blocks, SerialBlocks
-from convprob_spark.estimator.delay.exponential import Exponential
 from convprob_spark.estimator.delay.firth import Firth
 from convprob_spark.estimator.delay.model import Delay, Family
+from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise, parameters
-from convprob_spark.estimator.delay.weibull import Weibull
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.solvers.guide import Guide
 from convprob_spark.estimator.solvers.newton import TOLERANCE, NoMaximum, Solution, newton
@@ -26,18 +25,13 @@ _WIDE_SAMPLE_TOLERANCE = 0.01
 
 @dataclass(frozen=True)
 class DelayFit:
+    """A fitted delay, or the start of a fit. A start has no covariance, and its correction is the one to expect."""
+
     model: Delay
-    covariance: tuple[Floats, ...] | None
+    covariance: tuple[Floats, ...] | None = None
     """A matrix for each band. The bands' estimates are independent."""
     firth_correction: Floats | float = 0.0
     """For the Weibull, the parameters minus their estimates without Firth's penalty."""
-
-
-@dataclass(frozen=True)
-class DelayStart:
-    model: Delay
-    firth_correction: Floats | float = 0.0
-    """The ``DelayFit.firth_correction`` to expect."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,7 @@ class DelayTask:
         return self.pilot if self.is_large else None
 
 
-def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayStart:
+def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayFit:
     """Choose the family with the lowest BIC on the sample, and a start for rows whose weight is ``total``.
 
     The families are compared with one set of coefficients each, so the shape of the delay decides.
@@ -68,17 +62,17 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
     for family in families:
         plain = replace(family, splits=()) if isinstance(family, Piecewise) else family
         try:
-            fits.append((fit_delay(blocks, DelayStart(Delay(plain, plain.initial(sample))), task), family))
+            fits.append((fit_delay(blocks, DelayFit(Delay(plain, plain.initial(sample))), task), family))
         except NoMaximum as failure:
             failures.append(failure)
     if not fits:
         raise failures[0]
     best, family = min(fits, key=lambda pair: bic(pair[0].model, sample))
     if len(family.bands) > 1:
-        best = fit_delay(blocks, DelayStart(in_bands_of(family, best.model)), task)
+        best = fit_delay(blocks, DelayFit(in_bands_of(family, best.model)), task)
     start = Delay(family, best.model.theta - best.firth_correction).with_bands(lambda band: layout.refine(band.theta))
     # Firth's penalty removes a bias that falls as 1/n.
-    return DelayStart(start, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)
+    return DelayFit(start, None, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)
 
 
 def in_bands_of(family: Family, other: Delay) -> Delay:
@@ -106,7 +100,7 @@ def delay_log_likelihood(delay: Delay, sample: Block) -> float:
     return sum(log_likelihood(band.family, sample, band.theta) for band in delay.bands)
 
 
-def fit_delay(blocks: Blocks[Block], start: DelayStart, task: DelayTask) -> DelayFit:
+def fit_delay(blocks: Blocks[Block], start: DelayFit, task: DelayTask) -> DelayFit:
     family, exact = start.model.family, task.layout.pools is None
     if exact and isinstance(family, Exponential):
         search = _fit_exponential(family, start.model.theta, task)
@@ -149,7 +143,7 @@ def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Sea
     return DelayFit(Delay(family, theta), (objective.inverse,))
 
 
-def _fit_weibull(family: Weibull, start: DelayStart, task: DelayTask) -> Search[DelayFit]:
+def _fit_weibull(family: Weibull, start: DelayFit, task: DelayTask) -> Search[DelayFit]:
     """Fit the shape by maximum likelihood, then the rates by Firth's method with the shape fixed."""
     likelihood = L2Objective(family, task.layout, task.l2)
     joint = yield from maximise(likelihood, start.model.theta, may_drift=True, sample=task.guiding_sample)

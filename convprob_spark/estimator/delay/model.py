@@ -55,8 +55,8 @@ class Family(Protocol):
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
         """``F(age | x)``."""
 
-    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        """``∂F/∂η``, and ``∂F/∂extra`` of shape ``(extras, rows)``."""
+    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats, maturity: Floats) -> tuple[Floats, Floats]:
+        """``∂F/∂η``, and ``∂F/∂extra`` of shape ``(extras, rows)``, given the ``maturity`` of all bands together."""
 
 
 @dataclass(frozen=True)
@@ -123,11 +123,8 @@ class Delay:
         for band in self.bands:
             family, rows = band.family, np.flatnonzero(age < band.family.horizon)
             subset = matrix if len(rows) == len(age) else matrix.take(rows)
-            given = age[rows], subset.times(band.coefficients), band.extra
-            if isinstance(family, Piecewise):
-                yield Slopes(rows, subset, *family.slopes_of(maturity[rows], *given))
-            else:
-                yield Slopes(rows, subset, *family.maturity_slopes(*given))
+            eta = subset.times(band.coefficients)
+            yield Slopes(rows, subset, *family.maturity_slopes(age[rows], eta, band.extra, maturity[rows]))
 
     def curves(self, matrix: Matrix) -> Callable[[float], Floats]:
         """Return a function from one age to every row's maturity at that age."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.durations import DAY
-from convprob_spark.estimator.delay.exponential import Cdf
+from convprob_spark.estimator.delay.parametric import Cdf
 from convprob_spark.estimator.delay.resolution import Intervals, known_to
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
@@ -121,11 +121,7 @@ class Piecewise:
     def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
         return np.exp(-capped_exp(eta) * self.remaining_hazard(age, extra))
 
-    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        return self.slopes_of(self.maturity(age, eta, extra), age, eta, extra)
-
-    def slopes_of(self, maturity: Floats, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        """The derivatives of the ``maturity`` of all bands in this band's parameters, as in ``maturity_slopes``."""
+    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats, maturity: Floats) -> tuple[Floats, Floats]:
         slopes = self._lengths(self._log_time(known_to(age, self.step)), self.edges[-1:])
         slopes *= capped_exp(np.append(0.0, extra))[:, None]
         slopes *= -capped_exp(eta) * maturity

@@ -194,7 +194,7 @@ def with_tail(fit: DelayFit, log: YoungLog, later: Continuation, spread: float) 
     longer = replace(family, horizon=float(edges[-1]), knots=knots, splits=splits)
     model = Delay(longer, np.concatenate([fit.model.theta, theta]))
     if fit.covariance is None:
-        return DelayFit(model, None)
+        return DelayFit(model)
     covariance = np.zeros((len(theta), len(theta)))
     # The later conversions are e^hazard - 1 times the earlier ones, so they move more than the hazard does.
     covariance[0, 0] = (spread * (later.share / np.log(later.growth[-1]) if later.share > 1e-9 else 1)) ** 2

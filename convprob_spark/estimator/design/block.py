@@ -14,6 +14,8 @@ from convprob_spark.estimator.design.matrix import Matrix
 
 _TILE_ROWS = 8192
 _TILED_WIDTH = 256
+_BY_ROW = ("values", "codes", "age", "delay", "weights", "elapsed", "followed", "amounts")
+"""The fields of a ``Block`` whose last axis is its rows."""
 
 
 @dataclass(frozen=True)
@@ -79,12 +81,11 @@ class Block:
         chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
         return self._select(lambda array: array.take(chosen, axis=-1))
 
+    def _arrays(self) -> dict[str, Any]:
+        return {name: array for name in _BY_ROW if (array := getattr(self, name)) is not None}
+
     def _select(self, pick: Callable[[Any], Any]) -> "Block":
-        weights = None if self.weights is None else pick(self.weights)
-        rows = pick(self.values), pick(self.codes), pick(self.age), pick(self.delay), weights
-        followed = None if self.followed is None else pick(self.followed)
-        amounts = None if self.amounts is None else pick(self.amounts)
-        return Block(*rows, self.scaling, self.width, pick(self.elapsed), followed=followed, amounts=amounts)
+        return replace(self, fingerprint=0, **{name: pick(array) for name, array in self._arrays().items()})
 
     def tiles(self) -> Iterator["Block"]:
         """Yield slices that fit the processor's cache. A wide block stays whole, since each slice costs a Hessian."""
@@ -97,20 +98,12 @@ class Block:
 
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
-        unweighted = all(block.weights is None for block in blocks)
-        followed = [block.followed for block in blocks if block.followed is not None]
-        amounts = [block.amounts for block in blocks if block.amounts is not None]
-        return replace(
-            blocks[0],
-            amounts=np.concatenate(amounts) if amounts else None,
-            followed=np.concatenate(followed) if followed else None,
-            values=np.concatenate([block.values for block in blocks], axis=1),
-            codes=np.concatenate([block.codes for block in blocks], axis=1),
-            age=np.concatenate([block.age for block in blocks]),
-            delay=np.concatenate([block.delay for block in blocks]),
-            elapsed=np.concatenate([block.elapsed for block in blocks]),
-            weights=None if unweighted else np.concatenate([block.weight for block in blocks]),
-        )
+        if any(block.weights is not None for block in blocks):
+            blocks = [replace(block, weights=block.weight) for block in blocks]
+        joined = blocks[0]._arrays()
+        for name in joined:
+            joined[name] = np.concatenate([getattr(block, name) for block in blocks], axis=-1)
+        return replace(blocks[0], **joined)
 
 
 def merge_small(blocks: Iterable[Block], rows: int) -> Iterator[Block]:

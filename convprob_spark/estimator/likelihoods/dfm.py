@@ -10,19 +10,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
-from convprob_spark.estimator.delay.exponential import Exponential
 from convprob_spark.estimator.delay.model import Delay
-from convprob_spark.estimator.delay.weibull import Weibull
+from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.design.terms import UNLIMITED
-from convprob_spark.estimator.likelihoods.inference import Estimate, final_pass
+from convprob_spark.estimator.likelihoods.inference import Estimate, Periods, final_pass
 from convprob_spark.estimator.likelihoods.logistic import Decay, Limits, Logistic, decayed_weight, odds_parts
-from convprob_spark.estimator.likelihoods.tally import Periods
 from convprob_spark.estimator.solvers.newton import NoMaximum, Solution
-from convprob_spark.estimator.solvers.objective import Layout, Point, Sums, penalised
+from convprob_spark.estimator.solvers.objective import Layout, Point, Ridge, Sums, penalised
 from convprob_spark.estimator.solvers.passes import Request, Search, together
-from convprob_spark.estimator.solvers.ridge import Ridge
 from convprob_spark.estimator.solvers.solve import maximise
 
 _PROBABILITY, _RATE, _SHAPE = range(3)

@@ -1,5 +1,7 @@
 """Explain why a fit has no solution, naming the user's own columns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import compress
 
 import numpy as np
@@ -70,11 +72,15 @@ def check_margins(clicks: Blocks[Block], likelihood: Logistic, covariates: Covar
         )
 
 
-def unconverged(failure: NoMaximum, covariates: Covariates, fit: str, remedy: str, sets: int = 1) -> ConvergenceError:
-    """Build the error for a fit that did not converge. ``sets`` is how many coefficients each term has."""
-    terms = covariates.terms() * sets
-    moving = dict.fromkeys(terms[j] if j < len(terms) else "(delay shape)" for j in failure.moving)
-    return ConvergenceError(
-        f"The {fit} did not converge: {listing(list(moving))} kept moving. {remedy}",
-        reason=f"The {fit} did not converge",
-    )
+@contextmanager
+def explained(covariates: Covariates, fit: str, remedy: str, sets: int = 1) -> Iterator[None]:
+    """Turn a ``NoMaximum`` into an error that names the terms. ``sets`` is how many coefficients each term has."""
+    try:
+        yield
+    except NoMaximum as failure:
+        terms = covariates.terms() * sets
+        moving = dict.fromkeys(terms[j] if j < len(terms) else "(delay shape)" for j in failure.moving)
+        raise ConvergenceError(
+            f"The {fit} did not converge: {listing(list(moving))} kept moving. {remedy}",
+            reason=f"The {fit} did not converge",
+        ) from failure

@@ -1,4 +1,7 @@
-"""The sums at the solution: expected conversions, and the sandwich covariance. docs/method.md has the notation."""
+"""The sums at the solution: expected conversions, the report's counts, and the sandwich covariance.
+
+docs/method.md has the notation.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,18 +9,50 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.additive import Additive
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.logistic import Logistic, downweighted, odds_parts, pending
-from convprob_spark.estimator.likelihoods.tally import Periods, Tally, tally
 from convprob_spark.estimator.solvers.guide import Guide
 from convprob_spark.estimator.solvers.linalg import times_blocks
 from convprob_spark.estimator.solvers.newton import SHORT_STEP, TOLERANCE, newton
 from convprob_spark.estimator.solvers.objective import L2Objective, Point, Sums, penalised, total
 from convprob_spark.estimator.solvers.passes import Request, Search
 from convprob_spark.estimator.solvers.solve import maximise
+
+_LOGIT_REACH = 16
+_BINS_PER_LOGIT = 32
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Consecutive periods of equal length, in microseconds. The last contains the latest click."""
+
+    start: int
+    length: int
+    count: int
+    as_of: int
+    window: float
+    """Seconds."""
+
+    def of(self, block: Block) -> Integers:
+        """Each click's period, from 1. 0 is for a click before the first."""
+        return np.maximum((self.as_of - self.start + self.length - block.elapsed) // self.length, 0)
+
+    def sums(self, block: Block, *columns: Floats) -> Floats:
+        period = self.of(block)
+        return np.array([np.bincount(period, column, self.count + 1)[1:] for column in columns])
+
+
+@dataclass(frozen=True)
+class Tally(Additive):
+    """The report's counts, by click period and by predicted probability."""
+
+    by_period: Floats
+    """Rows of clicks, conversions, ``Σ p``, ``Σ q`` and ``Σ q (1 - q)``, where ``q`` is ``p_pending``."""
+    by_logit: Floats
+    """Rows of clicks, conversions and ``Σ p``, in narrow bins of ``η``, of the clicks whose window has closed."""
 
 
 @dataclass(frozen=True)
@@ -123,8 +158,18 @@ def _counts(
     p, to_come = odds_parts(clipped)[0], np.zeros(len(block))
     if delay is not None:
         to_come = pending(p, maturity) * (~block.converted & (block.age < delay.family.window))
-    counts = None if periods is None else tally(periods, block, clipped, p, to_come)
+    counts = None if periods is None else _tally(periods, block, clipped, p, to_come)
     return FinalPassSums(float(block.weight @ p), float(block.weight @ to_come), counts)
+
+
+def _tally(periods: Periods, block: Block, eta: Floats, p: Floats, q: Floats) -> Tally:
+    weight = block.weight
+    counts, to_come = (weight, weight * block.converted, weight * p), weight * q
+    size = 2 * _LOGIT_REACH * _BINS_PER_LOGIT
+    bins = np.fmin(np.fmax((eta + _LOGIT_REACH) * _BINS_PER_LOGIT, 0), size - 1).astype(np.intp)
+    bins[block.age < periods.window] = size
+    by_logit = np.array([np.bincount(bins, column, size + 1)[:size] for column in counts])
+    return Tally(periods.sums(block, *counts, to_come, to_come * (1 - q)), by_logit)
 
 
 def _sandwich_sums(

@@ -6,12 +6,13 @@ keeps totals: a level's fitted values add up to its real ones, but for the ridge
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 from scipy.linalg import toeplitz
 
 from convprob_spark.additive import Additive, Greatest
-from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.delay.piecewise import capped_exp
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
@@ -120,10 +121,6 @@ class _QuasiPoisson:
         return Rows(y * eta - mean, y - mean, mean, ExtraRows(in_band * (y - mean), curvature, curvature))
 
 
-def _converted(block: Block) -> Mask:
-    return block.converted
-
-
 @dataclass(frozen=True)
 class ValueObjective:
     """The quasi-likelihood, less a ridge on the terms and an AR(1) prior on the steps between bands.
@@ -137,7 +134,8 @@ class ValueObjective:
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
         likelihood, extras = _QuasiPoisson(self.ends, self.stats.gross_mean), len(self.ends) - 1
-        terms = L2Objective(likelihood, self.layout, self.stats.dispersion / _TERM_SPREAD**2, True, _converted)
+        strength = self.stats.dispersion / _TERM_SPREAD**2
+        terms = L2Objective(likelihood, self.layout, strength, centred=True, subset=attrgetter("converted"))
         point = yield from terms.evaluate(theta, curvature)
         if not extras:
             return point

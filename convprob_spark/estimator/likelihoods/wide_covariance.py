@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.cells import CellMatrix, group_rows
@@ -67,14 +66,6 @@ class WideCovariance:
         return np.asarray(matrix.pooled(self.pools).quadratic(self.coarse) + own.sum(axis=0))
 
 
-@dataclass(frozen=True)
-class _Information(Additive):
-    """``A`` and ``B`` of the sandwich without the ridge: among the pooled terms, and on the diagonal of all terms."""
-
-    coarse: Floats
-    diagonal: Floats
-
-
 def wide_covariance(
     objective: L2Objective, beta: Floats, columns: list[slice], sample: Block, common: float
 ) -> Search[WideCovariance]:
@@ -85,14 +76,15 @@ def wide_covariance(
     pools, likelihood, ridge = objective.layout.pools, objective.likelihood, objective.ridge(len(beta))
     assert pools is not None and isinstance(likelihood, Logistic)
     nbytes = 16 * (len(beta) + objective.layout.coarse.width**2)
-    sums: _Information = yield Request(partial(_information, likelihood, beta, pools), nbytes)
+    sums = partial(_information, likelihood, beta, pools)
+    pooled_information, pooled_spread, information, spread = yield Request(sums, nbytes)
 
     penalty = ridge.matrix(pools)
-    bread = Cholesky(sums.coarse[0] + penalty).inverse()
-    coarse = bread @ (sums.coarse[1] + penalty) @ bread
+    bread = Cholesky(pooled_information + penalty).inverse()
+    coarse = bread @ (pooled_spread + penalty) @ bread
     coarse[0, 0] += common
 
-    is_pooled, (information, spread) = np.bincount(pools)[pools] > 1, sums.diagonal
+    is_pooled = np.bincount(pools)[pools] > 1
     overlap = _overlap(sample.codes, is_pooled, information)
     nesting = Nesting(information, is_pooled * information / (information + ridge.diagonal), overlap)
     if overlap.any():
@@ -115,10 +107,13 @@ def _row_weights(likelihood: Logistic, beta: Floats, block: Block, matrix: Matri
     return block.weight * decay * arrived * complement, block.weight * decay**2 * arrived * (1 - arrived)
 
 
-def _information(likelihood: Logistic, beta: Floats, pools: Integers, block: Block, matrix: Matrix) -> _Information:
+def _information(
+    likelihood: Logistic, beta: Floats, pools: Integers, block: Block, matrix: Matrix
+) -> tuple[Floats, ...]:
+    """``A`` and ``B`` of the sandwich without the ridge: among the pooled terms, and then each term's diagonal."""
     matrix, pooled = CellMatrix.of(matrix), CellMatrix.of(matrix.pooled(pools))
     weights = _row_weights(likelihood, beta, block, matrix)
-    return _Information(*(np.array(list(map(sums, weights))) for sums in (pooled.gram, matrix.transpose_times)))
+    return (*map(pooled.gram, weights), *map(matrix.transpose_times, weights))
 
 
 def _information_left(likelihood: Logistic, beta: Floats, nesting: Nesting, block: Block, matrix: Matrix) -> Floats:

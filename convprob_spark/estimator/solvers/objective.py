@@ -18,8 +18,7 @@ from convprob_spark.estimator.design.cells import CellMatrix
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.solvers.linalg import Cholesky
 from convprob_spark.estimator.solvers.passes import Request, Search
-from convprob_spark.estimator.solvers.ridge import Ridge
-from convprob_spark.estimator.solvers.sparse_curvature import SparseCurvature, SparseHessian
+from convprob_spark.estimator.solvers.sparse_curvature import SparseCurvature
 
 
 @dataclass(frozen=True)
@@ -102,6 +101,45 @@ def _block_sums(
         return _sparse_total(likelihood.rows(block, matrix, theta), block.weight, matrix)
     hessian_terms = None if not curvature else matrix if pools is None else matrix.pooled(pools)
     return total(likelihood.rows(block, matrix, theta), block.weight, matrix, hessian_terms)
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The penalty ``½ θ'Λθ``, which pulls each parameter towards 0, or a centred column's levels towards their mean.
+
+    The mean counts the column's reference level, whose effect is 0. So the penalty on a centred column is the same
+    whichever level is the reference.
+    """
+
+    diagonal: Floats
+    centred: tuple[slice, ...] = ()
+
+    def times(self, theta: Floats) -> Floats:
+        """``Λθ``."""
+        distance = theta.copy()
+        for levels in self.centred:
+            distance[levels] -= theta[levels].sum() / (len(theta[levels]) + 1)
+        return self.diagonal * distance
+
+    def matrix(self, pools: Integers | None = None) -> Floats:
+        """``Λ``, or with ``pools`` that of parameters which are equal within each pool."""
+        pools = np.arange(len(self.diagonal)) if pools is None else pools
+        matrix = np.diag(np.bincount(pools, self.diagonal))
+        for levels in self.centred:
+            own, sizes = np.unique(pools[levels], return_counts=True)
+            matrix[np.ix_(own, own)] -= self.diagonal[levels.start] / (sizes.sum() + 1) * np.outer(sizes, sizes)
+        return matrix
+
+
+@dataclass(frozen=True)
+class SparseHessian:
+    """Minus the Hessian of a penalised objective."""
+
+    likelihood: SparseCurvature
+    ridge: Ridge
+
+    def times(self, vector: Floats) -> Floats:
+        return self.likelihood.times(vector) + self.ridge.times(vector)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,10 @@ result. So one pass can serve several searches.
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, TypeAlias, TypeVar, cast
 
-from convprob_spark.additive import add
-from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.blocks import Blocks, total_of
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 
@@ -28,24 +27,22 @@ Search: TypeAlias = Generator[Request, Any, R]
 
 def run(blocks: Blocks[Block], *searches: Search[Any]) -> list[Any]:
     """Run the searches to completion, with one pass for each round of requests."""
-    search, answer = together(*searches), None
-    while True:
-        try:
-            request = search.send(answer)
-        except StopIteration as stop:
-            return list(stop.value)
-        answer = sum_blocks(blocks, request.function, request.nbytes)
+    return _serve(together(*searches), lambda request: sum_blocks(blocks, request.function, request.nbytes))
 
 
 def run_on(block: Block, matrix: Matrix, search: Search[R]) -> R:
     """Run a search on one block, reusing its matrix."""
+    return _serve(search, lambda request: request.function(block, matrix))
+
+
+def _serve(search: Search[R], answer_to: Callable[[Request], Any]) -> R:
     answer = None
     while True:
         try:
-            answer = search.send(answer).function(block, matrix)
+            request = search.send(answer)
         except StopIteration as stop:
-            result: R = stop.value
-            return result
+            return cast(R, stop.value)
+        answer = answer_to(request)
 
 
 def together(*searches: Search[Any]) -> Search[list[Any]]:
@@ -73,6 +70,5 @@ def _each(requests: dict[int, Request], block: Block, matrix: Matrix) -> dict[in
     return {index: request.function(block, matrix) for index, request in requests.items()}
 
 
-def _over_tiles(function: Callable[[Block, Matrix], R], block: Block) -> R:
-    nothing: Any = None
-    return reduce(add, (function(tile, tile.matrix()) for tile in block.tiles()), nothing)
+def _over_tiles(function: Callable[[Block, Matrix], Any], block: Block) -> Any:
+    return total_of(function(tile, tile.matrix()) for tile in block.tiles())

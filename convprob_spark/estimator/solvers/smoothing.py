@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.estimator.solvers.newton_cg import newton_step
 from convprob_spark.estimator.solvers.objective import L2Objective, Point, Sums, penalised
 from convprob_spark.estimator.solvers.passes import Search
 from convprob_spark.estimator.solvers.solve import maximise
+from convprob_spark.estimator.solvers.wide import newton_step
 
 _MAX_ROUNDS = 12
 _SETTLED = 0.15

@@ -7,11 +7,10 @@ import numpy as np
 from convprob_spark.arrays import Floats
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.solvers.guide import Guide
-from convprob_spark.estimator.solvers.lbfgs import lbfgs
-from convprob_spark.estimator.solvers.newton import SHORT_STEP, TOLERANCE, Solution, first_point, newton
-from convprob_spark.estimator.solvers.newton_cg import newton_cg
+from convprob_spark.estimator.solvers.newton import SHORT_STEP, TOLERANCE, Solution, newton
 from convprob_spark.estimator.solvers.objective import Evaluate, Objective, Point
 from convprob_spark.estimator.solvers.passes import Search
+from convprob_spark.estimator.solvers.wide import maximise_wide
 
 
 def maximise(
@@ -31,16 +30,7 @@ def maximise(
         guide = None if sample is None else Guide(objective, sample)
         evaluate = _reusing_hessian(objective, guide) if reuse_hessian else objective.evaluate
         return newton(evaluate, start, tolerance, may_drift, guide)
-    return _maximise_wide(objective, start, tolerance, may_drift)
-
-
-def _maximise_wide(objective: Objective, start: Floats, tolerance: float, may_drift: bool) -> Search[Solution]:
-    point = yield from first_point(objective.evaluate, start)
-    if point.hessian is not None:
-        return (yield from newton_cg(objective, point, tolerance, may_drift))
-    if objective.layout.sparse:  # The log has more pairs of levels than its sample suggested.
-        objective = replace(objective, layout=replace(objective.layout, sparse_entries=None))
-    return (yield from lbfgs(objective, point, tolerance, may_drift))
+    return maximise_wide(objective, start, tolerance, may_drift)
 
 
 def _reusing_hessian(objective: Objective, guide: Guide | None) -> Evaluate:

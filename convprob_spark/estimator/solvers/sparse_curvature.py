@@ -9,7 +9,6 @@ from scipy.sparse import csr_matrix
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.cells import CellMatrix
-from convprob_spark.estimator.solvers.ridge import Ridge
 from convprob_spark.kernels import compiled
 
 MAX_ENTRIES = 4_000_000
@@ -69,17 +68,6 @@ class SparseCurvature:
         whole[others] = [np.bincount(pools, column) for column in self.border.T]
         whole[:, others] = whole[others].T
         return whole
-
-
-@dataclass(frozen=True)
-class SparseHessian:
-    """Minus the Hessian of a penalised objective."""
-
-    likelihood: SparseCurvature
-    ridge: Ridge
-
-    def times(self, vector: Floats) -> Floats:
-        return self.likelihood.times(vector) + self.ridge.times(vector)
 
 
 def expected_entries(sample: Block, rows: int) -> int | None:

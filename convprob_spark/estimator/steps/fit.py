@@ -13,8 +13,7 @@ from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
 from convprob_spark.estimator.steps.steps import Steps
 from convprob_spark.estimator.steps.value import fit_value
 from convprob_spark.estimator.steps.young_log import check_prior
-from convprob_spark.estimator.terms.selection import select_terms
-from convprob_spark.estimator.terms.shaping import shape_terms
+from convprob_spark.estimator.terms.shaping import select_terms, shape_terms
 from convprob_spark.model.fitted import FitMetadata, FittedModel
 from convprob_spark.settings import Settings
 
@@ -54,19 +53,19 @@ def fit(
         covariance=probability.covariance,
         naive_coefficients=estimates.naive_coefficients,
         delay=estimates.delay,
-        metadata=_metadata(log, steps, estimates, value.warnings if value else []),
+        metadata=_metadata(log, steps, estimates),
         delay_covariance=probability.delay_covariance,
         cross_covariance=probability.cross_covariance,
         in_play=in_play,
         wide_covariance=wide,
-        value=value.model if value else None,
+        value=value,
     )
     profile = profile_of(model, snapshot, periods, counts, settings, tracker.stages)
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
     return replace(model, profile=profile)
 
 
-def _metadata(log: Log, steps: Steps, estimates: Estimates, warnings: list[str]) -> FitMetadata:
+def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
     snapshot, settings, delay, sums = steps.snapshot, steps.settings, estimates.delay, estimates.probability.final_sums
     return FitMetadata(
         estimator=settings.estimator,
@@ -79,7 +78,7 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates, warnings: list[str])
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
-        warnings=[*fit_warnings(log, snapshot, delay, steps.tail, settings), *warnings],
+        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings)),
         half_life=settings.half_life,
         tail=steps.tail,
         limits=steps.limits,

@@ -1,7 +1,5 @@
 """Build the solvers' ``Layout`` from an encoding."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from convprob_spark.arrays import Floats
@@ -15,16 +13,15 @@ _COARSE_TERMS = 600
 """In a wide model, the number of terms whose Hessian is still dense, as a preconditioner."""
 
 
-def layout_of(covariates: Covariates, max_exact_terms: int, kinds: tuple[Kind, ...]) -> Layout:
-    """The layout with the ridges that were learnt for these kinds of term."""
+def layout_of(covariates: Covariates, max_exact: int, kinds: tuple[Kind, ...], sample: Block, rows: int) -> Layout:
+    """The layout with the ridges that were learnt for these kinds of term.
+
+    A wide one has a sparse Hessian, if ``sample`` suggests that it stays small for a log of ``rows`` rows.
+    """
     columns = tuple(group.positions for _, group in covariates.level_groups() if group.width)
-    pools = covariates.pools(min(_COARSE_TERMS, max_exact_terms)) if covariates.width > max_exact_terms else None
-    return Layout(covariates.width, pools, columns, least_ridge(covariates, kinds))
-
-
-def sparse_if_possible(layout: Layout, sample: Block, rows: int) -> Layout:
-    """Give a wide layout a sparse Hessian, if ``sample`` suggests that it stays small for a log of ``rows`` rows."""
-    return layout if layout.pools is None else replace(layout, sparse_entries=expected_entries(sample, rows))
+    pools = covariates.pools(min(_COARSE_TERMS, max_exact)) if covariates.width > max_exact else None
+    entries = None if pools is None else expected_entries(sample, rows)
+    return Layout(covariates.width, pools, columns, least_ridge(covariates, kinds), sparse_entries=entries)
 
 
 def least_ridge(covariates: Covariates, kinds: tuple[Kind, ...]) -> Floats | None:

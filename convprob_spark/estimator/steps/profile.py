@@ -4,17 +4,16 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.estimator.delay.nonparametric import lynden_bell
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.terms import Kind
+from convprob_spark.estimator.likelihoods.inference import Periods, Tally
 from convprob_spark.estimator.likelihoods.logistic import odds_parts
-from convprob_spark.estimator.likelihoods.tally import Periods, Tally
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.model.effects import MAX_EFFECTS
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import Outlook, fit_variance, pending_gradient
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
-from convprob_spark.model.saved.fit_json import settings_to_json
+from convprob_spark.model.saved.fit_json import fields_of
 from convprob_spark.nowcast.distributions import PendingCount
 from convprob_spark.settings import Settings
 
@@ -44,9 +43,8 @@ def profile_of(
     timeline, calibration = _timeline(model, snapshot, periods, tally), _calibration(tally.by_logit)
     curves = _delay_curves(model, snapshot)
     leading = _leading_terms(model, snapshot.click_sample) if model.covariance is None else []
-    return Profile(
-        periods.length / MICROS, timeline, calibration, *curves, leading, dict(stages), settings_to_json(settings)
-    )
+    stored = fields_of(settings, "smooth", "interactions")
+    return Profile(periods.length / MICROS, timeline, calibration, *curves, leading, dict(stages), stored)
 
 
 def _timeline(model: FittedModel, snapshot: Snapshot, periods: Periods, tally: Tally) -> Timeline:
@@ -112,3 +110,17 @@ def _delay_curves(model: FittedModel, snapshot: Snapshot) -> tuple[DelayCurve, D
         arrived = model.delay.arrivals(matrix, sample.weight * odds_parts(matrix.times(model.coefficients))[0])
         fitted = DelayCurve(seconds, np.array([arrived(age) for age in seconds]) / arrived(window))
     return fitted, observed
+
+
+def lynden_bell(delay: Floats, age: Floats, weight: Floats, at: Floats) -> Floats:
+    """Estimate ``cdf(at) / cdf(oldest age)`` from delays that are truncated by ``delay <= age``.
+
+    This is the Kaplan-Meier product in reverse time: ``Π (1 - n(d) / R(d))`` over the delays ``d > at``, where ``n(d)``
+    counts the delays equal to ``d``, and ``R(d)`` the converters with ``delay <= d <= age``.
+    """
+    delays, which = np.unique(delay, return_inverse=True)
+    events = np.bincount(which, weight, len(delays))
+    too_young = np.bincount(np.searchsorted(delays, age, side="right"), weight, len(delays) + 1)[:-1]
+    at_risk = np.maximum(np.cumsum(events - too_young), events)
+    beyond = np.append(np.cumprod((1 - events / at_risk)[::-1])[::-1], 1.0)
+    return beyond[np.searchsorted(delays, at, side="right")]

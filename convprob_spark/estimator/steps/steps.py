@@ -10,35 +10,26 @@ from convprob_spark.arrays import Floats
 from convprob_spark.backends.blocks import SerialBlocks
 from convprob_spark.backends.passes import PassTracker
 from convprob_spark.errors import InputError
-from convprob_spark.estimator.delay.exponential import Exponential
-from convprob_spark.estimator.delay.fit import (
-    DelayFit,
-    DelayStart,
-    DelayTask,
-    choose_delay,
-    delay_log_likelihood,
-    fit_delay,
-)
+from convprob_spark.estimator.delay.fit import DelayFit, DelayTask, choose_delay, delay_log_likelihood, fit_delay
 from convprob_spark.estimator.delay.knots import at_bucket_edges, choose_knots, choose_splits
 from convprob_spark.estimator.delay.model import Delay, Family
+from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.delay.resolution import known_to
 from convprob_spark.estimator.delay.tail import Tail
-from convprob_spark.estimator.delay.weibull import Weibull
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.terms import Kind
 from convprob_spark.estimator.likelihoods import failures
 from convprob_spark.estimator.likelihoods.dfm import Joint, fit_dfm
 from convprob_spark.estimator.likelihoods.in_play import InPlay, fit_in_play, waiting_clicks
-from convprob_spark.estimator.likelihoods.inference import Estimate, estimate
+from convprob_spark.estimator.likelihoods.inference import Estimate, Periods, estimate
 from convprob_spark.estimator.likelihoods.logistic import Limits, Logistic, log_odds_limits, odds_parts
-from convprob_spark.estimator.likelihoods.tally import Periods
 from convprob_spark.estimator.solvers.guide import weighted_up
 from convprob_spark.estimator.solvers.newton import NoMaximum
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Likelihood, log_likelihood
 from convprob_spark.estimator.solvers.passes import Search, run
 from convprob_spark.estimator.solvers.solve import maximise
-from convprob_spark.estimator.steps.layouts import layout_of, least_ridge, sparse_if_possible
+from convprob_spark.estimator.steps.layouts import layout_of, least_ridge
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.estimator.steps.warm_start import carry_over, carry_over_delay
 from convprob_spark.estimator.steps.young_log import add_tail, is_young
@@ -74,8 +65,8 @@ class Steps:
                 f"or raise --min-count until there are at most {settings.max_exact_terms:,}.",
                 reason="A wide model needs its ridge",
             )
-        layout = layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS))
-        return sparse_if_possible(layout, self.snapshot.click_sample, self.snapshot.input_stats.rows)
+        sample, rows = self.snapshot.click_sample, self.snapshot.input_stats.rows
+        return layout_of(covariates, settings.max_exact_terms, (Kind.CURVE, Kind.PAIRS), sample, rows)
 
     @cached_property
     def probability_layout(self) -> Layout:
@@ -113,16 +104,14 @@ class Steps:
         if l2 == 0:
             failures.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
         sample, total = snapshot.delay_sample, snapshot.stats.delay_weight
-        try:
+        remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
+        with failures.explained(snapshot.covariates, "delay fit", remedy):
             start = choose_delay(self.families(), sample, total, layout, l2)
             family = start.model.family
             warm = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
             if warm is not None and _is_usable_start(warm, sample):
-                start = DelayStart(Delay(family, warm.theta - start.firth_correction), start.firth_correction)
+                start = replace(start, model=Delay(family, warm.theta - start.firth_correction))
             fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total), is_large=self._is_large))
-        except NoMaximum as failure:
-            remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
-            raise failures.unconverged(failure, snapshot.covariates, "delay fit", remedy) from failure
         if is_young(snapshot, self.settings.window):
             fit, self.tail = add_tail(fit, self._sample_fit(fit.model), snapshot, self.prior)
         return fit
@@ -160,12 +149,13 @@ class Steps:
         if l2 == 0:
             failures.check_rank(clicks, covariates, "clicks", "--l2")
             failures.check_margins(clicks, likelihood, covariates, l2)
-        try:
-            return run(clicks, *searches)
-        except NoMaximum as failure:
-            failures.check_margins(clicks, likelihood, covariates, l2)
-            remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
-            raise failures.unconverged(failure, covariates, "logistic fit", remedy) from failure
+        remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
+        with failures.explained(covariates, "logistic fit", remedy):
+            try:
+                return run(clicks, *searches)
+            except NoMaximum:
+                failures.check_margins(clicks, likelihood, covariates, l2)
+                raise
 
     def maximise_joint(self, beta: Floats, delay: Delay) -> tuple[Estimate, Delay]:
         family, settings = delay.family, self.settings
@@ -173,11 +163,9 @@ class Steps:
         ridges = settings.l2, settings.delay_l2
         joint = Joint(family, self.layout, *ridges, self.snapshot.decay, self.limits, self.probability_layout)
         search = fit_dfm(joint, beta, delay.theta, self.periods)
-        try:
+        remedy = "A young log cannot tell many slow conversions from few fast ones. Use --estimator bias-adjusted."
+        with failures.explained(self.snapshot.covariates, "joint fit", remedy, sets=2):
             probability, delay = run(self.tracker.track(self.snapshot.clicks, "Fitting the joint model"), search)[0]
-        except NoMaximum as failure:
-            remedy = "A young log cannot tell many slow conversions from few fast ones. Use --estimator bias-adjusted."
-            raise failures.unconverged(failure, self.snapshot.covariates, "joint fit", remedy, sets=2) from failure
         return probability, delay
 
     @property
@@ -227,13 +215,11 @@ class Steps:
         if delay is None or sample.followed is None:
             return None
         waiting = self.snapshot.clicks.derive(partial(map, partial(waiting_clicks, beta, delay)))
+        tracked = self.tracker.track(waiting, "Finding the clicks in play")
+        remedy = "Leave out a column that gives away whether the visitor returns, or raise --min-count."
         try:
-            return fit_in_play(
-                self.tracker.track(waiting, "Finding the clicks in play"), sample, beta, delay, self.layout
-            )
-        except NoMaximum as failure:
-            remedy = "Leave out a column that gives away whether the visitor returns, or raise --min-count."
-            raise failures.unconverged(failure, self.snapshot.covariates, "fit of return visits", remedy) from failure
+            with failures.explained(self.snapshot.covariates, "fit of return visits", remedy):
+                return fit_in_play(tracked, sample, beta, delay, self.layout)
         finally:
             waiting.release()
 

@@ -1,6 +1,6 @@
 """The fit of ``--value``, which reads only the converters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,18 +13,12 @@ from convprob_spark.estimator.solvers.solve import maximise
 from convprob_spark.estimator.steps.steps import Steps
 
 
-@dataclass(frozen=True)
-class ValueFit:
-    model: ValueModel
-    warnings: list[str]
-
-
-def fit_value(steps: Steps, column: str, is_averaged: bool) -> ValueFit:
+def fit_value(steps: Steps, column: str, is_averaged: bool) -> ValueModel:
     snapshot, settings, layout, stats = steps.snapshot, steps.settings, steps.layout, steps.snapshot.stats.values
     assert stats is not None
     stats.signs.check("--value", column, "conversions", settings.max_bad_share)
-    warnings = stats.signs.warnings(column, "conversions")
     if stats.total <= 0:
+        warnings = stats.signs.warnings(column, "conversions")
         raise InputError(
             f"--value: in column {quote(column)}, the {stats.conversions:,.0f} conversions are worth {stats.total:,g} "
             f"in all. {' '.join([*warnings, 'Name the column of revenue, or leave out --value.'])}",
@@ -48,4 +42,4 @@ def fit_value(steps: Steps, column: str, is_averaged: bool) -> ValueFit:
             f"{stats.largest.value:,g}, and the mean {stats.gross_mean:,g}. Correct any that are wrong, or use fewer "
             "covariates."
         ) from failure
-    return ValueFit(replace(objective.model(solution.theta, is_averaged), relative_variance=variance), warnings)
+    return replace(objective.model(solution.theta, is_averaged), relative_variance=variance)

@@ -15,11 +15,10 @@ from convprob_spark.estimator.design.sample import Sample, row_hashes
 from convprob_spark.estimator.design.terms import Kind
 from convprob_spark.estimator.likelihoods import failures
 from convprob_spark.estimator.likelihoods.logistic import adjusted_rows, decayed_weight
-from convprob_spark.estimator.solvers.newton import NoMaximum
 from convprob_spark.estimator.solvers.objective import L2Objective, Rows
 from convprob_spark.estimator.solvers.passes import run_on
 from convprob_spark.estimator.solvers.smoothing import learn_ridges
-from convprob_spark.estimator.steps.layouts import layout_of, sparse_if_possible
+from convprob_spark.estimator.steps.layouts import layout_of
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.estimator.steps.steps import Steps
 from convprob_spark.estimator.steps.warm_start import carry_over
@@ -99,16 +98,13 @@ class Pilot:
             rate = (self.clicks.weight @ self.clicks.converted) / (self.clicks.weight @ self.maturity)
             beta[0] = np.log(rate / (1 - rate))
         clicks = covariates.recode(self.source, self.clicks)
-        layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds), centred=is_auto)
-        layout = sparse_if_possible(layout, clicks, len(clicks))
+        layout = replace(layout_of(covariates, _MAX_EXACT_TERMS, kinds, clicks, len(clicks)), centred=is_auto)
         # A sample can be separated where the whole is not, so it is never fitted with a weak ridge.
         objective = L2Objective(self, layout, max(self.settings.l2, 1.0))
         search = learn_ridges(objective, beta, [group.positions for group in groups])
-        try:
+        remedy = "Leave out a column that gives away the label, or raise --l2."
+        with failures.explained(covariates, "choice of terms", remedy):
             beta, ridge = run_on(clicks, CellMatrix.of(clicks.matrix()), search)
-        except NoMaximum as failure:
-            remedy = "Leave out a column that gives away the label, or raise --l2."
-            raise failures.unconverged(failure, covariates, "choice of terms", remedy) from failure
         # Rounding keeps the last digits of the sums, which differ between engines, out of the model.
         ridges = {group.key: float(f"{ridge[group.start]:.3g}") for group in groups}
         return RoughFit(replace(covariates, ridges=ridges), beta)

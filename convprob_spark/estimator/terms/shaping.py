@@ -1,20 +1,27 @@
-"""``--smooth``, ``--interactions`` and ``--terms auto``: the snapshot with its curves, interactions and ridges."""
+"""Re-encode a snapshot with more terms (``--smooth``, ``--interactions``, ``--terms auto``) or fewer (``--select``)."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
-from convprob_spark.backends.passes import PassTracker
+import numpy as np
+
+from convprob_spark.arrays import Integers
+from convprob_spark.backends.passes import ChecksummedBlocks, PassTracker
+from convprob_spark.estimator.design.block import Block, Scaling
 from convprob_spark.estimator.design.covariates import Covariates
-from convprob_spark.estimator.design.terms import Interaction
+from convprob_spark.estimator.design.matrix import renumbering
+from convprob_spark.estimator.design.terms import Interaction, Kind
+from convprob_spark.estimator.likelihoods import failures
 from convprob_spark.estimator.steps import encoding
 from convprob_spark.estimator.steps.snapshot import Snapshot
+from convprob_spark.estimator.terms import lasso
 from convprob_spark.estimator.terms.knots import KNOT_SHARES, side_of, with_curve
 from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.estimator.terms.pairs import count_pairs
 from convprob_spark.estimator.terms.pilot import Pilot
 from convprob_spark.estimator.terms.search import MAX_CURVES, search_terms
-from convprob_spark.estimator.terms.selection import recoded
 from convprob_spark.settings import AUTO, Settings
 
 
@@ -34,7 +41,7 @@ def shape_terms(snapshot: Snapshot, settings: Settings, tracker: PassTracker, cl
     else:
         fit = pilot.fit(named)
     covariates = fit.covariates
-    shaped = recoded(snapshot, covariates, partial(covariates.recode, linear), cleanup, bool(covariates.interactions))
+    shaped = _recoded(snapshot, covariates, partial(covariates.recode, linear), cleanup, bool(covariates.interactions))
     return replace(shaped, candidates=covariates, pilot_fit=fit.beta)
 
 
@@ -46,3 +53,40 @@ def _with_named_terms(snapshot: Snapshot, settings: Settings, tracker: PassTrack
     wanted = [Interaction(side_of(snapshot, first), side_of(snapshot, second)) for first, second in named.interactions]
     room = encoding.MAX_TERMS - curved.width
     return replace(curved, interactions=count_pairs(snapshot, wanted, room, settings.min_count, tracker))
+
+
+def select_terms(snapshot: Snapshot, wanted: int, tracker: PassTracker, cleanup: ExitStack) -> Snapshot:
+    """Keep about ``wanted`` terms. The LASSO path sees only the labels that are known at the as-of."""
+    candidates = snapshot.covariates
+    if candidates.width - 1 <= wanted:
+        return snapshot
+    remedy = "Leave out a column that gives away the label, or lower --select."
+    with failures.explained(candidates, "LASSO path", remedy):
+        terms = lasso.select(tracker.track(snapshot.clicks, "Selecting terms"), candidates.is_kind(Kind.SLOPE), wanted)
+
+    covariates = candidates.only(terms)
+    numbers = renumbering(np.append(0, terms), candidates.width)
+    recode = partial(_renumber, numbers, covariates.scaling, covariates.width)
+    return _recoded(snapshot, covariates, recode, cleanup, keep=False)
+
+
+def _recoded(
+    snapshot: Snapshot, covariates: Covariates, recode: Callable[[Block], Block], cleanup: ExitStack, keep: bool
+) -> Snapshot:
+    """Re-encode the snapshot's clicks. ``keep`` is passed to ``Blocks.derive``."""
+    clicks, delays = (blocks.derive(partial(map, recode), keep) for blocks in (snapshot.clicks, snapshot.delays))
+    cleanup.callback(clicks.release)
+    cleanup.callback(delays.release)
+    return replace(
+        snapshot,
+        clicks=ChecksummedBlocks(clicks, snapshot.input_stats.fingerprint),
+        delays=ChecksummedBlocks(delays, snapshot.stats.delay_fingerprint),
+        covariates=covariates,
+        click_sample=recode(snapshot.click_sample),
+        delay_sample=recode(snapshot.delay_sample),
+        pilot_fit=None,
+    )
+
+
+def _renumber(numbers: Integers, scaling: Scaling, width: int, block: Block) -> Block:
+    return replace(block, codes=numbers.take(block.codes), scaling=scaling, width=width)

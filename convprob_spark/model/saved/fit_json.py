@@ -1,41 +1,52 @@
 """The JSON part of a saved model.
 
-Every key is spelled out here, so renaming a field in the code cannot change what is stored. A key that an earlier
-format lacks gets a default that keeps that format's behaviour.
+Most records are stored under the names of their fields, so renaming or adding a field changes the format. A test that
+writes saved models back key for key guards against that. A key that an earlier format lacks gets its field's default,
+which keeps that format's behaviour.
 """
 
+import json
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from convprob_spark.arrays import Floats, Integers
-from convprob_spark.estimator.delay.exponential import Exponential
+from convprob_spark.arrays import Integers
 from convprob_spark.estimator.delay.model import Family
+from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.delay.tail import Tail
-from convprob_spark.estimator.delay.weibull import Weibull
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.terms import UNLIMITED, Bins, Categorical, Interaction, Kind, Levels, Numeric, Side
 from convprob_spark.events.columns.raw import HISTORY, Columns
-from convprob_spark.model.fitted import FitMetadata, FittedModel
+from convprob_spark.model.fitted import FORMAT_VERSION, FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
-from convprob_spark.settings import Settings
 
 Json = dict[str, Any]
 
-_TIMELINE = ("start", "clicks", "conversions", "predicted", "expected", "lower", "upper")
-_CALIBRATION = ("clicks", "conversions", "predicted")
-_DELAY_CURVE = ("seconds", "share")
+
+def fields_of(record: Any, *omitted: str) -> Json:
+    """A dataclass's fields by name. Unlike ``asdict``, this does not copy their values, which may be large."""
+    return {field.name: getattr(record, field.name) for field in fields(record) if field.name not in omitted}
 
 
-def fit_to_json(model: FittedModel) -> Json:
-    return {
+def dump_fit(model: FittedModel) -> bytes:
+    family = None if model.delay is None else model.delay.family
+    fit = {
+        "format_version": FORMAT_VERSION,
         "first_format": model.first_format,
         **_covariates_to_json(model.covariates),
-        "delay": None if model.delay is None else _family_to_json(model.delay.family),
-        "facts": _metadata_to_json(model.metadata),
-        "profile": None if model.profile is None else _profile_to_json(model.profile),
+        "delay": None if family is None else {"family": family.name, **fields_of(family, "buckets", "start")},
+        "facts": fields_of(model.metadata, "limits") | _limits_to_json(model.metadata.limits),
+        "profile": model.profile,
     }
+    if model.value is not None:
+        fit["value"] = fields_of(model.value, "ends", "coefficients", "band_effects")
+    return json.dumps(fit, allow_nan=False, default=_array_or_record).encode() + b"\n"
+
+
+def _array_or_record(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else fields_of(value)
 
 
 def _covariates_to_json(covariates: Covariates) -> Json:
@@ -49,10 +60,7 @@ def _covariates_to_json(covariates: Covariates) -> Json:
         **({"history": HISTORY} if covariates.columns.has_history else {}),
         "columns": {"numeric": columns.numeric, "categorical": columns.categorical, "features": columns.features},
         "numerics": [_numeric_to_json(column) for column in covariates.numerics],
-        "categoricals": [
-            {"name": column.name, "levels": column.levels, "has_pool": column.has_pool, "merged": column.merged}
-            for column in covariates.categoricals
-        ],
+        "categoricals": covariates.categoricals,
         **{key: entries for key, entries in optional.items() if entries},
     }
 
@@ -76,8 +84,8 @@ def covariates_from_json(fit: Json) -> Covariates:
 
 
 def _numeric_to_json(column: Numeric) -> Json:
-    stored = {"name": column.name, "mean": column.mean, "scale": column.scale, "has_missing": column.has_missing}
-    return stored | _limits_to_json(column.limits) | ({"ramps": column.ramps} if column.ramps else {})
+    stored = fields_of(column, "limits", "ramps") | _limits_to_json(column.limits)
+    return stored | ({"ramps": column.ramps} if column.ramps else {})
 
 
 def _numeric_from_json(stored: Json) -> Numeric:
@@ -133,16 +141,6 @@ def _limits_from_json(stored: Json) -> tuple[float, float]:
     return low, high
 
 
-def _family_to_json(family: Family) -> Json:
-    shared = {"family": family.name, "window": family.window, "floor": family.floor, "step": family.step}
-    if isinstance(family, Exponential):
-        return shared | {"censored": family.censored, "shape": family.shape}
-    if isinstance(family, Weibull):
-        return shared | {"censored": family.censored}
-    assert isinstance(family, Piecewise)
-    return shared | {"horizon": family.horizon, "knots": family.knots, "splits": family.splits}
-
-
 def family_from_json(delay: Json) -> Family:
     name, window, floor = delay["family"], delay["window"], delay["floor"]
     step = float(delay.get("step", 0))
@@ -158,99 +156,33 @@ def family_from_json(delay: Json) -> Family:
     raise ValueError("the delay family is unknown")
 
 
-def _metadata_to_json(metadata: FitMetadata) -> Json:
-    tail = metadata.tail
-    return {
-        "estimator": metadata.estimator,
-        "as_of": metadata.as_of,
-        "window": metadata.window,
-        "clicks": metadata.clicks,
-        "conversions": metadata.conversions,
-        "expected_conversions": metadata.expected_conversions,
-        "adjusted_rate": metadata.adjusted_rate,
-        "median_delay": metadata.median_delay,
-        "passes": metadata.passes,
-        "set_aside": metadata.set_aside,
-        "warnings": metadata.warnings,
-        "tables": metadata.tables,
-        "half_life": metadata.half_life,
-        "tail": tail
-        and {"start": tail.start, "share": tail.share, "spread": tail.spread, "from_prior": tail.from_prior},
-        **_limits_to_json(metadata.limits),
-    }
-
-
 def metadata_from_json(stored: Json) -> FitMetadata:
-    tail = stored.get("tail")
-    return FitMetadata(
-        estimator=stored["estimator"],
-        as_of=stored["as_of"],
-        window=stored["window"],
-        clicks=stored["clicks"],
-        conversions=stored["conversions"],
-        expected_conversions=stored["expected_conversions"],
-        adjusted_rate=stored["adjusted_rate"],
-        median_delay=stored["median_delay"],
-        passes=stored["passes"],
-        set_aside=stored["set_aside"],
-        warnings=stored["warnings"],
-        tables=stored.get("tables", {}),
-        half_life=stored.get("half_life"),
-        tail=None if tail is None else Tail(tail["start"], tail["share"], tail["spread"], tail["from_prior"]),
-        limits=_limits_from_json(stored),
-    )
+    given: Json = _known(FitMetadata, stored) | {"limits": _limits_from_json(stored)}
+    if given.get("tail") is not None:
+        given["tail"] = Tail(**_known(Tail, given["tail"]))
+    return FitMetadata(**given)
 
 
-def settings_to_json(settings: Settings) -> Json:
-    """What ``Profile.settings`` holds."""
-    return {
-        "window": settings.window,
-        "estimator": settings.estimator,
-        "delay_model": settings.delay_model,
-        "delay_sample": settings.delay_sample,
-        "l2": settings.l2,
-        "delay_l2": settings.delay_l2,
-        "min_count": settings.min_count,
-        "select": settings.select,
-        "max_bad_share": settings.max_bad_share,
-        "max_exact_terms": settings.max_exact_terms,
-        "half_life": settings.half_life,
-        "terms": settings.terms,
-    }
-
-
-def _profile_to_json(profile: Profile) -> Json:
-    return {
-        "period": profile.period,
-        "timeline": _table_to_json(_TIMELINE, profile.timeline),
-        "calibration": _table_to_json(_CALIBRATION, profile.calibration),
-        "fitted_delay": _table_to_json(_DELAY_CURVE, profile.fitted_delay),
-        "observed_delay": _table_to_json(_DELAY_CURVE, profile.observed_delay),
-        "leading": profile.leading,
-        "stages": profile.stages,
-        "settings": profile.settings,
-    }
+def _known(record: type, stored: Json) -> Json:
+    """The entries that name a field of the dataclass. A later release may have added others."""
+    return {field.name: stored[field.name] for field in fields(record) if field.name in stored}
 
 
 def profile_from_json(stored: Json) -> Profile:
     return Profile(
         period=float(stored["period"]),
-        timeline=Timeline(*_table_from_json(_TIMELINE, stored["timeline"])),
-        calibration=Calibration(*_table_from_json(_CALIBRATION, stored["calibration"])),
-        fitted_delay=DelayCurve(*_table_from_json(_DELAY_CURVE, stored["fitted_delay"])),
-        observed_delay=DelayCurve(*_table_from_json(_DELAY_CURVE, stored["observed_delay"])),
+        timeline=_table_from_json(Timeline, stored["timeline"]),
+        calibration=_table_from_json(Calibration, stored["calibration"]),
+        fitted_delay=_table_from_json(DelayCurve, stored["fitted_delay"]),
+        observed_delay=_table_from_json(DelayCurve, stored["observed_delay"]),
         leading=[int(term) for term in stored["leading"]],
         stages={stage: int(passes) for stage, passes in stored["stages"].items()},
         settings=dict(stored["settings"]),
     )
 
 
-def _table_to_json(keys: tuple[str, ...], table: Timeline | Calibration | DelayCurve) -> Json:
-    return {key: column.tolist() for key, column in zip(keys, vars(table).values(), strict=True)}
-
-
-def _table_from_json(keys: tuple[str, ...], stored: Json) -> Floats:
-    columns = np.array([stored[key] for key in keys], np.float64)
+def _table_from_json(table: type, stored: Json) -> Any:
+    columns = np.array([stored[field.name] for field in fields(table)], np.float64)
     if columns.ndim != 2 or not np.isfinite(columns).all():
         raise ValueError("a table of the profile holds something other than finite numbers")
-    return columns
+    return table(*columns)

@@ -21,8 +21,8 @@ from convprob_spark.estimator.likelihoods.wide_covariance import Nesting, WideCo
 from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
 from convprob_spark.model.saved.fit_json import (
     covariates_from_json,
+    dump_fit,
     family_from_json,
-    fit_to_json,
     metadata_from_json,
     profile_from_json,
 )
@@ -31,8 +31,7 @@ PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "par
 
 
 def encode(model: FittedModel) -> dict[str, bytes]:
-    delay, fit = model.delay, {"format_version": FORMAT_VERSION, **fit_to_json(model)}
-    blocks = model.delay_covariance
+    delay, blocks = model.delay, model.delay_covariance
     arrays = {
         "coefficients": model.coefficients,
         "naive_coefficients": model.naive_coefficients,
@@ -44,7 +43,6 @@ def encode(model: FittedModel) -> dict[str, bytes]:
     if (in_play := model.in_play) is not None:
         arrays |= {"followed_ages": in_play.edges, "followed_odds": in_play.odds, "followed": in_play.coefficients}
     if (value := model.value) is not None:
-        fit["value"] = _value_to_json(value)
         arrays |= {"value": value.coefficients, "value_delays": value.ends, "value_bands": value.band_effects}
     if model.wide_covariance is not None:
         arrays |= _wide_arrays(model.wide_covariance)
@@ -53,10 +51,7 @@ def encode(model: FittedModel) -> dict[str, bytes]:
     lists = pa.ListArray.from_arrays(offsets, pa.concat_arrays(list(present.values())))
     buffer = pa.BufferOutputStream()
     pq.write_table(pa.table({"name": list(present), "values": lists}), buffer, use_dictionary=False)
-    return {
-        "fit": json.dumps(fit, allow_nan=False).encode() + b"\n",
-        "arrays": buffer.getvalue().to_pybytes(),
-    }
+    return {"fit": dump_fit(model), "arrays": buffer.getvalue().to_pybytes()}
 
 
 def decode(parts: Mapping[str, bytes], path: str) -> FittedModel:
@@ -133,17 +128,6 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
 def _read_in_play(arrays: dict[str, Floats], width: int) -> InPlay:
     edges = arrays["followed_ages"]
     return InPlay(edges, arrays["followed_odds"].reshape(len(edges) + 1), arrays["followed"].reshape(width))
-
-
-def _value_to_json(model: ValueModel) -> dict[str, Any]:
-    return {
-        "largest": model.largest,
-        "relative_variance": model.relative_variance,
-        "paying_share": model.paying_share,
-        "total": model.total,
-        "counts": model.counts,
-        "is_averaged": model.is_averaged,
-    }
 
 
 def _read_value(saved: dict[str, Any], arrays: dict[str, Floats], width: int) -> ValueModel:

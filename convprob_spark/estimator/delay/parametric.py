@@ -1,4 +1,4 @@
-"""Exponential delays with rate ``exp(η)`` a day, on the time axis raised to a fixed ``shape``.
+"""Exponential and Weibull delays. The first has a fixed ``shape``, and the second fits it.
 
 With ``s = η + shape · log(time)``, the cumulative hazard is ``u = e^s`` and the cdf is ``H = 1 - e^-u``.
 """
@@ -14,7 +14,7 @@ from convprob_spark.durations import DAY
 from convprob_spark.estimator.delay.resolution import Intervals, known_to
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
-from convprob_spark.estimator.solvers.objective import Rows
+from convprob_spark.estimator.solvers.objective import ExtraRows, Rows
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Arrival:
 
 @dataclass(frozen=True)
 class Parts:
-    """The pieces of a row's log-likelihood, shared by this family and the Weibull."""
+    """The pieces of a row's log-likelihood, shared by the two families."""
 
     rows: Rows
     eta: Floats
@@ -90,6 +90,8 @@ class Parts:
 
 @dataclass(frozen=True)
 class Exponential:
+    """Delays with rate ``exp(η)`` a day, on the time axis raised to a fixed ``shape``."""
+
     name: ClassVar[str] = "exponential"
     extras: ClassVar[int] = 0
 
@@ -185,7 +187,7 @@ class Exponential:
         at_age, at_window = self.cdfs(age, eta)
         return at_age.value if self.censored else np.minimum(at_age.value / at_window.value, 1)
 
-    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
+    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats, maturity: Floats) -> tuple[Floats, Floats]:
         return self.rate_and_shape_slopes(age, eta)[0], np.empty((0, len(age)))
 
     def rate_and_shape_slopes(self, age: Floats, eta: Floats) -> tuple[Floats, Floats]:
@@ -208,3 +210,54 @@ def _truncated_information(u: Floats, slope: Floats, second_derivative: Floats) 
     information = np.where(small, square * (1 / 12 - square * (1 / 240 - square / 6048)), 1 - slope * (slope + u))
     change = -second_derivative * (2 * slope + u) - slope * u
     return information, np.where(small, square * (1 / 6 - square * (1 / 60 - square / 1008)), change)
+
+
+@dataclass(frozen=True)
+class Weibull:
+    """``H = 1 - exp(-e^η · days^k)``, with the shape ``k`` as the one extra parameter."""
+
+    name: ClassVar[str] = "weibull"
+    extras: ClassVar[int] = 1
+
+    window: float
+    floor: float
+    censored: bool = False
+    step: float = 0.0
+    buckets: tuple[float, ...] = ()
+
+    @property
+    def horizon(self) -> float:
+        return self.with_shape(1).horizon
+
+    @property
+    def bands(self) -> tuple["Weibull"]:
+        return (self,)
+
+    def with_shape(self, shape: float) -> Exponential:
+        return Exponential(self.window, self.floor, self.censored, float(shape), self.step, self.buckets)
+
+    def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
+        shape = max(theta[-1], 1e-100)
+        parts = self.with_shape(shape).parts(block, matrix.times(theta[:-1]))
+        log_age, (score, curvature, cross) = parts.age.log_time, parts.arrival.in_shape()
+        score -= parts.slope * log_age
+        curvature += parts.second_derivative * log_age**2
+        cross += parts.second_derivative * log_age
+        extra = ExtraRows(score[None], curvature[None], cross[None])
+        return Rows(parts.rows.value, parts.rows.score, parts.rows.curvature, extra)
+
+    def initial(self, sample: Block) -> Floats:
+        seen = sample.converted
+        shape = 1.0
+        if seen.any():  # The logarithm of a Weibull time has standard deviation π / (k √6).
+            log_delay, weight = self.with_shape(1).log_delay(sample)[seen], sample.weight[seen]
+            variance = np.average((log_delay - np.average(log_delay, weights=weight)) ** 2, weights=weight)
+            shape = np.pi / np.sqrt(6 * max(variance, 0.1))
+        return np.append(self.with_shape(shape).initial(sample), shape)
+
+    def maturity(self, age: Floats, eta: Floats, extra: Floats) -> Floats:
+        return self.with_shape(extra[0]).maturity(age, eta, extra)
+
+    def maturity_slopes(self, age: Floats, eta: Floats, extra: Floats, maturity: Floats) -> tuple[Floats, Floats]:
+        by_eta, by_shape = self.with_shape(extra[0]).rate_and_shape_slopes(age, eta)
+        return by_eta, by_shape[None]
