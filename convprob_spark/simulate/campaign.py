@@ -16,8 +16,8 @@ from scipy.special import expit
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError, check_choice
-from convprob_spark.estimator.delay.exponential import Exponential
 from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.parametric import Exponential
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.terms import Categorical, Numeric
 from convprob_spark.estimator.steps.warm_start import carry_over

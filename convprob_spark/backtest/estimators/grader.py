@@ -21,8 +21,7 @@ from convprob_spark.errors import InputError
 from convprob_spark.estimator.checks.covariates import covariate_warnings
 from convprob_spark.estimator.checks.warnings import input_warnings
 from convprob_spark.estimator.steps.snapshot import Log, read_input_stats, take_snapshot
-from convprob_spark.estimator.terms.selection import select_terms
-from convprob_spark.estimator.terms.shaping import shape_terms
+from convprob_spark.estimator.terms.shaping import select_terms, shape_terms
 from convprob_spark.events.blocks.input_stats import InputStats, settle_as_of
 from convprob_spark.events.blocks.raw import RawBlock
 
