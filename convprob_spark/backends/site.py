@@ -52,11 +52,6 @@ def merge_settings(site: dict[str, str], ours: dict[str, str]) -> dict[str, str]
     return {key: value for key, value in ours.items() if key not in site} | joined
 
 
-def total_memory() -> int:
-    """Return the bytes of memory that the machine or the container has."""
-    return int(min(psutil.virtual_memory().total, _container_limit()))
-
-
 def available_memory() -> int:
     """Return the bytes of memory that this process could still take."""
     return int(min(psutil.virtual_memory().available, _container_limit() - psutil.Process().memory_info().rss))
@@ -71,4 +66,5 @@ def _container_limit() -> float:
 
 def local_heap() -> str:
     """The JVM's heap for a local run: a third of the memory. The Python workers and the disk cache need the rest."""
-    return f"{min(max(total_memory() // 3, 1 << 30), 31 << 30) >> 20}m"
+    total = int(min(psutil.virtual_memory().total, _container_limit()))
+    return f"{min(max(total // 3, 1 << 30), 31 << 30) >> 20}m"

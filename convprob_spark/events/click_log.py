@@ -12,8 +12,8 @@ from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.blocks.raw import screen
 from convprob_spark.events.columns.covariates import CovariateReader
-from convprob_spark.events.columns.decimals import rounding_warnings
 from convprob_spark.events.columns.fields import find
+from convprob_spark.events.columns.notation import rounding_warnings
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.conversion_checks import date_warnings, lost_deal_warnings, untimed_row_warnings
 from convprob_spark.events.faults import line_inputs
@@ -79,9 +79,8 @@ class ClickLog:
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
         log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
         if spec.conversion_count is not None:
-            log = replace(
-                log, conversions=table, cohorts=Cohorts.of(clicks, conversions, spec.conversion_count, reader)
-            )
+            cohorts = Cohorts.of(clicks, conversions, spec.conversion_count, reader)
+            log = replace(log, conversions=table, cohorts=cohorts)
             log = replace(log, spec=replace(spec, conversion_key=None)) if conversions is None else log
         return log._with_conversion_where()
 
@@ -170,10 +169,10 @@ class ClickLog:
 
     def end_of_date(self, click: int) -> int:
         """Return the last moment of a click's day if the click is a plain date, and otherwise the click's time."""
-        zone, day = self.reader.click.zone, DAY * MICROS
-        wall_clock = to_wall_clock(np.array([float(click)]), zone)
-        is_date = self.reader.click.form.grain == DAY or wall_clock[0] % day == 0 or click % day == 0
-        return int(to_utc(wall_clock + day, zone)[0]) - 1 if is_date else click
+        column, moment = self.reader.click, np.array([float(click)])
+        wall_clock = to_wall_clock(moment, column.zone)
+        next_day = int(to_utc(wall_clock + DAY * MICROS, column.zone)[0])
+        return next_day - 1 if column.is_date(moment, wall_clock)[0] else click
 
     def warnings(self) -> tuple[str, ...]:
         """Return the warnings about how the columns are written, and about the keys. Checking the keys costs a pass."""

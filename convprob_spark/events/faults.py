@@ -19,61 +19,46 @@ from convprob_spark.events.columns.text import as_mask, as_text, matching, only_
 
 
 class Fault(Enum):
-    LINE = 1
-    CLICK = 2
-    CONVERSION = 3
-    NO_CLICK = 4
-    EARLY = 5
-    WEIGHT = 6
-    NUMBER = 7
-    UNIT = 8
-    DAY_MONTH = 9
-    TOTALS = 10
-    COHORT = 11
-    COUNT = 12
+    """Why a row is set aside: the reason, and its remedy."""
+
+    LINE = ("malformed line", "Mend these lines, or check --sep and --columns.")
+    CLICK = ("unreadable click time", "Fix them, or pass --time-format or --time-unit.")
+    CONVERSION = ("unreadable conversion time", "Fix them, or pass --time-format or --time-unit.")
+    NO_CLICK = ("no click time", "Fill them in, or leave them out with --where.")
+    EARLY = (
+        "conversion before its click",
+        "If the column holds delays, use --conversion-delay; if the times are local, pass --timezone.",
+    )
+    WEIGHT = ("missing, negative or unreadable weight", "A weight is a number, 0 or more.")
+    NUMBER = ("unreadable or infinite number", "Fix them, pass --decimal, or name the column in --categorical.")
+    UNIT = ("delay in an unknown unit", "The click times are not in seconds, so pass --delay-unit.")
+    DAY_MONTH = (
+        "date whose day and month cannot be told apart",
+        "Pass --time-format, like 'd/M/yyyy H:mm' or 'M/d/yyyy H:mm'.",
+    )
+    TOTALS = ("totals row", "It is not a click.")
+    COHORT = (
+        "cohort whose rows disagree or repeat",
+        "Name in --key every column that tells one cohort from another, such as the date and each covariate.",
+    )
+    COUNT = (
+        "cohort with an unusable count, or more conversions than clicks",
+        "Check --conversion-count, which must not be a running total, and --weight. If a click has several kinds of "
+        "conversion, pass --conversion-where.",
+    )
+
+    def __init__(self, reason: str, remedy: str) -> None:
+        self.reason, self.remedy = reason, remedy
 
     @property
     def mark(self) -> str:
         """The character that identifies the fault in an event's ``fault`` column."""
-        return chr(ord("0") + self.value)
-
-    @property
-    def reason(self) -> str:
-        return _WORDING[self][0]
+        return chr(ord("1") + list(Fault).index(self))
 
     @property
     def is_conversion(self) -> bool:
         """Whether every row with this fault may be a conversion."""
         return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH, Fault.COUNT)
-
-
-_WORDING = {
-    Fault.LINE: ("malformed line", "Mend these lines, or check --sep and --columns."),
-    Fault.CLICK: ("unreadable click time", "Fix them, or pass --time-format or --time-unit."),
-    Fault.CONVERSION: ("unreadable conversion time", "Fix them, or pass --time-format or --time-unit."),
-    Fault.NO_CLICK: ("no click time", "Fill them in, or leave them out with --where."),
-    Fault.EARLY: (
-        "conversion before its click",
-        "If the column holds delays, use --conversion-delay; if the times are local, pass --timezone.",
-    ),
-    Fault.WEIGHT: ("missing, negative or unreadable weight", "A weight is a number, 0 or more."),
-    Fault.NUMBER: ("unreadable or infinite number", "Fix them, pass --decimal, or name the column in --categorical."),
-    Fault.UNIT: ("delay in an unknown unit", "The click times are not in seconds, so pass --delay-unit."),
-    Fault.DAY_MONTH: (
-        "date whose day and month cannot be told apart",
-        "Pass --time-format, like 'd/M/yyyy H:mm' or 'M/d/yyyy H:mm'.",
-    ),
-    Fault.TOTALS: ("totals row", "It is not a click."),
-    Fault.COHORT: (
-        "cohort whose rows disagree or repeat",
-        "Name in --key every column that tells one cohort from another, such as the date and each covariate.",
-    ),
-    Fault.COUNT: (
-        "cohort with an unusable count, or more conversions than clicks",
-        "Check --conversion-count, which must not be a running total, and --weight. If a click has several kinds of "
-        "conversion, pass --conversion-where.",
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -99,7 +84,7 @@ class SetAside(Additive):
         example = self.examples[fault].value
         column = f" in column {quote(sources[fault])}" if fault in sources else ""
         shown = f", for example {quote(example)}" if example else ""
-        return f"{self.rows[fault]:,} x {fault.reason}{column}{shown}. {_WORDING[fault][1]}"
+        return f"{self.rows[fault]:,} x {fault.reason}{column}{shown}. {fault.remedy}"
 
     def check(self, bad: int, good: int, what: str, most: float, sources: dict[Fault, str]) -> None:
         """Raise if the share of bad rows is above ``most``. A single bad row raises only if there is no good one."""

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Integers
 from convprob_spark.backends.table import Table, empty_batch
 from convprob_spark.errors import InputError, NeedsSparkError, quote
-from convprob_spark.events.columns.decimals import check_notation, plain_numbers
 from convprob_spark.events.columns.fields import BAD_LINE, UNTYPED, note
+from convprob_spark.events.columns.notation import check_notation, plain_numbers
 from convprob_spark.events.columns.text import as_text, is_one_of, matching, only_where, trimmed
 from convprob_spark.events.columns.types import is_number
 from convprob_spark.events.columns.values import MISSING_NUMBERS
@@ -100,8 +100,8 @@ class Condition:
         return rows.select({name: name for name in table.schema.names}) if self.names.columns else rows
 
 
-def apply_where(table: Table, condition: str, flag: str = "--where") -> Table:
-    return Condition.of(table, condition, flag).met(table)
+def apply_where(table: Table, condition: str) -> Table:
+    return Condition.of(table, condition).met(table)
 
 
 def _filter_as(types: Types, table: Table, condition: str, or_not_null: str | None) -> Table:

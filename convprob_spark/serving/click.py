@@ -4,13 +4,15 @@ import math
 import sys
 from bisect import bisect_left
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.errors import InputError, quote
-from convprob_spark.estimator.design.terms import Kind
+from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.estimator.design.terms import Bins, Kind, Side
 from convprob_spark.events.columns.covariates import is_respelled
 from convprob_spark.events.columns.frames import as_entries, as_level, as_number
 from convprob_spark.events.columns.raw import HISTORY_TERMS, one_in_model_form
@@ -19,16 +21,32 @@ from convprob_spark.events.columns.values import Level, level_of
 from convprob_spark.events.nested.names import ABSENT, nested_value
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.serving.keys import Keys
-from convprob_spark.serving.pieces import MISSING, Pieces, pair_tables, pieces_of
 
 _PLAIN_SPACES = dict.fromkeys(map(ord, NO_BREAK_SPACES), " ")
 _LARGEST = sys.float_info.max
 _NO_PAIRS: dict[Any, float] = {}
 
+
+_MISSING = -1
+"""The piece index that stands for a missing number."""
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A numeric covariate's range, cut at each knot and bin edge. One search gives its effect and its bins."""
+
+    ends: list[float]
+    """Piece ``i`` ends at ``ends[i]``, inclusive. One more piece lies beyond the last end."""
+    lines: list[tuple[float, float, float]]
+    """For each piece: a reference value, the effect at that value, and the slope."""
+
+
 Line = tuple[float, float, float, float, float]
 """A numeric covariate's centre, its slope, its effect when missing, and its lower and upper limits."""
 Number = tuple[Any, float, float, float, float, float, Pieces | None]
 """A numeric covariate's key in the click, its ``Line``, and its ``Pieces`` if it has a curve or bins."""
+PairTable = tuple[int, int, dict[Any, dict[Any, float]]]
+"""An interaction: the positions of its two covariates among a click's cells, and its effects by both cells."""
 
 
 class ClickScorer:
@@ -52,9 +70,9 @@ class ClickScorer:
             if_missing[group.index] = beta[group.start]
         limits = np.clip([numeric.limits for numeric in covariates.numerics], -_LARGEST, _LARGEST).reshape(-1, 2)
         lines: list[Line] = np.column_stack([centre, slope, if_missing, limits]).tolist()
-        pieces = pieces_of(covariates, beta)
+        pieces = _pieces_of(covariates, beta)
         numbers: list[Number] = [(name, *lines[j], pieces.get(j)) for j, name in enumerate(columns.numbers)]
-        self._pairs = pair_tables(covariates, beta, pieces)
+        self._pairs = _pair_tables(covariates, beta, pieces)
         self._numbers: list[Number] = numbers[: len(columns.numeric)]
         self._entries: list[Number] = [(j, *number[1:]) for j, number in enumerate(numbers[len(columns.numeric) :])]
 
@@ -95,7 +113,7 @@ class ClickScorer:
             click = dict(click)
             for name, term in self._history_terms.items():
                 click[term] = one_in_model_form(name, as_number(click.get(name)), click.get(name))
-        cells: list[Any] = []  # Each covariate's level or piece, in the order that ``pair_tables`` gives.
+        cells: list[Any] = []  # Each covariate's level or piece, in the order that ``_pair_tables`` gives.
         eta = self._intercept + _sum_of_numbers(self._numbers, click, cells)
         for name, as_is, effects, other in self._categories:
             value = click.get(name)
@@ -145,7 +163,7 @@ def _sum_of_numbers(numbers: list[Number], values: Mapping[Any, Any], cells: lis
             if number != number:
                 total += if_missing
                 if pieces is not None:
-                    cells.append(MISSING)
+                    cells.append(_MISSING)
                 continue
             if number - number != 0:
                 raise _not_finite(key, value)
@@ -162,3 +180,51 @@ def _sum_of_numbers(numbers: list[Number], values: Mapping[Any, Any], cells: lis
 def _not_finite(key: Any, value: Any) -> InputError:
     what = f"Entry {key} of the features" if isinstance(key, int) else quote(key)
     return InputError(f"{what} is {quote(value)}, which is not a finite number. Give one, or None if missing.")
+
+
+def _pieces_of(covariates: Covariates, beta: Floats) -> dict[int, Pieces]:
+    """Return the pieces of each numeric covariate that has a curve or an interaction, by column index."""
+    ends = {j: set(column.knots) for j, column in enumerate(covariates.numerics) if column.ramps}
+    for side in (side for pairs in covariates.interactions for side in (pairs.first, pairs.second)):
+        if isinstance(side, Bins):
+            ends.setdefault(side.index, {covariates.numerics[side.index].mean}).update(side.edges)
+    return {j: _pieces(covariates, beta, j, np.array(sorted(ends[j]))) for j in sorted(ends)}
+
+
+def _pieces(covariates: Covariates, beta: Floats, index: int, ends: Floats) -> Pieces:
+    column = covariates.numerics[index]
+    slope = sum(
+        beta[group.start] / column.scale for own, group in covariates.numeric_groups(Kind.SLOPE) if own is column
+    )
+    terms, ramps = covariates.along(index, ends, Kind.CURVE)
+    curve = ramps @ beta[terms]
+    heights = curve + slope * (ends - column.mean)
+    slopes = slope + np.concatenate([[0], np.diff(curve) / np.diff(ends), [0]])
+    lines = np.column_stack([np.append(ends, ends[-1]), np.append(heights, heights[-1]), slopes])
+    return Pieces(ends.tolist(), list(map(tuple, lines.tolist())))
+
+
+def _pair_tables(covariates: Covariates, beta: Floats, pieces: dict[int, Pieces]) -> list[PairTable]:
+    """Return a look-up table for each interaction.
+
+    A click's cells come in this order: the pieces of its numeric columns, its levels, and the pieces of its features.
+    """
+    named = len(covariates.columns.numeric)
+    order = [(True, j) for j in pieces if j < named]
+    order += [(False, j) for j in range(len(covariates.categoricals))] + [(True, j) for j in pieces if j >= named]
+    tables = []
+    for pairs, group in covariates.pair_groups():
+        first, second = (_values_by_position(side, pieces) for side in (pairs.first, pairs.second))
+        rows: dict[int, dict[Any, float]] = {}
+        for row, place, effect in zip(*pairs.split(pairs.pairs), beta[group.positions].tolist(), strict=True):
+            rows.setdefault(row, {}).update(dict.fromkeys(second[place], effect))
+        one, other = (order.index((isinstance(side, Bins), side.index)) for side in (pairs.first, pairs.second))
+        tables.append((one, other, {value: effects for row, effects in rows.items() for value in first[row]}))
+    return tables
+
+
+def _values_by_position(side: Side, pieces: dict[int, Pieces]) -> list[list[Any]]:
+    if not isinstance(side, Bins):
+        return [[level] for level in side.levels]
+    bins = side.positions(np.array([*pieces[side.index].ends, np.inf]))
+    return [*(np.flatnonzero(bins == position).tolist() for position in range(side.size - 1)), [_MISSING]]

@@ -39,7 +39,7 @@ def read(backend, schema, rows, conversions=None, is_delay=False, **times):
     spec = LogSpec("click", "sale", is_delay, key=conversions and "id", times=TimeSpec(**times))
     events = ClickLog.open(table(backend, schema, rows), conversions, spec, Columns(("row",))).events()
     return [
-        Fault(ord(row["fault"][0]) - ord("0"))
+        next(fault for fault in Fault if row["fault"].startswith(fault.mark))
         if row["fault"]
         else (row["click"] / 1e6, None if row["delay"] is None else row["delay"] / 1e6)
         for row in events.collect().sort_by("n0").to_pylist()

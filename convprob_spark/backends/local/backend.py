@@ -11,11 +11,11 @@ from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.interface import Backend, CatalogTable, DeltaTable
 from convprob_spark.backends.local.blocks import ProcessBlocks
 from convprob_spark.backends.local.delta import LocalDeltaTable
-from convprob_spark.backends.local.files import list_files
+from convprob_spark.backends.local.files import files_table, list_files
 from convprob_spark.backends.local.parquet_reader import read_parquet
 from convprob_spark.backends.local.table import LocalTable, local
 from convprob_spark.backends.local.text.chunks import scan_lines
-from convprob_spark.backends.local.text.csv_reader import read_csv
+from convprob_spark.backends.local.text.csv_reader import CsvParser
 from convprob_spark.backends.local.text.json_reader import read_json
 from convprob_spark.backends.local.workers import Workers, start_workers
 from convprob_spark.backends.local.writers import write_files
@@ -37,15 +37,13 @@ def local_backend(limit_memory: bool = False) -> Iterator["LocalBackend"]:
 
 
 class LocalBackend(Backend):
+    spark_version = None
+
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
 
     def table(self, rows: pa.Table) -> LocalTable:
         return LocalTable.in_memory(self._workers, rows)
-
-    @property
-    def spark_version(self) -> None:
-        return None
 
     @property
     def cores(self) -> int:
@@ -69,7 +67,8 @@ class LocalBackend(Backend):
         return scan_lines(self._workers, files, test)
 
     def read_csv(self, listing: Listing, files: list[Location], layout: CsvLayout) -> Table:
-        return read_csv(self._workers, listing, files, layout)
+        parser = CsvParser(layout)
+        return files_table(self._workers, listing, files, parser.schema, parser.scan)
 
     def read_json(self, listing: Listing, files: list[Location], layout: JsonLayout) -> Table:
         return read_json(self._workers, listing, files, layout)

@@ -40,6 +40,8 @@ Scan = Callable[[list[str], Collection[str]], Iterable[Part]]
 
 
 class LocalTable(Table):
+    is_stream = False
+
     def __init__(self, workers: Workers, schema: pa.Schema, scan: Scan, repetitive: Collection[str] = ()) -> None:
         """``repetitive`` names the columns that are known to be worth reading dictionary-encoded."""
         self.workers, self._schema, self.scan, self.repetitive = workers, schema, scan, repetitive
@@ -58,10 +60,6 @@ class LocalTable(Table):
     @property
     def schema(self) -> pa.Schema:
         return self._schema
-
-    @property
-    def is_stream(self) -> bool:
-        return False
 
     def _parts(self, names: Iterable[str], encoded: Collection[str], function: BatchFunction) -> Iterator[Part]:
         """The parts with at least these columns, with ``function`` applied to each batch."""

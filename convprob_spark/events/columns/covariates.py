@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.events.columns.decimals import check_notation, has_decimal_commas, plain_codes, plain_numbers
 from convprob_spark.events.columns.fields import find, note, wrong_type
+from convprob_spark.events.columns.notation import Unit, check_notation, has_decimal_commas, plain_codes, plain_numbers
 from convprob_spark.events.columns.raw import VECTOR, Columns
 from convprob_spark.events.columns.text import as_text, has_no_break_space, with_plain_spaces
 from convprob_spark.events.columns.types import VECTOR_FIELDS, is_number, is_vector, to_plain
-from convprob_spark.events.columns.units import Unit
 
 WEIGHT = "weight"
 _DOUBLES = pa.list_(pa.float64())
@@ -77,7 +76,7 @@ def number_field(schema: pa.Schema, name: str, flag: str, table: str) -> pa.Fiel
     if not (is_number(field.type) or field.type in (pa.string(), pa.bool_(), pa.null())):
         raise wrong_type(field, flag, "Name a column of numbers, or of text that spells them.")
     unit = Unit.of(field)
-    (unit.check_notation if unit else check_notation)(field)
+    check_notation(unit.bare if unit else field)
     return field
 
 
@@ -99,7 +98,7 @@ def number_column(values: pa.Array, field: pa.Field) -> pa.Array:
     values = to_plain(values)
     if values.type == pa.string():
         unit = Unit.of(field)
-        return unit.plain_numbers(values, field) if unit else plain_numbers(values, field)
+        return unit.plain_numbers(values) if unit else plain_numbers(values, field)
     if pa.types.is_decimal(values.type):  # Arrow's own cast is not correctly rounded.
         return as_text(values).cast(pa.float64())
     return values.cast(pa.float64()) if values.type == pa.null() else values

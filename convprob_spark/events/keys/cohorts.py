@@ -17,10 +17,9 @@ from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.backends.table import Table, columns_of, map_batches
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.columns.amounts import COST, VALUE
-from convprob_spark.events.columns.covariates import WEIGHT, CovariateReader
+from convprob_spark.events.columns.covariates import WEIGHT, number_column, number_field
 from convprob_spark.events.columns.fields import BAD_LINE
 from convprob_spark.events.columns.hashing import HASH, hash_rows
-from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import Fault, mark_faults
@@ -55,18 +54,6 @@ def read_buckets(values: pa.Array) -> tuple[Floats, Floats]:
     return start, end
 
 
-def running_total_warnings(lags: Table) -> tuple[str, ...]:
-    """Warn if the counts look like running totals. ``lags`` has each row's key, lag and count. This costs a pass."""
-    rises, falls = lags.shuffle(HASH).sum(_count_steps) or (0, 0)
-    if rises < _MIN_RISES + _RISES_PER_FALL * falls:
-        return ()
-    return (
-        f"From one lag to the next, a cohort's conversions rise {rises:,} times and fall {falls:,} times, so "
-        "--conversion-count seems to be a running total. If it is, the rates are far too high. Export the conversions "
-        "at each lag, and not those up to it.",
-    )
-
-
 def _count_steps(batch: pa.RecordBatch) -> tuple[int, int]:
     key, lag, count = number_keys(batch[KEY]), numbers(batch[CONVERSION]), numbers(batch[COUNT])
     rows = np.flatnonzero(np.isfinite(lag) & np.isfinite(count))
@@ -77,8 +64,8 @@ def _count_steps(batch: pa.RecordBatch) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Cohorts:
-    count: CovariateReader
-    """Reads the column of ``--conversion-count``."""
+    count: pa.Field
+    """The column of ``--conversion-count``."""
     is_one_table: bool
     last_click: float | None
     """The time of the last click if the lags are buckets, and otherwise None."""
@@ -86,7 +73,7 @@ class Cohorts:
     @classmethod
     def of(cls, clicks: Table, conversions: Table | None, count: str, reader: EventReader) -> "Cohorts":
         table, column = conversions or clicks, reader.conversion
-        counts = CovariateReader.of(table.schema, Columns((count,)), None, caller="--conversion-count")
+        counts = number_field(table.schema, count, "--conversion-count", "the data")
         last_click = None
         is_text = column.is_delay and column.field.type == pa.string()
         if is_text and table.select({CONVERSION: column.field.name}).sum(_count_buckets):
@@ -104,10 +91,18 @@ class Cohorts:
         return map_batches(click_rows(clicks, reader).union(lags).shuffle(HASH), partial(self._expand, reader))
 
     def warnings(self, conversions: KeyedTable, reader: EventReader) -> tuple[str, ...]:
-        return running_total_warnings(self._lags(conversions, reader))
+        """Warn if the counts look like running totals. This costs a pass."""
+        rises, falls = self._lags(conversions, reader).shuffle(HASH).sum(_count_steps) or (0, 0)
+        if rises < _MIN_RISES + _RISES_PER_FALL * falls:
+            return ()
+        return (
+            f"From one lag to the next, a cohort's conversions rise {rises:,} times and fall {falls:,} times, so "
+            "--conversion-count seems to be a running total. If it is, the rates are far too high. Export the "
+            "conversions at each lag, and not those up to it.",
+        )
 
     def _lags(self, conversions: KeyedTable, reader: EventReader) -> Table:
-        inputs = {**conversions.key.inputs, **self.count.inputs, CONVERSION: reader.conversion.field.name}
+        inputs = {**conversions.key.inputs, COUNT: self.count.name, CONVERSION: reader.conversion.field.name}
         inputs |= {BAD_LINE: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
         inputs |= {} if reader.conversion_value is None else {VALUE: reader.conversion_value.field.name}
         return map_batches(conversions.table.select(inputs), partial(self._read_lags, reader, conversions.key))
@@ -115,7 +110,7 @@ class Cohorts:
     def _read_lags(self, reader: EventReader, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The rows that count any conversions. Malformed lines are reported with the clicks, or with the keys."""
         batch = batch.filter(batch[BAD_LINE].is_null()) if BAD_LINE in batch.schema.names else batch
-        (count,) = map(numbers, self.count.read(batch).values())
+        count = numbers(number_column(batch[COUNT], self.count))
         value, days = reader.conversion.read(batch[CONVERSION])[0], np.ones(len(count))
         if self.last_click is not None:
             start, end = read_buckets(batch[CONVERSION])

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from convprob_spark.arrays import Integers
 from convprob_spark.errors import InputError, listing, quote
-from convprob_spark.events.columns.decimals import has_decimal_commas, plain_codes
 from convprob_spark.events.columns.fields import find, wrong_type
 from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.events.columns.names import matches
+from convprob_spark.events.columns.notation import has_decimal_commas, plain_codes
 from convprob_spark.events.columns.text import as_text, is_one_of, only_where, trimmed
 from convprob_spark.events.columns.values import MISSING_LEVELS
 from convprob_spark.events.spec import LogSpec

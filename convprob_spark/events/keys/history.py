@@ -23,7 +23,6 @@ from convprob_spark.events.faults import is_whole_row
 from convprob_spark.events.keys.columns import KEY, Key, number_keys
 from convprob_spark.events.keys.join import FIRST_CONVERSION
 from convprob_spark.events.reader import CLICK, EventReader
-from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.rules import HOUR, MICROS_IN, NONE
 from convprob_spark.events.times.zones import repeats_next_hour, to_utc, to_wall_clock
 
@@ -148,7 +147,7 @@ def _after_delay(reader: EventReader, click: Floats, delay: Floats) -> Floats:
     width = np.maximum(np.where(delay % unit == 0, unit, 0), max(column.form.grain * MICROS, 1))
     wall_clock = to_wall_clock(click, column.zone)
     from_date = to_utc(wall_clock + delay + _DAY, column.zone)
-    return np.where(_is_date(column, click, wall_clock), from_date, click + delay + width)
+    return np.where(column.is_date(click, wall_clock), from_date, click + delay + width)
 
 
 def _after_time(reader: EventReader, click: Floats, delay: Floats) -> Floats:
@@ -157,12 +156,7 @@ def _after_time(reader: EventReader, click: Floats, delay: Floats) -> Floats:
     # A conversion that is dated on its click's own day was given that click's time.
     next_day = to_utc(np.where(delay == 0, wall_clock // _DAY * _DAY, wall_clock) + _DAY, column.zone)
     after = (moment // grain * grain + grain if grain else moment + 1) + HOUR * repeats_next_hour(moment, column.zone)
-    return np.where(_is_date(column, moment, wall_clock), next_day, after)
-
-
-def _is_date(column: TimeColumn, moment: Floats, wall_clock: Floats) -> Mask:
-    """Whether each time is a plain date. In a column of timestamps or numbers, a midnight counts as one."""
-    return np.asarray((column.form.grain == DAY) | (wall_clock % _DAY == 0) | (moment % _DAY == 0))
+    return np.where(column.is_date(moment, wall_clock), next_day, after)
 
 
 def given_warnings(schema: pa.Schema, user: str | None) -> tuple[str, ...]:

@@ -91,13 +91,13 @@ def _read_conversions(
 
 @dataclass(frozen=True)
 class _Matched:
-    clicks: dict[str, pa.Array]
+    arrays: dict[str, pa.Array]
+    """The clicks' columns."""
+    clicks: Keyed
     conversions: Keyed
     rows: Integers
     """The conversions' positions in the batch."""
     credit: Credit
-    keys: Integers
-    """The number of each click's key."""
 
     def orders(self, batch: pa.RecordBatch) -> tuple[Integers, Floats]:
         """Return each conversion's order, and each order's value."""
@@ -117,18 +117,17 @@ def _match(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> _Ma
         credit = credit_one(clicks, conversions, reader.conversion, rule, partial(_tie_breakers, reader, arrays))
     else:
         credit = credit_every(clicks, conversions, reader.conversion)
-    return _Matched(arrays, conversions, rows, credit, clicks.key)
+    return _Matched(arrays, clicks, conversions, rows, credit)
 
 
 def _join(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> pa.RecordBatch:
     matched = _match(reader, rule, batch)
-    arrays, rows, credit = matched.clicks, matched.rows, matched.credit
+    arrays, rows, credit = matched.arrays, matched.rows, matched.credit
     if reader.conversion_value is not None:
         order, values = matched.orders(batch)
         arrays[VALUE] = pa.array(np.append(values[order], np.nan)[credit.source])
     if reader.has_history and not reader.conversion.is_delay:
-        keyed = Keyed(matched.keys, np.asarray(arrays[CLICK]))
-        arrays[FIRST_CONVERSION] = pa.array(first_conversions(keyed, matched.conversions, reader.conversion))
+        arrays[FIRST_CONVERSION] = pa.array(first_conversions(matched.clicks, matched.conversions, reader.conversion))
     arrays["preceded"] = pa.array(credit.preceded)
     if credit.followed is not None:
         arrays["followed"] = whole_micros(credit.followed)

@@ -1,7 +1,6 @@
 """The steps that lead into a nested column. Each gives a value for every row, which is null where there is none."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +9,6 @@ import pyarrow.compute as pc
 from convprob_spark.arrays import Integers
 from convprob_spark.events.columns.text import as_mask, as_text
 from convprob_spark.events.columns.types import to_plain
-
-
-class Step(Protocol):
-    def take(self, values: pa.Array) -> pa.Array: ...
 
 
 @dataclass(frozen=True)
@@ -60,6 +55,9 @@ class FirstFilled:
     def take(self, values: pa.Array) -> pa.Array:
         fields = values.flatten()
         return pc.coalesce(*(to_plain(fields[j]).cast(self.kind, safe=False) for j in self.fields))
+
+
+Step = Field | Element | Entry | FirstFilled
 
 
 def _bounds(lists: pa.Array) -> tuple[Integers, Integers]:

@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats, Mask
-from convprob_spark.events.columns.decimals import check_notation, plain_numbers
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.columns.fields import DURATION_UNIT, NANOS, ZONE, note, wrong_type
+from convprob_spark.events.columns.notation import Unit, check_notation, plain_numbers
 from convprob_spark.events.columns.text import as_mask, as_text, is_one_of, matching, only_where, trimmed
 from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK, is_number, to_plain
-from convprob_spark.events.columns.units import Unit
 from convprob_spark.events.columns.values import MISSING_NUMBERS, numbers
 from convprob_spark.events.spec import TimeSpec
 from convprob_spark.events.times import rules as time_rules
@@ -39,7 +39,7 @@ class TimeColumn:
         kind = self.field.type
         check_notation(self.field)
         if unit := self._cell_unit:
-            unit.check_notation(self.field)
+            check_notation(unit.bare)
         if is_number(kind) or kind in (pa.string(), pa.null()):
             return
         if self.is_delay and not pa.types.is_duration(kind):
@@ -111,6 +111,11 @@ class TimeColumn:
             )
         return time_rules.delay_of_moment(click, conversion)
 
+    def is_date(self, moment: Floats, wall_clock: Floats) -> Mask:
+        """Whether each time is a plain date. In a column of timestamps or numbers, a midnight counts as one."""
+        day = DAY * MICROS
+        return np.asarray((self.form.grain == DAY) | (wall_clock % day == 0) | (moment % day == 0))
+
     def lacks_order(self, text: pa.Array) -> Mask:
         """Mark dates like 01/02/2024, if the log does not show which part is the day."""
         if self.field.type != pa.string() or self.form.order is not None or text.null_count == len(text):
@@ -133,7 +138,7 @@ class TimeColumn:
             number = numbers(values)
             return np.where(np.isnan(number), -1.0, number)
         unit = self._cell_unit
-        text = trimmed(unit.plain_numbers(values, self.field) if unit else plain_numbers(values, self.field))
+        text = trimmed(unit.plain_numbers(values) if unit else plain_numbers(values, self.field))
         is_digits, is_null = as_mask(pc.ascii_is_decimal(text)), np.asarray(text.is_null())
         if (is_digits | is_null).all():
             return np.where(is_null, -1.0, numbers(text))

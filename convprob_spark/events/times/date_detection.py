@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,7 +17,7 @@ from convprob_spark.events.columns.values import MISSING_NUMBERS
 from convprob_spark.events.spec import TimeSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_forms import NUMERIC_DATE, DateForm, date_order
-from convprob_spark.events.times.date_serials import are_serials, count_all_serials, count_serials
+from convprob_spark.events.times.date_serials import are_serials, count_serials
 from convprob_spark.events.times.file_zones import unknown_zone
 from convprob_spark.events.times.patterns import pattern_regex
 from convprob_spark.events.times.zones import check_abbreviations, find_zone
@@ -46,10 +47,11 @@ def detect_forms(columns: Sequence[tuple[Table, pa.Field]], spec: TimeSpec) -> l
         _check_zones(TimeColumn(fields[j], spec, "", forms[j]), pa.array(sample, pa.string()))
     if spec.format or spec.unit or not spec.may_be_serial or any(is_number(field.type) for field in fields):
         return forms
-    if not are_serials([count_serials(fields[j], pa.array(sample, pa.string())) for j, sample in samples.items()]):
+    batches = {j: pa.record_batch([pa.array(sample, pa.string())], ["text"]) for j, sample in samples.items()}
+    if not are_serials([count_serials(fields[j], batch) for j, batch in batches.items()]):
         return forms
     # Seconds from the start of a sorted log may look alike in a sample, so all the numbers are counted.
-    counts = {j: count_all_serials(fields[j], table) for j, table in texts.items()}
+    counts = {j: table.sum(partial(count_serials, fields[j])) or (0, 0, 0) for j, table in texts.items()}
     if are_serials(list(counts.values())):
         for j, (serials, _, with_clock) in counts.items():
             has_days_alone = not (with_clock or any(":" in text for text in samples[j]))

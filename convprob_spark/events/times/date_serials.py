@@ -5,10 +5,9 @@ from datetime import tzinfo
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.arrays import Floats, Integers
-from convprob_spark.backends.table import Table
+from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY
-from convprob_spark.events.columns.decimals import plain_numbers
+from convprob_spark.events.columns.notation import plain_numbers
 from convprob_spark.events.columns.text import as_text, matching, only_where, trimmed
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.times.rules import NONE, NUMBER, UNREADABLE
@@ -24,22 +23,16 @@ _MIN_TIMESTAMP = 1e8
 _MAX_STRAY_SHARE = 0.05
 
 
-def count_serials(field: pa.Field, text: pa.Array) -> Integers:
+def count_serials(field: pa.Field, batch: pa.RecordBatch) -> tuple[int, int, int]:
     """Count the numbers that could be serial dates, the other small numbers, and the serials with a time of day."""
-    text = trimmed(plain_numbers(as_text(text), field))
+    text = trimmed(plain_numbers(as_text(batch["text"]), field))
     number = numbers(only_where(matching(text, f"^{NUMBER}$"), text))
     serials = number[(number >= _FIRST) & (number < _LAST)]
     small = (number > 0) & (number < _MIN_TIMESTAMP) & (np.floor(number) != _YEAR_9999) & (number != _EPOCH)
-    return np.array([len(serials), small.sum() - len(serials), (serials % 1 > 0).sum()])
+    return len(serials), int(small.sum()) - len(serials), int((serials % 1 > 0).sum())
 
 
-def count_all_serials(field: pa.Field, column: Table) -> Integers:
-    """Apply ``count_serials`` to a whole table of one column. This costs a pass."""
-    counts: Integers | None = column.sum(lambda batch: count_serials(field, batch.column(0)))
-    return np.zeros(3, np.int64) if counts is None else counts
-
-
-def are_serials(counts: list[Integers]) -> bool:
+def are_serials(counts: list[tuple[int, int, int]]) -> bool:
     """Decide from ``count_serials`` whether the columns hold serial dates, and hardly any other small number."""
     serials, others, _ = np.sum(counts, axis=0) if counts else (0, 0, 0)
     return bool(serials and others <= max(_MAX_STRAY_SHARE * serials, serials > 1))

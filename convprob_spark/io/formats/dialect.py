@@ -1,4 +1,4 @@
-"""Detect a delimited text file's separator, header and quoting from its first lines."""
+"""Detect a delimited text file's separator, header and quoting from its first lines, and its footer from its last."""
 
 import csv
 import io
@@ -17,6 +17,10 @@ _MAX_TITLE_ROWS = 50
 _VALUE = re.compile(r"[+-]?[0-9][0-9\s.,:/+\-TZeE]*")
 
 Row = Sequence[str]
+
+_MAX_FOOTER_ROWS = 30
+_MAX_DATA_ROWS = 200
+_COPYRIGHT = re.compile(r"©|\bcopyright\b|all rights reserved", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -70,9 +74,8 @@ def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
 
     # Spark's own writer puts a backslash before a quote. Where quotes are doubled, none is followed by text.
     escape = "\\" if re.search(rf'(?<!\\)\\"[^"\r\n{re.escape(sep)}]', text) else '"'
-    text = text.replace('\\"', '""') if escape == "\\" else text
     padded = _is_padded(start, sep)
-    rows = _rows(text, sep, padded)
+    rows = _rows(text, sep, padded, escape)
     top, width = _layout(rows, options)
 
     if width > MAX_COLUMNS:
@@ -91,11 +94,6 @@ def sniff(text: str, path: str, options: ReadOptions) -> Dialect:
     return Dialect(sep, options.columns, padded, escape, (), rows)
 
 
-def split_rows(text: str, dialect: Dialect) -> list[Row]:
-    """Split whole lines into rows by a known dialect, and leave out the blank ones."""
-    return _rows(text.replace('\\"', '""') if dialect.escape == "\\" else text, dialect.sep, dialect.padded)
-
-
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a time, and so not like a heading."""
     return bool(_VALUE.fullmatch(cell.strip()))
@@ -105,7 +103,9 @@ def _is_padded(text: str, sep: str) -> bool:
     return sep not in "\t " and text.count(f"{sep} ") > 0.7 * text.count(sep)
 
 
-def _rows(text: str, sep: str, padded: bool) -> list[Row]:
+def _rows(text: str, sep: str, padded: bool, escape: str = '"') -> list[Row]:
+    """Split whole lines into rows, and leave out the blank ones."""
+    text = text.replace('\\"', '""') if escape == "\\" else text
     limit = csv.field_size_limit(2 * LONGEST_LINE + len(text))
     try:
         lines = io.StringIO(text.replace("\0", " "), newline="")
@@ -172,3 +172,57 @@ def unique_names(header: tuple[str, ...]) -> list[str]:
             name = f"{name}_{position}"
         names[name.lower()] = name
     return list(names.values())
+
+
+def find_footer(dialect: Dialect, tail: str) -> list[Row]:
+    """Find the notes that an export puts below its table: the rows at the end of ``tail`` that are unlike the data.
+
+    One odd line may be a row that was cut off. So it is a footer only if it follows an empty line, or is a copyright.
+    """
+    width, last = len(dialect.header), _rows(tail, dialect.sep, dialect.padded, dialect.escape)
+    if len(last[-1]) == width and len(_filled(last[-1])) > max(width / 2, 2):  # The usual case needs no more work.
+        return []
+    data = [row for row in dialect.rows[:_MAX_DATA_ROWS] if len(row) == width and any(map(_has_digits, row))]
+    data = data[: len(data) // 2 + 1]  # A short file's sample includes its footer.
+    if len(data) < 2:
+        return []
+    shapes = [{_shape(row[j]) for row in data if _has_digits(row[j])} for j in range(width)]
+    fewest = min(len(_filled(row)) for row in data)
+    notes: list[Row] = []
+    for row in reversed(last[-_MAX_FOOTER_ROWS:]):
+        if _is_note(row, shapes, fewest):
+            notes.insert(0, row)
+        elif not re.match(r"(?i)\W*(grand |sub)?total", "".join(row)):  # A totals row is counted where it is.
+            break
+    else:
+        return []  # Every row looked like a note, so none can be trusted to be one.
+    blank = f'{dialect.sep} "\r\n'
+    lines = tail.rstrip(blank).splitlines()
+    is_set_off = len(lines) > 1 and not lines[-2].strip(blank) and notes == last[-1:]
+    is_copyright = any(_COPYRIGHT.search(row[0]) and len(_filled(row)) == 1 for row in notes)
+    return notes if len(notes) > 1 or is_set_off or is_copyright else []
+
+
+def _has_digits(cell: str) -> bool:
+    return bool(re.search("[0-9]", cell))
+
+
+def _is_note(row: Row, shapes: list[set[str]], fewest: int) -> bool:
+    """Whether a row is unlike the data, whose columns have ``shapes`` and whose rows fill ``fewest`` cells or more."""
+    label = next(iter(_filled(row)), "")
+    if label.endswith(":") and len(_filled(row)) <= 2:
+        return True
+    if is_value(label) or (row and _shape(row[0]) in shapes[0]):
+        return False
+    if len(row) != len(shapes):
+        return len(_filled(row)) <= 2 or not _fits_a_column(row, shapes)
+    return len(_filled(row)) <= min(fewest - 1, len(row) / 2) and not _fits_a_column(row, shapes)
+
+
+def _fits_a_column(row: Row, shapes: list[set[str]]) -> bool:
+    return any(_shape(cell) in known for cell, known in zip(row, shapes, strict=False))
+
+
+def _shape(cell: str) -> str:
+    """Reduce a cell to its pattern of letters and digits, which all of a column's times or keys share."""
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d", "9", cell.strip()))

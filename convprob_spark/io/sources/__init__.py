@@ -1,5 +1,6 @@
 """Open a path or a catalog table as a ``Table`` of any backend. Every command reads its input here."""
 
+import os
 import re
 from dataclasses import dataclass
 
@@ -130,7 +131,7 @@ def _read_packed(backend: Backend, unpacked: Unpacked) -> tuple[Table, tuple[str
     if isinstance(backend, LocalBackend):
         table, warnings = _read_listing(backend, listing, kind, options)
         return table, unpacked.warnings + warnings
-    if unpacked.size > MAX_SENT_BYTES:
+    if sum(os.path.getsize(str(file)) for file in listing.files) > MAX_SENT_BYTES:
         raise InputError(
             f"{quote(listing.root.given, 300)} unpacks to more than {MAX_SENT_BYTES >> 20} MiB, which is too much to "
             "send to Spark. Unpack it or save it as CSV, or pass --engine local."

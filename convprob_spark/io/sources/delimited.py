@@ -12,12 +12,19 @@ from convprob_spark.backends.table import Table, map_batches
 from convprob_spark.errors import InputError, ValueTooLongError, listing, quote
 from convprob_spark.events.columns.fields import ALL_VALUES, HEADER, UNTYPED, ZONE, ZONE_HINT, note, with_notes
 from convprob_spark.events.columns.names import folded
+from convprob_spark.events.columns.notation import number_notes
 from convprob_spark.events.columns.text import matching
-from convprob_spark.events.columns.units import number_notes
 from convprob_spark.events.times.file_zones import declared_zone, mentioned_zone, unknown_zone, with_zone_names
 from convprob_spark.events.times.zones import find_zone
-from convprob_spark.io.formats.dialect import LONGEST_LINE, Dialect, ReadOptions, is_value, sniff, unique_names
-from convprob_spark.io.formats.footers import find_footer
+from convprob_spark.io.formats.dialect import (
+    LONGEST_LINE,
+    Dialect,
+    ReadOptions,
+    find_footer,
+    is_value,
+    sniff,
+    unique_names,
+)
 from convprob_spark.io.formats.layouts import CsvLayout, LineTest, Listing
 from convprob_spark.io.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest
 

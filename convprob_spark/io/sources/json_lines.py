@@ -10,7 +10,7 @@ from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.table import Table
 from convprob_spark.errors import InputError, quote
 from convprob_spark.events.columns.fields import BAD_LINE, user_columns
-from convprob_spark.events.columns.units import number_notes
+from convprob_spark.events.columns.notation import number_notes
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.formats.layouts import JsonLayout, LineTest, Listing
 from convprob_spark.io.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest

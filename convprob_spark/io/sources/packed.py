@@ -9,8 +9,6 @@ import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -62,10 +60,6 @@ class Unpacked:
     options: ReadOptions
     warnings: tuple[str, ...]
 
-    @property
-    def size(self) -> int:
-        return sum(os.path.getsize(str(file)) for file in self.listing.files)
-
 
 def unpack(packed: Listing, sheet: str | None, options: ReadOptions) -> Unpacked:
     """Unpack the files of each archive, a sheet of each workbook as CSV, and each response as JSON Lines."""
@@ -75,8 +69,13 @@ def unpack(packed: Listing, sheet: str | None, options: ReadOptions) -> Unpacked
             f"{percent_encoded(name, '')}={percent_encoded(value, '')}"
             for name, value in packed.partition(file).items()
         ]
-        with _clear_errors(file.given), _opened(file) as content:
-            unpacker.add(content, file.given, folders)
+        try:
+            with io.BytesIO(file.read()) if file.local_path is None else open(file.local_path, "rb") as content:
+                unpacker.add(content, file.given, folders)
+        except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError) as error:
+            raise InputError(
+                f"Cannot unpack {quote(file.given, 300)}: {error}. Unpack it yourself, or export it again."
+            ) from error
     if not unpacker.files:
         raise InputError(f"There is no data in {quote(packed.root.given, 300)}. Check the path.")
     if unpacker.sheets == len(unpacker.files):
@@ -84,20 +83,6 @@ def unpack(packed: Listing, sheet: str | None, options: ReadOptions) -> Unpacked
         options = replace(options, format="csv", sep=",", encoding="utf-8", decimal=decimal)
     root = LocalLocation(unpacker.folder.path, packed.root.given)
     return Unpacked(Listing(root, unpacker.files), options, tuple(unpacker.warnings))
-
-
-def _opened(file: Location) -> IO[bytes]:
-    return io.BytesIO(file.read()) if file.local_path is None else open(file.local_path, "rb")
-
-
-@contextmanager
-def _clear_errors(path: str) -> Iterator[None]:
-    try:
-        yield
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError) as error:
-        raise InputError(
-            f"Cannot unpack {quote(path, 300)}: {error}. Unpack it yourself, or export it again."
-        ) from error
 
 
 class _Unpacker:

@@ -4,6 +4,7 @@
     _convprob-<hash of its name>/
       _<run>/_claim              there until a later run takes over
       _<run>/_new                the draft
+      _<run>/_scratch            working files
       _<run>/_old                the target's content, between two renames
       _<run>/_plan               on an object store, the files that are being moved
 
@@ -16,7 +17,6 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.io.storage.local import move_at_once
@@ -26,31 +26,11 @@ from convprob_spark.io.storage.object_folders import finish_replacing, replace_f
 DRAFTS = "_convprob-"
 
 
-@dataclass(frozen=True)
 class Draft:
-    target: Location
-    folder: Location
-
-    @property
-    def new(self) -> Location:
-        return self.folder / "_new"
-
-    @property
-    def scratch(self) -> Location:
-        """Return a folder for working files, which is removed with the draft."""
-        return self.folder / "_scratch"
-
-    @property
-    def _old(self) -> Location:
-        return self.folder / "_old"
-
-    @property
-    def _plan(self) -> Location:
-        return self.folder / "_plan"
-
-    @property
-    def _claim(self) -> Location:
-        return self.folder / "_claim"
+    def __init__(self, target: Location, folder: Location) -> None:
+        self.target, self.folder = target, folder
+        self.new, self.scratch = folder / "_new", folder / "_scratch"
+        self._old, self._plan, self._claim = folder / "_old", folder / "_plan", folder / "_claim"
 
     def publish_at_once(self) -> bool:
         """Try to replace the target atomically. If the file system cannot, return False and change nothing."""

@@ -9,32 +9,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from convprob_spark.backends.local.files import files_table
-from convprob_spark.backends.local.table import LocalTable, Part
+from convprob_spark.backends.local.table import Part
 from convprob_spark.backends.local.text.chunks import last_line_end, read_chunks
-from convprob_spark.backends.local.workers import Workers
 from convprob_spark.backends.table import as_batch
 from convprob_spark.errors import ValueTooLongError, unreadable_data
 from convprob_spark.events.columns.fields import BAD_LINE
 from convprob_spark.events.columns.text import as_mask, matching, trimmed
 from convprob_spark.events.faults import FIRST_CELLS
 from convprob_spark.io.formats.dialect import LONGEST_LINE, Dialect
-from convprob_spark.io.formats.layouts import CsvLayout, Listing, unspaced
+from convprob_spark.io.formats.layouts import CsvLayout, unspaced
 from convprob_spark.io.storage.location import Location
 
 _SMALL_CHUNK = 1 << 16
 _SPACES = "".join(map(chr, range(33)))
 
 
-def read_csv(workers: Workers, listing: Listing, files: list[Location], layout: CsvLayout) -> LocalTable:
-    schema = pa.schema([*layout.fields, (BAD_LINE, pa.string())])
-    return files_table(workers, listing, files, schema, CsvParser(layout).scan)
-
-
 class CsvParser:
     def __init__(self, layout: CsvLayout) -> None:
         self._layout, self._splitter = layout, CsvSplitter(layout.dialect, layout.across_lines)
         self._names = [field.name for field in layout.fields]
+        self.schema = pa.schema([*layout.fields, (BAD_LINE, pa.string())])
 
     def scan(self, file: Location, names: list[str], encoded: Collection[str]) -> Iterator[Part]:
         header_to_come, ends_in_crlf = self._layout.has_header, None
