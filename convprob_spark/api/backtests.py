@@ -15,9 +15,9 @@ from convprob_spark.errors import InputError, quote
 from convprob_spark.io.outputs.sinks import page_target, write_page
 from convprob_spark.nowcast.grouping import group_names
 from convprob_spark.options.kinds import checked, to_switch
+from convprob_spark.options.naming import Naming
 from convprob_spark.options.signatures import with_options
 from convprob_spark.options.table import BACKTEST_OPTIONS, FIT_NAMES, READING_NAMES, checked_values
-from convprob_spark.workflows.naming import Naming
 from convprob_spark.workflows.options import OPTIONS, FitOptions
 
 if TYPE_CHECKING:

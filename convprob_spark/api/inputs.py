@@ -21,8 +21,8 @@ from convprob_spark.events.keys.columns import split_names
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import Inputs, Source, open_source
 from convprob_spark.options.kinds import to_names, to_path
+from convprob_spark.options.naming import Naming
 from convprob_spark.options.table import ALL_OPTIONS
-from convprob_spark.workflows.naming import Naming
 from convprob_spark.workflows.options import FitOptions, conversion_reading
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import Inputs, Source, open_source
 from convprob_spark.ml.params import NAMING
 from convprob_spark.options.kinds import to_path
-from convprob_spark.workflows.naming import Naming
+from convprob_spark.options.naming import Naming
 
 
 @contextmanager

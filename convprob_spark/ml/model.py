@@ -16,12 +16,12 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.saved.format import decode, encode
 from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.options.naming import Naming
 from convprob_spark.options.signatures import with_options
 from convprob_spark.options.table import ALL_OPTIONS, NOWCAST_OPTIONS
 from convprob_spark.report.budget.output import report_target, with_report
 from convprob_spark.report.model.summary import ModelSummary
 from convprob_spark.workflows.models import TrainedModel
-from convprob_spark.workflows.naming import Naming
 from convprob_spark.workflows.nowcast import nowcast
 from convprob_spark.workflows.score import score
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 from pyspark.ml.param import Param, Params
 
+from convprob_spark.options.naming import Naming
 from convprob_spark.options.signatures import type_text
 from convprob_spark.options.table import ALL_OPTIONS, FIT_OPTIONS, NOWCAST_OPTIONS, RUN_PARAMS, Option
-from convprob_spark.workflows.naming import Naming
 from convprob_spark.workflows.options import FitOptions
 
 if TYPE_CHECKING:

@@ -22,8 +22,7 @@ from convprob_spark.events.columns.raw import HISTORY
 from convprob_spark.model.saved.folder import SavedModel, load_model
 from convprob_spark.options.table import checked_values
 from convprob_spark.serving import Scorer, pyfunc
-from convprob_spark.serving.pyfunc import output_names
-from convprob_spark.serving.pyfunc_input import outer_names
+from convprob_spark.serving.pyfunc import outer_names, output_names
 from convprob_spark.workflows.options import FitOptions
 
 _FOLDER = "convprob"

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from convprob_spark.options.naming import Naming
 from convprob_spark.options.table import ALL_OPTIONS, Option
-from convprob_spark.workflows.naming import Naming
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -2,9 +2,9 @@ import json
 
 import pandas as pd
 import pytest
+from support import PROJECT
 
 import convprob_spark
-from support import PROJECT
 
 DAY = 86_400
 CRITEO = "--config", PROJECT / "conf/criteo-search.toml"

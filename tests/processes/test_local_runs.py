@@ -113,14 +113,14 @@ def test_the_readmes_commands_run_without_java_from_a_wheel_and_from_a_git_url(r
 
 def test_the_second_start_of_spark_saves_its_classes_and_the_third_loads_them(run, log, tmp_path):
     flags = "--input", log[1], *FLAGS, "--output", tmp_path / "model", "--overwrite", "--json", "--engine", "spark"
-    mark = "from convprob_spark.backends.spark.class_archive import class_archive; class_archive({}, False)"
+    mark = "from convprob_spark.backends.spark.startup.class_archive import class_archive; class_archive({}, False)"
     run("python", "-c", mark, XDG_CACHE_HOME=tmp_path / "a cache")
     second = run("convprob", "fit", *flags, XDG_CACHE_HOME=tmp_path / "a cache")
     assert re.fullmatch("(Compiling.*\n)?", second.stderr)
     assert_same_fit(json.loads(second.stdout), fit_local(log[0]))
     (archive,) = (tmp_path / "a cache/convprob").iterdir()
     mapped = (
-        "import psutil; from convprob_spark.backends.spark.launch import spark_session\n"
+        "import psutil; from convprob_spark.backends.spark.startup.launch import spark_session\n"
         "with spark_session(None, False) as spark:\n"
         "    print([found.path for found in psutil.Process(spark.sparkContext._gateway.proc.pid).memory_maps()])"
     )
