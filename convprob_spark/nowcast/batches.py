@@ -157,10 +157,10 @@ class WholeLog:
         segment, click_day = map(_numbers, self.rows.keys)
         return self.packing.unpack(np.zeros_like(segment), segment, click_day, self._sums)
 
-    def by_segment(self) -> Triangle:
+    def by_segment(self, segments: int) -> Triangle:
         """Each segment is a series, with a row for every age. The last age has all the older rows."""
         whole, calendar = self.as_one_series, self.packing.calendar
-        ages, segments = calendar.ages + 1, int(whole.segment.max()) + 1
+        ages = calendar.ages + 1
         segment, age = np.divmod(np.arange(segments * ages), ages)
         sums = adding(whole.segment * ages + whole.age, len(age)) @ self._sums
         return self.packing.unpack(segment, segment, calendar.today - age, sums)

@@ -30,8 +30,9 @@ class Factors:
     now: Floats
     """The factor on the hazard, by segment and age."""
     days_back: Integers
+    """The rewinds at which the series are graded."""
     past: Floats
-    """The same at each of those rewinds, by segment and by the age at that time."""
+    """The factor on the hazard at each of those rewinds, by segment and by the age at that time."""
     realised: Floats
     """Observed over expected conversions, by segment, age and band."""
     values: SeriesValues
@@ -45,7 +46,10 @@ class Factors:
 
     @classmethod
     def of(cls, model: FittedModel, segments: Triangle, series: int) -> "Factors":
-        """``segments`` has a series for each segment, with a row for each age from 0 to ``calendar.ages``."""
+        """``segments`` has a series for each segment, with a row for each age from 0 to ``calendar.ages``.
+
+        ``series`` is about how many series the nowcast has.
+        """
         calendar = segments.calendar
         shape, days = (-1, calendar.ages + 1), rewinds(calendar)
         recent = np.flatnonzero(segments.age < calendar.ages)

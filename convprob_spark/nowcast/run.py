@@ -29,6 +29,7 @@ from convprob_spark.nowcast.grouping import Grouping, Key
 from convprob_spark.nowcast.money_checks import MoneyCounts
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.spend import Spend
+from convprob_spark.nowcast.tally import count_segments
 from convprob_spark.nowcast.triangle import Packing
 from convprob_spark.workflows.models import TrainedModel
 
@@ -46,7 +47,7 @@ class Nowcast:
     table: Table
     warnings: list[str]
     view: View
-    source: "Source"
+    source: "FittedTriangle"
     """Gives other views of the same triangle."""
 
     @property
@@ -94,12 +95,12 @@ def run_nowcast(
     with rows.shuffle(HASH).map(batches.merged, batches.schema).kept() as triangle:
         whole = triangle.sum(batches.whole_log)
         assert whole is not None  # The span has clicks.
-        factors = Factors.of(fitted, whole.by_segment(), whole.pairs)
+        factors = Factors.of(fitted, whole.by_segment(count_segments(fitted, calendar)), whole.pairs)
         if whole.has_shared_segments and factors.targets.any() and fitted.first_format > 2:
             regression = triangle.sum(partial(_regression, batches, factors))
             assert regression is not None
             factors = replace(factors, series_weights=regression.weights())
-        (result,) = Source(model, batches, triangle, whole, factors).nowcasts([View(grouping, options)])
+        (result,) = FittedTriangle(model, batches, triangle, whole, factors).nowcasts([View(grouping, options)])
         table = result.table.sort([key.name for key in grouping.keys.values()])
         yield replace(result, table=table, warnings=[*warnings, *result.warnings, *_log_warnings(whole, options)])
 
@@ -118,7 +119,7 @@ def has_bounds(model: FittedModel) -> bool:
 
 
 @dataclass(frozen=True)
-class Source:
+class FittedTriangle:
     """A triangle, and the factors that have been fitted to it."""
 
     model: TrainedModel

@@ -25,7 +25,7 @@ class SeriesValues:
     realised: Floats
     """The observed value over the expected one."""
     factor: Floats
-    """The same, shrunk towards 1: the credibility estimate."""
+    """``realised``, shrunk towards 1: the credibility estimate."""
     uncertainty: Floats
     """The posterior variance of ``factor``."""
     variance: Floats
