@@ -14,9 +14,10 @@ from convprob_spark.estimator.likelihoods.in_play import InPlay
 from convprob_spark.estimator.likelihoods.logistic import Limits
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
+from convprob_spark.events.outages import Outage
 from convprob_spark.model.profile import Profile
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class FitMetadata:
     tail: Tail | None = None
     """Set if the log was younger than its window. None in a model of format 1 or 2."""
     limits: Limits = UNLIMITED
+    outages: tuple[Outage, ...] = ()
+    """Those that were declared, and those that the fit found. It learnt nothing from their days."""
 
 
 @dataclass(frozen=True)

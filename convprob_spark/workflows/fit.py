@@ -74,6 +74,7 @@ def open_log(
         value=spec.value,
         is_cohorts=spec.conversion_count is not None,
         buckets=() if clicks.cohorts is None else clicks.cohorts.buckets,
+        zone=spec.times.zone(),
     )
 
 

@@ -97,6 +97,10 @@ class ValueModel:
         eta = matrix.times(self.coefficients) + self.band_effects[self.band(delay)]
         return np.exp(np.minimum(eta, np.log(self.largest)))
 
+    def ordinary(self, amounts: Floats, mean: Floats) -> Floats:
+        """Return the values to learn from, given their fitted means. Only a giant order's differs from its amount."""
+        return amounts
+
     def draws(self, weight: Floats) -> Floats:
         """Return each row's number of independent values: its weight, or at most 1 if it holds an average."""
         return np.minimum(weight, 1) if self.is_averaged else weight

@@ -82,4 +82,5 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
         half_life=settings.half_life,
         tail=steps.tail,
         limits=steps.limits,
+        outages=log.outages,
     )

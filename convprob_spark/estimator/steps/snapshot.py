@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from datetime import timezone, tzinfo
 from functools import partial
 
 import numpy as np
@@ -31,6 +32,7 @@ from convprob_spark.events.blocks.input_stats import InputStats, Span, settle_as
 from convprob_spark.events.blocks.raw import RawBlock, block_rows, followed_by
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.faults import Fault
+from convprob_spark.events.outages import Outage
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
 
@@ -63,6 +65,10 @@ class Log:
     is_cohorts: bool = False
     buckets: tuple[float, ...] = ()
     """See ``estimator.delay.resolution``."""
+    outages: tuple[Outage, ...] = ()
+    """Those that were declared."""
+    zone: tzinfo = timezone.utc
+    """Whose days the fit looks at for other outages."""
 
 
 @dataclass(frozen=True)

@@ -46,13 +46,15 @@ class RawBlock:
     followed: Integers | None = None
     amounts: Floats | None = None
     """The value of each click's conversion."""
+    until: Integers | None = None
+    """The microseconds from each click to its first declared outage: 0 if it was made during one, or else ``NEVER``."""
 
     def take(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows, without the block's counts and fingerprint."""
-        optional = self.weight, self.identity, self.followed, self.amounts
-        weight, identity, followed, amounts = (None if values is None else values[rows] for values in optional)
+        optional = self.weight, self.identity, self.followed, self.amounts, self.until
+        weight, identity, followed, amounts, until = (None if values is None else values[rows] for values in optional)
         required = self.click[rows], self.delay[rows], weight, self.covariates.take(rows)
-        return RawBlock(*required, identity, followed=followed, amounts=amounts)
+        return RawBlock(*required, identity, followed=followed, amounts=amounts, until=until)
 
     def subset(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows as a block of a smaller log. They keep the whole block's fingerprint."""

@@ -19,6 +19,7 @@ from convprob_spark.estimator.delay.tail import Tail
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.terms import UNLIMITED, Bins, Categorical, Interaction, Kind, Levels, Numeric, Side
 from convprob_spark.events.columns.raw import HISTORY, Columns
+from convprob_spark.events.outages import Outage
 from convprob_spark.model.fitted import FORMAT_VERSION, FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
 
@@ -160,6 +161,7 @@ def metadata_from_json(stored: Json) -> FitMetadata:
     given: Json = _known(FitMetadata, stored) | {"limits": _limits_from_json(stored)}
     if given.get("tail") is not None:
         given["tail"] = Tail(**_known(Tail, given["tail"]))
+    given["outages"] = tuple(Outage(**_known(Outage, outage)) for outage in given.get("outages", ()))
     return FitMetadata(**given)
 
 
