@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Flag, auto
-from functools import cached_property
+from typing import Any
 
-import numpy as np
+import pyarrow as pa
 
-from convprob_spark.arrays import Floats
-from convprob_spark.nowcast.forecast import Forecast
+from convprob_spark.events.columns.types import INSTANT
+from convprob_spark.nowcast.figures import Figures
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.triangle import ratio
 
@@ -25,66 +25,17 @@ class Needs(Flag):
     COST = auto()
     TARGET_CPA = auto()
     TARGET_ROAS = auto()
-
-
-@dataclass(frozen=True)
-class Figures:
-    """What several columns share. Each array has an entry for each group, which is NaN where there is no answer."""
-
-    forecast: Forecast
-    target_cpa: float | None
-    target_roas: float | None
-
-    def total(self, column: str) -> Floats:
-        """Add up one of the triangle's columns."""
-        return self.forecast.by_click.total(getattr(self.forecast.by_click.triangle, column))
-
-    @cached_property
-    def clicks(self) -> Floats:
-        return self.total("clicks")
-
-    @property
-    def cost(self) -> Floats:
-        return self.forecast.by_click.cost
-
-    @cached_property
-    def counts(self) -> "Estimate":
-        pending = self.forecast.count_distribution
-        return Estimate(*(self.forecast.conversions + late for late in (0, pending.mean, *pending.bounds())))
-
-    @cached_property
-    def values(self) -> "Estimate":
-        pending = self.forecast.value_distribution
-        return Estimate(*(self.forecast.value + late for late in (0, pending.mean, *pending.bounds())))
-
-    def chance_of_cpa(self) -> Floats:
-        assert self.target_cpa is not None
-        return self._if_judged(
-            self.forecast.count_distribution.chance_of(self.cost / self.target_cpa - self.counts.seen)
-        )
-
-    def chance_of_roas(self) -> Floats:
-        assert self.target_roas is not None
-        seen = self.forecast.value
-        shortfall = self.target_roas * self.cost - seen - 1e-12 * np.abs(seen)  # Rounding does not miss a target.
-        return self._if_judged(self.forecast.value_distribution.chance_of(shortfall))
-
-    def _if_judged(self, chance: Floats) -> Floats:
-        return np.where(~np.isnan(self.cost) & (self.clicks > 0), chance, np.nan)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    seen: Floats
-    expected: Floats
-    lower: Floats
-    upper: Floats
+    TARGET = auto()
+    OUTAGES = auto()
+    """Some have been declared."""
 
 
 @dataclass(frozen=True)
 class Column:
     needs: Needs
-    compute: Callable[[Figures], Floats]
+    compute: Callable[[Figures], Any]
+    """Returns a value for each group. NaN becomes null."""
+    kind: pa.DataType = pa.float64()  # noqa: RUF009
 
 
 _ANY, _CLICKS, _VALUE = Needs.NOTHING, Needs.CLICKS, Needs.VALUE
@@ -103,7 +54,7 @@ COLUMNS = {
     "rate_lower": Column(_CLICKS, lambda f: ratio(f.counts.lower, f.clicks)),
     "rate_upper": Column(_CLICKS, lambda f: ratio(f.counts.upper, f.clicks)),
     "maturity": Column(_CLICKS, lambda f: ratio(f.total("due"), f.total("predicted"))),
-    "set_aside": Column(_CLICKS, lambda f: f.total("set_aside")),
+    "set_aside": Column(_CLICKS, lambda f: f.total("set_aside"), pa.int64()),
     "value": Column(_VALUE, lambda f: f.values.seen),
     "expected_value": Column(_VALUE, lambda f: f.values.expected),
     "value_lower": Column(_VALUE, lambda f: f.values.lower),
@@ -117,13 +68,18 @@ COLUMNS = {
     "expected_roas": Column(_ROAS, lambda f: ratio(f.values.expected, f.cost)),
     "roas_lower": Column(_ROAS, lambda f: ratio(f.values.lower, f.cost)),
     "roas_upper": Column(_ROAS, lambda f: ratio(f.values.upper, f.cost)),
-    "p_target_cpa": Column(_CPA | Needs.TARGET_CPA, Figures.chance_of_cpa),
-    "p_target_roas": Column(_ROAS | Needs.TARGET_ROAS, Figures.chance_of_roas),
+    "p_target_cpa": Column(_CPA | Needs.TARGET_CPA, lambda f: f.chance("cpa")),
+    "p_target_roas": Column(_ROAS | Needs.TARGET_ROAS, lambda f: f.chance("roas")),
+    AS_OF: Column(_ANY, lambda f: f.as_of, INSTANT),
+    "verdict": Column(_CPA | Needs.TARGET, lambda f: f.verdict_texts, pa.string()),
+    "caveat": Column(_CPA | Needs.TARGET, lambda f: f.caveats.texts(), pa.string()),
+    "lost": Column(_CLICKS | Needs.OUTAGES, lambda f: f.lost.count.mean),
+    "lost_value": Column(_CLICKS | _VALUE | Needs.OUTAGES, lambda f: f.lost.value and f.lost.value.mean),
 }
 
 
-def column_names(options: NowcastOptions, has_value: bool) -> list[str]:
-    """The columns between a nowcast's keys and its ``as_of``."""
+def column_names(options: NowcastOptions, has_value: bool, has_outages: bool = False) -> list[str]:
+    """The columns that follow a nowcast's keys."""
     has = Needs.NOTHING
     for need, is_met in (
         (Needs.CLICKS, not options.arrivals),
@@ -131,6 +87,8 @@ def column_names(options: NowcastOptions, has_value: bool) -> list[str]:
         (Needs.COST, options.has_cost),
         (Needs.TARGET_CPA, options.target_cpa is not None),
         (Needs.TARGET_ROAS, options.target_roas is not None),
+        (Needs.TARGET, options.target_cpa is not None or options.target_roas is not None),
+        (Needs.OUTAGES, has_outages),
     ):
         has |= need if is_met else Needs.NOTHING
     return [name for name, column in COLUMNS.items() if column.needs in has]

@@ -67,6 +67,16 @@ def ratios(development: Development, back: int, is_whole_log: bool) -> Ratios:
     return Ratios(level, np.full(len(series), common), drift, day)
 
 
+def usual_level(development: Development, weight: float) -> Floats:
+    """Each row's factor without drift: its series' ratio at all lags, moved by ``weight`` to that at late ones."""
+    series = development.series
+    usual, late = (
+        (LEVEL_PRIOR + totals(series, observed)) / (LEVEL_PRIOR + totals(series, expected))
+        for observed, expected in (development.so_far, development.known(by_lateness=True))
+    )
+    return np.asarray(usual + weight * (late - usual))[series]
+
+
 def rewinds(calendar: Calendar) -> Integers:
     """How many days to go back for each past forecast."""
     return np.unique(np.ceil(np.linspace(0, _REWOUND_SHARE * calendar.ages, _REWINDS + 1)[1:] - 1e-9)).astype(np.int64)

@@ -12,7 +12,8 @@ import numpy as np
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard
+from convprob_spark.nowcast.changes.findings import LogFindings, RowFindings, shifted
+from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard, usual_level
 from convprob_spark.nowcast.development import Development, fit_weekdays
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 from convprob_spark.nowcast.values import SEGMENT_SPREAD, SERIES_SPREAD, SeriesValues
@@ -39,13 +40,17 @@ class Factors:
     """Of each segment."""
     targets: Floats
     """The pending conversions and the pending value, by segment and age."""
+    findings: LogFindings | None
+    """None for a model of format 1 or 2, whose nowcasts stay as they were."""
+    shift_variance: Floats
+    """The relative variance of ``now`` that comes from a possible shift."""
     series_weights: Floats | None = None
     """The weights of a series' own ratios. None if the series do not differ within a segment."""
     scales: Floats | None = None
     """What brings the series' shares to the ``targets``."""
 
     @classmethod
-    def of(cls, model: FittedModel, segments: Triangle, series: int) -> "Factors":
+    def of(cls, model: FittedModel, segments: Triangle, series: int, findings: LogFindings | None = None) -> "Factors":
         """``segments`` has a series for each segment, with a row for each age from 0 to ``calendar.ages``.
 
         ``series`` is about how many series the nowcast has.
@@ -53,7 +58,8 @@ class Factors:
         calendar = segments.calendar
         shape, days = (-1, calendar.ages + 1), rewinds(calendar)
         recent = np.flatnonzero(segments.age < calendar.ages)
-        development = Development.of(segments, recent, np.ones(7))
+        repaired = segments if findings is None else RowFindings(segments, findings).repaired
+        development = Development.of(repaired, recent, np.ones(7))
         development = replace(development, weekdays=fit_weekdays(development))
         # A model of an earlier format gives the pending counts that it always gave.
         weights = Regression.of(development, days, True).weights() if model.first_format > 2 else np.zeros(4)
@@ -63,6 +69,12 @@ class Factors:
             return np.pad(factor[:, back:], [(0, 0), (0, min(back, calendar.ages) + 1)], constant_values=1)
 
         now, then = factor_at(0, weights), weights.copy()
+        moments = np.array([now.ravel(), now.ravel() ** 2])
+        if findings is not None:
+            index, level = findings.whole.dates.index(segments.click_date[recent]), usual_level(development, weights[0])
+            common = shifted(findings.rest, np.zeros_like(index), index, level, moments[:, recent])
+            moments[:, recent] = shifted(findings.segments.shifts, development.series, index, level, common)
+            now = moments[0].reshape(shape)
         # The model was fitted after each rewind, and so knows too much. Held to the level of the time, it does not.
         then[0] = model.first_format > 2
         days = days[:: 4 if series > _MANY_SERIES else 1]
@@ -83,11 +95,17 @@ class Factors:
             realised.reshape(-1, calendar.ages, calendar.bands),
             values,
             np.array([pending.reshape(shape), pending_value.reshape(shape)]),
+            findings,
+            _relative_variance(moments).reshape(shape),
         )
 
     def scaled(self, shares: Floats) -> "Factors":
         """``shares`` is the total of ``Adjusted.shares`` over the log."""
         return replace(self, scales=ratio(self.targets, shares, 1.0))
+
+
+def _relative_variance(moments: Floats) -> Floats:
+    return np.maximum(ratio(moments[1], moments[0] ** 2, 1.0) - 1, 0)
 
 
 @dataclass(frozen=True)
@@ -98,6 +116,14 @@ class Adjusted:
     factors: Factors
 
     @cached_property
+    def findings(self) -> RowFindings | None:
+        """A series is examined by itself only where the series divide a segment."""
+        if (log := self.factors.findings) is None:
+            return None
+        is_divided = self.factors.series_weights is not None
+        return RowFindings(self.triangle, log, log.of_series(self.triangle) if is_divided else None)
+
+    @cached_property
     def recent(self) -> Integers:
         """The rows that ``development`` has."""
         triangle = self.triangle
@@ -105,7 +131,8 @@ class Adjusted:
 
     @cached_property
     def development(self) -> Development:
-        return Development.of(self.triangle, self.recent, self.factors.weekdays)
+        triangle = self.triangle if self.findings is None else self.findings.repaired
+        return Development.of(triangle, self.recent, self.factors.weekdays)
 
     @cached_property
     def _relative(self) -> tuple[Development, Integers]:
@@ -117,7 +144,7 @@ class Adjusted:
         return Regression.of(self._relative[0], self.factors.days_back, False)
 
     def _series_factor(self, back: int) -> Floats | float:
-        if self.factors.series_weights is None:
+        if self.factors.series_weights is None or not self.factors.series_weights.any():
             return 1.0
         relative, row = self._relative
         return ratios(relative, back, False).factor(self.factors.series_weights)[row]
@@ -139,11 +166,28 @@ class Adjusted:
         return SeriesValues.of(self.factors.value_model, self.triangle, SERIES_SPREAD, level)
 
     @cached_property
+    def _moments(self) -> Floats:
+        """The first two moments of the factor on each row's hazard, before the series share their segment's total."""
+        triangle, factors, rows = self.triangle, self.factors, self.recent
+        factor = factors.now[triangle.segment, triangle.age]
+        factor[rows] *= self._series_factor(0)
+        moments = np.array([factor, factor**2 * (1 + factors.shift_variance[triangle.segment, triangle.age])])
+        if self.findings is not None and self.findings.series is not None and factors.series_weights is not None:
+            found, place = self.findings.series[0], self.findings.series[1][triangle.series[rows]]
+            level, rows = usual_level(self.development, factors.series_weights[0])[place >= 0], rows[place >= 0]
+            index = found.dates.index(triangle.click_date[rows])
+            moments[:, rows] = shifted(found.shifts, place[place >= 0], index, level, moments[:, rows])
+        return moments
+
+    @property
+    def shift_variance(self) -> Floats:
+        """The relative variance of each row's pending conversions that comes from a possible shift."""
+        return _relative_variance(self._moments)
+
+    @cached_property
     def _unscaled(self) -> Floats:
         triangle = self.triangle
-        factor = self.factors.now[triangle.segment, triangle.age]
-        factor[self.recent] *= self._series_factor(0)
-        pending = scale_hazard(self.modelled, triangle.pending_squares, factor)
+        pending = scale_hazard(self.modelled, triangle.pending_squares, self._moments[0])
         worth = self.factors.values.factor[triangle.segment] * self.values.factor[triangle.series]
         return np.array([pending, triangle.pending_value * ratio(pending, self.modelled, 0.0) * worth])
 
@@ -158,4 +202,5 @@ class Adjusted:
         """Each row's pending conversions and pending value."""
         assert self.factors.scales is not None
         count, value = self._unscaled * self.factors.scales[:, self.triangle.segment, self.triangle.age]
-        return np.minimum(count, np.maximum(self.triangle.waiting, self.modelled)), value
+        share = 1.0 if self.findings is None else self.findings.still_waiting
+        return share * np.minimum(count, np.maximum(self.triangle.waiting, self.modelled)), share * value

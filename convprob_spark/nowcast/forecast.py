@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from convprob_spark.arrays import Floats, Integers
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import fit_variance
 from convprob_spark.nowcast.calibration import Calibration, arrival_periods, shift_variance
+from convprob_spark.nowcast.changes.feed import Kind
 from convprob_spark.nowcast.credibility import LEVEL_PRIOR
 from convprob_spark.nowcast.development import diagonals, weekday_factors
 from convprob_spark.nowcast.distributions import PendingCount, PendingValue
@@ -20,6 +21,10 @@ from convprob_spark.nowcast.triangle import Sparse, Triangle, adding, ratio, row
 
 TAIL_VALUE_SPREAD = 0.5
 """The relative standard deviation of the value of conversions that will take longer than the model's log was old."""
+NEW_SPREAD = 0.8
+"""The same for a new series' conversions at lags beyond its age. Real advertisers differ by about this much."""
+SURGE_SPREAD = 0.7
+"""The same for the clicks that were waiting in a surge: a judgement that from a tenth to three times may be left."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +73,42 @@ class Pending:
     def chance(self) -> Floats:
         return np.asarray(np.maximum(self.moment - self.squares, 0))
 
+    def __add__(self, other: "Pending") -> "Pending":
+        """The errors in the two means are assumed to go together."""
+        mean, error = self.mean + other.mean, sum(each.mean * np.sqrt(each.uncertainty) for each in (self, other))
+        uncertainty = np.where(other.mean > 0, ratio(np.asarray(error), mean, 0.0) ** 2, self.uncertainty)
+        return Pending(mean, self.moment + other.moment, self.squares + other.squares, uncertainty)
+
     def part(self, index: Integers, mean: Floats, share_of_count: Floats) -> "Pending":
         """Parts of the sums at ``index``, with these means."""
         share = ratio(mean, self.mean[index], 0.0)
         moment = self.moment[index] * ratio(share**2, share_of_count, 0.0)
         return Pending(mean, moment, self.squares[index] * share**2, self.uncertainty[index])
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """The conversions of each group that happened by the as-of, and are not in the log."""
+
+    count: Pending
+    value: Pending | None
+    clicks: Floats
+    """The unconverted clicks that are not waiting any more."""
+
+    @classmethod
+    def of(cls, model: FittedModel, adjusted: Adjusted, groups: Groups, by_row: Floats) -> "Unseen":
+        """Each is worth what its series' conversions have been worth, giant orders aside."""
+        triangle, mean = adjusted.triangle, groups.total(by_row)
+        evidence = 1.0 if adjusted.findings is None or not mean.any() else adjusted.findings.evidence
+        error = ratio(groups.total(by_row / np.sqrt(evidence)), mean, 0.0) ** 2
+        count, value = Pending(mean, mean, np.zeros_like(mean), error), None
+        if model.value is not None:
+            seen = groups.series_total(triangle.conversions) + 1
+            usual = model.value.total / model.metadata.conversions
+            worth = np.maximum(groups.series_total(row_sums(triangle.value) - triangle.giant_value) + usual, 0) / seen
+            variance = adjusted.values.variance[groups.series]
+            value = Pending(mean * worth, mean * worth**2 * (1 + variance), count.squares, variance / seen)
+        return cls(count, value, groups.total(triangle.clicks - triangle.conversions - triangle.waiting))
 
 
 @dataclass(frozen=True)
@@ -90,6 +126,16 @@ class Forecast:
     calibration: Calibration
     by_click: Groups
     """By arrival, these are whole series, and not the forecast's groups."""
+    is_stalled: Mask
+    """Whether the feed is in a gap that has not ended, so that nothing more may reach the log."""
+
+    def plus(self, unseen: "Unseen") -> "Forecast":
+        """The forecast in which conversions that never reached the log count as pending."""
+        if not unseen.count.mean.any():
+            return self
+        value = self.pending_value and unseen.value and self.pending_value + unseen.value
+        waiting = self.waiting + unseen.clicks * (unseen.count.mean > 0)
+        return replace(self, pending=self.pending + unseen.count, pending_value=value, waiting=waiting)
 
     @cached_property
     def count_distribution(self) -> PendingCount:
@@ -110,18 +156,47 @@ def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping
     triangle, groups = adjusted.triangle, Groups.of(adjusted.triangle, grouping)
     adjustment, mean = ratio(adjusted.pending[0], adjusted.modelled, 0.0), groups.total(adjusted.pending[0])
     squares = groups.total(adjustment**2 * triangle.pending_squares)
+    uncertainty = _model_uncertainty(model, adjusted, groups)
+    if adjusted.factors.series_weights is not None:  # The model may not have fitted a new series by itself.
+        uncertainty = np.maximum(uncertainty, (NEW_SPREAD * untried(adjusted, groups)) ** 2)
+    is_stalled = np.zeros(len(triangle)) if adjusted.findings is None else adjusted.findings.is_stalled
     return Forecast(
         groups.series,
         groups.date,
         groups.total(triangle.conversions),
         groups.total(row_sums(triangle.value)),
         groups.total(triangle.waiting),
-        Pending(mean, mean, squares, _model_uncertainty(model, adjusted, groups)),
+        Pending(mean, mean, squares, uncertainty + _change_uncertainty(adjusted, groups)),
         None if model.value is None else _pending_value(adjusted, groups, adjustment),
         1.0 if model.value is None else model.value.paying_share,
         calibration,
         groups,
+        groups.total(is_stalled * adjusted.pending[0]) > mean / 2,
     )
+
+
+def untried(adjusted: Adjusted, groups: Groups) -> Floats:
+    """For a series that is much newer than the log, the share of its pending conversions at lags beyond its age."""
+    triangle, calendar = adjusted.triangle, adjusted.triangle.calendar
+    oldest = np.zeros(triangle.series.max() + 1, np.int64)
+    np.maximum.at(oldest, triangle.series, triangle.age * (triangle.clicks > 0))
+    age = oldest[triangle.series]
+    rows = np.flatnonzero(age < min(calendar.lags, calendar.ages // 2))
+    beyond = (triangle.pending[rows] * (calendar.band_ends > age[rows, None] + 1)).sum(axis=1)
+    return ratio(totals(groups.group[rows], beyond, len(groups.series)), groups.total(adjusted.modelled), 0.0)
+
+
+def _change_uncertainty(adjusted: Adjusted, groups: Groups) -> Floats:
+    """The relative variance from a shift, which each segment has by itself, and from a surge, which they may share."""
+    triangle, pending = adjusted.triangle, adjusted.pending[0]
+    if adjusted.findings is None:
+        return np.zeros(len(groups.series))
+    rows = np.flatnonzero(adjusted.shift_variance * pending > 0)
+    part, first = number_groups([groups.group[rows], triangle.segment[rows]], len(rows))
+    errors = totals(part, pending[rows] * np.sqrt(adjusted.shift_variance[rows]))
+    variance = totals(groups.group[rows[first]], errors**2, len(groups.series))
+    variance += (SURGE_SPREAD * groups.total(pending * (adjusted.findings.spans(Kind.SURGE)[1] >= 0))) ** 2
+    return ratio(variance, groups.total(pending) ** 2, 0.0)
 
 
 def _model_uncertainty(model: FittedModel, adjusted: Adjusted, groups: Groups) -> Floats:
@@ -198,6 +273,7 @@ def forecast_by_arrival(
         conversions=conversions,
         value=value,
         waiting=whole.waiting[index],
+        is_stalled=whole.is_stalled[index],
         pending=whole.pending.part(index, pending, share),
         pending_value=whole.pending_value and whole.pending_value.part(index, pending_value[0], share),
     )

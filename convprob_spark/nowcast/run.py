@@ -16,20 +16,23 @@ from convprob_spark.arrays import Floats
 from convprob_spark.backends.table import Table
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.columns.hashing import HASH
-from convprob_spark.events.columns.types import INSTANT
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.batches import Batches, WholeLog
 from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.calibration import Calibration, Misses
-from convprob_spark.nowcast.columns import AS_OF, COLUMNS, Figures, column_names
+from convprob_spark.nowcast.changes.findings import LogFindings
+from convprob_spark.nowcast.changes.margins import OUTCOME_SHARE
+from convprob_spark.nowcast.changes.notices import Notices, Subject, log_notices, series_notices
+from convprob_spark.nowcast.columns import COLUMNS, column_names
 from convprob_spark.nowcast.credibility import Regression
 from convprob_spark.nowcast.factors import Adjusted, Factors
+from convprob_spark.nowcast.figures import Figures
 from convprob_spark.nowcast.forecast import Groups, forecast_by_arrival, forecast_by_click
 from convprob_spark.nowcast.grouping import Grouping, Key
 from convprob_spark.nowcast.money_checks import MoneyCounts
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.segments import Segments
 from convprob_spark.nowcast.spend import Spend
-from convprob_spark.nowcast.tally import count_segments
 from convprob_spark.nowcast.triangle import Packing
 from convprob_spark.workflows.models import TrainedModel
 
@@ -46,6 +49,8 @@ class View:
 class Nowcast:
     table: Table
     warnings: list[str]
+    notices: Notices
+    """What is unusual in the log. The warnings say it too."""
     view: View
     source: "FittedTriangle"
     """Gives other views of the same triangle."""
@@ -95,14 +100,28 @@ def run_nowcast(
     with rows.shuffle(HASH).map(batches.merged, batches.schema).kept() as triangle:
         whole = triangle.sum(batches.whole_log)
         assert whole is not None  # The span has clicks.
-        factors = Factors.of(fitted, whole.by_segment(count_segments(fitted, calendar)), whole.pairs)
-        if whole.has_shared_segments and factors.targets.any() and fitted.first_format > 2:
-            regression = triangle.sum(partial(_regression, batches, factors))
-            assert regression is not None
-            factors = replace(factors, series_weights=regression.weights())
-        (result,) = FittedTriangle(model, batches, triangle, whole, factors).nowcasts([View(grouping, options)])
+        fitted_triangle = FittedTriangle(model, batches, triangle, whole, *_factors(fitted, batches, triangle, whole))
+        (result,) = fitted_triangle.nowcasts([View(grouping, options)])
         table = result.table.sort([key.name for key in grouping.keys.values()])
         yield replace(result, table=table, warnings=[*warnings, *result.warnings, *_log_warnings(whole, options)])
+
+
+def _factors(model: FittedModel, batches: Batches, triangle: Table, whole: WholeLog) -> tuple[Factors, bool]:
+    """Also return whether a column is an outcome. Its series' own conversions then say nothing of what is pending."""
+    segments = Segments(model.covariates, batches.packing.calendar).count
+    if model.first_format <= 2 and not _has_outages(model):
+        return Factors.of(model, whole.by_segment(segments), whole.pairs), False
+    findings = LogFindings.of(whole.as_one_series, segments)
+    factors = Factors.of(model, whole.by_segment(segments), whole.pairs, findings)
+    least = OUTCOME_SHARE * findings.whole.conversions[0]
+    is_outcome = findings.segments.outcomes.sum() > least
+    if whole.has_shared_segments:
+        factors = replace(factors, series_weights=np.zeros(4))
+        regression, outcomes = triangle.sum(partial(_regression, batches, factors)) or (None, 0.0)
+        is_outcome |= outcomes > least
+        if regression is not None and not is_outcome:
+            factors = replace(factors, series_weights=regression.weights())
+    return factors, bool(is_outcome)
 
 
 def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
@@ -112,6 +131,10 @@ def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
         counted = "are left out" if options.arrivals else "are counted in set_aside, and in no other column"
         cause = "a time, a number or the weight is unusable, or the line is malformed or a total"
         yield f"{rows:,} rows {counted}: {cause}."
+
+
+def _has_outages(model: FittedModel) -> bool:
+    return any(outage.is_declared for outage in model.metadata.outages)
 
 
 def has_bounds(model: FittedModel) -> bool:
@@ -127,6 +150,7 @@ class FittedTriangle:
     triangle: Table
     whole: WholeLog
     factors: Factors
+    is_outcome: bool
 
     @property
     def calendar(self) -> Calendar:
@@ -137,6 +161,8 @@ class FittedTriangle:
         review = self.triangle.sum(partial(_review, self.batches, self.factors, self._groupings(views)))
         assert review is not None
         factors, nowcasts = self.factors.scaled(review.shares), []
+        notices = review.notices + log_notices(Segments(self.model.fitted.covariates, self.calendar), factors.findings)
+        notices = notices if self.is_outcome else notices.without(Subject.OUTCOME)
         for view, misses, money in zip(views, review.misses, review.money, strict=True):
             calibration, warnings = self._calibration(misses)
             warnings += money.warnings(self.model.options, view.options)
@@ -144,7 +170,7 @@ class FittedTriangle:
             rows = self.triangle.map(partial(writer.of_batches, self.batches, factors), writer.schema)
             names = {key.name: alias for alias, key in view.grouping.keys.items()}
             names |= {name: name for name in writer.schema.names[len(names) :]}
-            nowcasts.append(Nowcast(rows.select(names), warnings, view, self))
+            nowcasts.append(Nowcast(rows.select(names), [*notices.warnings(), *warnings], notices, view, self))
         return nowcasts
 
     def total_arrivals(self, period: str) -> pa.RecordBatch:
@@ -176,12 +202,12 @@ class FittedTriangle:
 
     def _writer(self, view: View, calibration: Calibration) -> "_Writer":
         fitted, fit, options = self.model.fitted, self.model.options, view.options
-        counts = ("set_aside", *(() if fit.weight or fit.conversion_count else ("clicks", "conversions")))
-        names = column_names(options, fitted.value is not None)
-        figures = [pa.field(name, pa.int64() if name in counts else pa.float64()) for name in names]
-        schema = pa.schema([*view.grouping.fields, *figures, pa.field(AS_OF, INSTANT)])
+        counts = () if fit.weight or fit.conversion_count else ("clicks", "conversions")
+        names = column_names(options, fitted.value is not None, _has_outages(fitted))
+        figures = [pa.field(name, pa.int64() if name in counts else COLUMNS[name].kind) for name in names]
+        schema = pa.schema([*view.grouping.fields, *figures])
         view = replace(view, options=replace(options, spend=None))
-        return _Writer(replace(fitted, wide_covariance=None), view, calibration, schema)
+        return _Writer(replace(fitted, wide_covariance=None), view, calibration, schema, self.is_outcome)
 
 
 @dataclass(frozen=True)
@@ -192,10 +218,16 @@ class _Review(Additive):
     misses: tuple[Misses, ...]
     money: tuple[MoneyCounts, ...]
     """These two have an entry for each view."""
+    notices: Notices
 
 
-def _regression(batches: Batches, factors: Factors, batch: pa.RecordBatch) -> Regression | None:
-    return Adjusted(batches.triangle(batch)[1], factors).regression() if batch.num_rows else None
+def _regression(batches: Batches, factors: Factors, batch: pa.RecordBatch) -> tuple[Regression, float] | None:
+    """Also add up the conversions of the series that are outcomes."""
+    if not batch.num_rows:
+        return None
+    adjusted = Adjusted(batches.triangle(batch)[1], factors)
+    series = adjusted.findings and adjusted.findings.series
+    return adjusted.regression(), float(series[0].outcomes.sum()) if series else 0.0
 
 
 def _review(
@@ -208,7 +240,8 @@ def _review(
     for grouping, _ in views:
         groups = Groups.of(triangle, grouping)
         money.append(MoneyCounts.of(grouping.columns([key.take(groups.series) for key in keys], groups.date), groups))
-    return _Review(adjusted.shares(), tuple(Misses.of(adjusted, *view) for view in views), tuple(money))
+    misses, names = tuple(Misses.of(adjusted, *view) for view in views), list(batches.series.carried.values())
+    return _Review(adjusted.shares(), misses, tuple(money), series_notices(adjusted.findings, names, keys))
 
 
 @dataclass(frozen=True)
@@ -219,6 +252,7 @@ class _Writer:
     view: View
     calibration: Calibration
     schema: pa.Schema
+    is_outcome: bool
 
     def of_batches(
         self, reader: Batches, factors: Factors, batches: Iterator[pa.RecordBatch]
@@ -233,11 +267,9 @@ class _Writer:
             self.model, adjusted, grouping, self.calibration
         )
         arrays = grouping.columns([key.take(forecast.series) for key in series_keys], forecast.date)
-        figures = Figures(forecast, options.target_cpa, options.target_roas)
-        for field in list(self.schema)[len(arrays) : -1]:
-            values = COLUMNS[field.name].compute(figures)
-            arrays.append(pa.array(values, mask=np.isnan(values)).cast(field.type))
-        arrays.append(pa.repeat(pa.scalar(adjusted.triangle.calendar.as_of, INSTANT), len(forecast.series)))
+        figures = Figures(self.model, adjusted, forecast, options, self.is_outcome)
+        for field in list(self.schema)[len(arrays) :]:
+            arrays.append(pa.array(COLUMNS[field.name].compute(figures), from_pandas=True).cast(field.type))
         rows = pa.RecordBatch.from_arrays(arrays, schema=self.schema)
         if by_arrival or "cost" in self.schema.names:
             return rows

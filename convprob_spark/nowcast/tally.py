@@ -1,34 +1,30 @@
 """What one batch of clicks adds to each column of the triangle."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.design.block import observe
-from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.events.blocks.raw import followed_by, screen
 from convprob_spark.events.columns.amounts import COST, Sign, as_counted, signs
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
+from convprob_spark.events.outages import Outage, affected
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import Outlook, pending_gradient
 from convprob_spark.nowcast.calendar import NO_DAY, Calendar
 from convprob_spark.nowcast.grouping import number_groups
+from convprob_spark.nowcast.segments import Segments
 from convprob_spark.nowcast.triangle import Sparse, totals
 
 Columns = dict[str, Floats | Sparse]
 
-_MAX_SEGMENT_DAYS = 60_000
-"""The driver holds a row for each segment and day, so a column's rarer levels may have to share a segment."""
 _TIMES_OF_DAY = 24
 """To divide a click's expected conversions among the lags, its time of day is rounded to one of this many."""
-
-
-def count_segments(model: FittedModel, calendar: Calendar) -> int:
-    levels = next((column.width + 1 for column in model.covariates.categoricals), 1)
-    return max(min(levels, _MAX_SEGMENT_DAYS // calendar.ages), 1)
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,8 @@ def tally(
     has_day = np.asarray(events["click"].is_valid()) & is_whole_row(events["fault"])
     day, segment = np.where(has_day, np.minimum(day, calendar.today), NO_DAY), np.zeros(len(day), np.int64)
     is_recent = calendar.today - day[keep] < calendar.ages
-    segment[keep] = _segments(model, calendar, matrix) * is_recent
+    segments = Segments(model.covariates, calendar)
+    segment[keep] = segments.of(matrix.codes) * (calendar.today - day[keep] < segments.days)
     series_day, first_of_day = number_groups([series, day], len(day))
     row, first = number_groups([series_day, segment], len(day))
 
@@ -74,6 +71,8 @@ def tally(
 
     aside = np.logical_or.reduce([np.zeros(len(day), bool), *faulty.values()])
     columns = clicks.counts() | clicks.bands(time[keep], day[keep]) | {"set_aside": totals(row, aside, len(first))}
+    if outages := [(outage, rows[keep]) for outage, rows in affected(model.metadata.outages, events)]:
+        columns |= clicks.in_outages(outages, block.click, block.delay, day[keep])
     if with_gradient:  # One gradient serves all the segments of a series and day.
         columns["gradient"] = pending_gradient(model, outlook, weight, row[first_of_day][series_day][keep], len(first))
     if block.amounts is not None and model.value is not None:
@@ -92,14 +91,6 @@ def cost_columns(cost: Floats, weight: Floats | float, row: Integers, rows: int)
 
 def _count_signs(amounts: Floats, row: Integers, rows: int) -> Floats:
     return np.bincount(row * len(Sign) + signs(amounts), minlength=rows * len(Sign)).reshape(rows, -1)
-
-
-def _segments(model: FittedModel, calendar: Calendar, matrix: Matrix) -> Integers:
-    """The levels are in order of frequency, so the last segment takes the rarest."""
-    if not model.covariates.categoricals:
-        return np.zeros(matrix.dense.shape[1], np.int64)
-    position = matrix.codes[0].astype(np.int64) - model.covariates.level_groups()[0][1].start + 1
-    return np.clip(position, 0, count_segments(model, calendar) - 1)
 
 
 @dataclass(frozen=True)
@@ -172,14 +163,43 @@ class _Clicks:
             pending[:, band], before = totals(row, scale * (now - before), self.rows), now
         return {"expected": expected, "pending": pending}
 
+    def in_outages(
+        self, outages: list[tuple[Outage, Mask]], click: Integers, delay: Integers, day: Integers
+    ) -> Columns:
+        """A conversion on its click's own date is assumed to come at once, and any other evenly through its date."""
+        calendar, predicted = self.calendar, self.weight * self.outlook.p * self.outlook.final
+        cells, seen = Sparse((self.rows, calendar.lags + 1)), np.zeros(len(click), bool)
+        covered, lag = np.full(len(click), -(2**62)), np.arange(ceil(calendar.horizon / DAY) + 1)
+        for outage, is_hit in sorted(outages, key=lambda pair: pair[0].start):
+            end = min(outage.end, calendar.as_of + 1)
+            some = np.flatnonzero(is_hit & (click < end) & (click >= outage.start - calendar.horizon * MICROS))
+            start, covered[some] = np.maximum(covered[some], outage.start), np.maximum(covered[some], end)
+            arrival = click[some] + delay[some] * self.converted[some]
+            seen[some] |= self.converted[some] & (arrival >= start) & (arrival < end)
+            # The clicks of a row have the same share of each later date, unless another outage overlaps for some.
+            alike, first = number_groups([self.row[some], start], len(some))
+            edges = (
+                sum(calendar.day_and_time(each)) / calendar.days_in_date for each in (start[first], np.array([end]))
+            )
+            dates = day[some[first], None] // calendar.days_in_date + lag
+            shares = -np.subtract(*(np.clip(edge[:, None] - dates, 0, 1) for edge in edges)).clip(max=0)
+            amounts = shares * totals(alike, predicted[some])[:, None]
+            amounts[:, 0] = totals(alike, predicted[some] * (click[some] >= start))
+            at, lags = np.nonzero(amounts)
+            cells += Sparse((amounts[at, lags], (self.row[some[first]][at], lags)), cells.shape)
+        return {"in_outage": cells, "seen_in_outage": self._total(seen.astype(float))}
+
     def values(self, delay: Floats, amounts: Floats) -> Columns:
         value, seen = self.model.value, np.flatnonzero(self.converted)
         assert value is not None
         some = seen[self.is_recent[seen]]
-        y, mean = as_counted(amounts[some]), value.mean(self.outlook.matrix.take(some), delay[some])
+        whole, mean = as_counted(amounts[seen]), value.mean(self.outlook.matrix.take(seen), delay[seen])
+        ordinary = value.ordinary(whole, mean)
+        y, mean = ordinary[self.is_recent[seen]], mean[self.is_recent[seen]]
         lateness, draws = self.calendar.lateness(self.lag[some]), value.draws(self.weight[some])
         return {
-            "value": self._by_lag(as_counted(amounts[seen])),
+            "value": self._by_lag(whole),
+            "giant_value": self._total(whole - ordinary, seen),
             "value_signs": _count_signs(amounts[seen], self.row[seen], self.rows),
             "late_count": self._total(lateness, some),
             "late_value": self._total(lateness * y, some),

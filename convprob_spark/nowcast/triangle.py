@@ -58,6 +58,9 @@ class Triangle:
     pending: ByBand
     """``Σ q``, by the band in which it will arrive."""
 
+    seen_in_outage: Total
+    """The conversions that came during a declared outage all the same."""
+
     cost: Total
     cost_signs: BySign
     value_signs: BySign
@@ -79,10 +82,14 @@ class Triangle:
     draws: Total
     drawn_squares: Total
     """These two are ``Σ 1`` and ``Σ μ²``, weighted by ``ValueModel.draws``."""
+    giant_value: Total
+    """The part of ``Σ y`` that giant orders add. The eight sums above leave it out."""
 
     observed: ByLag
     value: ByLag
     """These two are the conversions that have been seen, and their ``Σ y``."""
+    in_outage: ByLag
+    """``Σ p`` times the share of the cell that is in a declared outage. Here a lag is in dates, and never in hours."""
     gradient: ByParameter
     """Of ``Σ q`` in the model's parameters. One row of a series and day may hold that of all its segments."""
 

@@ -3,12 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.errors import listing, quote
 from convprob_spark.estimator.design.block import Block
+from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.events.columns.values import Level
 
@@ -18,6 +20,12 @@ _MAX_COMPARED = 20_000
 
 
 def covariate_warnings(snapshot: Snapshot) -> Iterator[str]:
+    if snapshot.outcomes:
+        yield (
+            f"{listing(snapshot.outcomes)} may leak the label: some of its values belong only to clicks that have "
+            "converted, even among the newest. So it seems to be filled in after the conversion, and the fit left it "
+            "out. A split by it cannot be trusted. Use only what is known at the click."
+        )
     if leaks := _leaks(snapshot):
         yield (
             f"{listing(leaks)} nearly gives away which clicks converted, so it may leak the label. If it is filled "
@@ -38,9 +46,14 @@ def _leaks(snapshot: Snapshot) -> list[str]:
     sample = sample.take(sample.elapsed >= np.median(sample.elapsed))
     if sample.converted.sum() < _MIN_ROWS or (~sample.converted).sum() < _MIN_ROWS:
         return []
+    columns = (each for each in groupings(covariates, sample) if each[0] not in snapshot.outcomes)
+    return [name for name, groups in columns if _predicts_label(groups, sample)]
+
+
+def groupings(covariates: Covariates, sample: Block) -> Iterator[tuple[str, Integers]]:
+    """Yield each column's name, and each row's level or bin in it."""
     names = covariates.columns.numbers + covariates.columns.categorical
-    groupings = (*map(_decile_bins, sample.values), *sample.codes[: len(covariates.categoricals)])
-    return [name for name, groups in zip(names, groupings, strict=True) if _predicts_label(groups, sample)]
+    yield from zip(names, chain(map(_decile_bins, sample.values), sample.codes), strict=False)
 
 
 def _decile_bins(values: Floats) -> Integers:

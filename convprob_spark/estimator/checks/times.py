@@ -8,9 +8,13 @@ from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.delay.tail import Tail
 from convprob_spark.estimator.steps.snapshot import Snapshot
+from convprob_spark.events.outages import Outage
 from convprob_spark.model.summary import describe_moment
+from convprob_spark.nowcast.changes.notices import as_date, describe_dates, describe_series
+from convprob_spark.nowcast.grouping import day_of
 
 _MAX_LATE_SHARE = 0.1
+_NAMED = 5
 _STRAY_SHARE = 0.02
 _MIN_EXPECTED_EVENTS = 12
 """An interval with this many expected events is empty by chance once in 160,000."""
@@ -35,7 +39,30 @@ def time_warnings(
         )
     yield from _uneven_days(snapshot)
     yield from _stray_clicks(snapshot)
-    yield from _lagging_feed(snapshot)
+    if snapshot.found:
+        yield _found_outages(snapshot)
+    elif not snapshot.is_censored:
+        yield from _lagging_feed(snapshot)
+
+
+def _found_outages(snapshot: Snapshot) -> str:
+    def describe(outage: Outage) -> str:
+        first, last = map(as_date, day_of(np.array([outage.start, outage.end - 1]), snapshot.calendar.zone))
+        return f"{describe_series(outage.group)} {describe_dates(first, None if outage.end > snapshot.as_of else last)}"
+
+    latest = sorted(snapshot.found, key=lambda outage: -outage.end)
+    more = [f"and {len(latest) - _NAMED:,} more"] * (len(latest) > _NAMED)
+    consequence = "So the probabilities are too low"
+    if snapshot.is_censored:
+        left_out = snapshot.seen[0] - snapshot.stats.clicks
+        consequence = (
+            f"The fit followed each click only up to those days, and left out the {left_out:,.0f} made in them"
+        )
+    return (
+        f"The conversion feed seems to be down or late for {'; '.join([*map(describe, latest[:_NAMED]), *more])}. "
+        f"{consequence}. If tracking was down, declare that in --outages. If the feed lags, pass --known-time, or an "
+        "earlier --as-of."
+    )
 
 
 def _young_log(snapshot: Snapshot, delay: Delay, tail: Tail, window: float, unit_guessed: bool) -> str:

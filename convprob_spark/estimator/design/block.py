@@ -14,7 +14,7 @@ from convprob_spark.estimator.design.matrix import Matrix
 
 _TILE_ROWS = 8192
 _TILED_WIDTH = 256
-_BY_ROW = ("values", "codes", "age", "delay", "weights", "elapsed", "followed", "amounts")
+_BY_ROW = ("values", "codes", "age", "delay", "weights", "elapsed", "followed", "amounts", "until")
 """The fields of a ``Block`` whose last axis is its rows."""
 
 
@@ -62,6 +62,8 @@ class Block:
     """Under last-click attribution, whether a later click has superseded each click."""
     amounts: Floats | None = None
     """The value of each click's conversion, encoded as in ``events.columns.amounts``."""
+    until: Integers | None = None
+    """As in ``RawBlock``, until the declared outages have been applied to the ages."""
 
     def __len__(self) -> int:
         return len(self.age)

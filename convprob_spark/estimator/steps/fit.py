@@ -8,6 +8,7 @@ from dataclasses import replace
 from convprob_spark.backends.passes import PassTracker
 from convprob_spark.estimator.checks.warnings import fit_warnings
 from convprob_spark.estimator.steps.estimators import Estimates, approximate_covariance, run_estimator
+from convprob_spark.estimator.steps.outcomes import leave_out_outcomes
 from convprob_spark.estimator.steps.profile import choose_periods, profile_of
 from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
 from convprob_spark.estimator.steps.steps import Steps
@@ -34,7 +35,9 @@ def fit(
         cleanup.callback(log.blocks.release)
         if prior is not None:
             check_prior(prior, settings)
-        snapshot = take_snapshot(log, settings, tracker, cleanup)
+        snapshot = take_snapshot(log, settings, tracker, cleanup, finds_outages=True)
+        if settings.estimator != "naive":
+            snapshot = leave_out_outcomes(snapshot, cleanup)
         snapshot = shape_terms(snapshot, settings, tracker, cleanup)
         if settings.select is not None:
             snapshot = select_terms(snapshot, settings.select, tracker, cleanup)
@@ -67,14 +70,16 @@ def fit(
 
 def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
     snapshot, settings, delay, sums = steps.snapshot, steps.settings, estimates.delay, estimates.probability.final_sums
+    (clicks, conversions), rate = snapshot.seen, sums.predicted / snapshot.stats.clicks
+    expected = snapshot.stats.conversions + sums.pending + rate * (clicks - snapshot.stats.clicks)
     return FitMetadata(
         estimator=settings.estimator,
         as_of=snapshot.as_of,
         window=settings.window,
-        clicks=snapshot.stats.clicks,
-        conversions=snapshot.stats.conversions,
-        expected_conversions=snapshot.stats.conversions + sums.pending,
-        adjusted_rate=sums.predicted / snapshot.stats.clicks,
+        clicks=clicks,
+        conversions=conversions,
+        expected_conversions=max(expected, conversions),
+        adjusted_rate=rate,
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
@@ -82,5 +87,5 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
         half_life=settings.half_life,
         tail=steps.tail,
         limits=steps.limits,
-        outages=log.outages,
+        outages=log.outages + snapshot.found,
     )

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from convprob_spark.additive import Additive, Least
+from convprob_spark.additive import Additive, Greatest, Least
 from convprob_spark.arrays import Floats
 from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.passes import ChecksummedBlocks, PassTracker
@@ -27,6 +27,7 @@ from convprob_spark.estimator.design.sample import Sample, Sampler, row_hashes, 
 from convprob_spark.estimator.likelihoods.logistic import Decay, decayed_weight
 from convprob_spark.estimator.likelihoods.value import ValueStats
 from convprob_spark.estimator.steps.encoding import choose_covariates
+from convprob_spark.estimator.steps.outages import Gaps, block_margins
 from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.events.blocks.input_stats import InputStats, Span, settle_as_of
 from convprob_spark.events.blocks.raw import RawBlock, block_rows, followed_by
@@ -34,6 +35,9 @@ from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.faults import Fault
 from convprob_spark.events.outages import Outage
 from convprob_spark.model.summary import describe_moment
+from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.changes.margins import Margins
+from convprob_spark.nowcast.segments import Segments
 from convprob_spark.settings import Settings
 
 _RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
@@ -88,7 +92,9 @@ class SnapshotStats(Additive):
     delay_weight: float
     delay_fingerprint: int
     """The checksum of the rows that the delay fit reads. ``delay_weight`` is their total weight."""
+    greatest_age: Greatest[float]
     values: ValueStats | None = None
+    margins: Margins | None = None
 
 
 @dataclass(frozen=True)
@@ -106,13 +112,26 @@ class Snapshot:
     span: Span
     input_stats: InputStats
     decay: Decay | None
+    calendar: Calendar
+    seen: tuple[float, float]
+    """The log's clicks and conversions. ``stats`` has only those that the outages leave to learn from."""
+    found: tuple[Outage, ...] = ()
+    """The outages that nobody declared."""
+    outcomes: tuple[str, ...] = ()
+    """The covariates that were left out, because they are filled in after the conversion."""
     buckets: tuple[float, ...] = ()
     pilot_fit: Floats | None = None
     """The probability's coefficients on the sample that chose the terms."""
 
     @property
     def oldest_age(self) -> float:
-        return (self.as_of - self.span.first) / MICROS
+        """For how long any click has been observed. An outage can cut that short."""
+        greatest = self.stats.greatest_age.value
+        return greatest if greatest < self.calendar.window - 1e-6 else (self.as_of - self.span.first) / MICROS
+
+    @property
+    def is_censored(self) -> bool:
+        return self.seen != (self.stats.clicks, self.stats.conversions)
 
     @property
     def floor(self) -> float:
@@ -121,11 +140,20 @@ class Snapshot:
     @property
     def step(self) -> float:
         """The log's time resolution if that is an hour or more. Finer times are taken as exact."""
-        return 2 * self.floor if self.floor >= 1800 else 0.0
+        return _step(self.stats)
+
+
+def _step(stats: SnapshotStats) -> float:
+    return stats.resolution.value / MICROS if stats.resolution.value >= 3600 * MICROS else 0.0
 
 
 def take_snapshot(
-    log: Log, settings: Settings, tracker: PassTracker, cleanup: ExitStack, covariates: Covariates | None = None
+    log: Log,
+    settings: Settings,
+    tracker: PassTracker,
+    cleanup: ExitStack,
+    covariates: Covariates | None = None,
+    finds_outages: bool = False,
 ) -> Snapshot:
     """``cleanup`` releases the snapshot's blocks. ``covariates`` is an encoding to use instead of the log's own."""
     input_stats, span = read_input_stats(log, settings, tracker)
@@ -140,9 +168,14 @@ def take_snapshot(
     cleanup.callback(clicks.release)
     oldest = as_of - span.first
     decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
-    stats = tracker.track(clicks, "Encoding").sum(
-        partial(_snapshot_stats, settings, decay, oldest, Sampler(rows), Sampler(rows // 2)), _SAMPLE_BYTES
-    )
+    calendar = Calendar(log.zone, span.first, as_of, settings.window, settings.window)
+    segments = Segments(covariates, calendar)
+
+    def stats_of(blocks: Blocks[Block], stage: str, examined: Segments | None) -> SnapshotStats:
+        function = partial(_snapshot_stats, settings, decay, oldest, examined, Sampler(rows), Sampler(rows // 2))
+        return tracker.track(blocks, stage).sum(function, _SAMPLE_BYTES)
+
+    stats = stats_of(clicks, "Encoding", segments if finds_outages else None)
     if keep:
         log.blocks.release()
 
@@ -169,14 +202,28 @@ def take_snapshot(
             reason="The half-life leaves too few conversions",
         )
 
+    gaps = Gaps(segments) if stats.margins is None else Gaps.of(segments, stats.margins)
+    seen = stats.clicks, stats.conversions
+    if (log.outages or gaps.outages) and settings.estimator != "naive":
+        censored = ChecksummedBlocks(clicks.derive(partial(gaps.censor, _step(stats)), False), input_stats.fingerprint)
+        cleanup.callback(censored.release)
+        left = stats_of(censored, "Leaving out the outages", None)
+        if left.converted_rows and left.unconverted_rows:
+            clicks, stats = censored, replace(left, resolution=stats.resolution, values=stats.values)
+        elif log.outages:
+            raise InputError(
+                "A click is observed only up to its first outage, and that leaves no conversions to learn from, or no "
+                "other clicks. Check --outages and the conversion feed, or use a longer log.",
+                reason="The outages leave nothing to learn from",
+            )
+
     delays = ChecksummedBlocks(clicks.derive(partial(_delay_blocks, settings, rows)), stats.delay_fingerprint)
     cleanup.callback(delays.release)
     samples = stats.click_sample.rows(), stats.delay_sample.rows()
     if log.unit_guessed:
         check_span(span, as_of - samples[0].elapsed)
-    return Snapshot(
-        clicks, delays, covariates, covariates, *samples, stats, as_of, span, input_stats, decay, log.buckets
-    )
+    facts = stats, as_of, span, input_stats, decay, calendar, seen, gaps.outages
+    return Snapshot(clicks, delays, covariates, covariates, *samples, *facts, buckets=log.buckets)
 
 
 def _hints(log: Log) -> str:
@@ -217,7 +264,7 @@ def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[
             terms = covariates.scaling, covariates.width
             followed = followed_by(as_of, raw.click, raw.followed)
             rows = values, codes, age, delay, raw.weight
-            yield Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts)
+            yield Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts, raw.until)
 
 
 def _in_delay_sample(block: Block, settings: Settings) -> Floats:
@@ -232,7 +279,13 @@ def _delay_blocks(settings: Settings, rows: int, blocks: Iterator[Block]) -> Ite
 
 
 def _snapshot_stats(
-    settings: Settings, decay: Decay | None, oldest: int, of_clicks: Sampler, of_delays: Sampler, block: Block
+    settings: Settings,
+    decay: Decay | None,
+    oldest: int,
+    segments: Segments | None,
+    of_clicks: Sampler,
+    of_delays: Sampler,
+    block: Block,
 ) -> SnapshotStats:
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
     keys, decayed = row_hashes(block), decayed_weight(block, decay)
@@ -253,5 +306,7 @@ def _snapshot_stats(
         delay_sample=of_delays(block, keys, fitted),
         delay_weight=float(weight @ fitted),
         delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
+        greatest_age=Greatest(float(block.age.max(initial=0))),
+        margins=segments and block_margins(segments.calendar, segments.count, segments.of(block.codes), block),
         values=None if block.amounts is None else ValueStats.of(block.amounts[converted], weight[converted]),
     )

@@ -63,7 +63,12 @@ def select_terms(snapshot: Snapshot, wanted: int, tracker: PassTracker, cleanup:
     remedy = "Leave out a column that gives away the label, or lower --select."
     with failures.explained(candidates, "LASSO path", remedy):
         terms = lasso.select(tracker.track(snapshot.clicks, "Selecting terms"), candidates.is_kind(Kind.SLOPE), wanted)
+    return keep_terms(snapshot, terms, cleanup)
 
+
+def keep_terms(snapshot: Snapshot, terms: Integers, cleanup: ExitStack) -> Snapshot:
+    """Keep the intercept and these terms."""
+    candidates = snapshot.covariates
     covariates = candidates.only(terms)
     numbers = renumbering(np.append(0, terms), candidates.width)
     recode = partial(_renumber, numbers, covariates.scaling, covariates.width)

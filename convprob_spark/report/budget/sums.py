@@ -21,7 +21,7 @@ from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.verdicts import NONE_PENDING, Target, Verdict, floats, given_targets, judge
 
 Row = Mapping[str, Any]
-PERIOD, VERDICT, PRIORITY = "period", "verdict", "priority"
+PERIOD, VERDICT, PRIORITY = "period", "verdict_code", "priority"
 PERIOD_DAYS = {"day": 1, "week": 7, "month": 31, "quarter": 92}
 """The greatest length of each period."""
 PAST_PERIODS = 3

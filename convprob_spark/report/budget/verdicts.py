@@ -1,28 +1,12 @@
 """Whether a group of clicks is on target."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.arrays import Floats, Integers
-
-LIKELY, UNLIKELY = 0.9, 0.1
-"""A group is on target if its chance of meeting it is at least LIKELY, and off target if it is at most UNLIKELY."""
-NONE_PENDING = 1e-9
-"""A group is final if its pending conversions are at most this."""
-
-
-class Verdict(IntEnum):
-    ON = 0
-    OFF = 1
-    EARLY = 2
-    UNKNOWN = 3
-
-    @property
-    def label(self) -> str:
-        return ("On target", "Off target", "Too early to call", "Not judged")[self]
+from convprob_spark.nowcast.verdicts import LIKELY, NONE_PENDING, UNLIKELY, Verdict, decide  # noqa: F401
 
 
 @dataclass(frozen=True)
@@ -56,15 +40,8 @@ def judge(rows: pa.Table, targets: tuple[Target, ...]) -> Integers:
     """Return each row's ``Verdict``. A row must meet every target to be on target, and one miss puts it off."""
     if not targets:
         return np.full(rows.num_rows, Verdict.UNKNOWN, np.int64)
-    chances = np.array([_chance(rows, target) for target in targets])
-    cases = (chances <= UNLIKELY).any(axis=0), np.isnan(chances).any(axis=0), (chances >= LIKELY).all(axis=0)
-    return np.select(cases, (Verdict.OFF, Verdict.UNKNOWN, Verdict.ON), Verdict.EARLY).astype(np.int64)
-
-
-def _chance(rows: pa.Table, target: Target) -> Floats:
-    """Return the chance of meeting the target. A final group that is still in doubt is judged by its figure."""
-    chance = floats(rows, target.column)
-    use_figure = (floats(rows, "pending") <= NONE_PENDING) & (chance > UNLIKELY) & (chance < LIKELY)
-    return np.where(
-        use_figure & ~np.isnan(target.level), target.is_met(floats(rows, f"expected_{target.measure}")), chance
-    )
+    if "verdict" in rows.schema.names and pa.types.is_string(rows["verdict"].type):
+        return np.array([[each.text for each in Verdict].index(text) for text in rows["verdict"].to_pylist()], np.int64)
+    chances = np.array([floats(rows, target.column) for target in targets])
+    is_met = np.array([target.is_met(floats(rows, f"expected_{target.measure}")) for target in targets])
+    return decide(chances, is_met, floats(rows, "pending") <= NONE_PENDING)

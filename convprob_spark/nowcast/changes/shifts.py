@@ -1,0 +1,81 @@
+"""Whether a series' recent clicks convert at another rate than its earlier ones: a Bayesian change point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from convprob_spark.arrays import Floats
+from convprob_spark.nowcast.changes.feed import FEWEST_DATES, Feed
+from convprob_spark.nowcast.changes.margins import Margins
+from convprob_spark.nowcast.triangle import ratio
+
+# These were set so that simulated collapses are followed, and rewound real logs are forecast no worse.
+PRIOR = 0.02
+"""The probability that a series has changed within the last window."""
+CHANGE_VARIANCE = 0.6
+"""Of the new rate over the old one."""
+LATE_SPREAD = 0.5
+"""The standard deviation of the late conversions' change, as a share of the whole change, on the log scale."""
+NEGLIGIBLE = 0.1
+"""A change that is less probable than this is ignored, so that a steady log is left alone."""
+_LEAST_WANDER = 0.003
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """A mixture over the date of the change. The moments are of the factor on each click date's late conversions."""
+
+    probability: Floats
+    """By series."""
+    mean: Floats
+    square: Floats
+    """These two are by series and date, and are multiplied by the probability."""
+    since: Floats
+    size: Floats
+    """These two are by series: the index of the likeliest date, and the rate from then on over the earlier one."""
+
+    @classmethod
+    def of(cls, margins: Margins, feed: Feed) -> "Shifts":
+        """Without a change, the recent rate may still wander as far as the series' earlier days did."""
+        observed, (due, late_due) = margins.by_click, margins.due_by_click(feed.factors)
+
+        def after(values: Floats) -> Floats:
+            return np.asarray(values[:, ::-1].cumsum(axis=1)[:, ::-1])
+
+        def before(values: Floats) -> Floats:
+            return np.asarray(values.cumsum(axis=1) - values)
+
+        old = ratio(before(observed) + 1, before(due) + 1)
+        excess = before(observed**2) - 2 * old * before(observed * due) + old**2 * before(due**2) - before(observed)
+        wander = np.maximum(ratio(excess, old**2 * before(due**2), 0.0), _LEAST_WANDER)
+        usual, seen, expected = wander + 1 / (before(observed) + 1), after(observed), old * after(due)
+        shape = 1 / (usual + CHANGE_VARIANCE)
+        days = np.arange(observed.shape[1], 0, -1)
+        prior = (days < margins.by_lag.shape[1]) / days
+        log_odds = _log_marginal(seen, expected, shape) - _log_marginal(seen, expected, 1 / usual)
+        log_odds += np.log(np.maximum(PRIOR * prior / max(prior.sum(), 1), 1e-300))
+        log_odds[(before(due > 0) < FEWEST_DATES) | (prior == 0)] = -np.inf
+        chance = softmax(np.pad(log_odds, [(0, 0), (0, 1)]), axis=1)[:, :-1]
+        total = chance.sum(axis=1, keepdims=True)
+        chance *= ratio(np.maximum(total - NEGLIGIBLE, 0), (1 - NEGLIGIBLE) * total, 0.0)
+
+        # Pending conversions are late ones, which may have changed by more or less than the early ones.
+        size = (shape + seen) / (shape + expected)
+        trust = 1 / ((LATE_SPREAD * np.log(size)) ** 2 + 1 / (shape + seen))
+        late = after(margins.late_by_click)
+        new = old * (trust + late) / (trust / size + old * after(late_due))
+        new_square = new**2 * (1 + 1 / (trust + late) + wander)
+
+        def mixed(new: Floats, old: Floats) -> Floats:
+            return np.asarray((chance * new).cumsum(axis=1) + after(chance * old) - chance * old)
+
+        since = chance.argmax(axis=1)
+        likeliest = np.take_along_axis(size, since[:, None], axis=1)[:, 0]
+        return cls(chance.sum(axis=1), mixed(new, old), mixed(new_square, old**2), since, likeliest)
+
+
+def _log_marginal(observed: Floats, expected: Floats, shape: Floats) -> Floats:
+    """The likelihood of a Poisson count whose factor is a gamma of mean 1, less the terms without ``shape``."""
+    rising = gammaln(observed + shape) - gammaln(shape)
+    return np.asarray(rising + shape * np.log(shape) - (observed + shape) * np.log(shape + expected))
