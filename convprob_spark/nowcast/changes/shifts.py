@@ -11,7 +11,7 @@ from convprob_spark.nowcast.changes.margins import Margins
 from convprob_spark.nowcast.triangle import ratio
 
 # These were set so that simulated collapses are followed, and rewound real logs are forecast no worse.
-PRIOR = 0.02
+PRIOR = 0.05
 """The probability that a series has changed within the last window."""
 CHANGE_VARIANCE = 0.6
 """Of the new rate over the old one."""
@@ -19,7 +19,7 @@ LATE_SPREAD = 0.5
 """The standard deviation of the late conversions' change, as a share of the whole change, on the log scale."""
 NEGLIGIBLE = 0.1
 """A change that is less probable than this is ignored, so that a steady log is left alone."""
-_LEAST_WANDER = 0.003
+_LEAST_WANDER = 0.001
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,18 @@ class Shifts:
 
         old = ratio(before(observed) + 1, before(due) + 1)
         excess = before(observed**2) - 2 * old * before(observed * due) + old**2 * before(due**2) - before(observed)
-        wander = np.maximum(ratio(excess, old**2 * before(due**2), 0.0), _LEAST_WANDER)
+        # A standard error is added, since few conversions a day would hide a good deal of wandering.
+        squares = old**2 * before(due**2)
+        wander = ratio(np.maximum(excess, 0) + np.sqrt(2 * squares), squares, 0.0) + _LEAST_WANDER
         usual, seen, expected = wander + 1 / (before(observed) + 1), after(observed), old * after(due)
         shape = 1 / (usual + CHANGE_VARIANCE)
+        # One day's burst, such as a group's booking, is no evidence of a rise.
         days = np.arange(observed.shape[1], 0, -1)
+        burst = np.maximum.accumulate((observed - due)[:, ::-1], axis=1)[:, ::-1]
+        others = (after(observed - due) - burst) / np.maximum(days - 1, 1)
+        lasting = np.maximum(seen - (burst - others).clip(0), np.minimum(seen, expected))
+        log_odds = _log_marginal(lasting, expected, shape) - _log_marginal(lasting, expected, 1 / usual)
         prior = (days < margins.by_lag.shape[1]) / days
-        log_odds = _log_marginal(seen, expected, shape) - _log_marginal(seen, expected, 1 / usual)
         log_odds += np.log(np.maximum(PRIOR * prior / max(prior.sum(), 1), 1e-300))
         log_odds[(before(due > 0) < FEWEST_DATES) | (prior == 0)] = -np.inf
         chance = softmax(np.pad(log_odds, [(0, 0), (0, 1)]), axis=1)[:, :-1]
