@@ -16,6 +16,7 @@ from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.delay.piecewise import capped_exp
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.likelihoods.giants import GiantLimit, Order
 from convprob_spark.estimator.solvers.objective import ExtraRows, L2Objective, Layout, Point, Rows
 from convprob_spark.estimator.solvers.passes import Request, Search
 from convprob_spark.events.columns.amounts import SignCounts, as_counted
@@ -74,17 +75,21 @@ class ValueModel:
     band_effects: Floats
     """The first is 0."""
     largest: float
-    """The largest value observed. It caps every expected value, however extreme a click's numbers are."""
+    """The largest value that is not a giant. It caps every expected value, however extreme a click's numbers are."""
     relative_variance: float
     """The variance of a value around its fitted mean, over that mean squared."""
     paying_share: float
     """The share of the conversions whose value is above 0."""
     total: float
-    """The total value of the conversions that were fitted."""
+    """The total value of the conversions, including the giants."""
     counts: dict[str, int]
     """How many rows had a zero, negative, missing or unreadable value."""
     is_averaged: bool = False
     """Whether a row's value is the mean of as many conversions as its weight, as in a cohort table."""
+    giant_limit: GiantLimit | None = None
+    """None in a model of format 3, or of too few values to set one."""
+    giants: tuple[Order, ...] = ()
+    """The orders that the fit left out."""
 
     def band(self, delay: Floats) -> Integers:
         return np.searchsorted(self.ends[:-1], delay)
@@ -98,8 +103,9 @@ class ValueModel:
         return np.exp(np.minimum(eta, np.log(self.largest)))
 
     def ordinary(self, amounts: Floats, mean: Floats) -> Floats:
-        """Return the values to learn from, given their fitted means. Only a giant order's differs from its amount."""
-        return amounts
+        """Return the values to learn from, given their fitted means. A giant is replaced by its mean."""
+        limit = self.giant_limit or GiantLimit.above(self.largest)
+        return np.where(limit.is_exceeded(amounts, mean), mean, amounts)
 
     def draws(self, weight: Floats) -> Floats:
         """Return each row's number of independent values: its weight, or at most 1 if it holds an average."""

@@ -5,6 +5,7 @@ A model folder is handled here as a mapping from each subfolder's name to the by
 
 import json
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from convprob_spark.arrays import Floats
 from convprob_spark.errors import InputError, quote
 from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.design.covariates import Covariates
+from convprob_spark.estimator.likelihoods.giants import GiantLimit, Order
 from convprob_spark.estimator.likelihoods.in_play import InPlay
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import Nesting, WideCovariance
@@ -144,7 +146,16 @@ def _read_value(saved: dict[str, Any], arrays: dict[str, Floats], width: int) ->
         total=float(saved["total"]),
         counts={str(sign): int(rows) for sign, rows in saved["counts"].items()},
         is_averaged=bool(saved["is_averaged"]),
+        giant_limit=None if saved.get("giant_limit") is None else _read_giant_limit(saved["giant_limit"]),
+        giants=tuple(Order(*(float(one[key.name]) for key in fields(Order))) for one in saved.get("giants", ())),
     )
+
+
+def _read_giant_limit(saved: dict[str, Any]) -> GiantLimit:
+    limit = GiantLimit(float(saved["ratio"]), float(saved["amount"]))
+    if not (0 < limit.ratio < np.inf and 0 < limit.amount < np.inf):
+        raise ValueError("the limit for giant orders is not a positive number")
+    return limit
 
 
 def _wide_arrays(covariance: WideCovariance) -> dict[str, Floats]:
