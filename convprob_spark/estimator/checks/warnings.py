@@ -2,22 +2,31 @@
 
 from collections.abc import Iterator
 
-from convprob_spark.errors import listing
+from convprob_spark.durations import MICROS
+from convprob_spark.errors import listing, quote
 from convprob_spark.estimator.checks.covariates import covariate_warnings
 from convprob_spark.estimator.checks.times import time_warnings
 from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.delay.tail import Tail
+from convprob_spark.estimator.likelihoods.giants import Order
+from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.steps.snapshot import Log, Snapshot
 from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.events.blocks.input_stats import InputStats
 from convprob_spark.events.faults import Fault
+from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import Settings
 
 _MIN_CONVERSIONS = 30
 
 
 def fit_warnings(
-    log: Log, snapshot: Snapshot, delay: Delay | None, tail: Tail | None, settings: Settings
+    log: Log,
+    snapshot: Snapshot,
+    delay: Delay | None,
+    tail: Tail | None,
+    settings: Settings,
+    value: ValueModel | None = None,
 ) -> Iterator[str]:
     yield from input_warnings(log, snapshot.input_stats)
     yield from covariate_warnings(snapshot)
@@ -41,6 +50,22 @@ def fit_warnings(
     yield from time_warnings(snapshot, delay, tail, settings.window, log.unit_guessed)
     if log.value is not None and snapshot.stats.values is not None:
         yield from snapshot.stats.values.signs.warnings(log.value, "conversions")
+    if log.value is not None and value is not None and value.giants:
+        yield _giant_warning(log.value, value.giants, snapshot.as_of)
+
+
+def _giant_warning(column: str, giants: tuple[Order, ...], as_of: int) -> str:
+    named = "; ".join(
+        f"{giant.value:,.2f} at {describe_moment(as_of - round(giant.age * MICROS))}"
+        + (f" ({giant.count:g} times)" if giant.count > 1 else "")
+        for giant in sorted(giants, key=lambda giant: (-abs(giant.value), -giant.age))
+    )
+    count = sum(giant.count for giant in giants)
+    return (
+        f"Column {quote(column)} has {count:g} giant {'value' if count == 1 else 'values'}, far beyond all the "
+        f"others: {named}. A giant stays in the revenue seen, but the model does not learn from it, and expects no "
+        "more like it. If it is a mistake, correct it in the log."
+    )
 
 
 def input_warnings(log: Log, input_stats: InputStats) -> Iterator[str]:
