@@ -182,3 +182,13 @@ def test_the_giants_are_saved_and_a_model_without_a_limit_goes_by_its_largest_va
     earlier = decode(parts | {"fit": json.dumps(saved).encode()}, "model").value
     amounts = earlier.largest * np.array([9, 11])
     assert_array_equal(earlier.ordinary(amounts, np.full(2, 40)), [amounts[0], 40])
+
+
+def test_a_warning_names_the_giants():
+    log = with_values(shop(), 1e5, -1e6)
+    (warning,) = (text for text in fitted(log).metadata.warnings if "giant" in text)
+    assert 'Column "value" has 2 giant values' in warning
+    assert f"-1,000,000.00 at {pd.Timestamp(log.sale[1], unit='s'):%Y-%m-%d}" in warning
+    assert "; 100,000.00 at" in warning
+    assert "stays in the revenue seen" in warning
+    assert not any("giant" in text for text in fitted(shop()).metadata.warnings)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from convprob_spark.backends.passes import PassTracker
 from convprob_spark.estimator.checks.warnings import fit_warnings
+from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.steps.estimators import Estimates, approximate_covariance, run_estimator
 from convprob_spark.estimator.steps.profile import choose_periods, profile_of
 from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
@@ -53,7 +54,7 @@ def fit(
         covariance=probability.covariance,
         naive_coefficients=estimates.naive_coefficients,
         delay=estimates.delay,
-        metadata=_metadata(log, steps, estimates),
+        metadata=_metadata(log, steps, estimates, value),
         delay_covariance=probability.delay_covariance,
         cross_covariance=probability.cross_covariance,
         in_play=in_play,
@@ -65,7 +66,7 @@ def fit(
     return replace(model, profile=profile)
 
 
-def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
+def _metadata(log: Log, steps: Steps, estimates: Estimates, value: ValueModel | None) -> FitMetadata:
     snapshot, settings, delay, sums = steps.snapshot, steps.settings, estimates.delay, estimates.probability.final_sums
     return FitMetadata(
         estimator=settings.estimator,
@@ -78,7 +79,7 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates) -> FitMetadata:
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
-        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings)),
+        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings, value)),
         half_life=settings.half_life,
         tail=steps.tail,
         limits=steps.limits,
