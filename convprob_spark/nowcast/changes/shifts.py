@@ -13,6 +13,8 @@ from convprob_spark.nowcast.triangle import ratio
 # These were set so that simulated collapses are followed, and rewound real logs are forecast no worse.
 PRIOR = 0.05
 """The probability that a series has changed within the last window."""
+WARY = 5.0
+"""The bounds take the odds of a change to be this many times as high, so they widen before the estimate moves."""
 CHANGE_VARIANCE = 0.6
 """Of the new rate over the old one."""
 LATE_SPREAD = 0.5
@@ -62,7 +64,9 @@ class Shifts:
         prior = (days < margins.by_lag.shape[1]) / days
         log_odds += np.log(np.maximum(PRIOR * prior / max(prior.sum(), 1), 1e-300))
         log_odds[(before(due > 0) < FEWEST_DATES) | (prior == 0)] = -np.inf
-        chance = softmax(np.pad(log_odds, [(0, 0), (0, 1)]), axis=1)[:, :-1]
+        chance, wary = (
+            softmax(np.pad(log_odds + np.log(each), [(0, 0), (0, 1)]), axis=1)[:, :-1] for each in (1, WARY)
+        )
         total = chance.sum(axis=1, keepdims=True)
         chance *= ratio(np.maximum(total - NEGLIGIBLE, 0), (1 - NEGLIGIBLE) * total, 0.0)
 
@@ -76,9 +80,10 @@ class Shifts:
         def mixed(new: Floats, old: Floats) -> Floats:
             return np.asarray((chance * new).cumsum(axis=1) + after(chance * old) - chance * old)
 
+        square = mixed(new_square, old**2) + ((wary - chance) * (new - old) ** 2).cumsum(axis=1)
         since = chance.argmax(axis=1)
         likeliest = np.take_along_axis(size, since[:, None], axis=1)[:, 0]
-        return cls(chance.sum(axis=1), mixed(new, old), mixed(new_square, old**2), since, likeliest)
+        return cls(chance.sum(axis=1), mixed(new, old), square, since, likeliest)
 
 
 def _log_marginal(observed: Floats, expected: Floats, shape: Floats) -> Floats:
