@@ -88,7 +88,7 @@ class Backtest:
         return self._result.page(self._source, whole=False).decode()
 
 
-@with_options(_NAMING, [*FIT_NAMES, "conversions", *READING_NAMES, "engine"])
+@with_options(_NAMING, [*FIT_NAMES, "conversions", *READING_NAMES, "engine", "outages"])
 def run_backtest(
     data: Any,
     *,

@@ -54,6 +54,7 @@ class Given:
     reading: ReadOptions
     conversion_reading: ReadOptions
     engine: str
+    outages: Any = None
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Given":
@@ -62,7 +63,7 @@ class Given:
         reading = _read_options(arguments, "")
         is_same = isinstance(data, str) and isinstance(conversions, str) and data == conversions
         own = conversion_reading(reading, _read_options(arguments, "conversion_"), is_same)
-        return cls(data, conversions, reading, own, arguments.get("engine", "auto"))
+        return cls(data, conversions, reading, own, arguments.get("engine", "auto"), arguments.get("outages"))
 
     def run(
         self,
@@ -84,18 +85,21 @@ class Given:
         if has_frames and Launch(self.engine).engine == "spark":
             raise InputError('A frame is in memory already, so it is never sent to Spark. Leave out `engine="spark"`.')
 
-        def opened(backend: Backend, table: Any, reading: ReadOptions) -> Source:
+        def opened(backend: Backend, table: Any, reading: ReadOptions, groups: Iterable[str]) -> Source:
             if isinstance(table, str):
                 return open_source(backend, table, reading)
             assert isinstance(backend, LocalBackend)
-            return Source(backend.table(_as_arrow(table, _is_read(options, also_read))))
+            return Source(backend.table(_as_arrow(table, _is_read(options, [*also_read, *groups]))))
 
         def with_inputs(backend: Backend) -> T:
-            clicks, table = opened(backend, self.data, self.reading), self.conversions
-            conversions = None if table is None else opened(backend, table, self.conversion_reading)
-            return work(backend, Inputs(clicks, conversions))
+            outages, table = open_small(backend, self.outages, "outages"), self.conversions
+            clicks = opened(backend, self.data, self.reading, outages.table.schema.names if outages else ())
+            conversions = None if table is None else opened(backend, table, self.conversion_reading, ())
+            return work(backend, Inputs(clicks, conversions, outages))
 
-        paths = [path for path in (*tables.values(), *map(to_path, other_paths)) if isinstance(path, str)]
+        paths = [
+            path for path in (*tables.values(), *map(to_path, [*other_paths, self.outages])) if isinstance(path, str)
+        ]
         try:
             return run_on_backend(
                 with_inputs,
@@ -109,16 +113,6 @@ class Given:
             raise InputError(
                 f"This needs Spark, because {error.cause}. Do that step yourself first, or use ConversionEstimator."
             ) from error
-
-    def open_spend(self, backend: Backend, spend: Any) -> Source | None:
-        """Open the spend table. It is small, so a frame is sent to whichever engine reads the clicks."""
-        if spend is None:
-            return None
-        if isinstance(path := to_path(spend), str):
-            return open_source(backend, path, ReadOptions())
-        if not library_of(spend):
-            raise _not_a_table("spend", spend)
-        return Source(backend.from_rows(_as_arrow(spend, lambda name: True)))
 
     def as_frame(self, rows: pa.Table) -> Any:
         """Return the rows as a frame of the same library as ``data``, or as pandas if ``data`` is a path."""
@@ -141,6 +135,17 @@ class Given:
         for name in added.schema.names:
             own = own.append_column(name, added[name])
         return own
+
+
+def open_small(backend: Backend, table: Any, argument: str) -> Source | None:
+    """Open the spend or the outages. They are small, so a frame is sent to whichever engine reads the clicks."""
+    if table is None:
+        return None
+    if isinstance(path := to_path(table), str):
+        return open_source(backend, path, ReadOptions())
+    if not library_of(table):
+        raise _not_a_table(argument, table)
+    return Source(backend.from_rows(_as_arrow(table, lambda name: True)))
 
 
 def _not_a_table(name: str, value: object) -> InputError:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from convprob_spark.api.inputs import NAMING, Given, run_on_path
+from convprob_spark.api.inputs import NAMING, Given, open_small, run_on_path
 from convprob_spark.backends.interface import Backend
 from convprob_spark.events.columns.fields import ROW
 from convprob_spark.events.columns.frames import library_of
+from convprob_spark.events.outages import group_aliases
 from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
@@ -99,7 +100,7 @@ class Model:
         NAMING.warn(warnings)
         return given.extended(rows) if is_frame else given.as_frame(rows)
 
-    @with_options(NAMING, [*NOWCAST_OPTIONS, "where", *_NEW_DATA])
+    @with_options(NAMING, [*NOWCAST_OPTIONS, "where", *_NEW_DATA, "outages"])
     def nowcast(
         self,
         data: Any,
@@ -114,7 +115,7 @@ class Model:
         Parameters
         ----------
         data : pandas or Polars frame, Arrow table, or path
-            The clicks, converted or not. ``conversions`` and ``spend`` may be any of these too.
+            The clicks, converted or not. ``conversions``, ``spend`` and ``outages`` may be any of these too.
         overwrite : bool
             Replace the page at ``report`` if it exists.
 
@@ -132,8 +133,8 @@ class Model:
         where, spend = options.get("where"), options.get("spend")
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            page = report_target(backend, report, overwrite, [data, given.conversions, spend])
-            with_spend = replace(settings, spend=given.open_spend(backend, spend))
+            page = report_target(backend, report, overwrite, [data, given.conversions, spend, given.outages])
+            with_spend = replace(settings, spend=open_small(backend, spend, "spend"))
             with nowcast(model, inputs, names, where, with_spend) as result, with_report(result, page) as held:
                 rows = held.table.collect()
             return rows, result.warnings
@@ -142,7 +143,8 @@ class Model:
             model, names = self._for_call(options), group_names(by)
             given, settings = Given.of({"data": data, **options}), NowcastOptions.of(None, **options)
             reading = replace(model.options, where=None).updated(where=where)
-            rows, warnings = given.run(work, reading, [*names, *filter(None, [settings.cost])], [spend, report])
+            also_read = [*names, *filter(None, [settings.cost]), *group_aliases(model.fitted.metadata.outages)]
+            rows, warnings = given.run(work, reading, also_read, [spend, report])
         NAMING.warn(warnings)
         return given.as_frame(rows)
 
@@ -190,7 +192,7 @@ def trained_of(model: Model) -> TrainedModel:
     return model._trained
 
 
-@with_options(NAMING, [*FIT_NAMES, *READING_NAMES, "engine"])
+@with_options(NAMING, [*FIT_NAMES, *READING_NAMES, "engine", "outages"])
 def fit(
     data: Any,
     *,
@@ -207,7 +209,7 @@ def fit(
     Parameters
     ----------
     data : pandas or Polars frame, Arrow table, or path
-        A row for each click, converted or not. ``conversions`` may be any of these too.
+        A row for each click, converted or not. ``conversions`` and ``outages`` may be any of these too.
 
     Returns
     -------

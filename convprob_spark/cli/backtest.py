@@ -65,7 +65,9 @@ def backtest(
         def work(backend: Backend) -> Result:
             sink = FolderSink(backend, output, overwrite)
             sink.check(flags.paths)
-            result = run_backtest(backend, reading.open(backend, flags.input, flags.conversions), plan, progress)
+            result = run_backtest(
+                backend, reading.open(backend, flags.input, flags.conversions, flags.outages), plan, progress
+            )
             sink.write(result.files(flags.input))
             return result
 

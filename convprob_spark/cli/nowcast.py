@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from convprob_spark.nowcast.options import NowcastOptions
     from convprob_spark.nowcast.run import Nowcast
 
-_WITH_A_MODEL = ("input", "conversions", "key", "where", "as_of", "scratch")
+_WITH_A_MODEL = ("input", "conversions", "key", "where", "as_of", "outages", "scratch")
 """The flags of a fit that also apply to a saved model."""
 
 
@@ -144,11 +144,11 @@ def _nowcast(
     if own.model is not None:
         model = load_model(backend, own.model).with_options(as_of=flags.as_of, key=flags.key, **reading.model_options())
         progress("Adding up the groups")
-        inputs = reading.open(backend, flags.input, flags.conversions)
+        inputs = reading.open(backend, flags.input, flags.conversions, flags.outages)
         with workflow.nowcast(model, inputs, by, flags.where, own.options(backend)) as result:
             yield result
         return
-    inputs, options = reading.open(backend, flags.input, flags.conversions), flags.options(reading)
+    inputs, options = reading.open(backend, flags.input, flags.conversions, flags.outages), flags.options(reading)
     earlier = load_fitted(backend, own.warm_start), load_fitted(backend, own.delay_prior)
     tracker = PassTracker(progress)
     with workflow.fit_and_nowcast(backend, inputs, options, by, own.options(backend), tracker, *earlier) as result:

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
@@ -118,8 +118,8 @@ class LogFlags(ReadFlags):
         """Return the flags that a model keeps."""
         return {name: value for name, value in vars(self).items() if name in FIT_OPTIONS}
 
-    def open(self, backend: "Backend", clicks: str, conversions: str | None) -> "Inputs":
-        from convprob_spark.io.sources import open_inputs
+    def open(self, backend: "Backend", clicks: str, conversions: str | None, outages: str | None = None) -> "Inputs":
+        from convprob_spark.io.sources import open_inputs, open_source
         from convprob_spark.workflows.options import conversion_reading
 
         columns = tuple(names(self.conversion_columns))
@@ -127,11 +127,12 @@ class LogFlags(ReadFlags):
             self.conversion_format, self.conversion_sep, self.conversion_encoding, columns, self.conversion_decimal
         )
         reading = conversion_reading(self.options(), own, conversions == clicks)
-        return open_inputs(backend, clicks, conversions, self.options(), reading)
+        inputs = open_inputs(backend, clicks, conversions, self.options(), reading)
+        return inputs if outages is None else replace(inputs, outages=open_source(backend, outages, ReadOptions()))
 
 
 @dataclass(frozen=True)
-@with_flags(["click_time", "conversions", *FIT_NAMES, "scratch"], required=["click_time"])
+@with_flags(["click_time", "conversions", *FIT_NAMES, "outages", "scratch"], required=["click_time"])
 class FitFlags(TableFlags):
     """Which log to fit, and how."""
 
@@ -139,7 +140,7 @@ class FitFlags(TableFlags):
 
     @property
     def paths(self) -> list[str]:
-        return [self.input] if self.conversions is None else [self.input, self.conversions]
+        return [path for path in (self.input, self.conversions, self.outages) if path is not None]
 
     def options(self, reading: LogFlags) -> "FitOptions":
         """Return the fit's options, checked as far as they can be without the data."""

@@ -22,6 +22,8 @@ from convprob_spark.events.keys.cohorts import Cohorts
 from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, find_keys
 from convprob_spark.events.keys.history import History, given_warnings
 from convprob_spark.events.keys.join import KeyedTable, join_events
+from convprob_spark.events.outage_table import group_reader, read_outages, unmatched_warnings
+from convprob_spark.events.outages import Outage
 from convprob_spark.events.reader import EventReader
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
@@ -50,6 +52,8 @@ class ClickLog:
     """Set for a cohort table. If that is a single table, it is ``conversions`` too."""
     history: History | None = None
     """Set if the users' history must be derived, because the clicks do not hold it."""
+    outages: tuple[Outage, ...] = ()
+    """The declared outages. The events carry their grouping columns."""
 
     @classmethod
     def open(
@@ -93,6 +97,13 @@ class ClickLog:
         if self.conversions is not None:
             return replace(self, conversions=met)
         return replace(self, reader=replace(self.reader, conversion_input=_COUNTED), counted=counted)
+
+    def with_outages(self, table: Table | None, otherwise: tuple[Outage, ...] = ()) -> "ClickLog":
+        """Declare the outages in the table of ``--outages``, or without one those in ``otherwise``."""
+        times = replace(self.spec.times, may_be_serial=self.reader.click.form.is_serial)
+        outages = otherwise if table is None else read_outages(table, self.clicks.schema, times)
+        reader = replace(self.reader, groups=group_reader(outages, self.clicks.schema))
+        return replace(self, reader=reader, outages=outages)
 
     @property
     def _rows(self) -> Table:
@@ -180,7 +191,7 @@ class ClickLog:
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
         warnings += date_warnings(click, conversion) + self.history_warnings()
-        warnings += zone_warnings(click, conversion)
+        warnings += zone_warnings(click, conversion) + unmatched_warnings(self.outages, self.clicks, self.reader)
         warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], self.reader)
         if self.spec.conversion_where is None:
             warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)

@@ -38,6 +38,8 @@ class EventReader:
     """The columns of the value and the cost, if they are in the clicks' own rows."""
     conversion_value: AmountColumn | None = None
     """The column of the value, if it is in the table of conversions."""
+    groups: CovariateReader = field(default_factory=lambda: CovariateReader({}, {}, None))
+    """Reads the columns that say which declared outages apply to a click."""
 
     def with_amounts(self, spec: LogSpec, clicks: pa.Schema, conversions: pa.Schema | None) -> "EventReader":
         """Find the value and the cost. The value is looked for among the conversions first."""
@@ -59,7 +61,8 @@ class EventReader:
     def click_inputs(self) -> Selection:
         """The columns that ``read_clicks`` needs."""
         amounts = {alias: column.field.name for alias, column in self.amounts.items()}
-        return {CLICK: self.click.field.name, **self.covariates.inputs, **amounts, **self.line_inputs, **self.carried}
+        levels = self.covariates.inputs | self.groups.inputs
+        return {CLICK: self.click.field.name, **levels, **amounts, **self.line_inputs, **self.carried}
 
     @property
     def inputs(self) -> Selection:
@@ -90,7 +93,7 @@ class EventReader:
         arrays |= {alias: pa.array(column.read(batch[alias])) for alias, column in self.amounts.items()}
         if self.guesses_delay_unit:
             arrays[_UNIT_UNKNOWN] = pa.array(number >= MIN_MILLISECONDS)
-        return arrays | {alias: batch[alias] for alias in self.carried}
+        return arrays | self.groups.read(batch) | {alias: batch[alias] for alias in self.carried}
 
     def with_delays(self, clicks: dict[str, pa.Array], delay: Floats, written: pa.Array) -> pa.RecordBatch:
         """Add the delays to the result of ``read_clicks``. ``written`` is each conversion as the log has it."""

@@ -32,7 +32,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
     >>> model = estimator.setCategoricalCols(["campaign"]).fit(clicks)
     """
 
-    @with_options(NAMING, [*FIT_OPTIONS, "scratch"], unset=True)
+    @with_options(NAMING, [*FIT_OPTIONS, "scratch", "outages"], unset=True)
     def __init__(
         self,
         *,
@@ -75,7 +75,7 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
             options = self._options()
             options.check(self.getConversions() is not None)
             previous, prior = _fitted(backend, self.getWarmStart()), _fitted(backend, self.getDelayPrior())
-            inputs = stage_inputs(backend, dataset, self.getConversions())
+            inputs = stage_inputs(backend, dataset, self.getConversions(), self.getOutages())
             trained = fit_model(backend, inputs, options, warm_start=previous, delay_prior=prior)
         NAMING.warn(trained.fitted.metadata.warnings)
         model = self._copyValues(ConversionModel(trained.fitted)._resetUid(self.uid))

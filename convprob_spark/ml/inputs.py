@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from convprob_spark.backends.spark.backend import SparkBackend, spark_backend
+from convprob_spark.events.columns.frames import column_names, frame_column, library_of
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import Inputs, Source, open_source
 from convprob_spark.ml.params import NAMING
@@ -21,12 +23,16 @@ def stage_backend(spark: SparkSession, scratch: str | None = None, naming: Namin
         yield backend
 
 
-def stage_inputs(backend: SparkBackend, dataset: DataFrame, conversions: Any) -> Inputs:
-    return Inputs(Source(backend.table(dataset)), stage_source(backend, conversions))
+def stage_inputs(backend: SparkBackend, dataset: DataFrame, conversions: Any, outages: Any = None) -> Inputs:
+    return Inputs(Source(backend.table(dataset)), stage_source(backend, conversions), stage_source(backend, outages))
 
 
 def stage_source(backend: SparkBackend, table: Any) -> Source | None:
-    """Open a DataFrame, a path or ``table:NAME``. Return None for None."""
+    """Open a DataFrame, a small frame in memory, a path or ``table:NAME``. Return None for None."""
+    if library_of(table):
+        return Source(
+            backend.from_rows(pa.table({name: frame_column(table, j) for j, name in enumerate(column_names(table))}))
+        )
     if isinstance(path := to_path(table), str):
         return open_source(backend, path, ReadOptions())
     return None if table is None else Source(backend.table(table))

@@ -118,7 +118,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
             NAMING.warn(scores.warnings)
             return backend.lasting_frame(scores.table)
 
-    @with_options(NAMING, [*NOWCAST_OPTIONS, "where"])
+    @with_options(NAMING, [*NOWCAST_OPTIONS, "where", "outages"])
     def nowcast(
         self,
         dataset: DataFrame,
@@ -151,10 +151,11 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         >>> budget = model.nowcast(clicks, "campaign", cost="cost", targetRoas=3, report=f"{folder}/budget.html")
         """
         with stage_backend(dataset.sparkSession, naming=_NOWCAST_NAMING) as backend:
-            model, page = self._trained(), report_target(backend, report, overwrite, [conversions, spend])
+            outages = self.getOutages() if options.get("outages") is None else options["outages"]
+            model, page = self._trained(), report_target(backend, report, overwrite, [conversions, spend, outages])
             values = {name: options.get(option.param) for name, option in NOWCAST_OPTIONS.items()}
             settings = NowcastOptions.of(stage_source(backend, spend), **values)
-            inputs, where = stage_inputs(backend, dataset, conversions), options.get("where")
+            inputs, where = stage_inputs(backend, dataset, conversions, outages), options.get("where")
             with nowcast(model, inputs, group_names(by), where, settings) as result, with_report(result, page):
                 NAMING.warn(result.warnings)
                 return backend.lasting_frame(result.table)

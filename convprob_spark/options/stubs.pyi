@@ -58,6 +58,7 @@ class FitArguments(_Shared, total=False):
     half_life: str | timedelta | None
     l2: float
     delay_l2: float
+    outages: Any | None
 
 class ScoreArguments(_Shared, total=False):
     conversions: Any | None
@@ -72,6 +73,7 @@ class NowcastArguments(_Shared, total=False):
     arrivals: bool
     where: str | None
     conversions: Any | None
+    outages: Any | None
 
 class StageNowcastArguments(TypedDict, total=False):
     horizon: str | timedelta | None
@@ -81,6 +83,7 @@ class StageNowcastArguments(TypedDict, total=False):
     targetRoas: float | None
     arrivals: bool
     where: str | None
+    outages: Any | None
 
 class EstimatorArguments(TypedDict, total=False):
     clickTimeCol: str | None
@@ -120,6 +123,7 @@ class EstimatorArguments(TypedDict, total=False):
     conversionTimeUnit: str | None
     conversionTimezone: str | None
     scratch: str | PathLike[str] | None
+    outages: Any | None
 
 class SharedParams(Params):
     asOf, getAsOf, setAsOf = _members
@@ -149,6 +153,7 @@ class SharedParams(Params):
     maxBadShare, getMaxBadShare, setMaxBadShare = _members
     minCount, getMinCount, setMinCount = _members
     numericCols, getNumericCols, setNumericCols = _members
+    outages, getOutages, setOutages = _members
     scratch, getScratch, setScratch = _members
     select, getSelect, setSelect = _members
     smoothCols, getSmoothCols, setSmoothCols = _members

@@ -173,6 +173,7 @@ class CallFields:
     """The options of a single call. Reading options go to every call, and the others where a signature names them."""
 
     conversions: Any = option(TABLE, JOIN, "The table of conversions, if they are not in the log.")
+    outages: Any = option(TABLE, LOG, "A table of known outages, with a start, an end and any grouping columns.")
     warm_start: Any = option(MODEL, METHOD, "An earlier model to start from. It saves passes, and changes no result.")
     delay_prior: Any = option(MODEL, METHOD, "An earlier model, for the late delays of a log younger than its window.")
     labels: bool = option(SWITCH, MAIN, "Add p_label, a delay-corrected label on which to train any learner.", False)
@@ -216,7 +217,7 @@ ALL_OPTIONS = FIT_OPTIONS | NOWCAST_OPTIONS | CALL_OPTIONS | BACKTEST_OPTIONS
 READING_NAMES = [name for name, each in ALL_OPTIONS.items() if each.is_reading]
 FIT_NAMES = [name for name, each in FIT_OPTIONS.items() if not each.is_reading and name != "features"]
 """The other options of ``fit``. Only Spark has a Vector column, so ``features`` is a Param alone."""
-RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels")
+RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels", "outages")
 """The Params of a single run, which a fitted model does not inherit."""
 
 

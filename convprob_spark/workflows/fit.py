@@ -42,7 +42,8 @@ def fit_model(
 def open_clicks(inputs: Inputs, options: FitOptions, cost: str | None = None) -> ClickLog:
     """Open the click log, with the covariates that ``options`` name."""
     spec = replace(_with_default_features(options, inputs.clicks.table).log_spec(), cost=cost)
-    return ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
+    log = ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
+    return log.with_outages(inputs.outages and inputs.outages.table)
 
 
 def open_log(
@@ -62,7 +63,7 @@ def open_log(
     if spec.weight is not None:
         sources[Fault.WEIGHT] = spec.weight
     return Log(
-        events.blocks(partial(read_blocks, columns=columns, as_of=as_of)),
+        events.blocks(partial(read_blocks, columns=columns, as_of=as_of, outages=clicks.outages)),
         columns,
         as_of,
         sources,
@@ -74,6 +75,7 @@ def open_log(
         value=spec.value,
         is_cohorts=spec.conversion_count is not None,
         buckets=() if clicks.cohorts is None else clicks.cohorts.buckets,
+        outages=clicks.outages,
         zone=spec.times.zone(),
     )
 

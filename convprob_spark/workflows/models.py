@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from convprob_spark.backends.interface import Backend
-from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.columns.covariates import is_respelled
 from convprob_spark.events.spec import LogSpec
+from convprob_spark.events.times.rules import FIRST_REAL_TIME
 from convprob_spark.events.where import is_plain
 from convprob_spark.io.outputs.models import SavedStage, save_stage
 from convprob_spark.io.sources import Inputs
@@ -18,8 +18,6 @@ from convprob_spark.model.saved.folder import read_model
 from convprob_spark.model.saved.format import damaged, encode
 from convprob_spark.settings import LAST_CLICK
 from convprob_spark.workflows.options import FitOptions
-
-_FIRST_REAL_TIME = 10 * 365 * DAY * MICROS
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class TrainedModel:
     def log_spec(self) -> LogSpec:
         """How new data is read. If the model's log counted seconds from its own start, so do small numeric times."""
         spec = self.options.log_spec()
-        return replace(spec, times=replace(spec.times, may_be_serial=self.fitted.metadata.as_of >= _FIRST_REAL_TIME))
+        return replace(spec, times=replace(spec.times, may_be_serial=self.fitted.metadata.as_of >= FIRST_REAL_TIME))
 
     def open_log(self, inputs: Inputs, spec: LogSpec) -> ClickLog:
         """Open new data with the model's covariates. Saved SQL is run only if it is plain."""

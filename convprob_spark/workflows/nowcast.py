@@ -42,7 +42,7 @@ def nowcast(
     """The result's table must be used before the context ends."""
     nowcast_options = nowcast_options or NowcastOptions()
     nowcast_options.check(model.options)
-    log = _open(model, inputs, where, nowcast_options)
+    model, log = _with_outages(model, _open(model, inputs, where, nowcast_options), inputs)
     grouping, spend = _groups(log, by, nowcast_options)
     as_of = _as_of(log, model.options.given_as_of())
     assert log.span is not None
@@ -92,6 +92,15 @@ def fit_and_nowcast(
         with run_nowcast(model, events, grouping, span, metadata.as_of, nowcast_options, spend) as result:
             warnings = [*metadata.warnings, *result.warnings, *day_warnings(log.clicks.schema, by, log.spec)]
             yield replace(result, warnings=list(dict.fromkeys(warnings)))
+
+
+def _with_outages(model: TrainedModel, log: ClickLog, inputs: Inputs) -> tuple[TrainedModel, ClickLog]:
+    """Give the model and the log the same declared outages: those of ``--outages``, or else the model's own."""
+    metadata = model.fitted.metadata
+    declared = tuple(outage for outage in metadata.outages if outage.is_declared)
+    log = log.with_outages(inputs.outages and inputs.outages.table, declared)
+    outages = (*log.outages, *(outage for outage in metadata.outages if not outage.is_declared))
+    return replace(model, fitted=replace(model.fitted, metadata=replace(metadata, outages=outages))), log
 
 
 def _span(events: Table, log: ClickLog) -> Span:

@@ -51,7 +51,9 @@ class EstimatorGrader(Grader[range, list[Fits], pd.DataFrame]):
             )
         progress("Choosing the moments")
         moments = click_time_quantiles(self.blocks, self.span, plan.steps)
-        self.design = Design(settings, log.columns, moments, closed_by, plan.train_share, plan.seed, log.buckets)
+        self.design = Design(
+            settings, log.columns, moments, closed_by, plan.train_share, plan.seed, log.buckets, log.outages
+        )
         self._warnings = [*warnings, *input_warnings(log, stats)]
         self._check_and_select(log, stats)
 

@@ -21,6 +21,7 @@ from convprob_spark.estimator.steps.snapshot import Log, Snapshot, take_snapshot
 from convprob_spark.estimator.terms.shaping import shape_terms
 from convprob_spark.events.blocks.raw import RawBlock
 from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.outages import Outage
 from convprob_spark.settings import Settings
 
 ESTIMATORS = (ORACLE, *PRACTICAL)
@@ -58,6 +59,7 @@ class Design:
     train_share: float
     seed: int
     buckets: tuple[float, ...] = ()
+    outages: tuple[Outage, ...] = ()
     selected: Covariates | None = None
     """The terms that the LASSO kept, under ``--select``."""
 
@@ -73,12 +75,13 @@ class Design:
         return (block.subset(self.trains(split, block)) for block in blocks)
 
     def log_as_of(self, blocks: Blocks[RawBlock], moment: int) -> Log:
-        return Log(blocks.derive(partial(_made_by, moment), keep=False), self.columns, moment, buckets=self.buckets)
+        made = blocks.derive(partial(_made_by, moment), keep=False)
+        return Log(made, self.columns, moment, buckets=self.buckets, outages=self.outages)
 
     def final_log(self, blocks: Blocks[RawBlock], moment: int) -> Log:
         """The clicks made by ``moment`` whose labels are final, seen from when all their windows have closed."""
         closed = blocks.derive(partial(_made_by, min(moment, self.closed_by)), keep=False)
-        return Log(closed, self.columns, moment + round(self.settings.window * MICROS))
+        return Log(closed, self.columns, moment + round(self.settings.window * MICROS), outages=self.outages)
 
     def fit_split(self, split: int, training: Blocks[RawBlock], progress: Callable[[int], None]) -> list[Fits]:
         groups = []

@@ -9,11 +9,12 @@ They are made from *event* batches, whose Arrow columns are:
 - ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;
 - ``identity``, optional: a 64-bit hash that identifies the row;
 - ``value`` and ``cost``, optional: see ``events.columns.amounts``. The value is that of the click's conversion;
+- the grouping columns of declared outages, named by ``events.outages.group_aliases``;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ from convprob_spark.events.columns.amounts import VALUE
 from convprob_spark.events.columns.raw import Columns, RawCovariates
 from convprob_spark.events.columns.values import LevelColumn, numbers
 from convprob_spark.events.faults import Fault, SetAside
+from convprob_spark.events.outages import Outage, affected
 
 NEVER = 1 << 62
 """The delay of a click without a conversion."""
@@ -47,7 +49,7 @@ class RawBlock:
     amounts: Floats | None = None
     """The value of each click's conversion."""
     until: Integers | None = None
-    """The microseconds from each click to its first declared outage: 0 if it was made during one, or else ``NEVER``."""
+    """The microseconds from each click to its next declared outage: 0 during one, and ``NEVER`` if there is none."""
 
     def take(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows, without the block's counts and fingerprint."""
@@ -66,9 +68,11 @@ def block_rows(columns: Columns) -> int:
     return max(1024, min(65_536, 4_000_000 // (1 + len(columns.numbers))))
 
 
-def read_blocks(batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int | None) -> Iterator[RawBlock]:
+def read_blocks(
+    batches: Iterable[pa.RecordBatch], columns: Columns, as_of: int | None, outages: Sequence[Outage] = ()
+) -> Iterator[RawBlock]:
     for batch in rebatch(batches, block_rows(columns)):
-        yield _read_block(batch, columns, as_of)
+        yield _read_block(batch, columns, as_of, outages)
 
 
 def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
@@ -121,8 +125,10 @@ def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[
     return block, keep, faulty
 
 
-def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> RawBlock:
+def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None, outages: Sequence[Outage]) -> RawBlock:
     whole, keep, _ = screen(batch, columns, as_of)
+    if outages:
+        whole = replace(whole, until=_until_outage(outages, batch, whole.click))
     block = whole if keep.all() else whole.take(keep)
     return replace(
         block,
@@ -130,6 +136,13 @@ def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> R
         preceded=int(np.asarray(batch["preceded"])[keep].sum()) if "preceded" in batch.schema.names else 0,
         fingerprint=_fingerprint(block),
     )
+
+
+def _until_outage(outages: Sequence[Outage], batch: pa.RecordBatch, click: Integers) -> Integers:
+    until = np.full(len(click), NEVER)
+    for outage, rows in affected(outages, batch):
+        np.minimum(until, np.maximum(outage.start - click, 0), out=until, where=rows & (click < outage.end))
+    return until
 
 
 def _faults(

@@ -174,7 +174,8 @@ class Cohorts:
         first, cohort = order[starts], np.searchsorted(keys, key)
         if not self.is_one_table:
             return first, weight[first], sizes > 1
-        aliases = [alias for alias in (CLICK, *reader.covariates.inputs, *reader.carried) if alias != WEIGHT]
+        shared = CLICK, *reader.covariates.inputs, *reader.groups.inputs, *reader.carried
+        aliases = [alias for alias in shared if alias != WEIGHT]
         values = hash_rows([rows[alias] for alias in aliases], len(key))
         differs = (values != values[first[cohort]]) | (is_stated & (weight != weight[first[cohort]]))
         if COST in rows.schema.names:

@@ -13,6 +13,8 @@ from convprob_spark.durations import DAY, MICROS
 
 NONE, UNREADABLE = math.inf, -math.inf
 EARLIEST, LATEST = -1.0 * DAY * MICROS, 7_258_118_400.0 * MICROS  # 1970 in any zone, and 2200.
+FIRST_REAL_TIME = 10 * 365 * DAY * MICROS
+"""A log with earlier times counts them from its own start."""
 HOUR = 3600.0 * MICROS
 NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 MICROS_IN = {"ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6, "m": 6e7, "h": 3.6e9, "d": 8.64e10}

@@ -33,10 +33,11 @@ class Source:
 
 @dataclass(frozen=True)
 class Inputs:
-    """The clicks, and the table of their conversions if those are kept apart."""
+    """The clicks, the table of their conversions if those are kept apart, and any table of declared outages."""
 
     clicks: Source
     conversions: Source | None = None
+    outages: Source | None = None
 
     @property
     def tables(self) -> tuple[Table, Table | None]:
@@ -49,7 +50,8 @@ class Inputs:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.clicks.warnings + (self.conversions.warnings if self.conversions else ())
+        sources = self.clicks, self.conversions, self.outages
+        return tuple(warning for source in sources if source for warning in source.warnings)
 
 
 def open_inputs(
