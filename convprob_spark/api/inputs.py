@@ -168,6 +168,7 @@ def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool
         options.conversion_count,
         options.weight,
         options.value,
+        options.known_time,
     )
     keys = [name for key in (options.key, options.conversion_key) if key for name in (key, *split_names(key))]
     keys += [options.user, *split_names(options.user), *HISTORY] if options.user else []

@@ -1,6 +1,7 @@
 """The loop of every backtest: fit, grade, and collect the failures and the warnings."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from convprob_spark.backends.interface import Backend
@@ -11,10 +12,12 @@ from convprob_spark.backtest.nowcast.grader import NowcastGrader
 from convprob_spark.backtest.plan import ESTIMATORS, NOWCAST, Plan
 from convprob_spark.backtest.result import Failure, Result
 from convprob_spark.io.sources import Inputs
-from convprob_spark.workflows.fit import open_log
+from convprob_spark.workflows.fit import open_clicks, open_log
 
 
 def run_backtest(backend: Backend, inputs: Inputs, plan: Plan, progress: Callable[[str], None]) -> Result:
+    if plan.options.known_time is not None:
+        plan = replace(plan, lag_allowance=open_clicks(inputs, plan.options).spec.lag_allowance)
     if plan.kind != ESTIMATORS:
         return replay((NowcastGrader if plan.kind == NOWCAST else ForwardGrader)(backend, inputs, plan, progress))
     log = open_log(backend, inputs, plan.options, identify=True)

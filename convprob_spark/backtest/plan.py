@@ -49,6 +49,8 @@ class Plan(BacktestFields):
     arrivals: bool = False
     rivals: Mapping[str, "FitOptions"] = field(default_factory=dict)
     """The settings of ``--compare``, by name."""
+    lag_allowance: int = 0
+    """The whole log's, under ``--known-time``. A label is final only once that has passed too."""
 
     @classmethod
     def of(cls, options: "FitOptions", kind: str, steps: int | None = None, **values: Any) -> "Plan":
@@ -92,7 +94,7 @@ class Plan(BacktestFields):
 
     @property
     def window_micros(self) -> int:
-        return round(self.options.settings().window * MICROS)
+        return round(self.options.settings(self.lag_allowance).window * MICROS)
 
     @property
     def ahead_micros(self) -> int:

@@ -3,13 +3,14 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.backends.table import BatchFunction, Selection, Table, columns_of, map_batches
 from convprob_spark.durations import DAY, MICROS
-from convprob_spark.events.blocks.input_stats import Span
+from convprob_spark.events.blocks.input_stats import Span, settle_as_of
 from convprob_spark.events.blocks.raw import screen
 from convprob_spark.events.columns.covariates import CovariateReader
 from convprob_spark.events.columns.fields import find
@@ -22,6 +23,7 @@ from convprob_spark.events.keys.cohorts import Cohorts
 from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, find_keys
 from convprob_spark.events.keys.history import History, given_warnings
 from convprob_spark.events.keys.join import KeyedTable, join_events
+from convprob_spark.events.known_times import KnownTimes, Lags
 from convprob_spark.events.outage_table import group_reader, read_outages, unmatched_warnings
 from convprob_spark.events.outages import Outage
 from convprob_spark.events.reader import EventReader
@@ -54,6 +56,8 @@ class ClickLog:
     """Set if the users' history must be derived, because the clicks do not hold it."""
     outages: tuple[Outage, ...] = ()
     """The declared outages. The events carry their grouping columns."""
+    lags: Lags | None = None
+    """Set under ``--known-time``, once they have been counted."""
 
     @classmethod
     def open(
@@ -65,7 +69,8 @@ class ClickLog:
         covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
         click = find(clicks.schema, spec.click_time, "--click-time")
-        conversion = find(table.schema, spec.conversion, flag, "the log" if conversions is None else CONVERSIONS_TABLE)
+        title = "the log" if conversions is None else CONVERSIONS_TABLE
+        conversion = find(table.schema, spec.conversion, flag, title)
         # The forms are detected before the filters, which may leave few days.
         times = spec.conversion_times or spec.times
         if spec.is_delay or times.format != spec.times.format:
@@ -80,6 +85,11 @@ class ClickLog:
             line_inputs(clicks.schema),
             {},
         ).with_amounts(spec, clicks.schema, conversions and conversions.schema)
+        if spec.known_time is not None:
+            field, rule = find(table.schema, spec.known_time, "--known-time", title), spec.attribution
+            form = detect_forms([(table, field), (table, conversion)], times)[0]
+            column = TimeColumn(field, times, "--known-time", replace(form, order=form.order or forms[1].order))
+            reader = replace(reader, known=KnownTimes(column, rule.window, spec.lag_allowance, rule.as_of))
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
         log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
         if spec.conversion_count is not None:
@@ -104,6 +114,48 @@ class ClickLog:
         outages = otherwise if table is None else read_outages(table, self.clicks.schema, times)
         reader = replace(self.reader, groups=group_reader(outages, self.clicks.schema))
         return replace(self, reader=reader, outages=outages)
+
+    def with_lag_allowance(self, most: int | None = None) -> "ClickLog":
+        """Choose the allowance for ``--known-time`` from the log's own lags. With that option, this costs a pass."""
+        if self.reader.known is None or (lags := self.lags or self._count_lags()) is None:
+            return self
+        allowance = lags.allowance(self.spec.attribution.window, self.reader.known.upload_age or 0)
+        allowance = allowance if most is None else min(allowance, most)
+        return replace(
+            self._with_known(allowance=allowance), spec=replace(self.spec, lag_allowance=allowance), lags=lags
+        )
+
+    def as_uploaded(self) -> "ClickLog":
+        """If the conversions come in batches, return the log as ``KnownTimes.upload_age`` describes it.
+
+        The result holds for its own as-of alone, so it must not be rewound.
+        """
+        log = replace(self, lags=self.lags or self._count_lags())
+        if log.lags is None or not log.lags.has_idle_days:
+            return log
+        if (as_of := self.spec.attribution.as_of) is None and self.span is not None:
+            as_of = settle_as_of(None, self.span, self.end_of_date)
+            log = log._with_known(as_of=as_of)
+            log = replace(log, lags=log._count_lags())
+        if as_of is None or log.lags is None or not log.lags.is_batched:
+            return log
+        return log._with_known(upload_age=as_of - log.lags.latest.micros)
+
+    @property
+    def upload_age(self) -> float | None:
+        """``KnownTimes.upload_age``, in seconds."""
+        known = self.reader.known
+        return None if known is None or known.upload_age is None else known.upload_age / MICROS
+
+    def _with_known(self, **changes: Any) -> "ClickLog":
+        assert self.reader.known is not None
+        return replace(self, reader=replace(self.reader, known=replace(self.reader.known, **changes)))
+
+    def _count_lags(self) -> Lags | None:
+        if self.reader.known is None or self.clicks.is_stream:
+            return None
+        rows = (self.conversions or self._rows).select(self.reader.conversion_inputs)
+        return rows.sum(partial(self.reader.known.count, self.reader.conversion))
 
     @property
     def _rows(self) -> Table:
@@ -192,6 +244,8 @@ class ClickLog:
         warnings = rounding_warnings([click.field, conversion.field, *keys])
         warnings += date_warnings(click, conversion) + self.history_warnings()
         warnings += zone_warnings(click, conversion) + unmatched_warnings(self.outages, self.clicks, self.reader)
+        if (lags := self.lags or self._count_lags()) is not None:
+            warnings += tuple(lags.warnings(self.spec.lag_allowance))
         warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], self.reader)
         if self.spec.conversion_where is None:
             warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)

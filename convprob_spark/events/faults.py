@@ -46,6 +46,7 @@ class Fault(Enum):
         "Check --conversion-count, which must not be a running total, and --weight. If a click has several kinds of "
         "conversion, pass --conversion-where.",
     )
+    KNOWN = ("unreadable known time", "Write them like the conversion times, or leave them empty.")
 
     def __init__(self, reason: str, remedy: str) -> None:
         self.reason, self.remedy = reason, remedy
@@ -58,7 +59,7 @@ class Fault(Enum):
     @property
     def is_conversion(self) -> bool:
         """Whether every row with this fault may be a conversion."""
-        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH, Fault.COUNT)
+        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH, Fault.COUNT, Fault.KNOWN)
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,14 @@ from convprob_spark.events.columns.fields import has
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.faults import Fault, line_faults, mark_faults
 from convprob_spark.events.keys.columns import CONVERSIONS_TABLE
+from convprob_spark.events.known_times import KNOWN, KnownTimes
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.rules import MIN_MILLISECONDS, NONE, UNREADABLE, click_of_moment
 
 CLICK, CONVERSION = "click", "conversion"
+FIRST_CONVERSION = "first_conversion"
+"""An event column for ``keys.history``: when a first conversion was known, as ``times.rules`` encodes it."""
 _UNIT_UNKNOWN = "unit_unknown"
 
 
@@ -40,6 +43,7 @@ class EventReader:
     """The column of the value, if it is in the table of conversions."""
     groups: CovariateReader = field(default_factory=lambda: CovariateReader({}, {}, None))
     """Reads the columns that say which declared outages apply to a click."""
+    known: KnownTimes | None = None
 
     def with_amounts(self, spec: LogSpec, clicks: pa.Schema, conversions: pa.Schema | None) -> "EventReader":
         """Find the value and the cost. The value is looked for among the conversions first."""
@@ -67,7 +71,12 @@ class EventReader:
     @property
     def inputs(self) -> Selection:
         """The columns that ``read`` needs."""
-        return {**self.click_inputs, CONVERSION: self.conversion_input or self.conversion.field.name}
+        return {**self.click_inputs, **self.conversion_inputs}
+
+    @property
+    def conversion_inputs(self) -> dict[str, str]:
+        known = {} if self.known is None else {KNOWN: self.known.column.field.name}
+        return {CONVERSION: self.conversion_input or self.conversion.field.name, **known}
 
     @property
     def guesses_delay_unit(self) -> bool:
@@ -77,8 +86,23 @@ class EventReader:
     def read(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """The events of a log that has each click's conversion in its own row."""
         clicks = self.read_clicks(batch)
-        delay = self.conversion.delays(np.asarray(clicks[CLICK]), self.conversion.read(batch[CONVERSION])[0])
+        conversion = self.conversion.read(batch[CONVERSION])[0]
+        delay = self.conversion.delays(np.asarray(clicks[CLICK]), conversion)
+        if self.known is not None:
+            arrival = self.known.arrivals(conversion, batch[KNOWN])
+            if self.has_history:
+                clicks[FIRST_CONVERSION] = pa.array(np.where(np.isfinite(delay) & (delay >= 0), arrival, NONE))
+            clicks, delay = self.until_known(clicks, delay, arrival, batch[KNOWN])
         return self.with_delays(clicks, delay, batch[CONVERSION])
+
+    def until_known(
+        self, clicks: dict[str, pa.Array], delay: Floats, arrival: Floats, written: pa.Array
+    ) -> tuple[dict[str, pa.Array], Floats]:
+        """Extend the delays to the conversions' arrivals, and mark the clicks whose known time is unreadable."""
+        assert self.known is not None
+        faults = _unreadable(self.known.column, Fault.KNOWN, np.isfinite(delay) & (arrival == UNREADABLE), written)
+        marks = mark_faults(faults, len(delay), clicks["fault"])
+        return clicks | {"fault": marks}, self.known.delays(np.asarray(clicks[CLICK]), delay, arrival)
 
     def read_clicks(self, batch: pa.RecordBatch) -> dict[str, pa.Array]:
         """Read everything but the conversions. Click times are still floats, as ``times.rules`` encodes them."""

@@ -103,6 +103,9 @@ class LogSpec:
     value: str | None = None
     cost: str | None = None
     user: str | None = None
+    known_time: str | None = None
+    lag_allowance: int = 0
+    """In microseconds. See ``events.known_times``."""
 
     def __post_init__(self) -> None:
         names = self.numeric + self.categorical
@@ -113,6 +116,11 @@ class LogSpec:
             raise InputError(
                 f"Column {quote(self.conversion)} is the conversion, so it cannot also be a covariate or the "
                 "click time. Name it once."
+            )
+        if self.known_time is not None and (self.is_delay or self.conversion_count is not None):
+            raise InputError(
+                "--known-time needs a row for each conversion, with its time in --conversion-time, so it takes neither "
+                "delays nor cohorts. Leave it out, and give each delay up to when the conversion reached the log."
             )
         if self.conversion_count is not None and self.key is None:
             raise InputError("--conversion-count needs --key, for the columns that name a cohort, like date,campaign.")

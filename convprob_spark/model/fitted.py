@@ -28,6 +28,7 @@ class FitMetadata:
     as_of: int
     """Microseconds since 1970."""
     window: float
+    """The seconds for which a click is followed: ``conversion_window`` and ``lag_allowance`` together."""
     clicks: float
     conversions: float
     expected_conversions: float
@@ -44,6 +45,15 @@ class FitMetadata:
     limits: Limits = UNLIMITED
     outages: tuple[Outage, ...] = ()
     """Those that were declared, and those that the fit found. It learnt nothing from their days."""
+    lag_allowance: float = 0.0
+    """Under ``--known-time``, the seconds that a conversion is given to reach the log once the window has closed."""
+    upload_age: float | None = None
+    """If the conversions came in batches: the seconds from the latest one to the as-of. Every delay includes them."""
+
+    @property
+    def conversion_window(self) -> float:
+        """The seconds after its click within which a conversion counts: the user's ``--window``."""
+        return self.window - self.lag_allowance
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,8 @@ class Summary:
             "estimator": metadata.estimator,
             "as_of": format_moment(metadata.as_of),
             "as_of_seconds": _int_if_whole(metadata.as_of / MICROS),
-            "window_seconds": _int_if_whole(metadata.window),
+            "window_seconds": _int_if_whole(metadata.conversion_window),
+            **({"lag_allowance_seconds": _int_if_whole(metadata.lag_allowance)} if metadata.lag_allowance else {}),
             "half_life_seconds": metadata.half_life and _int_if_whole(metadata.half_life),
             "clicks": _int_if_whole(metadata.clicks),
             "conversions": _int_if_whole(metadata.conversions),
@@ -88,8 +89,9 @@ class Summary:
 
     def headlines(self) -> dict[str, str]:
         metadata, delay = self._model.metadata, self._delay()
+        window = describe_duration(metadata.conversion_window)
         lines = {
-            "As of": f"{describe_moment(metadata.as_of)}, with a window of {describe_duration(metadata.window)}",
+            "As of": f"{describe_moment(metadata.as_of)}, with a window of {window}",
             "Clicks": f"{metadata.clicks:,.0f}",
             "Conversions seen": f"{metadata.conversions:,.0f}",
             "Conversions expected": f"{metadata.expected_conversions:,.1f}",
@@ -108,6 +110,10 @@ class Summary:
                 lines["Value by delay"] = (
                     f"the latest conversions are worth {np.exp(value.band_effects[-1]):.2f} times the earliest"
                 )
+        if metadata.lag_allowance:
+            lines["Lag allowance"] = f"{describe_duration(metadata.lag_allowance)}, since delays run to the known time"
+        if metadata.upload_age is not None:
+            lines["Uploads"] = f"in batches, complete up to {describe_duration(metadata.upload_age)} before the as-of"
         if metadata.half_life is not None:
             lines["Half-life"] = f"{describe_duration(metadata.half_life)}, so probabilities are those of recent clicks"
         for role, table in metadata.tables.items():

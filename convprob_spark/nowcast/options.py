@@ -35,6 +35,11 @@ class NowcastOptions(NowcastFields):
     def check(self, fit: FitOptions) -> None:
         """Raise for anything that is wrong whatever the data."""
         window = fit.settings().window
+        if self.horizon is not None and fit.known_time is not None:
+            raise InputError(
+                "--horizon goes by a conversion's own time, and a model with --known-time knows only when conversions "
+                "reach the log. Leave it out, and fit with the horizon as --window."
+            )
         if (self.horizon_seconds or 0) > window:
             raise InputError(
                 f"--horizon is {quote(self.horizon)}, and the model counts conversions for only "

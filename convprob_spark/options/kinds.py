@@ -15,6 +15,14 @@ def to_text(value: Any) -> str:
     return str(value)
 
 
+def to_level(value: Any) -> str:
+    import numpy as np
+
+    if not isinstance(value, str | Real | np.bool_):
+        raise TypeError("Give text, a number or a boolean")
+    return str(value)
+
+
 def to_names(value: Any) -> list[str]:
     names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(name, str) for name in names):

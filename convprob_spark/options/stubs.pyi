@@ -58,6 +58,7 @@ class FitArguments(_Shared, total=False):
     half_life: str | timedelta | None
     l2: float
     delay_l2: float
+    known_time: str | None
     outages: Any | None
 
 class ScoreArguments(_Shared, total=False):
@@ -71,6 +72,7 @@ class NowcastArguments(_Shared, total=False):
     target_cpa: float | None
     target_roas: float | None
     arrivals: bool
+    baseline: str | float | bool | None
     where: str | None
     conversions: Any | None
     outages: Any | None
@@ -82,6 +84,7 @@ class StageNowcastArguments(TypedDict, total=False):
     targetCpa: float | None
     targetRoas: float | None
     arrivals: bool
+    baseline: str | float | bool | None
     where: str | None
     outages: Any | None
 
@@ -122,6 +125,7 @@ class EstimatorArguments(TypedDict, total=False):
     conversionTimeFormat: str | None
     conversionTimeUnit: str | None
     conversionTimezone: str | None
+    knownTimeCol: str | None
     scratch: str | PathLike[str] | None
     outages: Any | None
 
@@ -149,6 +153,7 @@ class SharedParams(Params):
     halfLife, getHalfLife, setHalfLife = _members
     interactions, getInteractions, setInteractions = _members
     keyCol, getKeyCol, setKeyCol = _members
+    knownTimeCol, getKnownTimeCol, setKnownTimeCol = _members
     l2, getL2, setL2 = _members
     maxBadShare, getMaxBadShare, setMaxBadShare = _members
     minCount, getMinCount, setMinCount = _members

@@ -38,6 +38,7 @@ KEY = Kind("A,B", "user_id", str | Sequence[str], kinds.to_key, param_suffix="Co
 PAIRS = Kind("A:B,C:D", ["campaign:device"], str | Sequence[str], kinds.to_pairs, list[str])
 NAME, CHARACTER, UNIT = Kind("NAME", "auto"), Kind("CHAR", ";"), Kind("UNIT", "ms")
 SQL, PATTERN, ZONE = Kind("SQL", "country = 'FR'"), Kind("PATTERN", "dd/MM/yyyy"), Kind("ZONE", "Europe/Paris")
+LEVEL = Kind("LEVEL", "control", str | float | bool, kinds.to_level)
 DURATION = Kind("DURATION", "14d", str | timedelta, kinds.to_duration)
 MOMENT = Kind("TIME", "2025-06-30", str | float | date, kinds.to_moment)
 NUMBER = Kind("X", 2.5, float, kinds.to_number, float)
@@ -147,6 +148,7 @@ class FitFields:
     conversion_time_format: str | None = option(PATTERN, CONVERSIONS, "As --time-format, for the conversions.")
     conversion_time_unit: str | None = option(UNIT, CONVERSIONS, "As --time-unit, for the conversions.")
     conversion_timezone: str | None = option(ZONE, CONVERSIONS, "As --timezone, for the conversions.")
+    known_time: str | None = option(COLUMN, LOG, "The column of the times at which the conversions reached the log.")
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,12 @@ class NowcastFields:
         "Count conversions by the date on which they arrive, past and future: day, week, month and quarter in --by "
         "are then the conversion's. The table has only counts and values, with their bounds.",
         False,
+    )
+    baseline: str | None = option(
+        LEVEL,
+        NOWCAST,
+        "Compare each group with this level of the first column of --by: adds the lift and the probability of being "
+        "better.",
     )
 
 

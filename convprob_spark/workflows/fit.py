@@ -6,6 +6,8 @@ from functools import partial
 from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.passes import PassTracker
 from convprob_spark.backends.table import Table
+from convprob_spark.durations import MICROS
+from convprob_spark.errors import InputError
 from convprob_spark.estimator.steps.fit import fit
 from convprob_spark.estimator.steps.snapshot import Log
 from convprob_spark.events.blocks.identity import with_identities
@@ -29,21 +31,36 @@ def fit_model(
     delay_prior: FittedModel | None = None,
     opened: tuple[ClickLog, Table] | None = None,
 ) -> TrainedModel:
-    """Fit a model. ``opened`` lets a caller reuse the result of ``open_clicks`` and its events."""
+    """Fit a model. ``opened`` lets a caller reuse the result of ``open_for_fit`` and its events."""
     options.check(inputs.conversions is not None)
     options = _with_default_features(options, inputs.clicks.table)
-    log = open_log(backend, inputs, options, opened=opened)
-    fitted = fit(log, options.settings(), tracker, warm_start, delay_prior)
-    metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=[*inputs.warnings, *fitted.metadata.warnings])
+    clicks, events = opened or (open_for_fit(inputs, options, delay_prior), None)
+    log, allowance = open_log(backend, inputs, options, opened=(clicks, events)), clicks.spec.lag_allowance
+    fitted = fit(log, options.settings(allowance), tracker, warm_start, delay_prior)
+    warnings = [*inputs.warnings, *fitted.metadata.warnings]
+    metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=warnings)
+    metadata = replace(metadata, lag_allowance=allowance / MICROS, upload_age=clicks.upload_age)
     # New clicks must not be scored as of the day on which the model was made.
     return TrainedModel(replace(fitted, metadata=metadata), replace(options, as_of=None))
 
 
-def open_clicks(inputs: Inputs, options: FitOptions, cost: str | None = None) -> ClickLog:
-    """Open the click log, with the covariates that ``options`` name."""
+def open_clicks(inputs: Inputs, options: FitOptions) -> ClickLog:
+    """Open the click log, with the covariates that ``options`` name. A backtest may rewind it to any earlier moment."""
+    return _open(inputs, options, None).with_lag_allowance()
+
+
+def open_for_fit(inputs: Inputs, options: FitOptions, prior: FittedModel | None, cost: str | None = None) -> ClickLog:
+    """Open the click log for one fit at its as-of. It allows for no longer a lag than the ``--delay-prior`` does."""
+    most = None if prior is None else round(prior.metadata.lag_allowance * MICROS)
+    if most == 0 and options.known_time is not None:
+        raise InputError("The model in --delay-prior knows of no lag. Fit it with --known-time too, or leave it out.")
+    return _open(inputs, options, cost).as_uploaded().with_lag_allowance(most)
+
+
+def _open(inputs: Inputs, options: FitOptions, cost: str | None) -> ClickLog:
     spec = replace(_with_default_features(options, inputs.clicks.table).log_spec(), cost=cost)
     log = ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
-    return log.with_outages(inputs.outages and inputs.outages.table)
+    return log.with_outages(inputs.outage_table)
 
 
 def open_log(
@@ -51,7 +68,7 @@ def open_log(
     inputs: Inputs,
     options: FitOptions,
     identify: bool = False,
-    opened: tuple[ClickLog, Table] | None = None,
+    opened: tuple[ClickLog, Table | None] | None = None,
 ) -> Log:
     """Prepare the log's blocks, which are read on their first sum. ``identify`` gives each row a unique hash."""
     clicks, events = opened or (open_clicks(inputs, options), None)
@@ -60,6 +77,8 @@ def open_log(
         events = with_identities(clicks.events(dictionaries=False), columns) if identify else clicks.events()
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
     sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
+    if spec.known_time is not None:
+        sources[Fault.KNOWN] = spec.known_time
     if spec.weight is not None:
         sources[Fault.WEIGHT] = spec.weight
     return Log(

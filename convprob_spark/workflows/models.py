@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from convprob_spark.backends.interface import Backend
+from convprob_spark.durations import DAY, MICROS, describe_duration
 from convprob_spark.errors import InputError, NeedsSparkError, quote
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.columns.covariates import is_respelled
@@ -18,6 +19,9 @@ from convprob_spark.model.saved.folder import read_model
 from convprob_spark.model.saved.format import damaged, encode
 from convprob_spark.settings import LAST_CLICK
 from convprob_spark.workflows.options import FitOptions
+
+_SAME_UPLOAD_AGE = DAY / 4
+"""In seconds. A judgement: a week's pending conversions move by a few percent in this time."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class TrainedModel:
 
     def log_spec(self) -> LogSpec:
         """How new data is read. If the model's log counted seconds from its own start, so do small numeric times."""
-        spec = self.options.log_spec()
+        spec = replace(self.options.log_spec(), lag_allowance=round(self.fitted.metadata.lag_allowance * MICROS))
         return replace(spec, times=replace(spec.times, may_be_serial=self.fitted.metadata.as_of >= FIRST_REAL_TIME))
 
     def open_log(self, inputs: Inputs, spec: LogSpec) -> ClickLog:
@@ -47,11 +51,25 @@ class TrainedModel:
                 "if it is a plain comparison of columns. If you trust this condition, pass it in --conversion-where."
             )
         try:
-            return ClickLog.open(*inputs.tables, spec, self.fitted.covariates.columns, self.verbatim_columns())
+            log = ClickLog.open(*inputs.tables, spec, self.fitted.covariates.columns, self.verbatim_columns())
         except InputError as error:
             if not isinstance(error, NeedsSparkError) and str(error).startswith("--conversion-where"):
                 error.args = (f"{error} By default it is the fit's. To count every conversion, set it to true.",)
             raise
+        return log.as_uploaded()
+
+    def upload_warnings(self, log: ClickLog) -> tuple[str, ...]:
+        """Warn if the conversions come in batches, and the model was fitted at another point between two of them."""
+        then, now = self.fitted.metadata.upload_age, log.upload_age
+        if (then is None) == (now is None) and abs((then or 0) - (now or 0)) <= _SAME_UPLOAD_AGE:
+            return ()
+        fitted, given = (
+            "were not in batches" if age is None else f"were {describe_duration(age)} behind" for age in (then, now)
+        )
+        return (
+            f"By --known-time, the uploads of conversions {fitted} in the fit, and {given} at this as-of. So the "
+            "pending conversions may be far out. When conversions come in batches, fit again for each as-of.",
+        )
 
     def attribution_warnings(self) -> tuple[str, ...]:
         if self.options.attribution != LAST_CLICK or self.fitted.in_play is not None or self.fitted.delay is None:

@@ -20,7 +20,7 @@ from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.run import Nowcast, has_bounds, run_nowcast
 from convprob_spark.nowcast.spend import Spend
-from convprob_spark.workflows.fit import fit_model, open_clicks
+from convprob_spark.workflows.fit import fit_model, open_for_fit
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.options import FitOptions
 from convprob_spark.workflows.score import check_key
@@ -46,7 +46,7 @@ def nowcast(
     grouping, spend = _groups(log, by, nowcast_options)
     as_of = _as_of(log, model.options.given_as_of())
     assert log.span is not None
-    warnings = [*inputs.warnings, *_model_warnings(model.fitted)]
+    warnings = [*inputs.warnings, *_model_warnings(model.fitted), *model.upload_warnings(log)]
     warnings += day_warnings(log.clicks.schema, by, log.spec)
     if model.options.where and not where:
         warnings.append(
@@ -83,7 +83,7 @@ def fit_and_nowcast(
     nowcast_options.check(options)
     if options.estimator == "naive":
         raise InputError(_NAIVE)
-    log = open_clicks(inputs, options, nowcast_options.click_cost)
+    log = open_for_fit(inputs, options, delay_prior, nowcast_options.click_cost)
     grouping, spend = _groups(log, by, nowcast_options)
     with log.events(grouping.carried).kept() as events:
         model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
@@ -98,7 +98,7 @@ def _with_outages(model: TrainedModel, log: ClickLog, inputs: Inputs) -> tuple[T
     """Give the model and the log the same declared outages: those of ``--outages``, or else the model's own."""
     metadata = model.fitted.metadata
     declared = tuple(outage for outage in metadata.outages if outage.is_declared)
-    log = log.with_outages(inputs.outages and inputs.outages.table, declared)
+    log = log.with_outages(inputs.outage_table, declared)
     outages = (*log.outages, *(outage for outage in metadata.outages if not outage.is_declared))
     return replace(model, fitted=replace(model.fitted, metadata=replace(metadata, outages=outages))), log
 
@@ -110,6 +110,12 @@ def _span(events: Table, log: ClickLog) -> Span:
 
 
 def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -> tuple[Grouping, Spend | None]:
+    if nowcast_options.arrivals and log.upload_age is not None:
+        raise InputError(
+            "By --known-time, the conversions come in batches, and --arrivals cannot tell when the next one comes. "
+            "Leave out --arrivals. For the conversions' own dates, leave out --known-time, and set --as-of to the last "
+            "upload."
+        )
     grouping = Grouping.of(
         log.clicks.schema,
         by,

@@ -42,10 +42,13 @@ class FitOptions(FitFields):
         if self.conversion_key is not None and not has_conversions:
             raise InputError("--conversion-key names columns of --conversions. Give that too, and --key.")
 
-    def settings(self) -> Settings:
-        """Return the estimator's settings. Each takes the option of its own name, with durations in seconds."""
+    def settings(self, lag_allowance: int = 0) -> Settings:
+        """Return the estimator's settings. Each takes the option of its own name, with durations in seconds.
+
+        The estimator's window includes the log's ``lag_allowance``, which is given in microseconds.
+        """
         values = {field.name: getattr(self, field.name) for field in fields(Settings) if field.name in OPTIONS}
-        values["window"] = parse_duration(self.window, "--window")
+        values["window"] = parse_duration(self.window, "--window") + lag_allowance / MICROS
         values["half_life"] = None if self.half_life is None else parse_duration(self.half_life, "--half-life")
         values["smooth"], values["interactions"] = tuple(self.smooth or ()), tuple(self.interactions or ())
         return Settings(**values)
@@ -63,6 +66,7 @@ class FitOptions(FitFields):
             categorical=tuple(self.categorical),
             features=self.features,
             user=self.user,
+            known_time=self.known_time,
             weight=self.weight,
             value=self.value,
             where=self.where or None,

@@ -61,7 +61,7 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, l
     else:
         where = competing_clicks(model) if needs_all else None
         scored, pending_warnings = _with_pending(model, log, clicks, where, is_exclusive, labels)
-        warnings += pending_warnings
+        warnings += pending_warnings + model.upload_warnings(log)
     if times is not None and needs_all:
         scored = scored.between(times)
     if BAD_LINE in scored.schema.names:

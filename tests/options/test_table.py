@@ -98,6 +98,12 @@ def test_a_call_refuses_an_argument_that_it_does_not_take(call, message):
         call()
 
 
+def test_a_baseline_is_kept_as_text():
+    assert [NowcastOptions.of(None, baseline=level).baseline for level in ("A", 0, False)] == ["A", "0", "False"]
+    with pytest.raises(InputError, match="Give text, a number or a boolean"):
+        NowcastOptions.of(None, baseline=["A"])
+
+
 def test_arrivals_is_a_switch():
     assert (NowcastOptions.of(None).arrivals, NowcastOptions.of(None, arrivals=True).arrivals) == (False, True)
     model = convprob_spark.load(PROJECT / "tests/pinned/a1179c2/models/dfm")

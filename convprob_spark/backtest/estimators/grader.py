@@ -38,7 +38,8 @@ class EstimatorGrader(Grader[range, list[Fits], pd.DataFrame]):
     def __init__(
         self, log: Log, cores: int, plan: Plan, progress: Callable[[str], None], warnings: Sequence[str] = ()
     ) -> None:
-        self.plan, self.progress, self.columns, settings = plan, progress, log.columns, plan.options.settings()
+        self.plan, self.progress, self.columns = plan, progress, log.columns
+        settings = plan.options.settings(plan.lag_allowance)
         stats, self.span = read_input_stats(log, settings, PassTracker(progress))
         self.blocks: Blocks[RawBlock] = ChecksummedBlocks(log.blocks, stats.fingerprint)
         end = settle_as_of(log.as_of, self.span, log.end_of_date)

@@ -3,7 +3,8 @@
 They are made from *event* batches, whose Arrow columns are:
 
 - ``click``: microseconds since 1970, null where missing or unreadable;
-- ``delay``: microseconds from the click to its conversion, null where there is none;
+- ``delay``: microseconds from the click to its conversion, null where there is none. Under ``--known-time`` it runs
+  to the conversion's arrival in the log: see ``events.known_times``;
 - ``fault``, optional: null, or a ``Fault.mark`` followed by the offending text;
 - ``preceded``, optional: whether the click's key has a conversion from before the click;
 - ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;

@@ -37,6 +37,8 @@ class Credit:
     """Whether the click's key has an earlier conversion, which may be a sign of a wrong time zone."""
     followed: Floats | None = None
     """Under last-click attribution, the time until the key's next click."""
+    timely: tuple[Integers, Integers] | None = None
+    """Under an exclusive rule: every conversion that is within its click's window, and that click."""
 
 
 class _Timeline:
@@ -69,13 +71,14 @@ def credit_every(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Credi
     return Credit(delay, source, preceded)
 
 
-def first_conversions(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> Floats:
-    """Return the time of the first conversion of each click's key, whichever click gets it, and even if none does."""
+def first_conversions(clicks: Keyed, conversions: Keyed, column: TimeColumn, arrival: Floats) -> Floats:
+    """Return the first ``arrival`` of a conversion of each click's key, whichever click gets it, even if none does."""
     # The last entry is that of the key -1.
     first_click, first = np.full((2, max(clicks.key.max(initial=0), conversions.key.max(initial=0)) + 2), NONE)
     np.minimum.at(first_click, clicks.key, np.where(np.isfinite(clicks.time), clicks.time, NONE))
     is_real = np.isfinite(column.delays(first_click[conversions.key], conversions.time))  # Not a placeholder.
-    np.minimum.at(first, conversions.key[is_real], conversions.time[is_real])
+    is_real &= np.isfinite(arrival)
+    np.minimum.at(first, conversions.key[is_real], arrival[is_real])
     return np.asarray(first[clicks.key])
 
 
@@ -123,12 +126,29 @@ def credit_one(
         shared = credit_every(clicks, Keyed(conversions.key[unread], conversions.time[unread]), column)
         unreadable = shared.delay == UNREADABLE
         delay[unreadable], source[unreadable] = UNREADABLE, unread[shared.source[unreadable]]
+    timely = timely[delays[timely] <= rule.window]
     if rule.name != LAST_CLICK:
-        return Credit(delay, source, preceded)
+        return Credit(delay, source, preceded, timely=(which[timely], owner[timely]))
     followed, has_next = np.full(count, NONE), np.diff(clicks.key[winners]) == 0
     followed[winners[:-1][has_next]] = np.diff(clicks.time[winners])[has_next]
     followed[order[~is_winner]] = 0
-    return Credit(delay, source, preceded, followed)
+    return Credit(delay, source, preceded, followed, (which[timely], owner[timely]))
+
+
+def first_known(clicks: Keyed, conversions: Keyed, arrival: Floats, credit: Credit, window: int) -> Integers:
+    """Return the position of each click's conversion that reached the log first, or -1. It may be a later order."""
+    by_arrival = np.argsort(arrival, kind="stable")
+    rank, size = np.argsort(by_arrival), len(arrival)
+    first, rows = np.append(rank, size)[credit.source], np.flatnonzero(credit.source >= 0)
+    if credit.timely is not None:
+        np.minimum.at(first, credit.timely[1], rank[credit.timely[0]])
+    else:
+        line, source = _Timeline(conversions), credit.source[rows]
+        from_here = np.minimum.accumulate((conversions.key * size + rank)[line.order][::-1])[::-1] % max(size, 1)
+        least = from_here[line.first_from(conversions.key[source], conversions.time[source])]
+        is_timely = conversions.time[by_arrival[least]] <= clicks.time[rows] + window
+        first[rows[is_timely]] = least[is_timely]
+    return np.asarray(np.append(by_arrival, -1)[first])
 
 
 def _break_ties(order: Integers, places: Integers, tie_breakers: TieBreakers) -> tuple[Integers, Mask]:

@@ -21,8 +21,7 @@ from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
 from convprob_spark.events.keys.columns import KEY, Key, number_keys
-from convprob_spark.events.keys.join import FIRST_CONVERSION
-from convprob_spark.events.reader import CLICK, EventReader
+from convprob_spark.events.reader import CLICK, FIRST_CONVERSION, EventReader
 from convprob_spark.events.times.rules import HOUR, MICROS_IN, NONE
 from convprob_spark.events.times.zones import repeats_next_hour, to_utc, to_wall_clock
 

@@ -20,16 +20,24 @@ from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
-from convprob_spark.events.keys.attribution import Credit, Keyed, credit_every, credit_one, first_conversions
+from convprob_spark.events.keys.attribution import (
+    Credit,
+    Keyed,
+    credit_every,
+    credit_one,
+    first_conversions,
+    first_known,
+)
 from convprob_spark.events.keys.columns import KEY, Key, number_keys
-from convprob_spark.events.reader import CLICK, CONVERSION, EventReader, whole_micros
+from convprob_spark.events.known_times import KNOWN, KnownTimes
+from convprob_spark.events.reader import CLICK, CONVERSION, FIRST_CONVERSION, EventReader, whole_micros
 from convprob_spark.events.spec import Attribution
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.rules import EARLIEST, LATEST, NONE, UNREADABLE, delay_of_moment
 
 MALFORMED, _WRITTEN, _LINE_VALUE = "malformed", "written", "line_value"
-FIRST_CONVERSION = "first_conversion"
-"""An event column for ``keys.history``: the time of the key's first conversion, as ``times.rules`` encodes it."""
+_KNOWN_WRITTEN = "known_written"
+_OF_CONVERSIONS = CONVERSION, _WRITTEN, MALFORMED, _LINE_VALUE, KNOWN, _KNOWN_WRITTEN
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ def later_orders(clicks: KeyedTable, conversions: KeyedTable, reader: EventReade
 
 
 def _side_by_side(clicks: KeyedTable, conversions: KeyedTable, reader: EventReader) -> Table:
-    rows = conversion_rows(conversions, reader.conversion, value=reader.conversion_value)
+    rows = conversion_rows(conversions, reader.conversion, value=reader.conversion_value, known=reader.known)
     return click_rows(clicks, reader).union(rows).shuffle(HASH)
 
 
@@ -61,13 +69,18 @@ def click_rows(clicks: KeyedTable, reader: EventReader) -> Table:
 
 
 def conversion_rows(
-    conversions: KeyedTable, column: TimeColumn, any_case: bool = False, value: AmountColumn | None = None
+    conversions: KeyedTable,
+    column: TimeColumn,
+    any_case: bool = False,
+    value: AmountColumn | None = None,
+    known: KnownTimes | None = None,
 ) -> Table:
     """The rows that have a conversion or are malformed, with their keys."""
     inputs = {**conversions.key.inputs, CONVERSION: column.field.name}
     inputs |= {MALFORMED: BAD_LINE} if BAD_LINE in conversions.table.schema.names else {}
     inputs |= {} if value is None else {_LINE_VALUE: value.field.name}
-    reading = partial(_read_conversions, column, conversions.key, any_case, value)
+    inputs |= {} if known is None else {KNOWN: known.column.field.name}
+    reading = partial(_read_conversions, column, conversions.key, any_case, value, known)
     return map_batches(conversions.table.select(inputs), reading)
 
 
@@ -76,7 +89,12 @@ def _read_clicks(reader: EventReader, key: Key, batch: pa.RecordBatch) -> pa.Rec
 
 
 def _read_conversions(
-    column: TimeColumn, key: Key, any_case: bool, amount: AmountColumn | None, batch: pa.RecordBatch
+    column: TimeColumn,
+    key: Key,
+    any_case: bool,
+    amount: AmountColumn | None,
+    known: KnownTimes | None,
+    batch: pa.RecordBatch,
 ) -> pa.RecordBatch:
     value = column.read(batch[CONVERSION])[0]
     if not column.is_delay:  # A time after 2200 is a placeholder or unreadable, whatever its click is.
@@ -86,6 +104,9 @@ def _read_conversions(
     value = np.where(np.asarray(line.is_valid()), UNREADABLE, value)
     arrays = {CONVERSION: pa.array(value), _WRITTEN: pc.coalesce(line, written), MALFORMED: line.is_valid()}
     arrays |= {} if amount is None else {_LINE_VALUE: pa.array(amount.read(batch[_LINE_VALUE]))}
+    if known is not None:
+        arrival = known.arrivals(value, batch[KNOWN])
+        arrays |= {KNOWN: pa.array(arrival), _KNOWN_WRITTEN: as_text(only_where(arrival == UNREADABLE, batch[KNOWN]))}
     return pa.RecordBatch.from_pydict(arrays | key.read(batch, any_case)).filter(pa.array(value != NONE))
 
 
@@ -107,7 +128,7 @@ class _Matched:
 
 def _match(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> _Matched:
     codes, is_conversion = number_keys(batch[KEY]), np.asarray(batch[CONVERSION].is_valid())
-    own = [name for name in batch.schema.names if name not in (KEY, HASH, CONVERSION, _WRITTEN, MALFORMED, _LINE_VALUE)]
+    own = [name for name in batch.schema.names if name not in (KEY, HASH, *_OF_CONVERSIONS)]
     arrays = columns_of(batch.select(own).filter(pa.array(~is_conversion)))
     rows = np.flatnonzero(is_conversion & (codes >= 0))
     clicks = Keyed(codes[~is_conversion], np.asarray(arrays[CLICK]))
@@ -126,12 +147,20 @@ def _join(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> pa.R
     if reader.conversion_value is not None:
         order, values = matched.orders(batch)
         arrays[VALUE] = pa.array(np.append(values[order], np.nan)[credit.source])
+    arrival = matched.conversions.time if reader.known is None else np.asarray(batch[KNOWN].take(rows))
     if reader.has_history and not reader.conversion.is_delay:
-        arrays[FIRST_CONVERSION] = pa.array(first_conversions(matched.clicks, matched.conversions, reader.conversion))
+        arrays[FIRST_CONVERSION] = pa.array(
+            first_conversions(matched.clicks, matched.conversions, reader.conversion, arrival)
+        )
     arrays["preceded"] = pa.array(credit.preceded)
     if credit.followed is not None:
         arrays["followed"] = whole_micros(credit.followed)
-    return reader.with_delays(arrays, credit.delay, batch[_WRITTEN].take(np.append(rows, 0)[credit.source]))
+    delay = credit.delay
+    if reader.known is not None:
+        first = first_known(matched.clicks, matched.conversions, arrival, credit, rule.window)
+        written = batch[_KNOWN_WRITTEN].take(np.append(rows, 0)[first])
+        arrays, delay = reader.until_known(arrays, delay, np.append(arrival, NONE)[first], written)
+    return reader.with_delays(arrays, delay, batch[_WRITTEN].take(np.append(rows, 0)[credit.source]))
 
 
 def _later_orders(reader: EventReader, rule: Attribution, batch: pa.RecordBatch) -> Floats:

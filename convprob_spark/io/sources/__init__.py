@@ -44,6 +44,10 @@ class Inputs:
         return self.clicks.table, None if self.conversions is None else self.conversions.table
 
     @property
+    def outage_table(self) -> Table | None:
+        return None if self.outages is None else self.outages.table
+
+    @property
     def pinned(self) -> dict[str, dict[str, str | int]]:
         sources = {"clicks": self.clicks, "conversions": self.conversions}
         return {role: source.pinned for role, source in sources.items() if source and source.pinned}
