@@ -58,6 +58,8 @@ class FitArguments(_Shared, total=False):
     half_life: str | timedelta | None
     l2: float
     delay_l2: float
+    known_time: str | None
+    outages: Any | None
 
 class ScoreArguments(_Shared, total=False):
     conversions: Any | None
@@ -70,8 +72,10 @@ class NowcastArguments(_Shared, total=False):
     target_cpa: float | None
     target_roas: float | None
     arrivals: bool
+    baseline: str | float | bool | None
     where: str | None
     conversions: Any | None
+    outages: Any | None
 
 class StageNowcastArguments(TypedDict, total=False):
     horizon: str | timedelta | None
@@ -80,7 +84,9 @@ class StageNowcastArguments(TypedDict, total=False):
     targetCpa: float | None
     targetRoas: float | None
     arrivals: bool
+    baseline: str | float | bool | None
     where: str | None
+    outages: Any | None
 
 class EstimatorArguments(TypedDict, total=False):
     clickTimeCol: str | None
@@ -119,7 +125,9 @@ class EstimatorArguments(TypedDict, total=False):
     conversionTimeFormat: str | None
     conversionTimeUnit: str | None
     conversionTimezone: str | None
+    knownTimeCol: str | None
     scratch: str | PathLike[str] | None
+    outages: Any | None
 
 class SharedParams(Params):
     asOf, getAsOf, setAsOf = _members
@@ -145,10 +153,12 @@ class SharedParams(Params):
     halfLife, getHalfLife, setHalfLife = _members
     interactions, getInteractions, setInteractions = _members
     keyCol, getKeyCol, setKeyCol = _members
+    knownTimeCol, getKnownTimeCol, setKnownTimeCol = _members
     l2, getL2, setL2 = _members
     maxBadShare, getMaxBadShare, setMaxBadShare = _members
     minCount, getMinCount, setMinCount = _members
     numericCols, getNumericCols, setNumericCols = _members
+    outages, getOutages, setOutages = _members
     scratch, getScratch, setScratch = _members
     select, getSelect, setSelect = _members
     smoothCols, getSmoothCols, setSmoothCols = _members

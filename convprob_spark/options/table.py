@@ -38,6 +38,7 @@ KEY = Kind("A,B", "user_id", str | Sequence[str], kinds.to_key, param_suffix="Co
 PAIRS = Kind("A:B,C:D", ["campaign:device"], str | Sequence[str], kinds.to_pairs, list[str])
 NAME, CHARACTER, UNIT = Kind("NAME", "auto"), Kind("CHAR", ";"), Kind("UNIT", "ms")
 SQL, PATTERN, ZONE = Kind("SQL", "country = 'FR'"), Kind("PATTERN", "dd/MM/yyyy"), Kind("ZONE", "Europe/Paris")
+LEVEL = Kind("LEVEL", "control", str | float | bool, kinds.to_level)
 DURATION = Kind("DURATION", "14d", str | timedelta, kinds.to_duration)
 MOMENT = Kind("TIME", "2025-06-30", str | float | date, kinds.to_moment)
 NUMBER = Kind("X", 2.5, float, kinds.to_number, float)
@@ -147,6 +148,7 @@ class FitFields:
     conversion_time_format: str | None = option(PATTERN, CONVERSIONS, "As --time-format, for the conversions.")
     conversion_time_unit: str | None = option(UNIT, CONVERSIONS, "As --time-unit, for the conversions.")
     conversion_timezone: str | None = option(ZONE, CONVERSIONS, "As --timezone, for the conversions.")
+    known_time: str | None = option(COLUMN, LOG, "The column of the times at which the conversions reached the log.")
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,12 @@ class NowcastFields:
         "are then the conversion's. The table has only counts and values, with their bounds.",
         False,
     )
+    baseline: str | None = option(
+        LEVEL,
+        NOWCAST,
+        "Compare each group with this level of the first column of --by: adds the lift and the probability of being "
+        "better.",
+    )
 
 
 @dataclass(frozen=True)
@@ -173,6 +181,7 @@ class CallFields:
     """The options of a single call. Reading options go to every call, and the others where a signature names them."""
 
     conversions: Any = option(TABLE, JOIN, "The table of conversions, if they are not in the log.")
+    outages: Any = option(TABLE, LOG, "A table of known outages, with a start, an end and any grouping columns.")
     warm_start: Any = option(MODEL, METHOD, "An earlier model to start from. It saves passes, and changes no result.")
     delay_prior: Any = option(MODEL, METHOD, "An earlier model, for the late delays of a log younger than its window.")
     labels: bool = option(SWITCH, MAIN, "Add p_label, a delay-corrected label on which to train any learner.", False)
@@ -216,7 +225,7 @@ ALL_OPTIONS = FIT_OPTIONS | NOWCAST_OPTIONS | CALL_OPTIONS | BACKTEST_OPTIONS
 READING_NAMES = [name for name, each in ALL_OPTIONS.items() if each.is_reading]
 FIT_NAMES = [name for name, each in FIT_OPTIONS.items() if not each.is_reading and name != "features"]
 """The other options of ``fit``. Only Spark has a Vector column, so ``features`` is a Param alone."""
-RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels")
+RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels", "outages")
 """The Params of a single run, which a fitted model does not inherit."""
 
 

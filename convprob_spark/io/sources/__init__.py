@@ -33,14 +33,19 @@ class Source:
 
 @dataclass(frozen=True)
 class Inputs:
-    """The clicks, and the table of their conversions if those are kept apart."""
+    """The clicks, the table of their conversions if those are kept apart, and any table of declared outages."""
 
     clicks: Source
     conversions: Source | None = None
+    outages: Source | None = None
 
     @property
     def tables(self) -> tuple[Table, Table | None]:
         return self.clicks.table, None if self.conversions is None else self.conversions.table
+
+    @property
+    def outage_table(self) -> Table | None:
+        return None if self.outages is None else self.outages.table
 
     @property
     def pinned(self) -> dict[str, dict[str, str | int]]:
@@ -49,7 +54,8 @@ class Inputs:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.clicks.warnings + (self.conversions.warnings if self.conversions else ())
+        sources = self.clicks, self.conversions, self.outages
+        return tuple(warning for source in sources if source for warning in source.warnings)
 
 
 def open_inputs(
