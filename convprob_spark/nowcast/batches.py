@@ -47,6 +47,8 @@ class Batches:
 
     series: Grouping
     packing: Packing
+    is_compared: bool = False
+    """Under ``--baseline``, the series that differ only in their first key stay in one batch."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -91,14 +93,14 @@ class Batches:
         """After the shuffle, add up what the partitions sent, and cut it between series into small batches."""
         for batch in filter(len, batches):
             rows = Rows.merge([self.rows(batch)])
-            series = number_groups(rows.keys[:-2], rows.sums.shape[0])[0]
+            series = number_groups(rows.keys[self.is_compared : -2], rows.sums.shape[0])[0]
             order = np.argsort(series, kind="stable")
             starts = np.unique(np.searchsorted(series[order], series[order][::_BATCH_ROWS]))
             yield from (self._batch(rows, some) for some in np.split(order, starts[1:]))
 
     def _batch(self, rows: Rows, some: Integers) -> pa.RecordBatch:
         keys, sums = [key.take(some) for key in rows.keys], rows.sums[some]
-        offsets, hashes = sums.indptr.astype(np.int32), pa.array(hash_rows(keys[:-2], len(some)))
+        offsets, hashes = sums.indptr.astype(np.int32), pa.array(hash_rows(keys[self.is_compared : -2], len(some)))
         places = pa.array(sums.indices).cast(self.schema.field("places").type.value_type)
         lists = (pa.ListArray.from_arrays(offsets, each) for each in (places, sums.data))
         return pa.RecordBatch.from_arrays([*keys, hashes, *lists], schema=self.schema)
@@ -121,6 +123,7 @@ class Batches:
             return None
         rows, start = self.rows(batch), self.packing.places["gradient"].start
         is_recent = self.packing.calendar.today - _numbers(rows.keys[-1]) < self.packing.calendar.ages
+        is_recent &= rows.sums[:, self.packing.places["clicks"]].toarray()[:, 0] > 0
         pairs = number_groups([key.filter(pa.array(is_recent)) for key in rows.keys[:-1]], int(is_recent.sum()))[1]
         gradient = np.bincount(rows.sums.indices, rows.sums.data, self.packing.width)[start:]
         return WholeLog(self.packing, Rows.merge([Rows(rows.keys[-2:], rows.sums[:, :start])]), gradient, len(pairs))
@@ -169,4 +172,4 @@ class WholeLog:
     def has_shared_segments(self) -> bool:
         """Whether some segment has several series."""
         whole = self.as_one_series
-        return self.pairs > len(np.unique(whole.segment[whole.age < whole.calendar.ages]))
+        return self.pairs > len(np.unique(whole.segment[(whole.age < whole.calendar.ages) & (whole.clicks > 0)]))

@@ -12,8 +12,6 @@ from convprob_spark.nowcast.figures import Figures
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.triangle import ratio
 
-AS_OF = "as_of"
-
 
 class Needs(Flag):
     """What a nowcast must have for a column to appear."""
@@ -28,6 +26,7 @@ class Needs(Flag):
     TARGET = auto()
     OUTAGES = auto()
     """Some have been declared."""
+    BASELINE = auto()
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ class Column:
 _ANY, _CLICKS, _VALUE = Needs.NOTHING, Needs.CLICKS, Needs.VALUE
 _CPA = _CLICKS | Needs.COST
 _ROAS = _CPA | _VALUE
+_LIFT = _CLICKS | Needs.BASELINE
 
 # A new column goes last, since users' programs may read the released ones by position.
 COLUMNS = {
@@ -70,11 +70,19 @@ COLUMNS = {
     "roas_upper": Column(_ROAS, lambda f: ratio(f.values.upper, f.cost)),
     "p_target_cpa": Column(_CPA | Needs.TARGET_CPA, lambda f: f.chance("cpa")),
     "p_target_roas": Column(_ROAS | Needs.TARGET_ROAS, lambda f: f.chance("roas")),
-    AS_OF: Column(_ANY, lambda f: f.as_of, INSTANT),
+    "as_of": Column(_ANY, lambda f: f.as_of, INSTANT),
     "verdict": Column(_CPA | Needs.TARGET, lambda f: f.verdict_texts, pa.string()),
     "caveat": Column(_CPA | Needs.TARGET, lambda f: f.caveats.texts(), pa.string()),
     "lost": Column(_CLICKS | Needs.OUTAGES, lambda f: f.lost.count.mean),
     "lost_value": Column(_CLICKS | _VALUE | Needs.OUTAGES, lambda f: f.lost.value and f.lost.value.mean),
+    "lift": Column(_LIFT, lambda f: f.lift.rate.estimate),
+    "lift_lower": Column(_LIFT, lambda f: f.lift.rate.lower),
+    "lift_upper": Column(_LIFT, lambda f: f.lift.rate.upper),
+    "p_better": Column(_LIFT, lambda f: f.lift.rate.chance),
+    "value_lift": Column(_LIFT | _VALUE, lambda f: f.lift.value.estimate),
+    "value_lift_lower": Column(_LIFT | _VALUE, lambda f: f.lift.value.lower),
+    "value_lift_upper": Column(_LIFT | _VALUE, lambda f: f.lift.value.upper),
+    "p_better_value": Column(_LIFT | _VALUE, lambda f: f.lift.value.chance),
 }
 
 
@@ -89,6 +97,7 @@ def column_names(options: NowcastOptions, has_value: bool, has_outages: bool = F
         (Needs.TARGET_ROAS, options.target_roas is not None),
         (Needs.TARGET, options.target_cpa is not None or options.target_roas is not None),
         (Needs.OUTAGES, has_outages),
+        (Needs.BASELINE, options.baseline is not None),
     ):
         has |= need if is_met else Needs.NOTHING
     return [name for name, column in COLUMNS.items() if column.needs in has]

@@ -11,6 +11,7 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.changes.feed import Kind
 from convprob_spark.nowcast.changes.findings import extent
 from convprob_spark.nowcast.changes.notices import Caveats
+from convprob_spark.nowcast.comparison import Comparison
 from convprob_spark.nowcast.distributions import PendingCount, PendingValue
 from convprob_spark.nowcast.factors import Adjusted
 from convprob_spark.nowcast.forecast import Forecast, Unseen, untried
@@ -40,6 +41,13 @@ class Figures:
     options: NowcastOptions
     is_outcome: bool
     """Whether one of the grouping columns is filled in after the conversion."""
+    baselines: Integers | None = None
+    """Under ``--baseline``, each group's."""
+
+    @cached_property
+    def lift(self) -> Comparison:
+        assert self.baselines is not None
+        return Comparison(self, self.baselines)
 
     def total(self, column: str) -> Floats:
         """Add up one of the triangle's columns."""

@@ -52,5 +52,7 @@ class NowcastOptions(NowcastFields):
                 raise InputError(f"{flag} needs the cost. Name its column with --cost, or pass a table in --spend.")
         if self.target_roas is not None and fit.value is None:
             raise InputError("--target-roas needs to know what a conversion is worth. Fit with --value.")
+        if self.baseline is not None and self.arrivals:
+            raise InputError("--baseline compares groups of clicks, and --arrivals has none. Leave out one of them.")
         if self.spend_date is not None and self.spend is None:
             raise InputError("--spend-date names a column of --spend. Give that too, or neither.")

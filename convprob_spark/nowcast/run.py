@@ -24,6 +24,7 @@ from convprob_spark.nowcast.changes.findings import LogFindings
 from convprob_spark.nowcast.changes.margins import OUTCOME_SHARE
 from convprob_spark.nowcast.changes.notices import Notices, Subject, log_notices, series_notices
 from convprob_spark.nowcast.columns import COLUMNS, column_names
+from convprob_spark.nowcast.comparison import Baseline
 from convprob_spark.nowcast.credibility import Regression
 from convprob_spark.nowcast.factors import Adjusted, Factors
 from convprob_spark.nowcast.figures import Figures
@@ -86,7 +87,8 @@ def run_nowcast(
     window, step = fitted.metadata.window, fitted.delay.family.step
     calendar = Calendar(grouping.zone, span.first, as_of, window, options.horizon_seconds or window, step)
     parameters = 0 if fitted.cross_covariance is None else sum(fitted.cross_covariance.shape)
-    batches = Batches(grouping.series, Packing(calendar, parameters))
+    batches = Batches(grouping.series, Packing(calendar, parameters), options.baseline is not None)
+    _baseline(fitted, View(grouping, options))  # A wrong one is refused before the log is read.
 
     without_covariances = replace(
         fitted, covariance=None, delay_covariance=None, cross_covariance=None, wide_covariance=None
@@ -133,6 +135,10 @@ def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
         yield f"{rows:,} rows {counted}: {cause}."
 
 
+def _baseline(model: FittedModel, view: View) -> Baseline | None:
+    return None if view.options.baseline is None else Baseline.of(model, view.grouping, view.options.baseline)
+
+
 def _has_outages(model: FittedModel) -> bool:
     return any(outage.is_declared for outage in model.metadata.outages)
 
@@ -163,9 +169,14 @@ class FittedTriangle:
         factors, nowcasts = self.factors.scaled(review.shares), []
         notices = review.notices + log_notices(Segments(self.model.fitted.covariates, self.calendar), factors.findings)
         notices = notices if self.is_outcome else notices.without(Subject.OUTCOME)
-        for view, misses, money in zip(views, review.misses, review.money, strict=True):
+        for view, misses, money, uncompared in zip(views, review.misses, review.money, review.uncompared, strict=True):
             calibration, warnings = self._calibration(misses)
             warnings += money.warnings(self.model.options, view.options)
+            if uncompared:
+                warnings.append(
+                    f"{uncompared:,} of the groups have no lift: the baseline has no clicks beside them, or their level "
+                    "is too rare or too new for the model to have fitted its delay."
+                )
             writer = self._writer(view, calibration)
             rows = self.triangle.map(partial(writer.of_batches, self.batches, factors), writer.schema)
             names = {key.name: alias for alias, key in view.grouping.keys.items()}
@@ -181,10 +192,9 @@ class FittedTriangle:
         calibration = self._calibration(Misses.of(adjusted, grouping, by_arrival=True))[0]
         return self._writer(View(grouping, NowcastOptions(arrivals=True)), calibration).rows([], adjusted)
 
-    @staticmethod
-    def _groupings(views: Sequence[View]) -> list[tuple[Grouping, bool]]:
+    def _groupings(self, views: Sequence[View]) -> list[tuple[Grouping, bool, Baseline | None]]:
         """The workers get no options, since those may hold a table."""
-        return [(view.grouping, view.options.arrivals) for view in views]
+        return [(view.grouping, view.options.arrivals, _baseline(self.model.fitted, view)) for view in views]
 
     def _calibration(self, misses: Misses) -> tuple[Calibration, list[str]]:
         """A model of format 2 keeps its bounds, unless there are enough misses to widen them by."""
@@ -217,7 +227,8 @@ class _Review(Additive):
     shares: Floats
     misses: tuple[Misses, ...]
     money: tuple[MoneyCounts, ...]
-    """These two have an entry for each view."""
+    uncompared: tuple[int, ...]
+    """These three have an entry for each view."""
     notices: Notices
 
 
@@ -231,17 +242,23 @@ def _regression(batches: Batches, factors: Factors, batch: pa.RecordBatch) -> tu
 
 
 def _review(
-    batches: Batches, factors: Factors, views: Sequence[tuple[Grouping, bool]], batch: pa.RecordBatch
+    batches: Batches, factors: Factors, views: Sequence[tuple[Grouping, bool, Baseline | None]], batch: pa.RecordBatch
 ) -> _Review | None:
     if not batch.num_rows:
         return None
     keys, triangle = batches.triangle(batch)
-    adjusted, money = Adjusted(triangle, factors), []
-    for grouping, _ in views:
+    adjusted, money, uncompared = Adjusted(triangle, factors), [], []
+    for grouping, _, baseline in views:
         groups = Groups.of(triangle, grouping)
-        money.append(MoneyCounts.of(grouping.columns([key.take(groups.series) for key in keys], groups.date), groups))
-    misses, names = tuple(Misses.of(adjusted, *view) for view in views), list(batches.series.carried.values())
-    return _Review(adjusted.shares(), misses, tuple(money), series_notices(adjusted.findings, names, keys))
+        own, clicks = [key.take(groups.series) for key in keys], groups.total(triangle.clicks)
+        money.append(MoneyCounts.of(grouping.columns(own, groups.date), groups))
+        uncompared.append(
+            0 if baseline is None else int((baseline.match(own, groups.date, clicks)[clicks > 0] < 0).sum())
+        )
+    misses, names = tuple(Misses.of(adjusted, *view[:2]) for view in views), list(batches.series.carried.values())
+    return _Review(
+        adjusted.shares(), misses, tuple(money), tuple(uncompared), series_notices(adjusted.findings, names, keys)
+    )
 
 
 @dataclass(frozen=True)
@@ -266,8 +283,13 @@ class _Writer:
         forecast = (forecast_by_arrival if by_arrival else forecast_by_click)(
             self.model, adjusted, grouping, self.calibration
         )
-        arrays = grouping.columns([key.take(forecast.series) for key in series_keys], forecast.date)
-        figures = Figures(self.model, adjusted, forecast, options, self.is_outcome)
+        keys = [key.take(forecast.series) for key in series_keys]
+        arrays, figures = (
+            grouping.columns(keys, forecast.date),
+            Figures(self.model, adjusted, forecast, options, self.is_outcome),
+        )
+        if baseline := _baseline(self.model, self.view):
+            figures = replace(figures, baselines=baseline.match(keys, forecast.date, figures.clicks))
         for field in list(self.schema)[len(arrays) :]:
             arrays.append(pa.array(COLUMNS[field.name].compute(figures), from_pandas=True).cast(field.type))
         rows = pa.RecordBatch.from_arrays(arrays, schema=self.schema)

@@ -13,9 +13,11 @@ from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.events.blocks.input_stats import Span, settle_as_of
 from convprob_spark.events.click_log import ClickLog, usable_span
 from convprob_spark.events.columns.fields import has
+from convprob_spark.events.columns.names import folded
 from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.nowcast.columns import AS_OF, column_names
+from convprob_spark.nowcast.columns import column_names
+from convprob_spark.nowcast.comparison import compared_column
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.run import Nowcast, has_bounds, run_nowcast
@@ -85,6 +87,10 @@ def fit_and_nowcast(
         raise InputError(_NAIVE)
     log = open_for_fit(inputs, options, delay_prior, nowcast_options.click_cost)
     grouping, spend = _groups(log, by, nowcast_options)
+    named = map(folded, (*options.numeric, *options.categorical))
+    if nowcast_options.baseline is not None and folded(compared := compared_column(grouping)) not in named:
+        options = replace(options, categorical=(*options.categorical, compared))  # Each group needs its own delay.
+        log = open_for_fit(inputs, options, delay_prior, nowcast_options.click_cost)
     with log.events(grouping.carried).kept() as events:
         model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
         metadata = model.fitted.metadata
@@ -120,7 +126,7 @@ def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -
         log.clicks.schema,
         by,
         log.spec,
-        (*column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None), AS_OF),
+        column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None, bool(log.outages)),
     )
     return grouping, None if nowcast_options.spend is None else Spend.open(nowcast_options, grouping, log.spec)
 

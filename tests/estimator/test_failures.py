@@ -54,9 +54,10 @@ def test_a_level_with_more_conversions_than_could_have_arrived_is_named():
 
 @pytest.mark.parametrize("estimator", ["naive", "bias-adjusted"])
 def test_a_number_that_separates_is_named(estimator):
-    log = LOG.assign(revenue=(LOG.sale <= LOG.click.max()) * LOG.price)
+    """The conversions come at once. If they were slow, such a column would be left out as an outcome."""
+    log = LOG.assign(revenue=LOG.sale.notna() * LOG.price, sale=LOG.click + (LOG.sale - LOG.click) / 3000)
     with pytest.raises(ConvergenceError, match=r'"revenue".* kept moving'):
-        fit_local(log, Columns(("visits", "revenue")), l2=0, estimator=estimator)
+        fit_local(log, Columns(("visits", "revenue")), LOG.click.max() + 1000, l2=0, estimator=estimator)
 
 
 def test_a_few_bad_rows_are_counted_and_left_out():

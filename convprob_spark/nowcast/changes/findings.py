@@ -72,7 +72,7 @@ class LogFindings:
     def of_series(self, triangle: Triangle) -> tuple[Findings, Integers] | None:
         """Examine the series that are large enough. Also return the place of each series among them, or -1."""
         is_large = totals(triangle.series, triangle.conversions) >= FEW_CONVERSIONS
-        is_large &= np.bincount(triangle.series) >= FEWEST_DATES
+        is_large &= totals(triangle.series, triangle.clicks > 0) >= FEWEST_DATES
         if not is_large.any():
             return None
         place = np.where(is_large, is_large.cumsum() - 1, -1)
