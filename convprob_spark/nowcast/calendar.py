@@ -58,6 +58,10 @@ class Calendar:
         days, rest = np.divmod(to_wall_clock(moments.astype(float), self.zone), self.day_length * MICROS)
         return days.astype(np.int64), rest / (self.day_length * MICROS)
 
+    def date(self, moments: Integers) -> Floats:
+        """Each moment in dates since 1970, with their fraction."""
+        return np.asarray(np.add(*self.day_and_time(moments)) / self.days_in_date)
+
     @cached_property
     def today(self) -> int:
         return int(self.day_and_time(np.array([self.as_of]))[0][0])

@@ -174,8 +174,8 @@ class FittedTriangle:
             warnings += money.warnings(self.model.options, view.options)
             if uncompared:
                 warnings.append(
-                    f"{uncompared:,} of the groups have no lift: the baseline has no clicks beside them, or their level "
-                    "is too rare or too new for the model to have fitted its delay."
+                    f"{uncompared:,} of the groups have no lift: the baseline has no clicks beside them, or their "
+                    "level is too rare or too new for the model to have fitted its delay."
                 )
             writer = self._writer(view, calibration)
             rows = self.triangle.map(partial(writer.of_batches, self.batches, factors), writer.schema)

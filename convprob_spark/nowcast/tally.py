@@ -178,11 +178,11 @@ class _Clicks:
             seen[some] |= self.converted[some] & (arrival >= start) & (arrival < end)
             # The clicks of a row have the same share of each later date, unless another outage overlaps for some.
             alike, first = number_groups([self.row[some], start], len(some))
-            edges = (
-                sum(calendar.day_and_time(each)) / calendar.days_in_date for each in (start[first], np.array([end]))
-            )
             dates = day[some[first], None] // calendar.days_in_date + lag
-            shares = -np.subtract(*(np.clip(edge[:, None] - dates, 0, 1) for edge in edges)).clip(max=0)
+            begun, ended = (
+                np.clip(calendar.date(each)[:, None] - dates, 0, 1) for each in (start[first], np.array([end]))
+            )
+            shares = np.maximum(ended - begun, 0)
             amounts = shares * totals(alike, predicted[some])[:, None]
             amounts[:, 0] = totals(alike, predicted[some] * (click[some] >= start))
             at, lags = np.nonzero(amounts)

@@ -60,8 +60,8 @@ def _found_outages(snapshot: Snapshot) -> str:
         )
     return (
         f"The conversion feed seems to be down or late for {'; '.join([*map(describe, latest[:_NAMED]), *more])}. "
-        f"{consequence}. If tracking was down, declare that in --outages. If the conversion feed lags, pass --known-time, or an "
-        "earlier --as-of."
+        f"{consequence}. If tracking was down, declare that in --outages. If the conversion feed lags, pass "
+        "--known-time, or an earlier --as-of."
     )
 
 

@@ -222,8 +222,8 @@ def take_snapshot(
     samples = stats.click_sample.rows(), stats.delay_sample.rows()
     if log.unit_guessed:
         check_span(span, as_of - samples[0].elapsed)
-    facts = stats, as_of, span, input_stats, decay, calendar, seen, gaps.outages
-    return Snapshot(clicks, delays, covariates, covariates, *samples, *facts, buckets=log.buckets)
+    facts = *samples, stats, as_of, span, input_stats, decay, calendar, seen, gaps.outages
+    return Snapshot(clicks, delays, covariates, covariates, *facts, buckets=log.buckets)
 
 
 def _hints(log: Log) -> str:
@@ -293,6 +293,9 @@ def _snapshot_stats(
     gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
     resolution = next(unit for unit in _RESOLUTIONS if not ((times[:50] % unit).any() or (times % unit).any()))
+    margins = None
+    if segments is not None:
+        margins = block_margins(segments.calendar, segments.count, segments.of(block.codes), block)
     return SnapshotStats(
         clicks=float(weight.sum()),
         conversions=float(weight @ converted),
@@ -307,6 +310,6 @@ def _snapshot_stats(
         delay_weight=float(weight @ fitted),
         delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
         greatest_age=Greatest(float(block.age.max(initial=0))),
-        margins=segments and block_margins(segments.calendar, segments.count, segments.of(block.codes), block),
+        margins=margins,
         values=None if block.amounts is None else ValueStats.of(block.amounts[converted], weight[converted]),
     )

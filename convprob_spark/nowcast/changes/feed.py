@@ -61,6 +61,11 @@ class Feed:
     factors: Floats
     """On each date's arrivals, for its weekday and ``realised``."""
 
+    @property
+    def has_own(self) -> Mask:
+        """By series."""
+        return np.asarray(self.is_own.any(axis=1))
+
     def runs(self) -> Iterator[tuple[int, Kind, slice]]:
         """Yield the series, the kind and the dates of each unusual run."""
         for series in np.flatnonzero(self.kind.any(axis=1)).tolist():
@@ -153,18 +158,25 @@ class _Search:
             self._refit()
 
     def _is_diagonal(self, series: int, kind: Kind, run: slice, by_click: tuple[Floats, Floats]) -> bool:
-        margins, weight = self.margins, self._weight[series, run].mean()
+        """Whether the run's arrivals explain it better than its clicks do, and it was no closure."""
+        margins, is_other = self.margins, self.is_usual[series]
+        is_other[run] = False
+        observed, due = self.observed[series, is_other], self.due[series, is_other]
+        level = (observed.sum() + 1) / (due.sum() + 1)
+        excess = ((observed - level * due) ** 2 - level * due).sum() / max(((level * due) ** 2).sum(), 1e-9)
+        weight = 1 / (1 + max(excess, _LEAST_DISPERSION) * level * self.due[series, run].mean())
         if kind is Kind.SURGE:  # A sale also brings instant orders, so only the late ones tell it from a real rise.
-            due = margins.late_due_by_arrival[series, run] @ self.factors[series, run]
-            diagonal = _deviance(margins.late_by_arrival[series, run].sum(), due)
-            rows = _best_rows(margins.late_by_click[series], by_click[1][series], run)
-            return bool(weight * (rows - diagonal) < DOUBT)
+            late = level * margins.late_due_by_arrival[series, run] @ self.factors[series, run]
+            diagonal = _deviance(margins.late_by_arrival[series, run].sum(), late)
+            rows = _best_rows(margins.late_by_click[series], level * by_click[1][series], run)
+            return bool(weight * (diagonal - rows) > -DOUBT)
         before = margins.exposure[series, max(run.start - 7, 0) : run.start]
-        is_past = run.stop < self.kind.shape[1] or self.due[series, -7:].sum() < 1
+        is_past = run.stop < len(is_other) or self.due[series, -7:].sum() < 1
         if is_past and margins.exposure[series, run].mean() * len(before) < CLOSED * before.sum():
             return False
-        observed, due = self.observed[series, run].sum(), self.due[series, run].sum()
-        lead = weight * (_deviance(observed, due) - _best_rows(margins.by_click[series], by_click[0][series], run))
+        observed, due = self.observed[series, run].sum(), level * self.due[series, run].sum()
+        rows = _best_rows(margins.by_click[series], level * by_click[0][series], run)
+        lead = weight * (_deviance(observed, due) - rows)
         # Where almost nothing came, a broken feed gets the benefit of the doubt. Otherwise the campaign gets it.
         return bool(lead > (-DOUBT if observed < (OUTAGE + PARTIAL_OUTAGE) / 2 * due else DOUBT))
 
@@ -175,7 +187,7 @@ class _Search:
 
     def find_lag(self) -> None:
         """Under exponential lags, the share of a date's conversions that is known rises towards 1 with its age."""
-        age, mean = np.arange(self.kind.shape[1])[::-1], np.array(FEED_LAGS)[:, None]
+        age, mean = np.arange(self.observed.shape[1])[::-1], np.array(FEED_LAGS)[:, None]
         known = 1 - mean * (np.exp(-age / mean) - np.exp(-(age + 1) / mean))
         evidence = np.array([(self._evidence(each) * self.is_usual).sum(axis=1) for each in known])
         # The last dates of a long lag have been taken for a gap already.

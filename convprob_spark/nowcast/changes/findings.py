@@ -105,7 +105,7 @@ class RowFindings:
         if self.series is not None:
             found, place = self.series[0], self.series[1][triangle.series]
             # A series that is spread over several segments may not show the trouble of one of them.
-            is_hidden = segments.feed.is_own.any(axis=1)[triangle.segment] & ~found.feed.is_own.any(axis=1)[place]
+            is_hidden = segments.feed.has_own[triangle.segment] & ~found.feed.has_own[place]
             takes_series = (place >= 0) & ~is_hidden
             sources.append((found, np.flatnonzero(takes_series), place[takes_series]))
         return [*sources, (segments, np.flatnonzero(~takes_series), triangle.segment[~takes_series])]
@@ -116,7 +116,7 @@ class RowFindings:
         triangle, calendar, parts = self.triangle, self.triangle.calendar, []
         today, part = divmod(calendar.today, calendar.days_in_date)
         for found, rows, place in self._sources:
-            chosen = found.feed.kind.any(axis=1)[place] & (triangle.predicted[rows] > 0)
+            chosen = (found.feed.kind.max(axis=1)[place] > 0) & (triangle.predicted[rows] > 0)
             rows, place, lag = rows[chosen], place[chosen, None], np.arange(found.dates.lags)
             arrival = triangle.click_date[rows, None] + lag
             kind = found.feed.kind[place, found.dates.index(arrival)]
@@ -163,7 +163,7 @@ class RowFindings:
         observed, is_surge = triangle.observed.tocoo(), kind == Kind.SURGE
         excess = Sparse(((1 - 1 / realised[is_surge]), (row[is_surge], lag[is_surge])), observed.shape)
         arrival = (triangle.click_day[observed.row] + observed.col) // triangle.calendar.days_in_date
-        if excess.nnz and observed.nnz and REPAIR_SURGE:
+        if excess.nnz and observed.nnz:
             lags = arrival - triangle.click_date[observed.row]
             observed.data = observed.data * (1 - np.asarray(excess[observed.row, lags]).ravel())
         return replace(triangle, observed=observed.tocsr() + self.missing + self.lost)
@@ -206,9 +206,6 @@ class RowFindings:
     def still_waiting(self) -> Floats:
         """The share of each row's unconverted clicks that did not convert unseen in a declared outage."""
         return np.exp(-ratio(row_sums(self.lost), self.triangle.clicks - self.triangle.conversions, 0.0))
-
-
-REPAIR_SURGE = True
 
 
 def extent(group: Integers, first: Integers, last: Integers, groups: int) -> tuple[Integers, Integers]:

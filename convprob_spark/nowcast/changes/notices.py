@@ -125,6 +125,15 @@ _WARNINGS = {
 }
 
 
+def _conversions(count: float) -> str:
+    return f"{count:,.0f} conversions" if count >= 1.5 else "1 conversion"
+
+
+def _rounded(amount: float) -> float:
+    """Only what a giant order adds to a usual one is known, so it gets two digits."""
+    return float(f"{amount:.2g}")
+
+
 def as_date(days: int) -> date:
     return date(1970, 1, 1) + timedelta(int(days))
 
@@ -156,7 +165,9 @@ def series_notices(findings: RowFindings | None, names: list[str], keys: Sequenc
         notices = _notices(findings.series[0], lambda place: name(examined[place]))
     for row in np.flatnonzero(triangle.giant_value).tolist():
         day, value = as_date(triangle.click_date[row]), float(triangle.giant_value[row])
-        notices.append(Notice(Subject.GIANT, name(int(triangle.series[row])), day, day, False, value, abs(value)))
+        notices.append(
+            Notice(Subject.GIANT, name(int(triangle.series[row])), day, day, False, _rounded(value), abs(value))
+        )
     return Notices.of(notices)
 
 
@@ -216,13 +227,13 @@ class Caveats:
         if self.is_outcome:
             yield "A grouping column seems to be filled in after the conversion, so this split cannot be trusted."
         if self.gap[0][group] >= 0:
-            yield f"Far fewer conversions arrived than were due {dates(self.gap)}, so the feed may be broken."
+            yield f"Far fewer conversions arrived than were due {dates(self.gap)}, as from a broken feed."
         if self.lag[0][group] >= 0:
             yield f"The feed seems to lag, and is incomplete {dates(self.lag)}."
         if max(self.gap[0][group], self.lag[0][group]) >= 0:
-            yield f"About {max(self.missing[group], 1):,.0f} conversions may be missing."
+            yield f"About {_conversions(self.missing[group])} may be missing."
         if self.lost[group] >= 0.5:
-            yield f"About {self.lost[group]:,.0f} conversions that were lost in a declared outage are counted."
+            yield f"This counts about {_conversions(self.lost[group])} lost in a declared outage."
         if self.surge[0][group] >= 0:
             yield f"A surge {dates(self.surge)} may have brought orders forward."
         if self.shift[group] > 0:
@@ -230,4 +241,4 @@ class Caveats:
         if self.is_new[group]:
             yield "This group is new, so how long its conversions take is not known yet."
         if self.giant[group] != 0:
-            yield f"The value includes a giant order of about {self.giant[group]:,.0f}."
+            yield f"The value includes a giant order of about {_rounded(self.giant[group]):,.0f}."
