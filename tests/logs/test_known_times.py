@@ -65,20 +65,20 @@ def model():
     return fit(LOG)
 
 
-@pytest.mark.parametrize("joined", [[], ["--conversions", "sales.csv", "--key", "index"]])
-def test_the_commands_see_a_conversion_once_it_is_known(convprob, joined, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize("is_joined", [False, True])
+def test_the_commands_see_a_conversion_once_it_is_known(convprob, is_joined, tmp_path):
+    joined = ["--conversions", str(tmp_path / "sales.csv"), "--key", "index"] * is_joined
     log = LOG.reset_index()
-    log[["index", "click"] if joined else log.columns].to_csv("log.csv", index=False)
-    log.dropna().to_csv("sales.csv", index=False)
-    given = ["--input", "log.csv", "--as-of", AS_OF.isoformat(), *joined]
-    summary = json.loads(convprob("fit", *given, *FLAGS, "--output", "model", "--json").stdout)
+    log[["index", "click"] if joined else log.columns].to_csv(str(tmp_path / "log.csv"), index=False)
+    log.dropna().to_csv(tmp_path / "sales.csv", index=False)
+    given = ["--input", str(tmp_path / "log.csv"), "--as-of", AS_OF.isoformat(), *joined]
+    summary = json.loads(convprob("fit", *given, *FLAGS, "--output", str(tmp_path / "model"), "--json").stdout)
     assert (summary["conversions"], summary["window_seconds"]) == (seen(LOG).sum(), 5 * 86400)
     assert 8 <= summary["lag_allowance_seconds"] / 86400 <= 10
-    convprob("nowcast", "--model", "model", *given, "--output", "days.csv")
-    assert pd.read_csv("days.csv").conversions.sum() == seen(LOG).sum()
-    convprob("score", "--model", "model", *given, "--labels", "--output", "scores.csv")
-    assert list(pd.read_csv("scores.csv").sort_values("index").p_label == 1) == list(seen(LOG))
+    convprob("nowcast", "--model", str(tmp_path / "model"), *given, "--output", str(tmp_path / "days.csv"))
+    assert pd.read_csv(str(tmp_path / "days.csv")).conversions.sum() == seen(LOG).sum()
+    convprob("score", "--model", str(tmp_path / "model"), *given, "--labels", "--output", str(tmp_path / "scores.csv"))
+    assert list(pd.read_csv(str(tmp_path / "scores.csv")).sort_values("index").p_label == 1) == list(seen(LOG))
 
 
 @pytest.mark.parametrize("known", [lambda sale, rng: sale + rng.exponential(2, len(sale)), weekly(0.4), weekly(6.4)])

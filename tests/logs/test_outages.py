@@ -1,6 +1,7 @@
 """``--outages``: how the table is read, and that it reaches the fit, the nowcast and the backtests."""
 
 import json
+import os
 from dataclasses import replace
 from datetime import date
 
@@ -21,8 +22,13 @@ from convprob_spark.workflows import nowcast as nowcast_workflow
 from convprob_spark.workflows.options import FitOptions
 
 TIMES = {"click_time": "click", "conversion_time": "sale", "window": "3d"}
-FLAGS = ["--input", "log.csv", "--click-time", "click", "--conversion-time", "sale", "--window", "3d"]
+FLAGS = ["--click-time", "click", "--conversion-time", "sale", "--window", "3d"]
 OF_SHOP_3 = "start,end,Shop\n2025-03-10,2025-03-11,3.0\n"
+
+
+def here(name):
+    """Spark does not follow the tests into their folder, so its paths must be absolute."""
+    return os.path.abspath(name)
 
 
 def micros(time):
@@ -44,7 +50,7 @@ SHOP_3 = Outage(micros("2025-03-10"), micros("2025-03-12"), {"shop": "3"})
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    LOG.to_csv("log.csv", index=False)
+    LOG.to_csv(here("log.csv"), index=False)
 
 
 @pytest.fixture
@@ -62,9 +68,9 @@ def nowcasts(monkeypatch):
 
 
 def write(text):
-    with open("outages.csv", "w") as file:
+    with open(here("outages.csv"), "w") as file:
         file.write(text)
-    return "outages.csv"
+    return here("outages.csv")
 
 
 def declared(model):
@@ -77,7 +83,7 @@ def fit(outages, **options):
 
 def test_each_click_gets_the_time_until_its_next_outage(backend):
     text = "start,end,shop,channel\n2025-03-18,,,\n2025-03-10,2025-03-11,3.0, paid\u00a0search\n"
-    clicks, outages = (open_source(backend, path, ReadOptions()) for path in ("log.csv", write(text)))
+    clicks, outages = (open_source(backend, path, ReadOptions()) for path in (here("log.csv"), write(text)))
     log = fit_workflow.open_log(backend, Inputs(clicks, None, outages), FitOptions(**TIMES))
     until = log.blocks.sum(lambda block: list(zip(block.click.tolist(), block.until.tolist(), strict=True)))
     log.blocks.release()
@@ -89,7 +95,7 @@ def test_each_click_gets_the_time_until_its_next_outage(backend):
 
 
 def test_a_click_after_every_outage_has_none_ahead(local):
-    clicks, outages = (open_source(local, path, ReadOptions()) for path in ("log.csv", write(OF_SHOP_3)))
+    clicks, outages = (open_source(local, path, ReadOptions()) for path in (here("log.csv"), write(OF_SHOP_3)))
     log = fit_workflow.open_log(local, Inputs(clicks, None, outages), FitOptions(**TIMES))
     assert (
         log.blocks.sum(lambda block: (block.until == NEVER).sum())
@@ -140,16 +146,20 @@ def test_a_bad_table_is_refused(text, message):
 @pytest.mark.parametrize("row", ["2025-03-10,,Mail", "20250310,20250311,"])
 def test_an_outage_that_matches_no_click_is_named(convprob, row):
     outages = write(f"start,end,channel\n2025-03-12,2025-03-12,(missing)\n{row}\n")
-    summary = json.loads(convprob("fit", *FLAGS, "--outages", outages, "--output", "model", "--json").stdout)
+    summary = json.loads(
+        convprob(
+            "fit", "--input", here("log.csv"), *FLAGS, "--outages", outages, "--output", here("model"), "--json"
+        ).stdout
+    )
     assert any(warning.startswith("No click matches 1 of the declared") for warning in summary["warnings"])
 
 
 def test_a_nowcast_inherits_the_outages_or_replaces_them(convprob, nowcasts):
-    convprob("fit", *FLAGS, "--outages", write(OF_SHOP_3), "--output", "model")
-    convprob("nowcast", *FLAGS, "--outages", "outages.csv")
-    convprob("nowcast", "--model", "model", "--input", "log.csv")
+    convprob("fit", "--input", here("log.csv"), *FLAGS, "--outages", write(OF_SHOP_3), "--output", here("model"))
+    convprob("nowcast", "--input", here("log.csv"), *FLAGS, "--outages", here("outages.csv"))
+    convprob("nowcast", "--model", here("model"), "--input", here("log.csv"))
     for text in "start,end,channel\n2025-03-10,,(missing)\n", "start,end\n":
-        convprob("nowcast", "--model", "model", "--input", "log.csv", "--outages", write(text))
+        convprob("nowcast", "--model", here("model"), "--input", here("log.csv"), "--outages", write(text))
     shop, unnamed = (SHOP_3, (LOG.shop == 3).sum()), Outage(SHOP_3.start, ONGOING, {"channel": None})
     assert nowcasts == [[shop], [shop], [(unnamed, LOG.channel.isna().sum())], []]
 
@@ -195,4 +205,4 @@ def test_the_stages_take_outages(spark, nowcasts):
         model.nowcast(clicks, outages=given)
     assert nowcasts == [[(SHOP_3, (LOG.shop == 3).sum())]] * 2 + [[]]
     with pytest.raises(InputError, match="outages is an object"):
-        stage.save("stage")
+        stage.save(here("stage"))
