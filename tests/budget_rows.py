@@ -14,12 +14,16 @@ VALUES = {"value": 500, "expected_value": 2000, "value_lower": 1500, "value_uppe
 COSTS = {"cost": 500, "cpa": 50, "expected_cpa": 12.5, "cpa_lower": 10, "cpa_upper": 16.7}
 RETURNS = {"roas": 1, "expected_roas": 4, "roas_lower": 3.1, "roas_upper": 5}
 EVERYTHING = COUNTS | VALUES | COSTS | RETURNS | {"p_target_roas": 0.97, "p_target_cpa": 0.97}
+EVERYTHING |= (JUDGED := {"verdict": "on target", "caveat": None})
+OFF, EARLY = {"p_target_roas": 0.01, "verdict": "off target"}, {"p_target_roas": 0.5, "verdict": "too early to call"}
+UNKNOWN = {"p_target_roas": None, "verdict": "not judged"}
+WITHHELD = {"p_target_roas": None, "verdict": "withheld", "caveat": "The feed may be broken."}
 
 
 def nowcast_rows(*changes, figures=EVERYTHING):
     """Each row is a campaign's latest week, with these changes."""
     rows = [{"week": WEEK, "campaign": "Sofas"} | figures | change for change in changes]
-    types = {"week": pa.date32()} | dict.fromkeys(figures, pa.float64())
+    types = {"week": pa.date32()} | {name: pa.string() if name in JUDGED else pa.float64() for name in figures}
     return pa.table({name: pa.array([row[name] for row in rows], types.get(name)) for name in rows[0]})
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from math import nan
+from textwrap import wrap
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +13,14 @@ from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import printable
 from convprob_spark.report.budget import sums, words
 from convprob_spark.report.budget.data import GroupTable
-from convprob_spark.report.budget.sums import PERIOD, PERIOD_DAYS, VERDICT, Largest, Row, key_aliases
-from convprob_spark.report.budget.verdicts import Target, Verdict, judge
+from convprob_spark.report.budget.sums import CAVEAT, LOST, PERIOD, PERIOD_DAYS, VERDICT, Largest, Row, key_aliases
+from convprob_spark.report.budget.targets import Target, given_targets
 from convprob_spark.report.budget.words import MEASURES, Measure
 from convprob_spark.report.text import GAP, WIDTH, aligned, shorten, shorten_apart, width_of
 
-MAX_ROWS = 60
+MAX_ROWS, MAX_CAVEATS = 60, 9
+_MARK = "mark"
+"""A row's reference to its caveat, which is printed under the table."""
 _KEY_WIDTH = 10
 """The least that a key's own column is shortened to."""
 _RATE = Measure("Conversion rate", "Rate", "", "expected_rate", "rate_lower", "rate_upper", "{:.2%}".format)
@@ -27,14 +29,10 @@ _RATE = Measure("Conversion rate", "Rate", "", "expected_rate", "rate_lower", "r
 def nowcast_text(
     table: Table, keys: Sequence[str], target_cpa: float | None = None, target_roas: float | None = None
 ) -> str:
-    """Return the table's latest rows as text. This takes one pass.
-
-    The verdicts come from the table's probabilities. The targets only settle a final group that those leave in doubt.
-    """
+    """Return the table's latest rows as text. This takes one pass."""
     period = next((name for name in PERIOD_DAYS if name in keys and table.schema.field(name).type == pa.date32()), None)
     source = GroupTable(table, tuple(key for key in keys if key != period), period)
-    levels = Target("roas", target_roas or nan), Target("cpa", target_cpa or nan)
-    targets = tuple(target for target in levels if target.column in source.figures)
+    targets = tuple(target for target in given_targets(target_cpa, target_roas) if target.column in source.figures)
     is_arrivals = period is not None and "clicks" not in source.figures
 
     result = table.sum(partial(_summarise, sums.aliases(source), period if is_arrivals else None))
@@ -42,7 +40,7 @@ def nowcast_text(
     count, kept = result
     order = [PERIOD] * (period is not None) + key_aliases(source.keys)
     shown = sorted_rows(kept.rows, order) if order else kept.rows
-    rows = shown.append_column(VERDICT, pa.array(judge(shown, targets))).to_pylist()
+    rows, caveats = _with_marks(shown.to_pylist())
     heading, *lines = table_lines(rows, source.keys, period, source.figures, targets)
 
     starts = [row.get(PERIOD) for row in rows]
@@ -53,11 +51,22 @@ def nowcast_text(
     elif source.keys and len(set(starts)) > 1:  # The first heading may have scrolled out of sight.
         latest = starts.index(starts[-1])
         lines[latest:latest] = ["", heading]
+    lines += [""] * bool(caveats) + caveats
     if hidden := count - len(rows):
         which = "furthest from the as-of" if is_arrivals else "oldest, and then the smallest" if period else "smallest"
         groups = "group is" if hidden == 1 else "groups are"
         lines += ["", f"{hidden:,} more {groups} not shown: the {which}. --output has them all."]
     return "\n".join(["", heading, *lines])
+
+
+def _with_marks(rows: Sequence[Row]) -> tuple[list[Row], list[str]]:
+    """Number the caveats of the last rows. Return the rows with their marks, and the lines that explain the marks."""
+    distinct = list(dict.fromkeys(row[CAVEAT] for row in reversed(rows) if row.get(CAVEAT)))
+    marks = {caveat: f"[{number}]" for number, caveat in enumerate(reversed(distinct[:MAX_CAVEATS]), 1)}
+    lines = [line for text, mark in marks.items() for line in wrap(f"{mark} {text}", WIDTH, subsequent_indent=" " * 4)]
+    if len(distinct) > MAX_CAVEATS:
+        lines.append("[*] This row has a caveat too. --output has them all.")
+    return [{**row, _MARK: marks.get(row[CAVEAT], "[*]")} if row.get(CAVEAT) else row for row in rows], lines
 
 
 def _summarise(aliases: dict[str, str], arrival_period: str | None, batch: pa.RecordBatch) -> tuple[int, Largest]:
@@ -82,7 +91,7 @@ def table_lines(
     dates = [] if period is None else [[period, *(words.short_period(period, row[PERIOD]) for row in rows)]]
     values = [[(row[alias],) for row in rows] for alias in key_aliases(keys)]
     labels = [_key_column(key, column, WIDTH) for key, column in zip(keys, values, strict=True)]
-    main, lesser = _ranked_figures(figures, targets)
+    main, lesser = _ranked_figures(figures, targets, any(map(words.has_lost, rows)))
     names, widths = [*main, *lesser], [width_of(cells) for cells in (*dates, *labels)]
 
     def keys_span(limit: int) -> int:
@@ -120,11 +129,12 @@ def _key_text(value: object) -> str:
     return text if text and text == text.strip() else f'"{text}"'
 
 
-def _ranked_figures(figures: Sequence[str], targets: Sequence[Target]) -> tuple[list[str], list[str]]:
+def _ranked_figures(figures: Sequence[str], targets: Sequence[Target], has_lost: bool) -> tuple[list[str], list[str]]:
     """Return the main columns and the lesser ones, the most important first. A lower bound stands for its range."""
     measures = words.measures_in(figures, targets)
     chosen, others = measures[: len(targets) or 1], measures[len(targets) or 1 :]
-    main = [*(m.expected for m in chosen), *(m.lower for m in chosen), *(m.seen for m in chosen), "cost"]
+    main = [m.expected for m in chosen] + [LOST] * has_lost
+    main += [*(m.lower for m in chosen), *(m.seen for m in chosen), "cost"]
     lesser = [target.column for target in targets] + [name for m in others[::-1] for name in (m.seen, m.expected)]
     lesser += ["clicks" if "clicks" in figures else "pending", *(m.lower for m in others)]
     lesser += [] if others else [_RATE.expected, "maturity", _RATE.lower]
@@ -145,9 +155,12 @@ def _figure_columns(rows: Sequence[Row], names: Sequence[str]) -> list[list[str]
         noun = measure.short if measure.short.isupper() else measure.short.lower()
         columns += plain("cost", "spent", words.amount) if measure.seen == "cpa" else []
         columns += plain(measure.seen, f"{noun} so far" if noun.isupper() else noun, measure.write)
-        columns += plain("pending", "to come", words.count) if measure.seen == "conversions" else []
+        if measure.seen == "conversions":
+            columns += plain("pending", "to come", words.count) + plain(LOST, "lost", words.count)
         columns += plain(measure.expected, "expected" if measure.seen in names else f"expected {noun}", measure.write)
         columns += column(measure.lower, "95% range", measure.bounds)
         columns += column(chance := f"p_target_{measure.seen}", "chance", partial(words.chance, chance))
     columns += plain("maturity", "maturity", "{:.0%}".format)
-    return columns + column(VERDICT, "verdict", lambda row: Verdict(row[VERDICT]).label)
+    return columns + column(
+        VERDICT, "verdict", lambda row: f"{sums.verdict_of(row).label} {row.get(_MARK, '')}".rstrip()
+    )

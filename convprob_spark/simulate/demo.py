@@ -12,11 +12,12 @@ from convprob_spark.backends.passes import PassTracker
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.io.sources import Inputs, Source
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.verdicts import Verdict
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.data import BudgetReport, budget_report
 from convprob_spark.report.budget.page import answer, page_of_sums
-from convprob_spark.report.budget.sums import VERDICT, BudgetSums, Row, key_aliases, summarise
-from convprob_spark.report.budget.verdicts import Verdict, given_targets
+from convprob_spark.report.budget.sums import BudgetSums, Row, key_aliases, summarise, verdict_of
+from convprob_spark.report.budget.targets import given_targets
 from convprob_spark.report.nowcast_text import table_lines
 from convprob_spark.report.page import Section, Table
 from convprob_spark.report.text import WIDTH
@@ -61,7 +62,7 @@ class Demo:
         return Table(["campaign", "ROAS expected", "came", "target"], rows)
 
     def _lesson(self) -> str:
-        verdicts = {name: row[VERDICT] for name, row in self.rows.items()}
+        verdicts = {name: verdict_of(row) for name, row in self.rows.items()}
         is_on = {name: one == Verdict.ON for name, one in verdicts.items() if one in (Verdict.ON, Verdict.OFF)}
         right = sum(is_on[name] == (self.final_roas[name] >= TARGET_ROAS) for name in is_on)
         text = f"Verdicts that held: {right} of {len(is_on)}." if is_on else "No campaign could be called."

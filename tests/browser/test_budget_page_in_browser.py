@@ -5,7 +5,7 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from budget_rows import WEEK_BEFORE, arrival_rows, nowcast_rows, report_of
+from budget_rows import EARLY, OFF, UNKNOWN, WEEK_BEFORE, WITHHELD, arrival_rows, nowcast_rows, report_of
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
@@ -40,10 +40,10 @@ def browser():
 def address(tmp_path_factory):
     rows = nowcast_rows(
         {"campaign": "Sofas", "cost": 10_000},
-        {"campaign": "lamps", "cost": 900, "p_target_roas": 0.02},
-        {"campaign": MARKUP, "cost": 25.5, "p_target_roas": 0.5},
-        {"campaign": LONG, "cost": None, "p_target_roas": None},
-        {"campaign": None, "cost": 2000, "week": WEEK_BEFORE},
+        {"campaign": "lamps", "cost": 900} | OFF,
+        {"campaign": MARKUP, "cost": 25.5} | EARLY,
+        {"campaign": LONG, "cost": None} | UNKNOWN,
+        {"campaign": None, "cost": 2000, "week": WEEK_BEFORE} | WITHHELD,
     )
     path = tmp_path_factory.mktemp("page") / "budget.html"
     with local_backend() as backend:

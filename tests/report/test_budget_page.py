@@ -12,11 +12,16 @@ from budget_rows import (
     AS_OF,
     COSTS,
     COUNTS,
+    EARLY,
     EVERYTHING,
+    JUDGED,
+    OFF,
     RETURNS,
+    UNKNOWN,
     VALUES,
     WEEK,
     WEEK_BEFORE,
+    WITHHELD,
     arrival_rows,
     nowcast_rows,
     report_of,
@@ -27,9 +32,6 @@ from convprob_spark.report.budget.data import GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.page import budget_page, page_of_sums
 from convprob_spark.report.budget.sums import summarise
-from convprob_spark.report.budget.verdicts import Verdict, given_targets, judge
-
-ON, OFF, EARLY, UNKNOWN = Verdict
 
 
 def text_of(markup):
@@ -53,44 +55,50 @@ def page_of(local):
     return page
 
 
-@pytest.mark.parametrize(
-    ("roas", "cpa", "alone", "together"),
-    [
-        (0.9, 0.9, ON, ON),
-        (0.899, 1, EARLY, EARLY),
-        (0.101, 1, EARLY, EARLY),
-        (0.1, 1, OFF, OFF),
-        (1, 0.5, ON, EARLY),
-        (1, 0.1, ON, OFF),
-        (None, 1, UNKNOWN, UNKNOWN),
-        (None, 0, UNKNOWN, OFF),
-    ],
-)
-def test_a_group_must_meet_every_target(roas, cpa, alone, together):
-    rows = nowcast_rows({"p_target_roas": roas, "p_target_cpa": cpa})
-    assert list(judge(rows, given_targets(None, 3))) == [alone]
-    assert list(judge(rows, given_targets(20, 3))) == [together]
+def test_the_verdict_is_the_rows_own_and_a_final_group_has_no_chance(page_of):
+    final = {"pending": 0, "p_target_cpa": 0.5, "cpa": 20, "expected_cpa": 20}
+    page = page_of(nowcast_rows(final), roas=None, cpa=20)
+    assert shelves_of(page) == {"on": ["Sofas"]}
+    assert "no more to come Cost per conversion 20.00 final" in text_of(page)
+    assert "Chance of meeting it" not in page
 
 
-def test_a_final_group_is_never_too_early_to_call(page_of):
-    final = {"pending": 0, "p_target_cpa": 0.5}
-    rows = nowcast_rows(*(final | {"cpa": cpa, "expected_cpa": cpa} for cpa in (20, 21, None)))
-    assert list(judge(rows, given_targets(20, None))) == [ON, OFF, OFF]
-    text = text_of(page_of(rows[:1], roas=None, cpa=20))
-    assert "no more to come Cost per conversion 20.00 final" in text
-    assert "Chance of meeting it" not in text
+def test_withheld_groups_have_a_section_and_every_caveat_is_on_its_card_and_in_the_table(page_of):
+    ended = {"pending": 0, "roas": 4, "clicks": 5, "expected_conversions": 1}
+    page = page_of(nowcast_rows({"caveat": "It is <new>."}, WITHHELD | ended | {"campaign": "Lamps"}))
+    assert shelves_of(page) == {"on": ["Sofas"], "withheld": ["Lamps"]}
+    text = text_of(page)
+    assert "1 campaign is on target and 1 has its verdict withheld." in text
+    assert "4.00 so far 4.00 expected (3.10 to 5.00) The feed may be broken." in text
+    assert text.count("It is <new>.") == text.count("The feed may be broken.") == text.count("see its caveat") == 2
+    assert "luck" not in text
+    assert "Caveat" not in page_of(nowcast_rows({}))
+
+
+def test_lost_conversions_are_shown_if_there_are_any(page_of):
+    some, none = (text_of(page_of(nowcast_rows({}, figures=EVERYTHING | {"lost": lost}))) for lost in (12, 0))
+    for part in ("30 to come · 12 lost in an outage", "still to come or were lost", "Conversions lost"):
+        assert part in some
+        assert part not in none
+
+
+def test_keys_with_the_names_of_the_verdicts_columns_stay_keys(page_of):
+    keys = {"verdict": "guilty", "caveat": "emptor", "lost": 7}
+    page = page_of(nowcast_rows(keys, figures=COUNTS), keys=tuple(keys), roas=None)
+    assert shelves_of(page) == {"plain": ["guilty · emptor · lost 7"]}
+    assert not re.search('class="caveat"|outage|Conversions lost', page)
 
 
 def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
     rows = nowcast_rows(
-        {"week": WEEK_BEFORE, "p_target_roas": 0},
+        {"week": WEEK_BEFORE} | OFF,
         {"week": WEEK_BEFORE, "campaign": "Ended"},
         {},
         {"campaign": "Brand", "cost": 900, "roas": 3.5},
-        {"campaign": None, "p_target_roas": 0.01, "clicks": 20, "expected_conversions": 0.4},
-        {"campaign": "", "p_target_roas": 0.4},
-        {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS, "p_target_roas"]),
-        {"campaign": "Radio", "clicks": 0, "cost": 9, "p_target_roas": None},
+        {"campaign": None, "clicks": 20, "expected_conversions": 0.4} | OFF,
+        {"campaign": ""} | EARLY,
+        {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS]) | UNKNOWN,
+        {"campaign": "Radio", "clicks": 0, "cost": 9} | UNKNOWN,
         {"campaign": None, "week": None, "clicks": 0, "cost": None},
     )
     page = page_of(rows, horizon=7 * 86400, warnings=["The log is <young>."])
@@ -229,8 +237,9 @@ def test_each_distinct_table_is_read_once(local):
 def test_a_hundred_thousand_groups_make_a_small_page_with_the_largest(local):
     size = 100_000
     cost = np.random.default_rng(0).permutation(size) + 1.0
-    columns = {name: np.full(size, float(value)) for name, value in EVERYTHING.items()}
-    columns |= {"campaign": [f"c{c:.0f}" for c in cost], "cost": cost, "p_target_roas": cost % 4 / 3}
+    columns = {name: np.full(size, float(value)) for name, value in EVERYTHING.items() if name not in JUDGED}
+    columns |= {"campaign": [f"c{c:.0f}" for c in cost], "cost": cost, "caveat": pa.repeat("A caveat. " * 15, size)}
+    columns["verdict"] = np.array([each["verdict"] for each in (OFF, EARLY, EARLY, JUDGED)])[cost.astype(int) % 4]
     weeks = [pa.table(columns | {"week": pa.repeat(week, size)}) for week in (WEEK_BEFORE, WEEK)]
     steady = nowcast_rows(*({"week": WEEK - timedelta(7 * j), "cost": 30_000} for j in range(1, 71)))
     table = local.from_rows(pa.concat_tables([*weeks, steady.select(weeks[0].schema.names)]))
@@ -242,7 +251,7 @@ def test_a_hundred_thousand_groups_make_a_small_page_with_the_largest(local):
     assert first.rows["period"].to_pylist()[-1] == WEEK_BEFORE
     assert second.rows["key0"].to_pylist() == ["c100000"] * 2
     page = page_of_sums(report, replace(sums, timeline=replace(sums.timeline, largest=[first, second])))
-    assert len(page.encode()) < 500_000
+    assert len(page.encode()) < 550_000
     assert shelves_of(page)["off"] == [f"c{size - 4 * j}" for j in range(12)]
     for part in (
         "25,000 campaigns are on target, 25,000 are off target and 50,000 are too early to call",

@@ -6,7 +6,23 @@ from datetime import date, timedelta
 
 import pyarrow as pa
 import pytest
-from budget_rows import AS_OF, COSTS, COUNTS, EVERYTHING, RETURNS, VALUES, WEEK, WEEK_BEFORE, arrival_rows, nowcast_rows
+from budget_rows import (
+    AS_OF,
+    COSTS,
+    COUNTS,
+    EARLY,
+    EVERYTHING,
+    JUDGED,
+    OFF,
+    RETURNS,
+    UNKNOWN,
+    VALUES,
+    WEEK,
+    WEEK_BEFORE,
+    WITHHELD,
+    arrival_rows,
+    nowcast_rows,
+)
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -14,12 +30,12 @@ from convprob_spark.report.nowcast_text import nowcast_text
 from convprob_spark.report.text import shorten_apart
 
 RATES = {"expected_rate": 0.04, "rate_lower": 0.03, "rate_upper": 0.05, "maturity": 0.25}
-ROAS_TARGET = COUNTS | VALUES | COSTS | RETURNS | {"p_target_roas": 0.97}
+ROAS_TARGET = COUNTS | VALUES | COSTS | RETURNS | {"p_target_roas": 0.97} | JUDGED
 ARRIVALS = {name: value for name, value in (COUNTS | VALUES).items() if name != "clicks"}
 
 
-def printed(backend, rows, keys=("week", "campaign"), **targets):
-    return nowcast_text(backend.from_rows(rows), keys, **targets).splitlines()[1:]
+def printed(backend, rows, keys=("week", "campaign")):
+    return nowcast_text(backend.from_rows(rows), keys, 20, 3).splitlines()[1:]
 
 
 def cells(line):
@@ -45,26 +61,52 @@ def test_the_columns_follow_what_was_asked(local, figures, heading):
 
 
 def test_the_latest_period_is_at_the_bottom_with_its_verdicts(backend):
-    chances = {"Sofas": 0.9, "Lamps": 0.1, "Rugs": 0.5, None: None}
-    changes = [{"campaign": name, "p_target_roas": chance} for name, chance in chances.items()]
+    verdicts = {"Sofas": {"p_target_roas": 0.9}, "Lamps": OFF, "Rugs": EARLY, None: UNKNOWN}
+    changes = [{"campaign": name} | verdict for name, verdict in verdicts.items()]
     rows = nowcast_rows(*changes, {"week": WEEK_BEFORE}, figures=ROAS_TARGET)
-    text = nowcast_text(backend.from_rows(rows), ["campaign", "week"])
+    text = nowcast_text(backend.from_rows(rows), ["campaign", "week"], target_roas=3)
     assert text.splitlines()[1:] == [
         "week        campaign   spent  ROAS so far  expected     95% range  chance  verdict",
         "2025-10-27  Sofas     500.00         1.00      4.00  3.10 to 5.00     97%  On target",
         "",
         "week        campaign   spent  ROAS so far  expected     95% range  chance  verdict",
         "2025-11-03  (none)    500.00         1.00      4.00  3.10 to 5.00       –  Not judged",
-        "2025-11-03  Lamps     500.00         1.00      4.00  3.10 to 5.00     10%  Off target",
+        "2025-11-03  Lamps     500.00         1.00      4.00  3.10 to 5.00      1%  Off target",
         "2025-11-03  Rugs      500.00         1.00      4.00  3.10 to 5.00     50%  Too early to call",
         "2025-11-03  Sofas     500.00         1.00      4.00  3.10 to 5.00     90%  On target",
     ]
 
 
-def test_a_final_group_in_doubt_is_judged_by_its_figure_if_the_target_is_known(local):
-    rows = nowcast_rows({"pending": 0, "p_target_roas": 0.5}, figures=ROAS_TARGET)
-    verdicts = [cells(printed(local, rows, target_roas=level)[-1])[-1] for level in (4, 4.1, None)]
-    assert verdicts == ["On target", "Off target", "Too early to call"]
+def test_a_withheld_verdict_has_its_caveat_under_the_table(local):
+    rows = nowcast_rows({}, WITHHELD | {"campaign": "Lamps"}, figures=ROAS_TARGET)
+    _, lamps, sofas, _, caveat = printed(local, rows)
+    assert (cells(lamps)[-2:], cells(sofas)[-1]) == (["–", "Withheld [1]"], "On target")
+    assert caveat == "[1] The feed may be broken."
+
+
+def test_only_the_latest_caveats_are_printed_and_they_fit(local):
+    weeks = ({"week": WEEK - timedelta(7 * j), "caveat": f"Week {j}." + " More." * 30} for j in range(11))
+    lines = printed(local, nowcast_rows(*weeks, figures=ROAS_TARGET))
+    assert [line[-3:] for line in lines if line.startswith("2025")] == [f"[{mark}]" for mark in "**123456789"]
+    assert lines[-3].startswith("[9] Week 0.")
+    assert lines[-1].startswith("[*]")
+    assert max(map(width, lines)) <= 100
+
+
+@pytest.mark.parametrize("figures", [COUNTS, EVERYTHING])
+def test_lost_conversions_have_a_column_if_there_are_any(local, figures):
+    heading, line = map(cells, printed(local, nowcast_rows({}, figures=figures | {"lost": 12})))
+    assert line[heading.index("lost")] == "12"
+    assert "lost" not in printed(local, nowcast_rows({}, figures=figures | {"lost": 0}))[0]
+
+
+def test_keys_with_the_names_of_the_verdicts_columns_stay_keys(local):
+    keys = {"verdict": "guilty", "caveat": "emptor", "lost": 7}
+    heading, line = map(
+        cells, printed(local, nowcast_rows(keys, figures=COUNTS).drop(["week", "campaign"]), list(keys))
+    )
+    assert (heading[:4], line[:4]) == ([*keys, "clicks"], ["guilty", "emptor", "7", "1,000"])
+    assert heading.count("lost") == 1
 
 
 def test_the_oldest_rows_are_cut_and_then_the_smallest(local):
@@ -132,9 +174,10 @@ def nowcasts(draw):
     keys = list(columns)
     scale = draw(st.sampled_from([1e-9, 1, 1e6, 1e11, -1e11, 1e300, float("nan")]))
     for name, value in draw(
-        st.sampled_from([COUNTS | RATES, COUNTS | COSTS, ROAS_TARGET, EVERYTHING, ARRIVALS])
+        st.sampled_from([COUNTS | RATES, COUNTS | COSTS, ROAS_TARGET, EVERYTHING, EVERYTHING | {"lost": 3}, ARRIVALS])
     ).items():
-        columns[name] = pa.repeat(float(value * scale), len(groups))
+        cell = pa.scalar(value, pa.string()) if name in JUDGED else float(value * scale)
+        columns[name] = pa.repeat(cell, len(groups))
     return pa.table(columns | {"as_of": pa.repeat(pa.scalar(AS_OF, pa.timestamp("us", "UTC")), len(groups))}), keys
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from convprob_spark.nowcast.verdicts import Verdict
 from convprob_spark.report.budget import words
-from convprob_spark.report.budget.sums import VERDICT, Largest, Latest
-from convprob_spark.report.budget.verdicts import Target, Verdict
+from convprob_spark.report.budget.sums import CAVEAT, LOST, Largest, Latest, verdict_of
+from convprob_spark.report.budget.targets import Target
 from convprob_spark.report.budget.words import Label, Measure, Row, figure, written
 
 _FEW_CLICKS, _FEW_CONVERSIONS = 100, 5
@@ -43,6 +44,7 @@ class Card:
     readings: list[Reading]
     facts: str
     note: str
+    caveat: str
 
 
 @dataclass(frozen=True)
@@ -73,19 +75,20 @@ def _card(row: Row, keys: Sequence[str], measures: list[Measure], targets: Seque
     if not readings:
         known = (measure for measure in measures if figure(row, measure.expected) is not None)
         readings = [_reading(row, next(known, measures[-1]), None)]
-    return Card(words.group_name(keys, row), readings, _facts(row), _note(row, targets))
+    return Card(words.group_name(keys, row), readings, _facts(row), _note(row, targets), row.get(CAVEAT) or "")
 
 
 def _reading(row: Row, measure: Measure, target: Target | None) -> Reading:
     seen, expected = figure(row, measure.seen), figure(row, measure.expected)
     is_settled = words.is_final(row) and written(seen, measure.write) == written(expected, measure.write)
+    is_withheld = target is not None and verdict_of(row) is Verdict.WITHHELD
     chance = None if target is None or words.is_final(row) else figure(row, target.column)
     return Reading(
         measure.name,
         written(seen, measure.write),
-        None if is_settled else written(expected, measure.write),
+        None if is_settled and not is_withheld else written(expected, measure.write),
         measure.bounds(row),
-        None if target is None else _gauge(row, measure, target),
+        None if target is None or is_withheld else _gauge(row, measure, target),  # A gauge would imply a verdict.
         "" if chance is None else f"Chance of meeting it: {words.percent(chance)}",
     )
 
@@ -112,6 +115,8 @@ def _facts(row: Row) -> str:
         facts.append("no more to come")
     elif pending is not None:
         facts.append("hardly any to come" if pending < 0.05 else f"{words.count(pending)} to come")
+    if words.has_lost(row):
+        facts.append(f"{words.count(row[LOST])} lost in an outage")
     return " · ".join(facts)
 
 
@@ -120,11 +125,15 @@ def _note(row: Row, targets: Sequence[Target]) -> str:
         return ""
     if not figure(row, "cost"):
         return "It cost nothing." if row.get("cost") == 0 else "Its cost is not known."
-    if row[VERDICT] == Verdict.UNKNOWN:
+    verdict = verdict_of(row)
+    if verdict is Verdict.UNKNOWN:
         return "The model gives no range for it." if row["clicks"] else "It has spend, but no clicks in the log."
-    if row[VERDICT] != Verdict.EARLY and row["clicks"] < _FEW_CLICKS and row["expected_conversions"] < _FEW_CONVERSIONS:
+    if verdict not in (Verdict.ON, Verdict.OFF):
+        return ""
+    if row["clicks"] < _FEW_CLICKS and row["expected_conversions"] < _FEW_CONVERSIONS:
         return "It has few clicks, so luck plays a large part."
     seen = {target: np.array(figure(row, target.measure), float) for target in targets}
-    if row[VERDICT] == Verdict.ON and not all(target.is_met(seen[target]) for target in targets):
-        return "It looks off target only because conversions are still to come."
+    if verdict is Verdict.ON and not all(target.is_met(seen[target]) for target in targets):
+        lost = " or were lost" * words.has_lost(row)
+        return f"It looks off target only because conversions are still to come{lost}."
     return ""

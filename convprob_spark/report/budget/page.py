@@ -7,13 +7,14 @@ from datetime import timedelta
 import numpy as np
 
 from convprob_spark.durations import EPOCH, describe_duration
+from convprob_spark.nowcast.verdicts import LIKELY, UNLIKELY, Verdict
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.sums import BudgetSums, Largest, Latest, Series, Timelines, summarise
 from convprob_spark.report.budget.table import columns, coming_weeks
-from convprob_spark.report.budget.verdicts import LIKELY, UNLIKELY, Target, Verdict, floats, given_targets
+from convprob_spark.report.budget.targets import Target, floats, given_targets
 from convprob_spark.report.page import Picture, Section, fill
 
 TITLE = "Budget report"
@@ -22,6 +23,7 @@ _STATES = {
     Verdict.OFF: ("is off target", "are off target"),
     Verdict.EARLY: ("is too early to call", "are too early to call"),
     Verdict.UNKNOWN: ("cannot be judged", "cannot be judged"),
+    Verdict.WITHHELD: ("has its verdict withheld", "have their verdicts withheld"),
 }
 
 
@@ -145,6 +147,7 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
         yield Verdict.ON.label, f"The chance of meeting {each} target is at least {LIKELY:.0%}."
         yield Verdict.OFF.label, f"The chance of meeting {either} target is at most {UNLIKELY:.0%}."
         yield Verdict.EARLY.label, "The chance is in between. The range narrows as conversions arrive."
+        yield Verdict.WITHHELD.label, "The data may be at fault, and the verdict depends on that. The caveat says why."
     if judged is not None and source.period is not None and source.keys:
         yield "Left out", f"The top of the page omits a {noun} with no clicks or spend in the latest {source.period}."
     yield words.MISSING, "There is no such figure, as with a cost that is not known, or a CPA before any conversion."

@@ -17,11 +17,13 @@ from convprob_spark.additive import Additive, add
 from convprob_spark.backends.table import columns_of, map_batches
 from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.events.columns.hashing import HASH, hash_rows
+from convprob_spark.nowcast.verdicts import NONE_PENDING, Verdict
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
-from convprob_spark.report.budget.verdicts import NONE_PENDING, Target, Verdict, floats, given_targets, judge
+from convprob_spark.report.budget.targets import floats
 
 Row = Mapping[str, Any]
-PERIOD, VERDICT, PRIORITY = "period", "verdict_code", "priority"
+PERIOD, PRIORITY = "period", "priority"
+VERDICT, CAVEAT, LOST = "verdict", "caveat", "lost"
 PERIOD_DAYS = {"day": 1, "week": 7, "month": 31, "quarter": 92}
 """The greatest length of each period."""
 PAST_PERIODS = 3
@@ -30,6 +32,7 @@ MAX_ROWS, MAX_CARDS, MAX_CHARTS, MAX_PERIODS = 500, 12, 12, 60
 RECENT_DAYS = 62
 """The charts show the groups that were largest in these last days, or in the last period if it is longer."""
 _TOTALLED = ("clicks", "conversions", "expected_conversions", "value", "expected_value", "cost")
+_VERDICTS = {verdict.text: verdict for verdict in Verdict}
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Timelines:
 class BudgetSums(Additive):
     """The rows that the page shows from each table of a ``BudgetReport``, or None where there are none.
 
-    A row has its keys under ``key_aliases``, its period under ``PERIOD``, a ``VERDICT``, and a ``HASH`` of its keys.
+    A row has its keys under ``key_aliases``, its period under ``PERIOD``, and a ``HASH`` of its keys.
     """
 
     groups: Largest | None = None
@@ -107,6 +110,10 @@ def aliases(source: GroupTable) -> dict[str, str]:
     """Map the names that the rows have here to the table's own, so that no key can be mistaken for a figure."""
     keys = dict(zip(key_aliases(source.keys), source.keys, strict=True))
     return keys | {name: name for name in source.figures} | ({} if source.period is None else {PERIOD: source.period})
+
+
+def verdict_of(row: Row) -> Verdict:
+    return _VERDICTS[row[VERDICT]]
 
 
 def with_hash(batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -127,7 +134,6 @@ def local_date(arrivals: Sequence[Row], as_of: int) -> date:
 
 
 def summarise(report: BudgetReport) -> BudgetSums:
-    targets = given_targets(report.target_cpa, report.target_roas)
     recent_days = max(RECENT_DAYS, PERIOD_DAYS[report.timeline.period or "day"])
     parts: dict[str, Callable[[pa.Table], Any]] = {
         "groups": partial(Largest.of, limit=MAX_ROWS),
@@ -138,7 +144,7 @@ def summarise(report: BudgetReport) -> BudgetSums:
     while parts:
         source: GroupTable = getattr(report, next(iter(parts)))
         shared = {name: parts.pop(name) for name in list(parts) if _is_same(getattr(report, name), source)}
-        total = add(total, _read(source, targets, shared))
+        total = add(total, _read(source, shared))
     return total
 
 
@@ -146,24 +152,19 @@ def _is_same(one: GroupTable, other: GroupTable) -> bool:
     return one.table is other.table and (one.keys, one.period) == (other.keys, other.period)
 
 
-def _read(
-    source: GroupTable, targets: tuple[Target, ...], parts: dict[str, Callable[[pa.Table], Any]]
-) -> BudgetSums | None:
+def _read(source: GroupTable, parts: dict[str, Callable[[pa.Table], Any]]) -> BudgetSums | None:
     columns = {alias: name for alias, name in aliases(source).items() if alias != "as_of"}
     table = map_batches(source.table.select(columns), with_hash)
     if "timeline" in parts:  # A group's size is known only where all its periods are together.
         table = table.shuffle(HASH)
-    return table.sum(partial(_batch_sums, targets, parts))
+    return table.sum(partial(_batch_sums, parts))
 
 
-def _batch_sums(
-    targets: tuple[Target, ...], parts: dict[str, Callable[[pa.Table], Any]], batch: pa.RecordBatch
-) -> BudgetSums | None:
+def _batch_sums(parts: dict[str, Callable[[pa.Table], Any]], batch: pa.RecordBatch) -> BudgetSums | None:
     rows = pa.table(columns_of(batch))
     rows = rows.filter((floats(rows, "clicks") > 0) | (floats(rows, "cost") > 0))  # The rest were all set aside.
     if not rows.num_rows:
         return None
-    rows = rows.append_column(VERDICT, pa.array(judge(rows, targets)))
     return BudgetSums(**{name: summary(rows) for name, summary in parts.items()})
 
 
@@ -179,8 +180,10 @@ def _latest(rows: pa.Table) -> Latest | None:
             return None
         day = int(_days(rows).max())
         rows = rows.filter(_days(rows) == day)
-    verdict = np.asarray(rows[VERDICT])
-    verdicts = {Verdict(code): Largest.of(rows.filter(verdict == code), MAX_CARDS) for code in np.unique(verdict)}
+    texts = rows[VERDICT] if VERDICT in rows.schema.names else pa.repeat(Verdict.UNKNOWN.text, rows.num_rows)
+    verdicts = {
+        _VERDICTS[text.as_py()]: Largest.of(rows.filter(pc.equal(texts, text)), MAX_CARDS) for text in texts.unique()
+    }
     totals = {name: float(np.nansum(floats(rows, name))) for name in _TOTALLED if name in rows.schema.names}
     return Latest(day, verdicts, totals)
 

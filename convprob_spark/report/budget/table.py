@@ -7,8 +7,17 @@ from typing import Any
 
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.data import GroupTable
-from convprob_spark.report.budget.sums import PAST_PERIODS, PERIOD, VERDICT, Row, key_aliases, local_date
-from convprob_spark.report.budget.verdicts import Target, Verdict
+from convprob_spark.report.budget.sums import (
+    CAVEAT,
+    LOST,
+    PAST_PERIODS,
+    PERIOD,
+    Row,
+    key_aliases,
+    local_date,
+    verdict_of,
+)
+from convprob_spark.report.budget.targets import Target
 from convprob_spark.report.budget.words import MEASURES, Label, Measure, figure, written
 
 _COMING_WEEKS = 8
@@ -39,9 +48,16 @@ def columns(source: GroupTable, rows: list[Row], targets: Sequence[Target]) -> l
         keys.append(_period(source.period, rows))
     figures = list(_figures(source.figures, rows, targets))
     if targets:  # The verdict follows the first measure, so that a phone shows some figures without scrolling.
-        verdicts = [Verdict(row[VERDICT]) for row in rows]
-        figures.insert(2, Column("Verdict", [Cell(v.label, int(v), style=v.name.lower()) for v in verdicts], "word"))
+        figures.insert(2, Column("Verdict", list(map(_verdict, rows)), "word"))
+    if any(row.get(CAVEAT) for row in rows):
+        caveats = [Cell(row[CAVEAT] or "", 1 if row[CAVEAT] else None, style="caveat") for row in rows]
+        figures.append(Column("Caveat", caveats, "word"))
     return [*keys, *figures]
+
+
+def _verdict(row: Row) -> Cell:
+    verdict = verdict_of(row)
+    return Cell(verdict.label, int(verdict), "see its caveat" if row.get(CAVEAT) else "", verdict.name.lower())
 
 
 def _key(name: str, alias: str, rows: list[Row]) -> Column:
@@ -79,6 +95,8 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
             yield Column(heading, [Cell(words.chance(name, row), figure(row, name)) for row in rows])
         if place == 0 and "cost" in figures:
             yield plain("Spent", "cost", words.amount)
+    if any(map(words.has_lost, rows)):
+        yield plain("Conversions lost", LOST, words.count)
     yield plain("Clicks", "clicks", words.count)
 
 

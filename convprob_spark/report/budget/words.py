@@ -8,8 +8,9 @@ from datetime import date, timedelta
 from convprob_spark.durations import EPOCH
 from convprob_spark.errors import printable
 from convprob_spark.model.summary import counts_from_start, describe_moment
-from convprob_spark.report.budget.sums import Row, key_aliases
-from convprob_spark.report.budget.verdicts import NONE_PENDING, Target
+from convprob_spark.nowcast.verdicts import NONE_PENDING
+from convprob_spark.report.budget.sums import LOST, Row, key_aliases
+from convprob_spark.report.budget.targets import Target
 from convprob_spark.report.text import shorten
 
 MISSING = "–"
@@ -24,6 +25,11 @@ def figure(row: Row, name: str) -> float | None:
 
 def is_final(row: Row) -> bool:
     return (pending := figure(row, "pending")) is not None and pending <= NONE_PENDING
+
+
+def has_lost(row: Row) -> bool:
+    """Whether a declared outage lost enough of the row's conversions to show as more than 0."""
+    return (figure(row, LOST) or 0) >= 0.05
 
 
 def amount(value: float) -> str:
