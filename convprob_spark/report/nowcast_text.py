@@ -12,8 +12,8 @@ from convprob_spark.backends.table import Table
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import printable
 from convprob_spark.report.budget import sums, words
-from convprob_spark.report.budget.data import GroupTable
-from convprob_spark.report.budget.sums import CAVEAT, LOST, PERIOD, PERIOD_DAYS, VERDICT, Largest, Row, key_aliases
+from convprob_spark.report.budget.data import PERIOD_DAYS, GroupTable
+from convprob_spark.report.budget.sums import CAVEAT, LOST, PERIOD, VERDICT, Largest, Row, key_aliases
 from convprob_spark.report.budget.targets import Target, given_targets
 from convprob_spark.report.budget.words import MEASURES, Measure
 from convprob_spark.report.text import GAP, WIDTH, aligned, shorten, shorten_apart, width_of

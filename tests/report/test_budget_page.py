@@ -3,7 +3,8 @@
 import html
 import re
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -27,8 +28,10 @@ from budget_rows import (
     report_of,
 )
 
+from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.changes.notices import as_date
 from convprob_spark.report.budget import words
-from convprob_spark.report.budget.data import GroupTable
+from convprob_spark.report.budget.data import GroupTable, young_period
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.page import budget_page, page_of_sums
 from convprob_spark.report.budget.sums import summarise
@@ -174,6 +177,48 @@ def test_the_coming_weeks_without_a_value_bounds_or_anything_to_come(page_of):
 def test_this_week_is_in_the_fits_time_zone(page_of, hours, weeks, this_week):
     page = page_of(nowcast_rows({}), arrival_rows(*weeks), as_of=AS_OF + hours * 3600 * 10**6)
     assert f" {this_week} this week" in text_of(page)
+
+
+@pytest.mark.parametrize(
+    ("as_of", "period", "start"),
+    [
+        ("2025-11-09 23:59", "week", None),
+        ("2025-11-10 00:00", "week", date(2025, 11, 10)),
+        ("2025-11-12 12:00", "week", date(2025, 11, 10)),
+        ("2025-11-12 23:00", "week", None),
+        ("2026-02-11 23:00", "month", date(2026, 2, 1)),
+        ("2026-02-12 12:00", "month", None),
+        ("2025-11-05 00:00", "quarter", date(2025, 10, 1)),
+        ("2025-11-10 00:00", "quarter", None),
+        ("2025-11-10 00:00", None, None),
+    ],
+)
+@pytest.mark.parametrize("window", [86400, 30 * 86400])
+def test_a_period_is_young_by_the_share_that_has_passed_on_the_logs_clock(as_of, period, start, window):
+    zone = ZoneInfo("Asia/Tokyo")
+    micros = int(datetime.fromisoformat(as_of).replace(tzinfo=zone).timestamp()) * 10**6
+    day = young_period(Calendar(zone, 0, micros, window, window), period)
+    assert (day and as_date(day)) == start
+
+
+@pytest.mark.parametrize("batch_size", [1, 3])
+@pytest.mark.parametrize(
+    ("weeks", "verdicts", "sentence"),
+    [
+        ([0, 1, 2], {"on": ["Sofas"]}, "so this is about the last full week"),
+        ([1, 0], {"on": ["Sofas"]}, "so this is about the last full week"),
+        ([1], {"on": ["Sofas"]}, "so this is about the last full week"),
+        ([0], {"off": ["Sofas"]}, "but there is no earlier one"),
+    ],
+)
+def test_a_young_week_is_judged_only_if_there_is_no_other(local, batch_size, weeks, verdicts, sentence):
+    rows = nowcast_rows(*({"week": WEEK - timedelta(7 * ago)} | ({} if ago == 1 else OFF) for ago in weeks))
+    batches = rows.to_batches(batch_size)
+    report = report_of(local.generate(len(batches), batches.__getitem__, rows.schema))
+    report = replace(report, young_period=(WEEK - as_date(0)).days, timeline=report_of(local.from_rows(rows)).timeline)
+    page = page_of_sums(report, replace(summarise(report), timeline=None))
+    assert shelves_of(page) == verdicts
+    assert f"The week of 3 November 2025 has hardly begun, {sentence}." in page
 
 
 def test_quarters_are_named_and_the_latest_decides_the_charts(local):

@@ -4,11 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from convprob_spark.backends.table import Table
 from convprob_spark.events.columns.names import folded
-from convprob_spark.nowcast.grouping import CLICK_DAY, WEEK, Grouping
+from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.grouping import CLICK_DAY, WEEK, Grouping, period_start
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.run import Nowcast, View
+
+PERIOD_DAYS = {"day": 1, "week": 7, "month": 31, "quarter": 92}
+"""The greatest length of each period."""
+YOUNG_SHARE = 0.4
+"""A period has hardly begun until this share has passed. It is just under 3/7, so a log up to Wednesday is enough."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class BudgetReport:
     groups: GroupTable
     """For the table."""
     judged: GroupTable
-    """For the verdicts. If it has a period, only the latest is judged."""
+    """For the verdicts. If it has a period, only one is judged: the latest, or the one before ``young_period``."""
     timeline: GroupTable
     """For the charts. It has a period, and may lack the costs."""
     as_of: int
@@ -43,6 +51,8 @@ class BudgetReport:
     warnings: Sequence[str]
     arrivals: Sequence[dict[str, Any]] = ()
     """The conversions of all groups together, in a row for each ``week`` of arrival."""
+    young_period: int | None = None
+    """If the as-of's period in ``judged`` has hardly begun, its first day, in days since 1970."""
 
 
 def budget_report(nowcast: Nowcast) -> BudgetReport:
@@ -75,7 +85,18 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
         horizon=options.horizon_seconds,
         warnings=list(warnings.values()),
         arrivals=nowcast.source.total_arrivals(WEEK).to_pylist(),
+        young_period=young_period(nowcast.source.calendar, parts["verdicts"].grouping.period),
     )
+
+
+def young_period(calendar: Calendar, period: str | None) -> int | None:
+    """Return the first day of the as-of's period, if that period has hardly begun."""
+    if period is None:
+        return None
+    start = period_start(np.array([calendar.today // calendar.days_in_date]), period)
+    end = period_start(start + PERIOD_DAYS[period], period)
+    now = (calendar.today + calendar.elapsed) / calendar.days_in_date
+    return int(start[0]) if now - start < YOUNG_SHARE * (end - start) else None
 
 
 def _weekly(grouping: Grouping) -> Grouping:

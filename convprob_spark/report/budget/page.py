@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 
 import numpy as np
 
-from convprob_spark.durations import EPOCH, describe_duration
+from convprob_spark.durations import describe_duration
+from convprob_spark.nowcast.changes.notices import as_date
 from convprob_spark.nowcast.verdicts import LIKELY, UNLIKELY, Verdict
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.cards import shelves
@@ -50,7 +50,7 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         script="budget/sort.js",
         title=TITLE,
         answer=answer(source, sums.judged, targets),
-        context=" ".join(_context(report, targets)),
+        context=" ".join(_context(report, sums.judged, targets)),
         warnings=report.warnings,
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
         largest="highest spend" if "cost" in source.figures else "most clicks",
@@ -71,7 +71,7 @@ def answer(source: GroupTable, judged: Latest | None, targets: Sequence[Target])
         return "There are no usable clicks to report on."
     clicks = "all clicks so far"
     if source.period is not None:
-        clicks = f"the clicks of {words.describe_period(source.period, EPOCH.date() + timedelta(judged.day))}"
+        clicks = f"the clicks of {words.describe_period(source.period, as_date(judged.day))}"
     if not targets:
         return f"For {clicks}, {_totals(judged.totals)}."
     counts = [(largest.count, _STATES[verdict]) for verdict, largest in sorted(judged.verdicts.items())]
@@ -90,7 +90,11 @@ def _totals(totals: dict[str, float]) -> str:
     return text
 
 
-def _context(report: BudgetReport, targets: Sequence[Target]) -> Iterator[str]:
+def _context(report: BudgetReport, judged: Latest | None, targets: Sequence[Target]) -> Iterator[str]:
+    if judged is not None and report.young_period is not None and (period := report.judged.period):
+        young = words.describe_period(period, as_date(report.young_period))
+        outcome = "but there is no earlier one" if judged.is_young else f"so this is about the last full {period}"
+        yield f"{young[0].upper()}{young[1:]} has hardly begun, {outcome}."
     if targets:
         yield f"The target is {words.joined([words.describe_target(target) for target in targets])}."
     yield f"Figures are as of {words.describe_as_of(report.as_of)}."
@@ -149,5 +153,5 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
         yield Verdict.EARLY.label, "The chance is in between. The range narrows as conversions arrive."
         yield Verdict.WITHHELD.label, "The data may be at fault, and the verdict depends on that. The caveat says why."
     if judged is not None and source.period is not None and source.keys:
-        yield "Left out", f"The top of the page omits a {noun} with no clicks or spend in the latest {source.period}."
+        yield "Left out", f"The top of the page omits a {noun} with no clicks or spend in the {source.period} it names."
     yield words.MISSING, "There is no such figure, as with a cost that is not known, or a CPA before any conversion."

@@ -18,14 +18,12 @@ from convprob_spark.backends.table import columns_of, map_batches
 from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.nowcast.verdicts import NONE_PENDING, Verdict
-from convprob_spark.report.budget.data import BudgetReport, GroupTable
+from convprob_spark.report.budget.data import PERIOD_DAYS, BudgetReport, GroupTable
 from convprob_spark.report.budget.targets import floats
 
 Row = Mapping[str, Any]
 PERIOD, PRIORITY = "period", "priority"
 VERDICT, CAVEAT, LOST = "verdict", "caveat", "lost"
-PERIOD_DAYS = {"day": 1, "week": 7, "month": 31, "quarter": 92}
-"""The greatest length of each period."""
 PAST_PERIODS = 3
 """How many periods of arrivals are shown before the current one."""
 MAX_ROWS, MAX_CARDS, MAX_CHARTS, MAX_PERIODS = 500, 12, 12, 60
@@ -56,17 +54,19 @@ class Largest:
 
 @dataclass(frozen=True)
 class Latest:
-    """The rows of the latest period, or all of them in a table without periods."""
+    """The rows of the latest period, or all of them in a table without periods. A young period is a last resort."""
 
     day: int
     """The period's first day, in days since 1970."""
+    is_young: bool
+    """Whether the period has hardly begun."""
     verdicts: dict[Verdict, Largest]
     totals: dict[str, float]
 
     def __add__(self, other: "Latest") -> "Latest":
         if self.day != other.day:
-            return self if self.day > other.day else other
-        return Latest(self.day, add(self.verdicts, other.verdicts), add(self.totals, other.totals))
+            return max(self, other, key=lambda latest: (not latest.is_young, latest.day))
+        return Latest(self.day, self.is_young, add(self.verdicts, other.verdicts), add(self.totals, other.totals))
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def summarise(report: BudgetReport) -> BudgetSums:
     recent_days = max(RECENT_DAYS, PERIOD_DAYS[report.timeline.period or "day"])
     parts: dict[str, Callable[[pa.Table], Any]] = {
         "groups": partial(Largest.of, limit=MAX_ROWS),
-        "judged": _latest,
+        "judged": partial(_latest, report.young_period),
         "timeline": partial(_timelines, report.as_of // (DAY * MICROS) - recent_days),
     }
     total = BudgetSums()
@@ -172,20 +172,21 @@ def _days(rows: pa.Table) -> np.ndarray:
     return np.asarray(rows[PERIOD].cast(pa.int32()))
 
 
-def _latest(rows: pa.Table) -> Latest | None:
+def _latest(young_period: int | None, rows: pa.Table) -> Latest | None:
     day = 0
     if PERIOD in rows.schema.names:
         rows = rows.filter(rows[PERIOD].is_valid())
         if not rows.num_rows:
             return None
-        day = int(_days(rows).max())
-        rows = rows.filter(_days(rows) == day)
+        days = _days(rows)
+        day = max(np.unique(days).tolist(), key=lambda start: (start != young_period, start))
+        rows = rows.filter(days == day)
     texts = rows[VERDICT] if VERDICT in rows.schema.names else pa.repeat(Verdict.UNKNOWN.text, rows.num_rows)
     verdicts = {
         _VERDICTS[text.as_py()]: Largest.of(rows.filter(pc.equal(texts, text)), MAX_CARDS) for text in texts.unique()
     }
     totals = {name: float(np.nansum(floats(rows, name))) for name in _TOTALLED if name in rows.schema.names}
-    return Latest(day, verdicts, totals)
+    return Latest(day, day == young_period, verdicts, totals)
 
 
 def _timelines(recent_from: int, rows: pa.Table) -> Timelines | None:
