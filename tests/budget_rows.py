@@ -4,6 +4,7 @@ from datetime import date, datetime, timedelta, timezone
 
 import pyarrow as pa
 
+from convprob_spark.nowcast.changes.notices import Notice, Notices
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 
 WEEK, WEEK_BEFORE = date(2025, 11, 3), date(2025, 10, 27)
@@ -40,6 +41,10 @@ def arrival_rows(*weeks, as_of=AS_OF, with_value=True):
     return pa.Table.from_pylist(rows).append_column("as_of", moments)
 
 
-def report_of(table, keys=("campaign",), period="week", roas=3.0, cpa=None, horizon=None, warnings=()):
+def notice(subject, first=WEEK, days=3, series='campaign "Sofas"', size=0.05, is_ongoing=False):
+    return Notice(subject, series, first, first + timedelta(days - 1), is_ongoing, size, 1.0)
+
+
+def report_of(table, keys=("campaign",), period="week", roas=3.0, cpa=None, horizon=None, warnings=(), notices=()):
     source = GroupTable(table, keys, period)
-    return BudgetReport(source, source, source, AS_OF, cpa, roas, horizon, warnings)
+    return BudgetReport(source, source, source, AS_OF, cpa, roas, horizon, warnings, notices=Notices.of(list(notices)))

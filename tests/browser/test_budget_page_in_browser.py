@@ -5,12 +5,13 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from budget_rows import EARLY, OFF, UNKNOWN, WEEK_BEFORE, WITHHELD, arrival_rows, nowcast_rows, report_of
+from budget_rows import EARLY, OFF, UNKNOWN, WEEK_BEFORE, WITHHELD, arrival_rows, notice, nowcast_rows, report_of
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from convprob_spark.backends.local.backend import local_backend
+from convprob_spark.nowcast.changes.notices import Subject
 from convprob_spark.report.budget.page import budget_page
 
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -48,7 +49,8 @@ def address(tmp_path_factory):
     path = tmp_path_factory.mktemp("page") / "budget.html"
     with local_backend() as backend:
         weeks = arrival_rows((-1, 800, 0), (0, 600, 400), (1, 0, 300)).to_pylist()
-        report = replace(report_of(backend.from_rows(rows)), arrivals=weeks)
+        gaps = [notice(Subject.GAP, series=series) for series in (MARKUP, LONG)]
+        report = replace(report_of(backend.from_rows(rows), notices=gaps), arrivals=weeks)
         path.write_text(budget_page(report), encoding="utf-8")
     return path.as_uri()
 
@@ -100,6 +102,7 @@ def test_the_keyboard_reaches_the_headings_and_sorts(page):
 
 def test_a_users_markup_is_shown_and_the_charts_are_drawn(page):
     assert page.find_element(By.CSS_SELECTOR, ".shelf.early h3").text == MARKUP
+    assert page.find_element(By.CSS_SELECTOR, ".urgent bdi").text == MARKUP
     assert page.title == "Budget report"
     widths = [image.get_property("naturalWidth") for image in page.find_elements(By.TAG_NAME, "img")]
     assert len(widths) == 5

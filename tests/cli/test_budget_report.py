@@ -58,6 +58,23 @@ def test_the_page_goes_with_the_table_and_has_its_figures(convprob, convprob_loc
         assert part in text
 
 
+def test_an_outage_and_a_giant_order_are_told_once_and_monday_judges_the_week_before(convprob_local, local, tmp_path):
+    log = shop_log(local, 30_000, 0).collect().to_pandas()
+    log.loc[log.ordered_at.between("2025-11-05", "2025-11-09"), ["ordered_at", "revenue"]] = None
+    log.loc[log.revenue.first_valid_index(), "revenue"] = 1e6
+    log.to_parquet(tmp_path / "shop.parquet")
+    flags = "--as-of", "2025-11-10T00:00", "--by", "week", "--report", tmp_path / "page.html"
+    done = convprob_local("nowcast", "--input", tmp_path / "shop.parquet", *FIT, *ASKED, *flags)
+    assert "Withheld [" in done.stdout
+    page = (tmp_path / "page.html").read_text(encoding="utf-8").partition("</style>")[2]
+    assert page.index("tracking may be broken") < page.index("week of 3 November 2025, the total has its verdict")
+    for part in ("from 5 November 2025 to 8 November 2025", "A giant order", "10 November 2025 has hardly begun"):
+        assert part in page
+    for warning in ("seems to be down or late", "giant value", "--outages"):
+        assert warning in " ".join(done.stderr.split())
+        assert warning not in page
+
+
 def test_a_page_that_cannot_be_written_is_refused_before_the_log_is_read(convprob_local, tmp_path):
     log = tmp_path / "log.csv"
     log.write_text("none,of,the,columns\n")

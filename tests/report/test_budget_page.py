@@ -24,12 +24,13 @@ from budget_rows import (
     WEEK_BEFORE,
     WITHHELD,
     arrival_rows,
+    notice,
     nowcast_rows,
     report_of,
 )
 
 from convprob_spark.nowcast.calendar import Calendar
-from convprob_spark.nowcast.changes.notices import as_date
+from convprob_spark.nowcast.changes.notices import ALL, Notices, Subject, as_date
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.data import GroupTable, young_period
 from convprob_spark.report.budget.figures import timeline_chart
@@ -115,7 +116,7 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
     assert (
         "For the clicks of the week of 3 November 2025, 2 campaigns are on target, 1 is off target, 1 is too early to "
         "call and 2 cannot be judged. The target is a return on ad spend (ROAS) of at least 3. Figures are as of "
-        "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See the warning"
+        "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See what else to know"
     ) in text
     assert "1.00 so far 4.00 expected (3.10 to 5.00) target: at least 3 Chance of meeting it: 97%" in text
     assert text.count("It looks off target") == text.count("It has few clicks") == 1
@@ -137,8 +138,8 @@ def test_without_a_target_there_is_no_verdict(page_of, figures, card, absent):
     text = text_of(page_of(nowcast_rows({}, {"campaign": "Lamps"}, figures=figures), roas=None))
     assert "conversions stand at 20, and about 80 are expected" in text
     assert card in text
-    assert ("--cost or --spend" in text) == ("cost" not in figures)
-    assert not re.search(f"Verdict|Not judged|{absent}", text)
+    assert ("with the costs and a target" in text) == ("cost" not in figures)
+    assert not re.search(f"--|Verdict|Not judged|{absent}", text)
 
 
 def test_the_coming_weeks_have_what_is_still_to_come_with_its_range(page_of):
@@ -219,6 +220,60 @@ def test_a_young_week_is_judged_only_if_there_is_no_other(local, batch_size, wee
     page = page_of_sums(report, replace(summarise(report), timeline=None))
     assert shelves_of(page) == verdicts
     assert f"The week of 3 November 2025 has hardly begun, {sentence}." in page
+
+
+def parts_of(page):
+    """The text above the answer, and the text below it."""
+    return map(text_of, page.split('<p class="answer">'))
+
+
+def test_a_broken_feed_comes_first_and_the_other_notices_follow_the_verdicts(page_of):
+    notices = [
+        notice(Subject.GAP, series='campaign "<b>"'),
+        notice(Subject.GAP, WEEK - timedelta(3)),
+        notice(Subject.LAG, series=ALL, size=0.6, is_ongoing=True),
+        notice(Subject.OUTCOME, series='stage "won"'),
+        notice(Subject.SURGE, size=3),
+        notice(Subject.SHIFT, size=0.4, is_ongoing=True),
+        notice(Subject.GIANT, days=1, size=1e6),
+    ]
+    above, below = parts_of(page_of(nowcast_rows({}), notices=notices, warnings=list(Notices.of(notices).warnings())))
+    for part in (
+        "Budget report Conversion tracking may be broken",
+        'campaign "<b>" : 5% of the usual, from 3 November 2025 to 5 November 2025',
+        "all clicks : 60% of the usual, since 3 November 2025",
+        'stage "won"',
+    ):
+        assert part in above
+    for part in ("An earlier gap", "31 October", "300% of", "40% of", "about 1,000,000, from a click on 3 November"):
+        assert part in below
+        assert part not in above
+    assert not re.search("--|echnical", above + below)
+
+
+@pytest.mark.parametrize(("row", "ago", "is_first"), [({}, 0, True), ({}, 30, False), (WITHHELD, 30, True)])
+def test_without_periods_a_gap_comes_first_if_it_is_recent_or_a_verdict_is_withheld(local, row, ago, is_first):
+    rows = nowcast_rows(row)
+    report = report_of(local.from_rows(rows), notices=[notice(Subject.GAP, WEEK - timedelta(ago))])
+    report = replace(report, judged=GroupTable(local.from_rows(rows.drop(["week"])), ("campaign",), None))
+    above, below = parts_of(page_of_sums(report, replace(summarise(report), timeline=None)))
+    assert ("may be broken" in above, "An earlier gap" in below) == (is_first, not is_first)
+
+
+def test_the_notices_that_are_not_listed_are_counted_once(page_of):
+    gaps = [notice(Subject.GAP, WEEK - timedelta(30 * (j % 2)), series=f"c{j}") for j in range(10, 21)]
+    above, below = parts_of(page_of(nowcast_rows({}), notices=gaps))
+    assert "and 3 more" in above
+    assert "and 3 more" not in below
+
+
+def test_warnings_that_name_flags_are_collapsed(page_of):
+    stopped = "Conversions stop at about noon. Set --as-of."  # No notice replaces it.
+    page = page_of(nowcast_rows({}), warnings=["Use a longer log.", stopped])
+    before, collapsed, after = re.split('<details id="technical">|</details>', page)
+    assert "Use a longer log." in before
+    assert stopped in collapsed
+    assert "--" not in text_of(before + after)
 
 
 def test_quarters_are_named_and_the_latest_decides_the_charts(local):
@@ -302,7 +357,7 @@ def test_a_hundred_thousand_groups_make_a_small_page_with_the_largest(local):
         "25,000 campaigns are on target, 25,000 are off target and 50,000 are too early to call",
         "Not shown: 49,988 more",
         "Only 500 of the 200,070 rows are here",
-        "--output has them all",
+        "can export them all",
         "Of 100,001 campaigns",
         "only the latest 60 weeks",
     ):

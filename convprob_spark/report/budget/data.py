@@ -1,7 +1,7 @@
 """The tables that the budget page shows. All are read off the triangle of the nowcast that was asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from convprob_spark.backends.table import Table
 from convprob_spark.events.columns.names import folded
 from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.changes.notices import Notices
 from convprob_spark.nowcast.grouping import CLICK_DAY, WEEK, Grouping, period_start
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.run import Nowcast, View
@@ -53,6 +54,7 @@ class BudgetReport:
     """The conversions of all groups together, in a row for each ``week`` of arrival."""
     young_period: int | None = None
     """If the as-of's period in ``judged`` has hardly begun, its first day, in days since 1970."""
+    notices: Notices = field(default_factory=Notices)
 
 
 def budget_report(nowcast: Nowcast) -> BudgetReport:
@@ -74,7 +76,8 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
 
     warnings = {warning: warning for warning in nowcast.warnings}
     for part, each in parts.items():
-        warnings |= {warning: f"For the {part}: {warning}" for warning in each.warnings if warning not in warnings}
+        told = {*warnings, *each.notices.warnings()}
+        warnings |= {warning: f"For the {part}: {warning}" for warning in each.warnings if warning not in told}
     return BudgetReport(
         groups=_group_table(parts["table"]),
         judged=_group_table(parts["verdicts"]),
@@ -86,6 +89,7 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
         warnings=list(warnings.values()),
         arrivals=nowcast.source.total_arrivals(WEEK).to_pylist(),
         young_period=young_period(nowcast.source.calendar, parts["verdicts"].grouping.period),
+        notices=nowcast.notices,
     )
 
 

@@ -9,6 +9,7 @@ from convprob_spark.durations import describe_duration
 from convprob_spark.nowcast.changes.notices import as_date
 from convprob_spark.nowcast.verdicts import LIKELY, UNLIKELY, Verdict
 from convprob_spark.report.budget import words
+from convprob_spark.report.budget.alerts import alerts
 from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
@@ -51,7 +52,7 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         title=TITLE,
         answer=answer(source, sums.judged, targets),
         context=" ".join(_context(report, sums.judged, targets)),
-        warnings=report.warnings,
+        alerts=alerts(report, sums.judged),
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
         largest="highest spend" if "cost" in source.figures else "most clicks",
         sections=more,
@@ -101,8 +102,8 @@ def _context(report: BudgetReport, judged: Latest | None, targets: Sequence[Targ
     if report.horizon is not None:
         yield f"Only conversions within {describe_duration(report.horizon)} of their click count."
     if not targets:
-        cost = "" if "cost" in report.judged.figures else "the costs (--cost or --spend) and "
-        yield f"To see what is on target, give the nowcast {cost}a target (--target-cpa or --target-roas)."
+        cost = "" if "cost" in report.judged.figures else "the costs and "
+        yield f"To see what is on target, ask for this report with {cost}a target for CPA or ROAS."
 
 
 def _table_note(source: GroupTable, groups: Largest | None) -> str:
@@ -110,7 +111,8 @@ def _table_note(source: GroupTable, groups: Largest | None) -> str:
         return ""
     size = "the highest spend" if "cost" in source.figures else "the most clicks"
     which = f"those with {size}" if source.period is None else f"the latest, and within a {source.period} {size}"
-    return f"Only {groups.rows.num_rows:,} of the {groups.count:,} rows are here: {which}. --output has them all."
+    rest = "Whoever makes this report can export them all."
+    return f"Only {groups.rows.num_rows:,} of the {groups.count:,} rows are here: {which}. {rest}"
 
 
 def _chart(source: GroupTable, series: Series, targets: Sequence[Target]) -> Chart:

@@ -142,9 +142,20 @@ def noun(keys: Sequence[str]) -> str:
 
 def describe_period(period: str, start: date) -> str:
     """Return words that can follow "the clicks of"."""
-    day = f"{start.day} {start:%B %Y}"
+    day = _day(start)
     names = {"week": f"the week of {day}", "month": f"{start:%B %Y}", "quarter": short_period(period, start)}
     return names.get(period, day)
+
+
+def describe_days(first: date, last: date | None) -> str:
+    """``last`` is None for what is still going on."""
+    if last is None:
+        return f"since {_day(first)}"
+    return f"on {_day(first)}" if first == last else f"from {_day(first)} to {_day(last)}"
+
+
+def _day(day: date) -> str:
+    return f"{day.day} {day:%B %Y}"
 
 
 def short_period(period: str, start: date | None) -> str:
