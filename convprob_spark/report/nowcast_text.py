@@ -47,7 +47,7 @@ def nowcast_text(
     if is_arrivals and rows:
         as_of = shown["as_of"].cast(pa.int64())[0].as_py()
         today, mark = sums.local_date(rows, as_of), f"-- as of {words.describe_as_of(as_of)} "
-        lines.insert(sum(start <= today for start in starts), mark.ljust(width_of([heading, *lines]), "-"))
+        lines.insert(sum(row[PERIOD] <= today for row in rows), mark.ljust(width_of([heading, *lines]), "-"))
     elif source.keys and len(set(starts)) > 1:  # The first heading may have scrolled out of sight.
         latest = starts.index(starts[-1])
         lines[latest:latest] = ["", heading]

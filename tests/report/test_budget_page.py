@@ -74,7 +74,7 @@ def test_withheld_groups_have_a_section_and_every_caveat_is_on_its_card_and_in_t
     text = text_of(page)
     assert "1 campaign is on target and 1 has its verdict withheld." in text
     assert "4.00 so far 4.00 expected (3.10 to 5.00) The feed may be broken." in text
-    assert text.count("It is <new>.") == text.count("The feed may be broken.") == text.count("see its caveat") == 2
+    assert text.count("It is <new>.") == text.count("The feed may be broken.") == text.count("caveat at right") == 2
     assert "luck" not in text
     assert "Caveat" not in page_of(nowcast_rows({}))
 
@@ -235,7 +235,7 @@ def test_a_broken_feed_comes_first_and_the_other_notices_follow_the_verdicts(pag
         notice(Subject.OUTCOME, series='stage "won"'),
         notice(Subject.SURGE, size=3),
         notice(Subject.SHIFT, size=0.4, is_ongoing=True),
-        notice(Subject.GIANT, days=1, size=1e6),
+        notice(Subject.GIANT, days=1, size=999_919),
     ]
     above, below = parts_of(page_of(nowcast_rows({}), notices=notices, warnings=list(Notices.of(notices).warnings())))
     for part in (

@@ -23,49 +23,48 @@ _FITS_WARNINGS = {
 
 
 @dataclass(frozen=True)
-class _Wording:
+class Wording:
     title: str
     finding: str
     advice: str
 
 
 _WORDINGS = {
-    Subject.GAP: _Wording(
+    Subject.GAP: Wording(
         "Conversion tracking may be broken",
         "Far fewer conversions arrived than were due:",
         "The figures leave out what is missing, so they look too poor. Check the tracking before you cut any budget. "
         "If it was down, give the dates to whoever makes this report, and it will estimate what was lost.",
     ),
-    Subject.LAG: _Wording(
+    Subject.LAG: Wording(
         "Conversions seem to be reported late",
         "The newer the day, the more of its conversions are missing:",
         "The figures leave out what is missing, so they look too poor. Wait for it before you cut any budget. "
         "If conversions are always uploaded late, tell whoever makes this report, and it can allow for that.",
     ),
-    Subject.OUTCOME: _Wording(
+    Subject.OUTCOME: Wording(
         "The split into groups cannot be trusted",
         "Nearly every click has converted, even among the newest, in:",
         "Such a label is probably given after the conversion, as a deal's stage is. The total holds, but the figures "
         "of each group do not. Ask for a report by something that is known at the click, such as the campaign.",
     ),
-    Subject.SURGE: _Wording(
+    Subject.SURGE: Wording(
         "A surge of conversions",
         "Far more conversions arrived than were due, as in a sale:",
         "That may have brought later orders forward, or it may last. So the ranges are wider on both sides.",
     ),
-    Subject.SHIFT: _Wording(
+    Subject.SHIFT: Wording(
         "The conversion rate has changed",
         "Recent clicks convert at a different rate from earlier ones:",
         "The expected figures follow the new rate. The ranges are wider, since less is known about it.",
     ),
-    Subject.GIANT: _Wording(
+    Subject.GIANT: Wording(
         "A giant order",
-        "These amounts are far beyond all the others:",
-        "They count in the revenue and the ROAS of their own groups, but no more like them are expected. Check that "
-        "they are real.",
+        "An order is far larger than all the others:",
+        "It counts in the revenue of its own group, but no more like it are expected. Check that it is real.",
     ),
 }
-_PAST_GAP = _Wording(
+_PAST_GAP = Wording(
     "An earlier gap in conversions",
     "Far fewer conversions arrived than were due, and then they recovered:",
     "Tracking may have been down. If so, the clicks up to then did better than their figures show.",
@@ -76,7 +75,7 @@ _PAST_GAP = _Wording(
 class Alert:
     """The notices on one subject."""
 
-    wording: _Wording
+    wording: Wording
     cases: list[tuple[str, str]]
     """Each is a series, and what happened to it and when."""
     left_out: int
@@ -125,7 +124,8 @@ def _case(notice: Notice) -> tuple[str, str]:
     if notice.subject is Subject.OUTCOME:
         return series, ""
     if notice.subject is Subject.GIANT:
-        return series, f"about {words.amount(notice.size)}, from a click {dates}"
+        rounded = float(f"{notice.size:.2g}")  # The size leaves out the order's usual value.
+        return series, f"about {words.amount(rounded)}, from a click {dates}"
     return series, f"{notice.size:.0%} of the usual, {dates}"
 
 

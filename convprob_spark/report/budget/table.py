@@ -57,7 +57,7 @@ def columns(source: GroupTable, rows: list[Row], targets: Sequence[Target]) -> l
 
 def _verdict(row: Row) -> Cell:
     verdict = verdict_of(row)
-    return Cell(verdict.label, int(verdict), "see its caveat" if row.get(CAVEAT) else "", verdict.name.lower())
+    return Cell(verdict.label, int(verdict), "caveat at right" if row.get(CAVEAT) else "", verdict.name.lower())
 
 
 def _key(name: str, alias: str, rows: list[Row]) -> Column:
