@@ -29,6 +29,9 @@ CONNECTION = "convprob_spark"
 MODEL_NAME = re.compile(r"(\d{8}T\d{6}Z)-[0-9a-f]{8}")
 """A model's folder: its as-of, and a random part."""
 
+MAX_NAMED = 20
+"""The most outages that an error names."""
+
 Entry = dict[str, Any]
 
 
@@ -117,11 +120,59 @@ def plan_fit(dag_run: Any = None) -> dict[str, Any]:
     return submission("fit", *flags) | {"as_of": as_of.isoformat(), "model": model}
 
 
+def utc(micros: int) -> datetime:
+    return datetime(1970, 1, 1, tzinfo=timezone.utc) + timedelta(microseconds=micros)
+
+
+def accepted_span(entry: Any) -> tuple[datetime, datetime]:
+    """The start and the end of an entry of ``not_outages``. An end that is a plain date includes that day."""
+    try:
+        start, end = (datetime.fromisoformat(entry[key].replace("Z", "+00:00")) for key in ("start", "end"))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise AirflowFailException(
+            f"not_outages has {json.dumps(entry)}. Give a list of entries like "
+            '{"start": "2026-03-01", "end": "2026-03-02"}, with any grouping columns as further keys.'
+        ) from error
+    end += timedelta(days=len(entry["end"]) <= len("2026-03-02"))
+    return start.replace(tzinfo=start.tzinfo or timezone.utc), end.replace(tzinfo=end.tzinfo or timezone.utc)
+
+
+def accepts(entry: Any, outage: Entry) -> bool:
+    """An entry without grouping columns is about every series."""
+    (start, end), group = accepted_span(entry), outage["group"]
+    levels = {name: level for name, level in entry.items() if name not in ("start", "end")}
+    is_same_series = all(name in group and str(group[name]) == str(level) for name, level in levels.items())
+    return is_same_series and start <= utc(outage["start"]) and utc(outage["end"]) <= end
+
+
+def describe_outage(outage: Entry, as_of: datetime) -> str:
+    series = ", ".join(f"{name} {json.dumps(level, ensure_ascii=False)}" for name, level in outage["group"].items())
+    start, end = (f"{utc(outage[key]):%Y-%m-%dT%H:%MZ}" for key in ("start", "end"))
+    dates = f"since {start}" if utc(outage["end"]) > as_of else f"from {start} to {end}"
+    return f"{series or 'the whole log'} {dates}"
+
+
+def check_outages(outages: list[Entry], accepted: list[Any], as_of: datetime) -> None:
+    """Refuse the outages that the fit found by itself, unless someone has accepted them."""
+    found = [each for each in outages if not each["is_declared"] and not any(accepts(one, each) for one in accepted)]
+    if not found:
+        return
+    named = [describe_outage(each, as_of) for each in sorted(found, key=lambda each: -each["end"])[:MAX_NAMED]]
+    named += [f"and {len(found) - MAX_NAMED:,} more"] * (len(found) > MAX_NAMED)
+    raise AirflowFailException(
+        f"The conversion feed seems to be down or late for {'; '.join(named)}. If tracking was down, declare that in "
+        "the file that the config's key outages names. If the feed lags, set the config's key known-time. Then clear "
+        "plan_fit and its downstream tasks. If the feed was fine, add those dates to not_outages in the Variable, "
+        "and clear this task."
+    )
+
+
 @task
 def check(as_of: str, model: str) -> Entry:
     """A fit that does not converge exits 3 and saves no model, so it never gets this far."""
     given, previous = settings(), newest(datetime.fromisoformat(as_of))
     facts = json.loads((root() / "models" / name_of(model) / "fit" / "part-00000.json").read_text())["facts"]
+    check_outages(facts.get("outages", []), given.get("not_outages", []), datetime.fromisoformat(as_of))
     conversions, rate = facts["conversions"], facts["adjusted_rate"]
     if conversions < given["min_conversions"]:
         raise AirflowFailException(

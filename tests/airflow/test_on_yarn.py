@@ -107,6 +107,7 @@ def test_a_good_night_a_backfill_and_a_failed_night(store, click_times, tmp_path
 
     # Triggered by hand, so without a date.
     before = datetime.now(timezone.utc).replace(microsecond=0)
+    variable["not_outages"] = [{"start": day(-45).isoformat(), "end": day(2).isoformat()}]  # Only the rate can fail.
     state, failed, fit, score = run(None, max_rate_change=1e-9, nowcasts=nowcasts, keep_days=1e-6)
     assert (state, failed, serving()) == ("failed", ["check"], good)
     assert good["model"] in fit
