@@ -3,7 +3,8 @@
 import html
 import re
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -12,24 +13,29 @@ from budget_rows import (
     AS_OF,
     COSTS,
     COUNTS,
+    EARLY,
     EVERYTHING,
+    JUDGED,
+    OFF,
     RETURNS,
+    UNKNOWN,
     VALUES,
     WEEK,
     WEEK_BEFORE,
+    WITHHELD,
     arrival_rows,
+    notice,
     nowcast_rows,
     report_of,
 )
 
+from convprob_spark.nowcast.calendar import Calendar
+from convprob_spark.nowcast.changes.notices import ALL, Notices, Subject, as_date
 from convprob_spark.report.budget import words
-from convprob_spark.report.budget.data import GroupTable
+from convprob_spark.report.budget.data import GroupTable, young_period
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.page import budget_page, page_of_sums
 from convprob_spark.report.budget.sums import summarise
-from convprob_spark.report.budget.verdicts import Verdict, given_targets, judge
-
-ON, OFF, EARLY, UNKNOWN = Verdict
 
 
 def text_of(markup):
@@ -53,44 +59,50 @@ def page_of(local):
     return page
 
 
-@pytest.mark.parametrize(
-    ("roas", "cpa", "alone", "together"),
-    [
-        (0.9, 0.9, ON, ON),
-        (0.899, 1, EARLY, EARLY),
-        (0.101, 1, EARLY, EARLY),
-        (0.1, 1, OFF, OFF),
-        (1, 0.5, ON, EARLY),
-        (1, 0.1, ON, OFF),
-        (None, 1, UNKNOWN, UNKNOWN),
-        (None, 0, UNKNOWN, OFF),
-    ],
-)
-def test_a_group_must_meet_every_target(roas, cpa, alone, together):
-    rows = nowcast_rows({"p_target_roas": roas, "p_target_cpa": cpa})
-    assert list(judge(rows, given_targets(None, 3))) == [alone]
-    assert list(judge(rows, given_targets(20, 3))) == [together]
+def test_the_verdict_is_the_rows_own_and_a_final_group_has_no_chance(page_of):
+    final = {"pending": 0, "p_target_cpa": 0.5, "cpa": 20, "expected_cpa": 20}
+    page = page_of(nowcast_rows(final), roas=None, cpa=20)
+    assert shelves_of(page) == {"on": ["Sofas"]}
+    assert "no more to come Cost per conversion 20.00 final" in text_of(page)
+    assert "Chance of meeting it" not in page
 
 
-def test_a_final_group_is_never_too_early_to_call(page_of):
-    final = {"pending": 0, "p_target_cpa": 0.5}
-    rows = nowcast_rows(*(final | {"cpa": cpa, "expected_cpa": cpa} for cpa in (20, 21, None)))
-    assert list(judge(rows, given_targets(20, None))) == [ON, OFF, OFF]
-    text = text_of(page_of(rows[:1], roas=None, cpa=20))
-    assert "no more to come Cost per conversion 20.00 final" in text
-    assert "Chance of meeting it" not in text
+def test_withheld_groups_have_a_section_and_every_caveat_is_on_its_card_and_in_the_table(page_of):
+    ended = {"pending": 0, "roas": 4, "clicks": 5, "expected_conversions": 1}
+    page = page_of(nowcast_rows({"caveat": "It is <new>."}, WITHHELD | ended | {"campaign": "Lamps"}))
+    assert shelves_of(page) == {"on": ["Sofas"], "withheld": ["Lamps"]}
+    text = text_of(page)
+    assert "1 campaign is on target and 1 has its verdict withheld." in text
+    assert "4.00 so far 4.00 expected (3.10 to 5.00) The feed may be broken." in text
+    assert text.count("It is <new>.") == text.count("The feed may be broken.") == text.count("caveat at right") == 2
+    assert "luck" not in text
+    assert "Caveat" not in page_of(nowcast_rows({}))
+
+
+def test_lost_conversions_are_shown_if_there_are_any(page_of):
+    some, none = (text_of(page_of(nowcast_rows({}, figures=EVERYTHING | {"lost": lost}))) for lost in (12, 0))
+    for part in ("30 to come · 12 lost in an outage", "still to come or were lost", "Conversions lost"):
+        assert part in some
+        assert part not in none
+
+
+def test_keys_with_the_names_of_the_verdicts_columns_stay_keys(page_of):
+    keys = {"verdict": "guilty", "caveat": "emptor", "lost": 7}
+    page = page_of(nowcast_rows(keys, figures=COUNTS), keys=tuple(keys), roas=None)
+    assert shelves_of(page) == {"plain": ["guilty · emptor · lost 7"]}
+    assert not re.search('class="caveat"|outage|Conversions lost', page)
 
 
 def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
     rows = nowcast_rows(
-        {"week": WEEK_BEFORE, "p_target_roas": 0},
+        {"week": WEEK_BEFORE} | OFF,
         {"week": WEEK_BEFORE, "campaign": "Ended"},
         {},
         {"campaign": "Brand", "cost": 900, "roas": 3.5},
-        {"campaign": None, "p_target_roas": 0.01, "clicks": 20, "expected_conversions": 0.4},
-        {"campaign": "", "p_target_roas": 0.4},
-        {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS, "p_target_roas"]),
-        {"campaign": "Radio", "clicks": 0, "cost": 9, "p_target_roas": None},
+        {"campaign": None, "clicks": 20, "expected_conversions": 0.4} | OFF,
+        {"campaign": ""} | EARLY,
+        {"campaign": "Post"} | dict.fromkeys([*COSTS, *RETURNS]) | UNKNOWN,
+        {"campaign": "Radio", "clicks": 0, "cost": 9} | UNKNOWN,
         {"campaign": None, "week": None, "clicks": 0, "cost": None},
     )
     page = page_of(rows, horizon=7 * 86400, warnings=["The log is <young>."])
@@ -104,7 +116,7 @@ def test_the_page_starts_with_the_verdicts_of_the_latest_period(page_of):
     assert (
         "For the clicks of the week of 3 November 2025, 2 campaigns are on target, 1 is off target, 1 is too early to "
         "call and 2 cannot be judged. The target is a return on ad spend (ROAS) of at least 3. Figures are as of "
-        "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See the warning"
+        "9 November 2025, 23:59 UTC. Only conversions within 7 days of their click count. See what else to know"
     ) in text
     assert "1.00 so far 4.00 expected (3.10 to 5.00) target: at least 3 Chance of meeting it: 97%" in text
     assert text.count("It looks off target") == text.count("It has few clicks") == 1
@@ -126,8 +138,8 @@ def test_without_a_target_there_is_no_verdict(page_of, figures, card, absent):
     text = text_of(page_of(nowcast_rows({}, {"campaign": "Lamps"}, figures=figures), roas=None))
     assert "conversions stand at 20, and about 80 are expected" in text
     assert card in text
-    assert ("--cost or --spend" in text) == ("cost" not in figures)
-    assert not re.search(f"Verdict|Not judged|{absent}", text)
+    assert ("with the costs and a target" in text) == ("cost" not in figures)
+    assert not re.search(f"--|Verdict|Not judged|{absent}", text)
 
 
 def test_the_coming_weeks_have_what_is_still_to_come_with_its_range(page_of):
@@ -166,6 +178,102 @@ def test_the_coming_weeks_without_a_value_bounds_or_anything_to_come(page_of):
 def test_this_week_is_in_the_fits_time_zone(page_of, hours, weeks, this_week):
     page = page_of(nowcast_rows({}), arrival_rows(*weeks), as_of=AS_OF + hours * 3600 * 10**6)
     assert f" {this_week} this week" in text_of(page)
+
+
+@pytest.mark.parametrize(
+    ("as_of", "period", "start"),
+    [
+        ("2025-11-09 23:59", "week", None),
+        ("2025-11-10 00:00", "week", date(2025, 11, 10)),
+        ("2025-11-12 12:00", "week", date(2025, 11, 10)),
+        ("2025-11-12 23:00", "week", None),
+        ("2026-02-11 23:00", "month", date(2026, 2, 1)),
+        ("2026-02-12 12:00", "month", None),
+        ("2025-11-05 00:00", "quarter", date(2025, 10, 1)),
+        ("2025-11-10 00:00", "quarter", None),
+        ("2025-11-10 00:00", None, None),
+    ],
+)
+@pytest.mark.parametrize("window", [86400, 30 * 86400])
+def test_a_period_is_young_by_the_share_that_has_passed_on_the_logs_clock(as_of, period, start, window):
+    zone = ZoneInfo("Asia/Tokyo")
+    micros = int(datetime.fromisoformat(as_of).replace(tzinfo=zone).timestamp()) * 10**6
+    day = young_period(Calendar(zone, 0, micros, window, window), period)
+    assert (day and as_date(day)) == start
+
+
+@pytest.mark.parametrize("batch_size", [1, 3])
+@pytest.mark.parametrize(
+    ("weeks", "verdicts", "sentence"),
+    [
+        ([0, 1, 2], {"on": ["Sofas"]}, "so this is about the last full week"),
+        ([1, 0], {"on": ["Sofas"]}, "so this is about the last full week"),
+        ([1], {"on": ["Sofas"]}, "so this is about the last full week"),
+        ([0], {"off": ["Sofas"]}, "but there is no earlier one"),
+    ],
+)
+def test_a_young_week_is_judged_only_if_there_is_no_other(local, batch_size, weeks, verdicts, sentence):
+    rows = nowcast_rows(*({"week": WEEK - timedelta(7 * ago)} | ({} if ago == 1 else OFF) for ago in weeks))
+    batches = rows.to_batches(batch_size)
+    report = report_of(local.generate(len(batches), batches.__getitem__, rows.schema))
+    report = replace(report, young_period=(WEEK - as_date(0)).days, timeline=report_of(local.from_rows(rows)).timeline)
+    page = page_of_sums(report, replace(summarise(report), timeline=None))
+    assert shelves_of(page) == verdicts
+    assert f"The week of 3 November 2025 has hardly begun, {sentence}." in page
+
+
+def parts_of(page):
+    """The text above the answer, and the text below it."""
+    return map(text_of, page.split('<p class="answer">'))
+
+
+def test_a_broken_feed_comes_first_and_the_other_notices_follow_the_verdicts(page_of):
+    notices = [
+        notice(Subject.GAP, series='campaign "<b>"'),
+        notice(Subject.GAP, WEEK - timedelta(3)),
+        notice(Subject.LAG, series=ALL, size=0.6, is_ongoing=True),
+        notice(Subject.OUTCOME, series='stage "won"'),
+        notice(Subject.SURGE, size=3),
+        notice(Subject.SHIFT, size=0.4, is_ongoing=True),
+        notice(Subject.GIANT, days=1, size=999_919),
+    ]
+    above, below = parts_of(page_of(nowcast_rows({}), notices=notices, warnings=list(Notices.of(notices).warnings())))
+    for part in (
+        "Budget report Conversion tracking may be broken",
+        'campaign "<b>" : 5% of the usual, from 3 November 2025 to 5 November 2025',
+        "all clicks : 60% of the usual, since 3 November 2025",
+        'stage "won"',
+    ):
+        assert part in above
+    for part in ("An earlier gap", "31 October", "300% of", "40% of", "about 1,000,000, from a click on 3 November"):
+        assert part in below
+        assert part not in above
+    assert not re.search("--|echnical", above + below)
+
+
+@pytest.mark.parametrize(("row", "ago", "is_first"), [({}, 0, True), ({}, 30, False), (WITHHELD, 30, True)])
+def test_without_periods_a_gap_comes_first_if_it_is_recent_or_a_verdict_is_withheld(local, row, ago, is_first):
+    rows = nowcast_rows(row)
+    report = report_of(local.from_rows(rows), notices=[notice(Subject.GAP, WEEK - timedelta(ago))])
+    report = replace(report, judged=GroupTable(local.from_rows(rows.drop(["week"])), ("campaign",), None))
+    above, below = parts_of(page_of_sums(report, replace(summarise(report), timeline=None)))
+    assert ("may be broken" in above, "An earlier gap" in below) == (is_first, not is_first)
+
+
+def test_the_notices_that_are_not_listed_are_counted_once(page_of):
+    gaps = [notice(Subject.GAP, WEEK - timedelta(30 * (j % 2)), series=f"c{j}") for j in range(10, 21)]
+    above, below = parts_of(page_of(nowcast_rows({}), notices=gaps))
+    assert "and 3 more" in above
+    assert "and 3 more" not in below
+
+
+def test_warnings_that_name_flags_are_collapsed(page_of):
+    stopped = "Conversions stop at about noon. Set --as-of."  # No notice replaces it.
+    page = page_of(nowcast_rows({}), warnings=["Use a longer log.", stopped])
+    before, collapsed, after = re.split('<details id="technical">|</details>', page)
+    assert "Use a longer log." in before
+    assert stopped in collapsed
+    assert "--" not in text_of(before + after)
 
 
 def test_quarters_are_named_and_the_latest_decides_the_charts(local):
@@ -229,8 +337,9 @@ def test_each_distinct_table_is_read_once(local):
 def test_a_hundred_thousand_groups_make_a_small_page_with_the_largest(local):
     size = 100_000
     cost = np.random.default_rng(0).permutation(size) + 1.0
-    columns = {name: np.full(size, float(value)) for name, value in EVERYTHING.items()}
-    columns |= {"campaign": [f"c{c:.0f}" for c in cost], "cost": cost, "p_target_roas": cost % 4 / 3}
+    columns = {name: np.full(size, float(value)) for name, value in EVERYTHING.items() if name not in JUDGED}
+    columns |= {"campaign": [f"c{c:.0f}" for c in cost], "cost": cost, "caveat": pa.repeat("A caveat. " * 15, size)}
+    columns["verdict"] = np.array([each["verdict"] for each in (OFF, EARLY, EARLY, JUDGED)])[cost.astype(int) % 4]
     weeks = [pa.table(columns | {"week": pa.repeat(week, size)}) for week in (WEEK_BEFORE, WEEK)]
     steady = nowcast_rows(*({"week": WEEK - timedelta(7 * j), "cost": 30_000} for j in range(1, 71)))
     table = local.from_rows(pa.concat_tables([*weeks, steady.select(weeks[0].schema.names)]))
@@ -242,13 +351,13 @@ def test_a_hundred_thousand_groups_make_a_small_page_with_the_largest(local):
     assert first.rows["period"].to_pylist()[-1] == WEEK_BEFORE
     assert second.rows["key0"].to_pylist() == ["c100000"] * 2
     page = page_of_sums(report, replace(sums, timeline=replace(sums.timeline, largest=[first, second])))
-    assert len(page.encode()) < 500_000
+    assert len(page.encode()) < 550_000
     assert shelves_of(page)["off"] == [f"c{size - 4 * j}" for j in range(12)]
     for part in (
         "25,000 campaigns are on target, 25,000 are off target and 50,000 are too early to call",
         "Not shown: 49,988 more",
         "Only 500 of the 200,070 rows are here",
-        "--output has them all",
+        "can export them all",
         "Of 100,001 campaigns",
         "only the latest 60 weeks",
     ):

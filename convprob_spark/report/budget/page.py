@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 
 import numpy as np
 
-from convprob_spark.durations import EPOCH, describe_duration
+from convprob_spark.durations import describe_duration
+from convprob_spark.nowcast.changes.notices import as_date
+from convprob_spark.nowcast.verdicts import LIKELY, UNLIKELY, Verdict
 from convprob_spark.report.budget import words
+from convprob_spark.report.budget.alerts import alerts
 from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.sums import BudgetSums, Largest, Latest, Series, Timelines, summarise
 from convprob_spark.report.budget.table import columns, coming_weeks
-from convprob_spark.report.budget.verdicts import LIKELY, UNLIKELY, Target, Verdict, floats, given_targets
+from convprob_spark.report.budget.targets import Target, floats, given_targets
 from convprob_spark.report.page import Picture, Section, fill
 
 TITLE = "Budget report"
@@ -22,6 +24,7 @@ _STATES = {
     Verdict.OFF: ("is off target", "are off target"),
     Verdict.EARLY: ("is too early to call", "are too early to call"),
     Verdict.UNKNOWN: ("cannot be judged", "cannot be judged"),
+    Verdict.WITHHELD: ("has its verdict withheld", "have their verdicts withheld"),
 }
 
 
@@ -48,8 +51,8 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         script="budget/sort.js",
         title=TITLE,
         answer=answer(source, sums.judged, targets),
-        context=" ".join(_context(report, targets)),
-        warnings=report.warnings,
+        context=" ".join(_context(report, sums.judged, targets)),
+        alerts=alerts(report, sums.judged),
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
         largest="highest spend" if "cost" in source.figures else "most clicks",
         sections=more,
@@ -69,7 +72,7 @@ def answer(source: GroupTable, judged: Latest | None, targets: Sequence[Target])
         return "There are no usable clicks to report on."
     clicks = "all clicks so far"
     if source.period is not None:
-        clicks = f"the clicks of {words.describe_period(source.period, EPOCH.date() + timedelta(judged.day))}"
+        clicks = f"the clicks of {words.describe_period(source.period, as_date(judged.day))}"
     if not targets:
         return f"For {clicks}, {_totals(judged.totals)}."
     counts = [(largest.count, _STATES[verdict]) for verdict, largest in sorted(judged.verdicts.items())]
@@ -88,15 +91,19 @@ def _totals(totals: dict[str, float]) -> str:
     return text
 
 
-def _context(report: BudgetReport, targets: Sequence[Target]) -> Iterator[str]:
+def _context(report: BudgetReport, judged: Latest | None, targets: Sequence[Target]) -> Iterator[str]:
+    if judged is not None and report.young_period is not None and (period := report.judged.period):
+        young = words.describe_period(period, as_date(report.young_period))
+        outcome = "but there is no earlier one" if judged.is_young else f"so this is about the last full {period}"
+        yield f"{young[0].upper()}{young[1:]} has hardly begun, {outcome}."
     if targets:
         yield f"The target is {words.joined([words.describe_target(target) for target in targets])}."
     yield f"Figures are as of {words.describe_as_of(report.as_of)}."
     if report.horizon is not None:
         yield f"Only conversions within {describe_duration(report.horizon)} of their click count."
     if not targets:
-        cost = "" if "cost" in report.judged.figures else "the costs (--cost or --spend) and "
-        yield f"To see what is on target, give the nowcast {cost}a target (--target-cpa or --target-roas)."
+        cost = "" if "cost" in report.judged.figures else "the costs and "
+        yield f"To see what is on target, ask for this report with {cost}a target for CPA or ROAS."
 
 
 def _table_note(source: GroupTable, groups: Largest | None) -> str:
@@ -104,7 +111,8 @@ def _table_note(source: GroupTable, groups: Largest | None) -> str:
         return ""
     size = "the highest spend" if "cost" in source.figures else "the most clicks"
     which = f"those with {size}" if source.period is None else f"the latest, and within a {source.period} {size}"
-    return f"Only {groups.rows.num_rows:,} of the {groups.count:,} rows are here: {which}. --output has them all."
+    rest = "Whoever makes this report can export them all."
+    return f"Only {groups.rows.num_rows:,} of the {groups.count:,} rows are here: {which}. {rest}"
 
 
 def _chart(source: GroupTable, series: Series, targets: Sequence[Target]) -> Chart:
@@ -145,6 +153,7 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
         yield Verdict.ON.label, f"The chance of meeting {each} target is at least {LIKELY:.0%}."
         yield Verdict.OFF.label, f"The chance of meeting {either} target is at most {UNLIKELY:.0%}."
         yield Verdict.EARLY.label, "The chance is in between. The range narrows as conversions arrive."
+        yield Verdict.WITHHELD.label, "The data may be at fault, and the verdict depends on that. The caveat says why."
     if judged is not None and source.period is not None and source.keys:
-        yield "Left out", f"The top of the page omits a {noun} with no clicks or spend in the latest {source.period}."
+        yield "Left out", f"The top of the page omits a {noun} with no clicks or spend in the {source.period} it names."
     yield words.MISSING, "There is no such figure, as with a cost that is not known, or a CPA before any conversion."

@@ -8,8 +8,9 @@ from datetime import date, timedelta
 from convprob_spark.durations import EPOCH
 from convprob_spark.errors import printable
 from convprob_spark.model.summary import counts_from_start, describe_moment
-from convprob_spark.report.budget.sums import Row, key_aliases
-from convprob_spark.report.budget.verdicts import NONE_PENDING, Target
+from convprob_spark.nowcast.verdicts import NONE_PENDING
+from convprob_spark.report.budget.sums import LOST, Row, key_aliases
+from convprob_spark.report.budget.targets import Target
 from convprob_spark.report.text import shorten
 
 MISSING = "–"
@@ -24,6 +25,11 @@ def figure(row: Row, name: str) -> float | None:
 
 def is_final(row: Row) -> bool:
     return (pending := figure(row, "pending")) is not None and pending <= NONE_PENDING
+
+
+def has_lost(row: Row) -> bool:
+    """Whether a declared outage lost enough of the row's conversions to show as more than 0."""
+    return (figure(row, LOST) or 0) >= 0.05
 
 
 def amount(value: float) -> str:
@@ -136,9 +142,20 @@ def noun(keys: Sequence[str]) -> str:
 
 def describe_period(period: str, start: date) -> str:
     """Return words that can follow "the clicks of"."""
-    day = f"{start.day} {start:%B %Y}"
+    day = _day(start)
     names = {"week": f"the week of {day}", "month": f"{start:%B %Y}", "quarter": short_period(period, start)}
     return names.get(period, day)
+
+
+def describe_days(first: date, last: date | None) -> str:
+    """``last`` is None for what is still going on."""
+    if last is None:
+        return f"since {_day(first)}"
+    return f"on {_day(first)}" if first == last else f"from {_day(first)} to {_day(last)}"
+
+
+def _day(day: date) -> str:
+    return f"{day.day} {day:%B %Y}"
 
 
 def short_period(period: str, start: date | None) -> str:
