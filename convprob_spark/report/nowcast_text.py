@@ -24,6 +24,7 @@ _MARK = "mark"
 _KEY_WIDTH = 10
 """The least that a key's own column is shortened to."""
 _RATE = Measure("Conversion rate", "Rate", "", "expected_rate", "rate_lower", "rate_upper", "{:.2%}".format)
+_LIFT = Measure("Lift", "Lift", "", "lift", "lift_lower", "lift_upper", words.signed)
 
 
 def nowcast_text(
@@ -133,9 +134,10 @@ def _ranked_figures(figures: Sequence[str], targets: Sequence[Target], has_lost:
     """Return the main columns and the lesser ones, the most important first. A lower bound stands for its range."""
     measures = words.measures_in(figures, targets)
     chosen, others = measures[: len(targets) or 1], measures[len(targets) or 1 :]
-    main = [m.expected for m in chosen] + [LOST] * has_lost
+    main = [m.expected for m in chosen] + [LOST] * has_lost + [_LIFT.expected, _LIFT.lower]
     main += [*(m.lower for m in chosen), *(m.seen for m in chosen), "cost"]
-    lesser = [target.column for target in targets] + [name for m in others[::-1] for name in (m.seen, m.expected)]
+    lesser = ["p_better", *(target.column for target in targets)]
+    lesser += [name for m in others[::-1] for name in (m.seen, m.expected)]
     lesser += ["clicks" if "clicks" in figures else "pending", *(m.lower for m in others)]
     lesser += [] if others else [_RATE.expected, "maturity", _RATE.lower]
     return [VERDICT] * bool(targets) + [n for n in main if n in figures], [n for n in lesser if n in figures]
@@ -160,6 +162,8 @@ def _figure_columns(rows: Sequence[Row], names: Sequence[str]) -> list[list[str]
         columns += plain(measure.expected, "expected" if measure.seen in names else f"expected {noun}", measure.write)
         columns += column(measure.lower, "95% range", measure.bounds)
         columns += column(chance := f"p_target_{measure.seen}", "chance", partial(words.chance, chance))
+    columns += plain(_LIFT.expected, "lift", _LIFT.write) + column(_LIFT.lower, "95% range", _LIFT.bounds)
+    columns += plain("p_better", "better", words.percent)
     columns += plain("maturity", "maturity", "{:.0%}".format)
     return columns + column(
         VERDICT, "verdict", lambda row: f"{sums.verdict_of(row).label} {row.get(_MARK, '')}".rstrip()

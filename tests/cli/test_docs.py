@@ -69,6 +69,24 @@ def test_the_readmes_commands_and_the_python_examples_run(after_the_readme):
     assert list(names["many"]) == pytest.approx(list(scored.p_conversion))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_each_recipe_for_a_change_does_what_its_page_says(convprob_local, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    convprob_local("simulate", "--shop", "--rows", 100_000, "--output", "shop.csv")
+    exec("".join(examples(DOCS / "changes.md", "python")), names := {})
+    usual = names["last_week"](names["shop"])
+    verdicts = [names[name].verdict for name in ("collapse", "found", "declared", "lagging", "corrected")]
+    assert verdicts == ["off target", "withheld", "on target", "withheld", "on target"]
+    caveats = {"collapse": "earlier rate", "launch": "is new", "found": "2025-11-04 to 2025-11-07", "lagging": "to lag"}
+    caveats |= {"sale": "2025-11-07 to 2025-11-09", "giant": "about 1,000,000"}
+    assert [name for name, words in caveats.items() if words not in names[name].caveat] == []
+    for name in ("declared", "corrected"):
+        assert names[name].expected_lower < usual.expected_conversions["Brand search"] < names[name].expected_upper
+    assert names["lift"].lift_lower < 0 < names["lift"].lift_upper
+    plain = names["convprob_spark"].fit(names["shop"], **names["columns"], categorical="campaign")
+    assert names["stages"].pending.sum() == pytest.approx(plain.nowcast(names["shop"], []).pending[0])
+
+
 def test_the_example_of_the_stages_runs(after_the_readme, spark):
     assert after_the_readme(DOCS / "python.md", 1, spark=spark)["model"].summary.to_dict()["clicks"] == 5000
 

@@ -226,6 +226,19 @@ def test_one_command_compares_within_each_other_group_and_finds_an_outage(convpr
     assert list(rows.caveat.str.contains("broken feed", na=False)) == [True, False, False] * 2
 
 
+def test_the_page_and_the_terminal_say_that_a_variant_is_only_slower(convprob_local, tmp_path):
+    log = ab_test(default_rng(1), 40, 9).replace("ours", "<b>")
+    exported(log).to_parquet(tmp_path / "log.parquet")
+    flags = "--click-time", "click", "--conversion-time", "order", "--value", "value", "--by", "week,campaign"
+    flags += "--baseline", "control", "--report", tmp_path / "page.html"
+    printed = convprob_local("nowcast", "--input", tmp_path / "log.parquet", *flags).stdout
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "It is not clear whether &lt;b&gt; converts better or worse than control." in page
+    assert "revenue a click" in page and "only because it is slower" in page
+    table = [line for line in printed.splitlines() if line.startswith(("week", "2025"))]
+    assert "lift" in table[0] and "better" in table[0] and max(map(len, table)) <= 100
+
+
 def test_a_level_that_the_model_lacks_gets_no_lift():
     log = shop(default_rng(0), days=3)
     rows, text = said(fit(log, as_of=moment(-4)).nowcast, exported(log), "campaign", baseline="quick", as_of=AS_OF)

@@ -235,7 +235,7 @@ def test_a_broken_feed_comes_first_and_the_other_notices_follow_the_verdicts(pag
         notice(Subject.OUTCOME, series='stage "won"'),
         notice(Subject.SURGE, size=3),
         notice(Subject.SHIFT, size=0.4, is_ongoing=True),
-        notice(Subject.GIANT, days=1, size=999_919),
+        notice(Subject.GIANT, days=1, size=1e6),
     ]
     above, below = parts_of(page_of(nowcast_rows({}), notices=notices, warnings=list(Notices.of(notices).warnings())))
     for part in (

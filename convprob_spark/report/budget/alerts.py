@@ -124,8 +124,7 @@ def _case(notice: Notice) -> tuple[str, str]:
     if notice.subject is Subject.OUTCOME:
         return series, ""
     if notice.subject is Subject.GIANT:
-        rounded = float(f"{notice.size:.2g}")  # The size leaves out the order's usual value.
-        return series, f"about {words.amount(rounded)}, from a click {dates}"
+        return series, f"about {words.amount(notice.size)}, from a click {dates}"
     return series, f"{notice.size:.0%} of the usual, {dates}"
 
 

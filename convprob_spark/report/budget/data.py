@@ -55,6 +55,8 @@ class BudgetReport:
     young_period: int | None = None
     """If the as-of's period in ``judged`` has hardly begun, its first day, in days since 1970."""
     notices: Notices = field(default_factory=Notices)
+    compared: GroupTable | None = None
+    """Under ``--baseline``, the groups without their periods."""
 
 
 def budget_report(nowcast: Nowcast) -> BudgetReport:
@@ -69,6 +71,7 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
         "verdicts": by(next((name for name in grouping.periods if name != CLICK_DAY), None)),
         "charts": by(grouping.period) if grouping.period else View(_weekly(grouping), NowcastOptions(options.horizon)),
     }
+    views |= {} if options.baseline is None else {"comparison": by(None)}
     distinct = [nowcast.view]
     distinct += (view for view in views.values() if view not in distinct)
     nowcasts = [nowcast, *nowcast.source.nowcasts(distinct[1:])] if distinct[1:] else [nowcast]
@@ -90,6 +93,7 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
         arrivals=nowcast.source.total_arrivals(WEEK).to_pylist(),
         young_period=young_period(nowcast.source.calendar, parts["verdicts"].grouping.period),
         notices=nowcast.notices,
+        compared=_group_table(parts["comparison"]) if "comparison" in parts else None,
     )
 
 

@@ -13,6 +13,7 @@ from convprob_spark.report.budget.alerts import alerts
 from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
+from convprob_spark.report.budget.lifts import comparisons
 from convprob_spark.report.budget.sums import BudgetSums, Largest, Latest, Series, Timelines, summarise
 from convprob_spark.report.budget.table import columns, coming_weeks
 from convprob_spark.report.budget.targets import Target, floats, given_targets
@@ -53,6 +54,7 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         answer=answer(source, sums.judged, targets),
         context=" ".join(_context(report, sums.judged, targets)),
         alerts=alerts(report, sums.judged),
+        comparisons=[] if report.compared is None else comparisons(sums.compared, report.compared.keys),
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
         largest="highest spend" if "cost" in source.figures else "most clicks",
         sections=more,

@@ -100,6 +100,7 @@ class BudgetSums(Additive):
     groups: Largest | None = None
     judged: Latest | None = None
     timeline: Timelines | None = None
+    compared: Largest | None = None
 
 
 def key_aliases(keys: Sequence[str]) -> list[str]:
@@ -140,6 +141,7 @@ def summarise(report: BudgetReport) -> BudgetSums:
         "judged": partial(_latest, report.young_period),
         "timeline": partial(_timelines, report.as_of // (DAY * MICROS) - recent_days),
     }
+    parts |= {} if report.compared is None else {"compared": partial(Largest.of, limit=MAX_ROWS)}
     total = BudgetSums()
     while parts:
         source: GroupTable = getattr(report, next(iter(parts)))

@@ -49,6 +49,10 @@ def percent(share: float, is_exact: bool = False) -> str:
     return "over 99%" if share > 0.5 else "under 1%"
 
 
+def signed(share: float) -> str:
+    return f"{share:+.0%}" if share < 10 else "over +1,000%"
+
+
 def chance(name: str, row: Row) -> str:
     return written(figure(row, name), lambda share: percent(share, is_exact=is_final(row)))
 

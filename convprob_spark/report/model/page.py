@@ -44,7 +44,7 @@ def _rate(share: float) -> str:
 
 def _answer(model: FittedModel) -> str:
     metadata = model.metadata
-    seen, window = _rate(metadata.conversions / metadata.clicks), describe_duration(metadata.window)
+    seen, window = _rate(metadata.conversions / metadata.clicks), describe_duration(metadata.conversion_window)
     if model.delay is None:
         text = f"{seen} of {metadata.clicks:,.0f} clicks have converted so far, and this naive fit expects no more."
     else:
@@ -161,7 +161,7 @@ def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
     metadata, columns = model.metadata, model.covariates.columns
     yield "--estimator", metadata.estimator
     yield "--as-of", describe_moment(metadata.as_of)
-    yield "--window", describe_duration(metadata.window)
+    yield "--window", describe_duration(metadata.conversion_window)
     yield "--half-life", "none" if metadata.half_life is None else describe_duration(metadata.half_life)
     if model.profile is not None:
         for name in _FLAGS:
