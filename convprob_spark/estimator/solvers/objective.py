@@ -186,6 +186,12 @@ class Layout:
     """As ``L2Objective.centred``, for every objective on these terms."""
     sparse_entries: int | None = None
     """The expected entries of a wide model's sparse Hessian. None if the Hessian is not summed as a sparse matrix."""
+    level_ridges: Floats | None = None
+    """The ridge of each of ``columns``, in place of an objective's strength."""
+
+    def with_level_ridges(self, ridges: Floats) -> "Layout":
+        """Return a copy that pulls each column's levels towards their mean by these ridges."""
+        return replace(self, level_ridges=ridges, centred=True)
 
     @property
     def sparse(self) -> bool:
@@ -197,7 +203,7 @@ class Layout:
             return self
         columns = tuple(slice(int(pools[terms.start]), int(pools[terms.stop - 1]) + 1) for terms in self.columns)
         least = None if self.least_ridge is None else np.bincount(pools, self.least_ridge) / np.bincount(pools)
-        return Layout(int(pools.max()) + 1, None, columns, least, self.centred)
+        return Layout(int(pools.max()) + 1, None, columns, least, self.centred, level_ridges=self.level_ridges)
 
     def coarse_block(self, block: Block) -> Block:
         return block if self.pools is None else block.pooled(self.pools)
@@ -220,6 +226,9 @@ class Layout:
         """The diagonal of ``Λ``: nothing on the intercept or on the extras."""
         ridge = np.zeros(size)
         ridge[1 : self.width] = strength if self.least_ridge is None else np.maximum(strength, self.least_ridge[1:])
+        if self.level_ridges is not None:
+            for levels, own in zip(self.columns, self.level_ridges, strict=True):
+                ridge[levels] = own
         return ridge
 
 
@@ -243,6 +252,8 @@ class L2Objective:
     """Whether levels are pulled towards their column's mean, and not towards its reference."""
     subset: Callable[[Block], Mask] | None = None
     """Selects the rows that contribute. None for all of them."""
+    prior_mean: Floats | None = None
+    """What the ridge pulls the parameters towards, if not 0."""
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
         layout = self.layout
@@ -253,16 +264,17 @@ class L2Objective:
         sums: Sums = yield Request(function, nbytes)
         if sums.sparse is not None and sums.sparse.pairs is None:
             return (yield from replace(self, layout=replace(layout, sparse_entries=None)).evaluate(theta))
-        return penalised(sums, theta, self.ridge(len(theta)), layout)
+        return penalised(sums, theta, self.ridge(len(theta)), layout, self.prior_mean)
 
     def ridge(self, size: int) -> Ridge:
         layout = self.layout
         return Ridge(layout.ridge(self.strength, size), layout.columns if self.centred or layout.centred else ())
 
 
-def penalised(sums: Sums, theta: Floats, ridge: Ridge, layout: Layout) -> Point:
-    pull = ridge.times(theta)
-    value, gradient = sums.value - pull @ theta / 2, sums.gradient - pull
+def penalised(sums: Sums, theta: Floats, ridge: Ridge, layout: Layout, prior_mean: Floats | None = None) -> Point:
+    distance = theta if prior_mean is None else theta - prior_mean
+    pull = ridge.times(distance)
+    value, gradient = sums.value - pull @ distance / 2, sums.gradient - pull
     if (sparse := sums.sparse) is not None:
         pools = layout.all_pools(len(theta))
         diagonal = np.abs(sparse.border[: layout.width, 0]) + ridge.diagonal[: layout.width]

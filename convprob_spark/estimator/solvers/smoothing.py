@@ -1,6 +1,6 @@
 """Estimate the ridges of a model's terms, and the evidence for candidate terms.
 
-A ridge ``λ`` on a group of terms is a normal prior on their effects, with the variance ``1/λ``. Both functions maximise
+A ridge ``λ`` on a group of terms is a normal prior on their effects, with the variance ``1/λ``. Both tasks use
 Laplace's approximation to the marginal likelihood.
 """
 
@@ -77,8 +77,13 @@ def _shrinkage(objective: L2Objective, point: Point) -> Floats:
     return np.where(np.bincount(pools)[pools] == 1, exact[pools], ridge.diagonal / point.diagonal)
 
 
+def log_bayes_factors(score: Floats, information: Floats, ridges: Floats) -> Floats:
+    """``½ Σ [g² / (h + λ) - log(1 + h/λ)]`` of uncorrelated terms, for each ``λ`` in ``ridges``."""
+    ridges = ridges[:, None]
+    return np.asarray((score**2 / (information + ridges) - np.log1p(information / ridges)).sum(axis=1) / 2)
+
+
 def evidence(score: Floats, information: Floats) -> tuple[float, float]:
-    """The log Bayes factor ``½ Σ [g² / (h + λ) - log(1 + h/λ)]`` of uncorrelated terms at the best ``λ``, and ``λ``."""
-    ridges = _RIDGES[:, None]
-    factors = (score**2 / (information + ridges) - np.log1p(information / ridges)).sum(axis=1) / 2
+    """The log Bayes factor of uncorrelated terms at the best ``λ``, and ``λ``."""
+    factors = log_bayes_factors(score, information, _RIDGES)
     return float(factors.max()), float(_RIDGES[factors.argmax()])
