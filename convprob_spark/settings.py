@@ -12,6 +12,8 @@ DELAY_SAMPLES = ("converted", "open")
 EVERY, LAST_CLICK, FIRST_CLICK = ATTRIBUTIONS = ("every", "last-click", "first-click")
 LINEAR, AUTO = TERMS = ("linear", "auto")
 MAX_SELECTED = 2000
+DELAY_L2 = 10.0
+"""The delay's ridge on a term for which none is given or learnt."""
 JARS_VARIABLE = "CONVPROB_DELTA_JARS"
 
 
@@ -23,7 +25,8 @@ class Settings:
     delay_model: str = "auto"
     delay_sample: str = "converted"
     l2: float = 1.0
-    delay_l2: float = 10.0
+    delay_l2: float | None = None
+    """None to learn the ridges of the categorical columns, and give the other terms ``DELAY_L2``."""
     min_count: int = 10
     select: int | None = None
     max_bad_share: float = 0.01
@@ -37,8 +40,13 @@ class Settings:
     """Each as ``A:B``."""
 
     @property
+    def fixed_delay_l2(self) -> float:
+        """The delay's ridge on the terms whose ridge is not learnt."""
+        return DELAY_L2 if self.delay_l2 is None else self.delay_l2
+
+    @property
     def has_ridges(self) -> bool:
-        return self.l2 > 0 and (self.delay_l2 > 0 or self.estimator == "naive")
+        return self.l2 > 0 and (self.fixed_delay_l2 > 0 or self.estimator == "naive")
 
     @property
     def is_linear(self) -> bool:
@@ -51,7 +59,7 @@ class Settings:
         check_choice("--terms", self.terms, TERMS)
         for flag, value in (
             ("--l2", self.l2),
-            ("--delay-l2", self.delay_l2),
+            ("--delay-l2", self.fixed_delay_l2),
             ("--min-count", self.min_count),
         ):
             if not (math.isfinite(value) and value >= 0):

@@ -1,5 +1,7 @@
 """The Params that the estimator and the model share: the options of a fit, in camelCase."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml.param import Param, Params
@@ -7,6 +9,7 @@ from pyspark.ml.param import Param, Params
 from convprob_spark.options.naming import Naming
 from convprob_spark.options.signatures import type_text
 from convprob_spark.options.table import ALL_OPTIONS, FIT_OPTIONS, NOWCAST_OPTIONS, RUN_PARAMS, Option
+from convprob_spark.settings import DELAY_L2
 from convprob_spark.workflows.options import FitOptions
 
 if TYPE_CHECKING:
@@ -21,10 +24,14 @@ NAMING = Naming(
 )
 
 
+class NotGiven(float):
+    """The default of ``delayL2``. It is a number to callers, but a fit takes it for None, and it is never saved."""
+
+
 class ConversionParams(SharedParams):
     def __init__(self) -> None:
         super().__init__()
-        self._setDefault(**FitOptions().to_params())
+        self._setDefault(**FitOptions().to_params(), delayL2=NotGiven(DELAY_L2))
 
     def _after_loading(self) -> None:
         """Called once the Params of a saved stage have been set."""
@@ -36,12 +43,21 @@ class ConversionParams(SharedParams):
         return self._defaultParamMap.get(param) if value is None else value
 
     def _options(self) -> FitOptions:
-        return FitOptions().updated(**{name: self._value(option.param) for name, option in FIT_OPTIONS.items()})
+        values = {name: self._value(option.param) for name, option in FIT_OPTIONS.items()}
+        return FitOptions().updated(**given(values))
+
+
+def given(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if not isinstance(value, NotGiven)}
 
 
 def param_of(option: Option) -> "Param[Any]":
     text = NAMING.reword(option.help).removesuffix(".")
-    return Param(Params._dummy(), option.param, text[0].lower() + text[1:], option.kind.check)
+    return Param(Params._dummy(), option.param, text[0].lower() + text[1:], partial(_checked, option.kind.check))
+
+
+def _checked(check: Callable[[Any], Any], value: Any) -> Any:
+    return value if isinstance(value, NotGiven) else check(value)
 
 
 def _add_param(option: Option) -> None:

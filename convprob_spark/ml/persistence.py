@@ -9,7 +9,7 @@ from pyspark.ml.util import MLReader, MLWriter
 from convprob_spark.errors import InputError, listing
 from convprob_spark.io.outputs.models import SavedStage, save_stage
 from convprob_spark.ml.inputs import stage_backend
-from convprob_spark.ml.params import ConversionParams
+from convprob_spark.ml.params import ConversionParams, given
 from convprob_spark.model.saved.folder import read_stage
 from convprob_spark.model.saved.format import damaged
 
@@ -29,8 +29,8 @@ class StageWriter(MLWriter):
         self.saveImpl(path)
 
     def saveImpl(self, path: str) -> None:
-        params = {param.name: value for param, value in self._stage._paramMap.items()}
-        defaults = {param.name: value for param, value in self._stage._defaultParamMap.items()}
+        params = given({param.name: value for param, value in self._stage._paramMap.items()})
+        defaults = given({param.name: value for param, value in self._stage._defaultParamMap.items()})
         for name in ("conversions", "warmStart", "delayPrior"):
             if not isinstance(params.get(name), str | None):
                 raise InputError(f"{name} is an object, which cannot be saved. Set it to a path, or clear it.")

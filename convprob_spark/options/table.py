@@ -134,7 +134,7 @@ class FitFields:
     delay_sample: str = option(NAME, METHOD, "converted, or open for the paper's approximation.", Settings.delay_sample)
     half_life: str | None = option(DURATION, METHOD, "For a drifting rate: the age at which a click's weight halves.")
     l2: float = option(NUMBER, METHOD, "The ridge penalty on the probability's coefficients.", Settings.l2)
-    delay_l2: float = option(NUMBER, METHOD, "The ridge penalty on the delay's coefficients.", Settings.delay_l2)
+    delay_l2: float | None = option(NUMBER, METHOD, "The ridge penalty on the delay's coefficients. Learnt by default.")
 
     time_format: str | None = option(PATTERN, READING, "A Spark or strftime pattern, for times that are not detected.")
     time_unit: str | None = option(

@@ -54,7 +54,7 @@ def test_exponential_fit_and_its_sandwich(days, l2, delay_l2):
 
 def test_weibull_fit_and_its_sandwich():
     log = make_log(delays="weibull")
-    dense, model = Dense(log), fit_local(log, delay_model="weibull")
+    dense, model = Dense(log), fit_local(log, delay_model="weibull", delay_l2=10)
     theta = dense.weibull()
     assert_allclose(model.delay.theta, theta, atol=5e-6)
 
@@ -74,7 +74,7 @@ def test_weibull_fit_and_its_sandwich():
 
 def test_piecewise_fit_and_its_sandwich():
     log = make_log(delays="spike-tail")
-    dense, model = Dense(log), fit_local(log, delay_model="piecewise")
+    dense, model = Dense(log), fit_local(log, delay_model="piecewise", delay_l2=10)
     pieces = np.array(model.delay.family.knots) / DAY, np.array(model.delay.family.splits) / DAY
     theta, bands = dense.piecewise(*pieces), model.delay.bands
     assert len(bands) == 3
@@ -90,7 +90,7 @@ def test_piecewise_fit_and_its_sandwich():
 
 def test_open_sample_is_the_papers_censored_fit():
     log = make_log(days=120)
-    dense, model = Dense(log), fit_local(log, delay_sample="open")
+    dense, model = Dense(log), fit_local(log, delay_sample="open", delay_l2=10)
     gamma = dense.open_sample()
     assert_allclose(model.delay.theta, gamma, atol=2e-6)
     assert_allclose(model.coefficients, dense.adjusted(-np.expm1(-np.exp(dense.x @ gamma) * dense.age)), atol=1e-5)

@@ -15,7 +15,7 @@ from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.likelihoods.dfm import Joint
 from convprob_spark.estimator.likelihoods.logistic import Logistic
-from convprob_spark.estimator.solvers.objective import L2Objective, Layout
+from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Ridge
 from convprob_spark.estimator.solvers.passes import run
 
 CLICKS = one_block(make_log(600).assign(weight=np.linspace(0.5, 2, 600)))
@@ -80,7 +80,7 @@ def test_firth_gradient(name, shift):
     theta = somewhere(family) + shift * np.eye(block.width)[0]
 
     def at(theta):
-        firth = Firth(family, LAYOUT.ridge(2, len(theta)), block, theta, 1e-9)
+        firth = Firth(family, Ridge(LAYOUT.ridge(2, len(theta))), block, theta, 1e-9)
         return run(SerialBlocks([block]), firth.evaluate(theta))[0]
 
     assert_allclose(at(theta).gradient, jacobian(lambda theta: at(theta).value, theta), rtol=1e-6, atol=1e-6)

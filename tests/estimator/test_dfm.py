@@ -59,7 +59,7 @@ def test_weights_are_repeats_and_partitions_do_not_matter():
 def test_the_wide_solver_finds_the_same_fit(delays):
     log = make_log(8000, delays=delays).assign(site=np.random.default_rng(3).integers(0, 100, 8000))
     columns = Columns(COLUMNS.numeric, ("campaign", "site"))
-    exact, wide = (fit_local(log, columns, estimator="dfm", max_exact_terms=most) for most in (3000, 30))
+    exact, wide = (fit_local(log, columns, estimator="dfm", delay_l2=10, max_exact_terms=most) for most in (3000, 30))
     assert wide.covariance is None
     assert_allclose(scores(wide, log).p_conversion, scores(exact, log).p_conversion, atol=1e-4)
 

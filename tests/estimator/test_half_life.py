@@ -50,7 +50,7 @@ def test_the_adjusted_fit_follows_its_formulae_and_leaves_the_delay_alone():
 
 
 def test_the_joint_model_has_the_sandwich_of_its_weighted_scores():
-    model = fit_local(LOG, estimator="dfm", delay_model="weibull", half_life=WEEK)
+    model = fit_local(LOG, estimator="dfm", delay_model="weibull", half_life=WEEK, delay_l2=10)
     theta, ridge = np.append(model.coefficients, model.delay.theta), np.diag([0] + [1] * 6 + [0] + [10] * 6 + [0])
 
     def rows(theta):

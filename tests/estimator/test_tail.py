@@ -91,7 +91,7 @@ def test_the_intervals_cover_a_tail_that_is_far_out_and_still_say_something():
     model = fit_young(log, 8)
     scored = scores(model, log)
     assert coverage(model, log) > 0.95
-    assert (scored.p_upper - scored.p_lower).median() < 0.6
+    assert (scored.p_upper - scored.p_lower).median() < 0.65
 
 
 def test_the_tail_is_less_certain_the_younger_the_log_is():

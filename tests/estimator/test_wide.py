@@ -27,9 +27,9 @@ def wide_log(rows=20_000, levels=150, delays="exponential"):
 
 @pytest.mark.parametrize(("delay_model", "tolerance"), [("exponential", 5e-3), ("weibull", 5e-3), ("piecewise", 1e-4)])
 def test_the_two_solvers_agree(delay_model, tolerance):
-    """The piecewise fit has no Firth term to miss."""
-    log = wide_log()
-    exact, wide = (fit_local(log, COLUMNS, delay_model=delay_model, max_exact_terms=most) for most in (3000, 60))
+    """The piecewise fit has no Firth term to miss. The ridge is given, since pooled levels would teach another."""
+    log, settings = wide_log(), {"delay_model": delay_model, "delay_l2": 10}
+    exact, wide = (fit_local(log, COLUMNS, **settings, max_exact_terms=most) for most in (3000, 60))
     assert_allclose(scores(wide.naive(), log).p_conversion, scores(exact.naive(), log).p_conversion, atol=1e-4)
     assert_allclose(scores(wide, log).p_conversion, scores(exact, log).p_conversion, atol=tolerance)
 
@@ -58,7 +58,7 @@ def test_a_wide_model_says_that_its_errors_are_approximate():
     ("categorical", "settings"),
     [
         (("page", "keyword"), {}),
-        (("page", "site", "copy"), {}),
+        (("page", "site", "copy"), {"delay_l2": 10}),
         (("site", "device"), {"interactions": ("site:device",)}),
         (("page",), {"half_life": 7 * DAY}),
     ],

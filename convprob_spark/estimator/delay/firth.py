@@ -16,7 +16,7 @@ from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.solvers.guide import GUIDED_TOLERANCE
 from convprob_spark.estimator.solvers.linalg import Cholesky
-from convprob_spark.estimator.solvers.objective import Point, Sums, total
+from convprob_spark.estimator.solvers.objective import Point, Ridge, Sums, total
 from convprob_spark.estimator.solvers.passes import Request, Search
 
 
@@ -46,13 +46,13 @@ class Firth:
     """The objective. ``pilot`` is a sample, weighted up to all the rows, which gives the first pass its inverse."""
 
     def __init__(
-        self, family: Exponential, ridge: Floats, pilot: Block, start: Floats, tolerance: float, is_guided: bool = False
+        self, family: Exponential, ridge: Ridge, pilot: Block, start: Floats, tolerance: float, is_guided: bool = False
     ) -> None:
-        self._family, self._ridge, self._tolerance = family, ridge, tolerance
+        self._family, self._ridge, self._tolerance = family, ridge.matrix(), tolerance
         self._last_step = GUIDED_TOLERANCE if is_guided else tolerance
         matrix = pilot.matrix()
         information = family.information(family.parts(pilot, matrix.times(start)))[0]
-        self.inverse = Cholesky(matrix.gram(pilot.weight * information) + np.diag(ridge)).inverse()
+        self.inverse = Cholesky(matrix.gram(pilot.weight * information) + self._ridge).inverse()
         """``(I + Λ)⁻¹`` at the last point evaluated."""
         self.shape_cross = np.zeros(len(start))
 
@@ -69,14 +69,14 @@ class Firth:
         stale, ridge = self.inverse, self._ridge
         sums: FirthSums = yield Request(partial(firth_sums, self._family, theta, stale), 2 * stale.nbytes)
         assert sums.likelihood.curvature is not None
-        information = Cholesky(sums.information + np.diag(ridge))
-        gradient = sums.likelihood.gradient + sums.leverage - ridge * theta
+        information = Cholesky(sums.information + ridge)
+        gradient = sums.likelihood.gradient + sums.leverage - ridge @ theta
         # Observed curvature, not Fisher's: in a young log Fisher scoring overshoots several times over.
-        curvature = sums.likelihood.curvature + np.diag(ridge)
+        curvature = sums.likelihood.curvature + ridge
         if information.damped:
             return Point(theta, -np.inf, gradient, curvature), 0.0
 
-        value = sums.likelihood.value + information.log_determinant() / 2 - ridge @ theta**2 / 2
+        value = sums.likelihood.value + information.log_determinant() / 2 - theta @ ridge @ theta / 2
         point = Point(theta, value, gradient, curvature)
         self.inverse, self.shape_cross = information.inverse(), sums.shape_cross
         if not point.finite:

@@ -10,6 +10,7 @@ from convprob_spark.estimator.delay.firth import Firth
 from convprob_spark.estimator.delay.model import Delay, Family
 from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise, parameters
+from convprob_spark.estimator.delay.spread import PRIOR_RIDGE, LevelPrior, learn_level_ridges, next_prior
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.solvers.guide import Guide
 from convprob_spark.estimator.solvers.newton import TOLERANCE, NoMaximum, Solution, newton
@@ -43,21 +44,35 @@ class DelayTask:
     tolerance: float = TOLERANCE
     is_large: bool = False
     """Whether ``pilot`` is used to correct Newton's steps: see ``solvers.guide``."""
+    priors: tuple[LevelPrior, ...] = ()
+    """For each band. Without them, the levels have the ridge ``l2``, as the other terms do."""
+
+    def objective(self, family: Family, band: int = 0) -> L2Objective:
+        if not self.priors:
+            return L2Objective(family, self.layout, self.l2)
+        prior = self.priors[band]
+        return L2Objective(family, self.layout.with_level_ridges(prior.ridges), self.l2, prior_mean=prior.mean)
 
     @property
     def guiding_sample(self) -> Block | None:
         return self.pilot if self.is_large else None
 
 
-def choose_delay(families: list[Family], sample: Block, total: float, layout: Layout, l2: float) -> DelayFit:
+def choose_delay(
+    families: list[Family], sample: Block, total: float, layout: Layout, l2: float, learns_ridges: bool = False
+) -> tuple[DelayFit, tuple[LevelPrior, ...]]:
     """Choose the family with the lowest BIC on the sample, and a start for rows whose weight is ``total``.
 
-    The families are compared with one set of coefficients each, so the shape of the delay decides.
+    The families are compared with one set of coefficients each, so the shape of the delay decides. The second result is
+    ``DelayTask.priors``, which are learnt on the sample with ``learns_ridges``.
     """
     sample = layout.coarse_block(sample)
     tolerance = _SAMPLE_TOLERANCE if layout.pools is None else _WIDE_SAMPLE_TOLERANCE
     # A sample may lack a level that the whole has, so it is never fitted without a ridge.
     task, blocks = DelayTask(layout.coarse, l2 or 0.1, sample, tolerance), SerialBlocks([sample])
+    if learns_ridges:
+        bands = max(len(family.bands) for family in families)
+        task = replace(task, priors=(LevelPrior(np.full(len(layout.columns), PRIOR_RIDGE)),) * bands)
     fits, failures = [], []
     for family in families:
         plain = replace(family, splits=()) if isinstance(family, Piecewise) else family
@@ -70,9 +85,25 @@ def choose_delay(families: list[Family], sample: Block, total: float, layout: La
     best, family = min(fits, key=lambda pair: bic(pair[0].model, sample))
     if len(family.bands) > 1:
         best = fit_delay(blocks, DelayFit(in_bands_of(family, best.model)), task)
+    best, priors = _with_learnt_priors(blocks, best, task) if task.priors else (best, [])
     start = Delay(family, best.model.theta - best.firth_correction).with_bands(lambda band: layout.refine(band.theta))
     # Firth's penalty removes a bias that falls as 1/n.
-    return DelayFit(start, None, best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0)
+    correction = best.firth_correction * sample.weight.sum() / total if layout.pools is None else 0.0
+    return DelayFit(start, None, correction), tuple(prior.refined(layout) for prior in priors)
+
+
+def _with_learnt_priors(blocks: Blocks[Block], fit: DelayFit, task: DelayTask) -> tuple[DelayFit, list[LevelPrior]]:
+    """Learn the levels' ridges from ``fit``. Then fit each band in turn, since it gives the next its prior mean."""
+    assert fit.covariance is not None
+    family, columns = fit.model.family, task.layout.columns
+    ridges = learn_level_ridges([band.theta for band in fit.model.bands], fit.covariance, columns)
+    priors: list[LevelPrior] = []
+    thetas: list[Floats] = []
+    for band, own in zip(Delay(family, fit.model.theta - fit.firth_correction).bands, ridges, strict=True):
+        priors.append(next_prior(priors[-1], thetas[-1], own, columns, len(band.theta)) if priors else LevelPrior(own))
+        fit = fit_delay(blocks, DelayFit(band, None, fit.firth_correction), replace(task, priors=(priors[-1],)))
+        thetas.append(fit.model.theta)
+    return DelayFit(Delay(family, np.concatenate(thetas)), None, fit.firth_correction), priors
 
 
 def in_bands_of(family: Family, other: Delay) -> Delay:
@@ -113,15 +144,15 @@ def fit_delay(blocks: Blocks[Block], start: DelayFit, task: DelayTask) -> DelayF
 
 def _fit_with_ridge(start: Delay, task: DelayTask) -> Search[DelayFit]:
     """Fit all the bands in shared passes, without Firth's penalty."""
-    solutions = yield from together(*(_fit_band(band, task) for band in start.bands))
+    solutions = yield from together(*(_fit_band(band, index, task) for index, band in enumerate(start.bands)))
     exact = task.layout.pools is None
     covariance = tuple(solution.last.factor.inverse() for solution in solutions) if exact else None
     return DelayFit(Delay(start.family, np.concatenate([solution.theta for solution in solutions])), covariance)
 
 
-def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
+def _fit_band(band: Delay, index: int, task: DelayTask) -> Search[Solution]:
     family, start = band.family, band.theta
-    objective = L2Objective(family, task.layout, task.l2)
+    objective = task.objective(family, index)
     if isinstance(family, Piecewise):
         objective = replace(objective, centred=True, subset=family.informs)
         alpha = start[0] + np.append(0.0, band.extra)  # A piece that the sample left empty has drifted towards -∞.
@@ -131,9 +162,10 @@ def _fit_band(band: Delay, task: DelayTask) -> Search[Solution]:
 
 
 def _firth(family: Exponential, start: Floats, task: DelayTask) -> Search[tuple[Floats, Firth]]:
-    objective = Firth(family, task.layout.ridge(task.l2, len(start)), task.pilot, start, task.tolerance, task.is_large)
+    plain = task.objective(family)
+    objective = Firth(family, plain.ridge(len(start)), task.pilot, start, task.tolerance, task.is_large)
     # On many rows the curvature of Firth's penalty is negligible, so the guide leaves it out.
-    guide = Guide(L2Objective(family, task.layout, task.l2), task.pilot) if task.is_large else None
+    guide = Guide(plain, task.pilot) if task.is_large else None
     solution = yield from newton(objective.evaluate, start, task.tolerance, guide=guide)
     return solution.theta, objective
 
@@ -145,7 +177,7 @@ def _fit_exponential(family: Exponential, start: Floats, task: DelayTask) -> Sea
 
 def _fit_weibull(family: Weibull, start: DelayFit, task: DelayTask) -> Search[DelayFit]:
     """Fit the shape by maximum likelihood, then the rates by Firth's method with the shape fixed."""
-    likelihood = L2Objective(family, task.layout, task.l2)
+    likelihood = task.objective(family)
     joint = yield from maximise(likelihood, start.model.theta, may_drift=True, sample=task.guiding_sample)
     fixed, rates = family.with_shape(joint.theta[-1]), (joint.theta + start.firth_correction)[:-1]
     # If the rate drifted towards 0, come back to where the oldest click's cdf is about 0.05.

@@ -52,8 +52,12 @@ def at_bucket_edges(
     return tuple(kept[kept < horizon].tolist())
 
 
-def choose_splits(knots: tuple[float, ...], horizon: float) -> tuple[float, ...]:
-    """The knots nearest to a 720th and a 30th of the horizon: an hour and a day, for a window of 30 days."""
+def choose_splits(knots: tuple[float, ...], horizon: float, has_late_band: bool = False) -> tuple[float, ...]:
+    """The knots nearest to a 720th and a 30th of the horizon: an hour and a day, for a window of 30 days.
+
+    A late band starts at the knot nearest to a quarter of the horizon. A slow level differs most from there on.
+    """
     if not knots:
         return ()
-    return tuple(sorted({knots[np.abs(np.log(knots) - np.log(horizon / part)).argmin()] for part in (720, 30)}))
+    parts = (720, 30, 4) if has_late_band else (720, 30)
+    return tuple(sorted({knots[np.abs(np.log(knots) - np.log(horizon / part)).argmin()] for part in parts}))

@@ -14,6 +14,7 @@ from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.delay.piecewise import Piecewise, parameters
 from convprob_spark.estimator.delay.resolution import known_to
+from convprob_spark.estimator.delay.spread import SHARED_ERROR
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.logistic import odds_parts
@@ -34,6 +35,9 @@ _PIECES_PER_DOUBLING = 2
 """Enough for the tail to place a later wave of conversions within a few days."""
 _MAX_PRIOR_GROWTH = 1e3
 """As ``_MAX_GROWTH``, for an earlier model's tail. It binds if that model had almost no conversions so early."""
+
+LevelSpreads = list[tuple[slice, Floats]]
+"""Each categorical column's terms, and the standard deviation of each level's effect, starting with the reference."""
 
 
 @dataclass(frozen=True)
@@ -183,8 +187,8 @@ def from_prior(log: YoungLog, prior: Delay) -> Continuation:
     return Continuation(edges, np.array(growth), np.asarray(effects))
 
 
-def with_tail(fit: DelayFit, log: YoungLog, later: Continuation, spread: float) -> DelayFit:
-    """Add a band that ends at the window. Only its intercept has a variance, which comes from ``spread``."""
+def with_tail(fit: DelayFit, log: YoungLog, later: Continuation, spread: float, levels: LevelSpreads) -> DelayFit:
+    """Add a band that ends at the window. Its size is uncertain by ``spread``, and its levels' by ``levels``."""
     family, edges, effects = fit.model.family, later.edges, np.append(0.0, later.effects[1:])
     assert isinstance(family, Piecewise)
     risk = np.exp(np.clip(log.matrix.times(effects), -50, 50))
@@ -196,9 +200,22 @@ def with_tail(fit: DelayFit, log: YoungLog, later: Continuation, spread: float) 
     if fit.covariance is None:
         return DelayFit(model)
     covariance = np.zeros((len(theta), len(theta)))
+    covariance[: len(effects), : len(effects)] = SHARED_ERROR * level_covariance(levels, log.matrix, log.conversions)
     # The later conversions are e^hazard - 1 times the earlier ones, so they move more than the hazard does.
-    covariance[0, 0] = (spread * (later.share / np.log(later.growth[-1]) if later.share > 1e-9 else 1)) ** 2
+    covariance[0, 0] += (spread * (later.share / np.log(later.growth[-1]) if later.share > 1e-9 else 1)) ** 2
     return DelayFit(model, (*fit.covariance, covariance))
+
+
+def level_covariance(levels: LevelSpreads, matrix: Matrix, weight: Floats) -> Floats:
+    """The coefficients' covariance if each level has an independent effect, less those effects' mean over the rows."""
+    mean = matrix.transpose_times(weight) / weight.sum()
+    covariance = np.zeros((len(mean), len(mean)))
+    for terms, spreads in levels:
+        covariance[terms, terms] = spreads[0] ** 2 + np.diag(spreads[1:] ** 2)
+    with_intercept = -covariance @ mean
+    covariance[0], covariance[:, 0] = with_intercept, with_intercept
+    covariance[0, 0] = -with_intercept @ mean
+    return covariance
 
 
 def _hazard_for(ratio: float, risk: Floats, weight: Floats) -> float:

@@ -134,7 +134,8 @@ class Joint:
     def _ridge(self, size: int) -> Ridge:
         terms, own = self.terms, self.probability_terms or self.terms
         diagonal = np.append(own.ridge(self.l2, terms.width), terms.ridge(self.delay_l2, size - terms.width))
-        return Ridge(diagonal, own.columns if own.centred else ())
+        of_delay = tuple(slice(terms.width + each.start, terms.width + each.stop) for each in terms.columns)
+        return Ridge(diagonal, (own.columns if own.centred else ()) + (of_delay if terms.centred else ()))
 
     def covariance(self, solution: Solution) -> Search[Floats | None]:
         """The inverse of the penalised Hessian, or with a half-life the sandwich estimator. None for a wide model."""

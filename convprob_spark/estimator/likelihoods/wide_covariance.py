@@ -10,10 +10,11 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.estimator.delay.spread import SHARED_ERROR
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.cells import CellMatrix, group_rows
 from convprob_spark.estimator.design.matrix import Matrix
-from convprob_spark.estimator.likelihoods.logistic import Logistic, odds_parts
+from convprob_spark.estimator.likelihoods.logistic import Logistic, decayed_weight, odds_parts
 from convprob_spark.estimator.solvers.linalg import Cholesky
 from convprob_spark.estimator.solvers.objective import L2Objective
 from convprob_spark.estimator.solvers.passes import Request, Search
@@ -55,7 +56,7 @@ class WideCovariance:
     coarse: Floats
     """The covariance of the pooled terms."""
     own: Floats
-    """Each term's variance around its pool, if the commoner terms were known. It is 0 for a pool of one."""
+    """Each term's variance around its pool, if the commoner terms were known, and from its own delay."""
     variances: Floats
     """The variance of each coefficient."""
     nesting: Nesting
@@ -97,6 +98,39 @@ def wide_covariance(
         if max(overlap[c].max(), overlap[:, c].max()) > _NESTED:
             variances[terms] = np.maximum(variances[terms], 1 / ridge.diagonal[terms])
     return WideCovariance(pools, (coarse + coarse.T) / 2, own, variances, nesting)
+
+
+def variance_from_delays(objective: L2Objective, beta: Floats, delay_ridges: Floats) -> Search[Floats]:
+    """What each level's own delay adds to its variance: ``Σ c² v / (a + λ)²``, summed over the bands.
+
+    ``delay_ridges`` has a row for each band that was fitted, which is 0 for a term that is not a level.
+    """
+    likelihood = objective.likelihood
+    assert isinstance(likelihood, Logistic)
+    sums = partial(_delay_sums, likelihood, beta, len(delay_ridges))
+    information, sensitivity, delay_information = yield Request(sums, 8 * len(beta) + 2 * delay_ridges.nbytes)
+    levels, variances = delay_ridges.all(axis=0), np.zeros(len(beta))
+    ridges = delay_ridges[:, levels]
+    v = 1 / (np.maximum(delay_information[:, levels], 0) + ridges)
+    v += (SHARED_ERROR - 1) * ridges * v**2 * (len(ridges) > 1)
+    precision = (information + objective.ridge(len(beta)).diagonal)[levels]
+    variances[levels] = (sensitivity[:, levels] ** 2 * v).sum(axis=0) / precision**2
+    return variances
+
+
+def _delay_sums(likelihood: Logistic, beta: Floats, bands: int, block: Block, matrix: Matrix) -> tuple[Floats, ...]:
+    """The levels' diagonals of ``A``, and for each of the first ``bands``, of ``C`` and the delay's information."""
+    delay, seen = likelihood.delay, np.flatnonzero(block.converted)
+    assert delay is not None
+    p, complement = odds_parts(np.clip(matrix.times(beta), *likelihood.limits))
+    maturity, expected = likelihood.maturity(block, matrix), decayed_weight(block, likelihood.decay) * p
+    converters, their_terms = block.take(seen), matrix.take(seen)
+    sensitivity, information = np.zeros((2, bands, len(beta)))
+    for index, slopes in zip(range(bands), delay.maturity_slopes(matrix, block.age, maturity), strict=False):
+        sensitivity[index] = slopes.matrix.transpose_times(expected[slopes.rows] * slopes.by_eta)
+        curvature = delay.bands[index].family.rows(converters, their_terms, delay.bands[index].theta).curvature
+        information[index] = their_terms.transpose_times(converters.weight * curvature)
+    return matrix.transpose_times(expected * maturity * complement), sensitivity, information
 
 
 def _row_weights(likelihood: Logistic, beta: Floats, block: Block, matrix: Matrix) -> tuple[Floats, Floats]:

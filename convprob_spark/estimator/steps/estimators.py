@@ -1,15 +1,19 @@
 """The three estimators. docs/method.md has their formulae."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.errors import ConvergenceError
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.piecewise import Piecewise
+from convprob_spark.estimator.delay.tail import level_covariance
 from convprob_spark.estimator.design.terms import Kind
 from convprob_spark.estimator.likelihoods.inference import Estimate
 from convprob_spark.estimator.likelihoods.logistic import Logistic
-from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance, wide_covariance
+from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance, variance_from_delays, wide_covariance
 from convprob_spark.estimator.solvers.objective import L2Objective
 from convprob_spark.estimator.solvers.passes import run
 from convprob_spark.estimator.steps.steps import Steps
@@ -36,7 +40,7 @@ def fit_bias_adjusted(steps: Steps, delay: DelayFit | None = None) -> Estimates:
 
     # Steps 1 and 3 are independent, so they share their passes over the clicks.
     probability, naive_coefficients = steps.run_searches(delay.model, adjusted, naive)
-    return Estimates(probability, delay.model, naive_coefficients)
+    return Estimates(_with_level_tails(steps, probability, delay.model), delay.model, naive_coefficients)
 
 
 def fit_naive(steps: Steps) -> Estimates:
@@ -52,20 +56,43 @@ def fit_joint(steps: Steps) -> Estimates:
     except ConvergenceError:
         start = fit_naive(steps)
     probability, joint_delay = steps.maximise_joint(start.probability.beta, delay.model)
-    return Estimates(probability, joint_delay, start.naive_coefficients)
+    return Estimates(_with_level_tails(steps, probability, joint_delay), joint_delay, start.naive_coefficients)
 
 
 _MAX_RATE = 0.9
 
 
+def _tail_slope(steps: Steps, probability: Estimate) -> float:
+    """The derivative of the log-odds in the logarithm of the tail's size. It is 0 without a tail."""
+    rate = min(probability.final_sums.predicted / steps.snapshot.stats.clicks, _MAX_RATE)
+    return 0.0 if steps.tail is None else steps.tail.share / (1 - rate)
+
+
+def _with_level_tails(steps: Steps, probability: Estimate, delay: Delay) -> Estimate:
+    """Allow each level a tail of its own, if the family has no band for it. Its form is only assumed out there."""
+    if steps.tail is None or probability.covariance is None or isinstance(delay.family, Piecewise):
+        return probability
+    sample = steps.snapshot.click_sample
+    tails = level_covariance(steps.tail_spreads, sample.matrix(), sample.weight)
+    return replace(probability, covariance=probability.covariance + _tail_slope(steps, probability) ** 2 * tails)
+
+
 def approximate_covariance(steps: Steps, estimates: Estimates) -> WideCovariance:
-    """The covariance of a wide model. Of the delay's uncertainty it includes only the tail's, in the intercept."""
+    """The covariance of a wide model. Of the delay's uncertainty it includes only the tail's, and each level's own."""
     snapshot, probability, tail = steps.snapshot, estimates.probability, steps.tail
     likelihood = Logistic(estimates.delay, snapshot.decay, steps.limits)
     objective = L2Objective(likelihood, steps.probability_layout, steps.settings.l2)
     columns = [group.positions for group in snapshot.covariates.groups if group.kind in (Kind.LEVELS, Kind.PAIRS)]
-    rate = min(probability.final_sums.predicted / snapshot.stats.clicks, _MAX_RATE)
-    common = 0.0 if tail is None else (tail.share * tail.spread / (1 - rate)) ** 2
+    common = 0.0 if tail is None else (_tail_slope(steps, probability) * tail.spread) ** 2
     search = wide_covariance(objective, probability.beta, columns, snapshot.click_sample, common)
-    covariance: WideCovariance = run(steps.tracker.track(snapshot.clicks, "Finding the standard errors"), search)[0]
-    return covariance
+    clicks = steps.tracker.track(snapshot.clicks, "Finding the standard errors")
+    covariance: WideCovariance
+    if not steps.level_priors:
+        (covariance,) = run(clicks, search)
+        return covariance
+    terms = replace(steps.layout, least_ridge=None)
+    ridges = np.array([terms.with_level_ridges(prior.ridges).ridge(0, terms.width) for prior in steps.level_priors])
+    covariance, added = run(clicks, search, variance_from_delays(objective, probability.beta, ridges))
+    for levels, spreads in steps.tail_spreads:
+        added[levels] += (_tail_slope(steps, probability) * spreads[1:]) ** 2
+    return replace(covariance, own=covariance.own + added, variances=covariance.variances + added)

@@ -16,7 +16,8 @@ from convprob_spark.estimator.delay.model import Delay, Family
 from convprob_spark.estimator.delay.parametric import Exponential, Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.delay.resolution import known_to
-from convprob_spark.estimator.delay.tail import Tail
+from convprob_spark.estimator.delay.spread import LevelPrior, with_shared_error
+from convprob_spark.estimator.delay.tail import LevelSpreads, Tail
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.terms import Kind
 from convprob_spark.estimator.likelihoods import failures
@@ -32,7 +33,7 @@ from convprob_spark.estimator.solvers.solve import maximise
 from convprob_spark.estimator.steps.layouts import layout_of, least_ridge
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.estimator.steps.warm_start import carry_over, carry_over_delay
-from convprob_spark.estimator.steps.young_log import add_tail, is_young
+from convprob_spark.estimator.steps.young_log import add_tail, is_young, tail_spreads
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.settings import AUTO, Settings
 
@@ -54,6 +55,8 @@ class Steps:
     """The model whose tail a young log takes."""
     tail: Tail | None = field(default=None, init=False)
     """Set by ``fit_delay`` if the log is younger than its window."""
+    level_priors: tuple[LevelPrior, ...] = field(default=(), init=False)
+    """Set by ``fit_delay`` if it learns them: one for each band but the tail."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -86,7 +89,8 @@ class Steps:
         buckets = self.snapshot.buckets
         knots = at_bucket_edges(knots, buckets, self.snapshot.stats.histogram, horizon)
         # A level may have no converter in a band, so bands need the ridge.
-        splits = choose_splits(knots, horizon) if settings.delay_l2 > 0 and self.layout.width > 1 else ()
+        has_bands = settings.fixed_delay_l2 > 0 and self.layout.width > 1
+        splits = choose_splits(knots, horizon, self._learns_ridges) if has_bands else ()
         families: list[Family] = [
             Exponential(settings.window, floor, censored, step=step, buckets=buckets),
             Weibull(settings.window, floor, censored, step, buckets),
@@ -99,32 +103,46 @@ class Steps:
         return families[: 1 if censored else 2 if settings.estimator == "dfm" else 3]
 
     def fit_delay(self) -> DelayFit:
-        snapshot, layout, l2 = self.snapshot, self.layout, self.settings.delay_l2
+        snapshot, layout, l2 = self.snapshot, self.layout, self.settings.fixed_delay_l2
         blocks = self.tracker.track(snapshot.delays, "Fitting the delay")
         if l2 == 0:
             failures.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
         sample, total = snapshot.delay_sample, snapshot.stats.delay_weight
         remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
         with failures.explained(snapshot.covariates, "delay fit", remedy):
-            start = choose_delay(self.families(), sample, total, layout, l2)
+            start, self.level_priors = self._choose_delay()
             family = start.model.family
             warm = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
             if warm is not None and _is_usable_start(warm, sample):
                 start = replace(start, model=Delay(family, warm.theta - start.firth_correction))
-            fit = fit_delay(blocks, start, DelayTask(layout, l2, weighted_up(sample, total), is_large=self._is_large))
+            pilot = weighted_up(sample, total)
+            task = DelayTask(layout, l2, pilot, is_large=self._is_large, priors=self.level_priors)
+            fit = fit_delay(blocks, start, task)
+        if fit.covariance is not None and len(self.level_priors) > 1:
+            widen = partial(with_shared_error, columns=layout.columns)
+            fit = replace(fit, covariance=tuple(map(widen, fit.covariance, self.level_priors)))
         if is_young(snapshot, self.settings.window):
-            fit, self.tail = add_tail(fit, self._sample_fit(fit.model), snapshot, self.prior)
+            fit, self.tail = add_tail(fit, self._sample_fit(fit.model), snapshot, self.prior, self.tail_spreads)
         return fit
+
+    @property
+    def tail_spreads(self) -> LevelSpreads:
+        """How far the levels' tails may differ. Empty unless ``fit_delay`` has learnt their ridges."""
+        priors = self.level_priors
+        return tail_spreads(priors[-1].ridges, self.snapshot.covariates, self.prior) if priors else []
 
     def rough_delay(self) -> Delay | None:
         """Fit the delay on the sample. None for the naive estimator, or on a failure that ``fit_delay`` reports."""
         if self.settings.estimator == "naive":
             return None
-        sample, total = self.snapshot.delay_sample, self.snapshot.stats.delay_weight
         try:
-            return choose_delay(self.families(), sample, total, self.layout, self.settings.delay_l2).model
+            return self._choose_delay()[0].model
         except NoMaximum:
             return None
+
+    def _choose_delay(self) -> tuple[DelayFit, tuple[LevelPrior, ...]]:
+        sample, total, settings = self.snapshot.delay_sample, self.snapshot.stats.delay_weight, self.settings
+        return choose_delay(self.families(), sample, total, self.layout, settings.fixed_delay_l2, self._learns_ridges)
 
     def naive_search(self) -> Search[Floats | None]:
         """Search for the naive coefficients alone, without their covariance."""
@@ -160,13 +178,18 @@ class Steps:
     def maximise_joint(self, beta: Floats, delay: Delay) -> tuple[Estimate, Delay]:
         family, settings = delay.family, self.settings
         assert isinstance(family, Exponential | Weibull)
-        ridges = settings.l2, settings.delay_l2
-        joint = Joint(family, self.layout, *ridges, self.snapshot.decay, self.limits, self.probability_layout)
+        ridges = settings.l2, settings.fixed_delay_l2
+        terms = self.layout.with_level_ridges(self.level_priors[0].ridges) if self.level_priors else self.layout
+        joint = Joint(family, terms, *ridges, self.snapshot.decay, self.limits, self.probability_layout)
         search = fit_dfm(joint, beta, delay.theta, self.periods)
         remedy = "A young log cannot tell many slow conversions from few fast ones. Use --estimator bias-adjusted."
         with failures.explained(self.snapshot.covariates, "joint fit", remedy, sets=2):
             probability, delay = run(self.tracker.track(self.snapshot.clicks, "Fitting the joint model"), search)[0]
         return probability, delay
+
+    @property
+    def _learns_ridges(self) -> bool:
+        return self.settings.delay_l2 is None and bool(self.layout.columns)
 
     @property
     def _is_large(self) -> bool:

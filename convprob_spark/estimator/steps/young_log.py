@@ -10,7 +10,8 @@ from convprob_spark.errors import InputError
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.delay.resolution import known_to
-from convprob_spark.estimator.delay.tail import Tail, YoungLog, from_prior, power_law, with_tail
+from convprob_spark.estimator.delay.tail import LevelSpreads, Tail, YoungLog, from_prior, power_law, with_tail
+from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.solvers.guide import weighted_up
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.estimator.steps.warm_start import reencode_delay
@@ -53,7 +54,9 @@ def is_young(snapshot: Snapshot, window: float) -> bool:
     return bool(max(oldest, snapshot.floor) < most)
 
 
-def add_tail(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel | None) -> tuple[DelayFit, Tail]:
+def add_tail(
+    fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel | None, levels: LevelSpreads
+) -> tuple[DelayFit, Tail]:
     """Extend a piecewise delay to the window. ``beta`` is a rough fit of the probabilities under ``fit``."""
     clicks, sample = snapshot.click_sample, weighted_up(snapshot.delay_sample, snapshot.stats.delay_weight)
     age, family = snapshot.oldest_age, fit.model.family
@@ -65,11 +68,28 @@ def add_tail(fit: DelayFit, beta: Floats, snapshot: Snapshot, prior: FittedModel
         later = from_prior(log, reencode_delay(prior.delay, prior.covariates, snapshot.covariates))
         spread = _prior_spread(prior, family.window, spread)
     if isinstance(family, Piecewise):
-        return with_tail(fit, log, later, spread), Tail(age, later.share, spread, prior is not None)
+        return with_tail(fit, log, later, spread, levels), Tail(age, later.share, spread, prior is not None)
 
     # The other families already reach the window, but may understate the tail, so the nowcast gets the larger share.
     own = 1 - log.weight @ log.converted_by(log.horizon) / log.conversions.sum()
     return fit, Tail(age, max(float(own), later.share), spread)
+
+
+def tail_spreads(ridges: Floats, covariates: Covariates, prior: FittedModel | None) -> LevelSpreads:
+    """The levels' tails differ as much as their effects in the last band, which has these ``ridges``.
+
+    A level whose tail ``prior`` observed is uncertain only as far as its delay may have changed.
+    """
+    earlier = () if prior is None or prior.log_was_young else prior.covariates.categoricals
+    known = {column.name: set(column.levels) for column in earlier}
+    groups = [(column, group) for column, group in covariates.level_groups() if group.width]
+    levels = []
+    for (column, group), ridge in zip(groups, ridges, strict=True):
+        spreads = np.full(group.width + 1, ridge**-0.5)
+        observed = [index for index, level in enumerate(column.levels) if level in known.get(column.name, ())]
+        spreads[observed] = min(spreads[0], _PRIOR_SPREAD)
+        levels.append((group.positions, spreads))
+    return levels
 
 
 def _prior_spread(prior: FittedModel, window: float, extrapolated: float) -> float:

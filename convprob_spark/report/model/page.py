@@ -166,7 +166,8 @@ def _setting_rows(model: FittedModel) -> Iterator[tuple[str, str]]:
     if model.profile is not None:
         for name in _FLAGS:
             value = model.profile.settings.get(name)
-            yield f"--{name.replace('_', '-')}", "none" if value is None else printable(str(value))
+            absent = "learnt" if name == "delay_l2" else "none"
+            yield f"--{name.replace('_', '-')}", absent if value is None else printable(str(value))
     yield "--numeric", listing(columns.without_history().numbers, 40) or "none"
     if columns.has_history:
         yield "--user", "earlier clicks, the time since the last, and whether a sale was known"
