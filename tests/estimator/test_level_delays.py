@@ -127,6 +127,13 @@ def test_learning_takes_no_pass_and_leaves_a_model_of_numbers_alone():
     assert_allclose(fit_local(log, numbers).delay.theta, fit_local(log, numbers, delay_l2=10).delay.theta, rtol=0)
 
 
+def test_a_number_keeps_its_effect_in_the_last_band():
+    log = campaigns(0, a=(40, 2000, 0.5, 2), b=(40, 1000, 0.5, 2))
+    log["price"] = np.random.default_rng(1).normal(size=len(log)) + (log.sale - log.click > 8 * DAY)
+    before, late = fit_local(log, Columns(("price",), ("campaign",)), as_of=START).delay.bands[-2:]
+    assert late.coefficients[1] == pytest.approx(before.coefficients[1], abs=0.1)
+
+
 def test_the_report_says_that_the_ridge_was_learnt():
     assert b">learnt<" in model_page(fit_local(make_log()))
 

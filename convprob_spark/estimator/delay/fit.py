@@ -51,7 +51,10 @@ class DelayTask:
         if not self.priors:
             return L2Objective(family, self.layout, self.l2)
         prior = self.priors[band]
-        return L2Objective(family, self.layout.with_level_ridges(prior.ridges), self.l2, prior_mean=prior.mean)
+        layout = self.layout.with_level_ridges(prior.ridges)
+        if prior.other_ridges is not None:
+            layout = replace(layout, least_ridge=np.maximum(layout.ridge(0, layout.width), prior.other_ridges))
+        return L2Objective(family, layout, self.l2, prior_mean=prior.mean)
 
     @property
     def guiding_sample(self) -> Block | None:
@@ -101,6 +104,8 @@ def _with_learnt_priors(blocks: Blocks[Block], fit: DelayFit, task: DelayTask) -
     thetas: list[Floats] = []
     for band, own in zip(Delay(family, fit.model.theta - fit.firth_correction).bands, ridges, strict=True):
         priors.append(next_prior(priors[-1], thetas[-1], own, columns, len(band.theta)) if priors else LevelPrior(own))
+        if thetas and len(priors) == len(ridges) and fit.covariance is not None:
+            priors[-1] = priors[-1].continuing(thetas[-1], fit.covariance[0], task.layout)
         fit = fit_delay(blocks, DelayFit(band, None, fit.firth_correction), replace(task, priors=(priors[-1],)))
         thetas.append(fit.model.theta)
     return DelayFit(Delay(family, np.concatenate(thetas)), None, fit.firth_correction), priors
