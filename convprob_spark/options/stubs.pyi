@@ -57,7 +57,7 @@ class FitArguments(_Shared, total=False):
     delay_sample: str
     half_life: str | timedelta | None
     l2: float
-    delay_l2: float
+    delay_l2: float | None
     known_time: str | None
     outages: Any | None
 
