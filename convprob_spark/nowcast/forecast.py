@@ -166,7 +166,7 @@ def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping
         groups.total(triangle.conversions),
         groups.total(row_sums(triangle.value)),
         groups.total(triangle.waiting),
-        Pending(mean, mean, squares, uncertainty + _change_uncertainty(adjusted, groups)),
+        Pending(mean, mean, squares, uncertainty + _change_uncertainty(adjusted, groups, calibration)),
         None if model.value is None else _pending_value(adjusted, groups, adjustment),
         1.0 if model.value is None else model.value.paying_share,
         calibration,
@@ -186,8 +186,11 @@ def untried(adjusted: Adjusted, groups: Groups) -> Floats:
     return ratio(totals(groups.group[rows], beyond, len(groups.series)), groups.total(adjusted.modelled), 0.0)
 
 
-def _change_uncertainty(adjusted: Adjusted, groups: Groups) -> Floats:
-    """The relative variance from a shift, which each segment has by itself, and from a surge, which they may share."""
+def _change_uncertainty(adjusted: Adjusted, groups: Groups, calibration: Calibration) -> Floats:
+    """The relative variance from a shift, which each segment has by itself, and from a surge, which they may share.
+
+    The past misses came from such changes too, so only what exceeds their variance is added.
+    """
     triangle, pending = adjusted.triangle, adjusted.pending[0]
     if adjusted.findings is None:
         return np.zeros(len(groups.series))
@@ -196,7 +199,8 @@ def _change_uncertainty(adjusted: Adjusted, groups: Groups) -> Floats:
     errors = totals(part, pending[rows] * np.sqrt(adjusted.shift_variance[rows]))
     variance = totals(groups.group[rows[first]], errors**2, len(groups.series))
     variance += (SURGE_SPREAD * groups.total(pending * (adjusted.findings.spans(Kind.SURGE)[1] >= 0))) ** 2
-    return ratio(variance, groups.total(pending) ** 2, 0.0)
+    mean = groups.total(pending)
+    return ratio(np.maximum(variance - calibration.excess(mean), 0), mean**2, 0.0)
 
 
 def _model_uncertainty(model: FittedModel, adjusted: Adjusted, groups: Groups) -> Floats:

@@ -13,14 +13,14 @@ from convprob_spark.nowcast.triangle import ratio
 # These were set so that simulated collapses are followed, and rewound real logs are forecast no worse.
 PRIOR = 0.05
 """The probability that a series has changed within the last window."""
-WARY = 5.0
+WARY = 10.0
 """The bounds take the odds of a change to be this many times as high, so they widen before the estimate moves."""
 CHANGE_VARIANCE = 0.6
 """Of the new rate over the old one."""
 LATE_SPREAD = 0.5
 """The standard deviation of the late conversions' change, as a share of the whole change, on the log scale."""
 NEGLIGIBLE = 0.1
-"""A change that is less probable than this is ignored, so that a steady log is left alone."""
+"""A change whose odds are below this is ignored, so that a steady log is left alone."""
 _LEAST_WANDER = 0.001
 
 
@@ -64,11 +64,7 @@ class Shifts:
         prior = (days < margins.by_lag.shape[1]) / days
         log_odds += np.log(np.maximum(PRIOR * prior / max(prior.sum(), 1), 1e-300))
         log_odds[(before(due > 0) < FEWEST_DATES) | (prior == 0)] = -np.inf
-        chance, wary = (
-            softmax(np.pad(log_odds + np.log(each), [(0, 0), (0, 1)]), axis=1)[:, :-1] for each in (1, WARY)
-        )
-        total = chance.sum(axis=1, keepdims=True)
-        chance *= ratio(np.maximum(total - NEGLIGIBLE, 0), (1 - NEGLIGIBLE) * total, 0.0)
+        chance, wary = _chances(log_odds, 1.0), _chances(log_odds, WARY)
 
         # Pending conversions are late ones, which may have changed by more or less than the early ones.
         size = (shape + seen) / (shape + expected)
@@ -84,6 +80,13 @@ class Shifts:
         since = chance.argmax(axis=1)
         likeliest = np.take_along_axis(size, since[:, None], axis=1)[:, 0]
         return cls(chance.sum(axis=1), mixed(new, old), square, since, likeliest)
+
+
+def _chances(log_odds: Floats, factor: float) -> Floats:
+    """The probability of each date of change, with the odds multiplied. Negligible odds give 0, whatever the factor."""
+    chance = softmax(np.pad(log_odds + np.log(factor), [(0, 0), (0, 1)]), axis=1)[:, :-1]
+    total, least = chance.sum(axis=1, keepdims=True), factor * NEGLIGIBLE / (1 + factor * NEGLIGIBLE)
+    return np.asarray(chance * ratio(np.maximum(total - least, 0), (1 - least) * total, 0.0))
 
 
 def _log_marginal(observed: Floats, expected: Floats, shape: Floats) -> Floats:
