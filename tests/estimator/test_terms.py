@@ -170,7 +170,8 @@ def test_the_search_leaves_a_model_its_intervals():
 
 
 def test_the_wide_solver_agrees():
-    exact, wide = (fit_local(LOG, max_exact_terms=most, **NAMED | {"delay_model": "piecewise"}) for most in (3000, 40))
+    settings = NAMED | {"delay_model": "piecewise", "delay_l2": 10}
+    exact, wide = (fit_local(LOG, max_exact_terms=most, **settings) for most in (3000, 40))
     assert wide.covariance is None
     assert_allclose(scores(wide, LOG).p_conversion, scores(exact, LOG).p_conversion, atol=1e-3)
 
