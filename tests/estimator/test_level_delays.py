@@ -92,6 +92,11 @@ def test_a_slower_variant_with_an_equal_rate_is_not_called_worse(days, daily, sl
     assert fixed >= 3
 
 
+def test_a_weibull_that_stands_in_for_a_spike_and_a_tail_is_cautious():
+    logs = [campaigns(seed, a=(3, 361, 0.5, 2), b=(3, 360, 0.5, 6)) for seed in range(20)]
+    assert np.mean([last_z(fit(log, delay_model="weibull")) ** 2 for log in logs]) < 1.3
+
+
 def test_a_slow_launch_is_expected_to_stay_slow_and_its_interval_holds():
     logs = [campaigns(seed, **OLD, new=(3, 2000, 0.85, 8)) for seed in range(8)]
     found = pd.concat([scores(fit(log), log.tail(1), START) for log in logs])

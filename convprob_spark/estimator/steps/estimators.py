@@ -8,7 +8,9 @@ from convprob_spark.arrays import Floats
 from convprob_spark.errors import ConvergenceError
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.delay.model import Delay
+from convprob_spark.estimator.delay.parametric import Weibull
 from convprob_spark.estimator.delay.piecewise import Piecewise
+from convprob_spark.estimator.delay.spread import SHARED_ERROR
 from convprob_spark.estimator.delay.tail import level_covariance
 from convprob_spark.estimator.design.terms import Kind
 from convprob_spark.estimator.likelihoods.inference import Estimate
@@ -74,6 +76,8 @@ def _with_level_tails(steps: Steps, probability: Estimate, delay: Delay) -> Esti
         return probability
     sample = steps.snapshot.click_sample
     tails = level_covariance(steps.tail_spreads, sample.matrix(), sample.weight)
+    if isinstance(delay.family, Weibull):  # On few conversions it also stands in for a spike with a tail.
+        tails *= SHARED_ERROR
     return replace(probability, covariance=probability.covariance + _tail_slope(steps, probability) ** 2 * tails)
 
 
