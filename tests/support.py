@@ -1,5 +1,6 @@
 """Small logs, and fits of them in one thread."""
 
+import json
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pytest
 
 from convprob_spark import Model
 from convprob_spark.backends.blocks import SerialBlocks
@@ -18,6 +20,8 @@ from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
 from convprob_spark.events.blocks.raw import read_blocks
 from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.model.predict import score_batch
+from convprob_spark.model.saved.folder import load_model
+from convprob_spark.model.saved.format import FORMAT_VERSION, encode
 from convprob_spark.model.summary import Summary
 from convprob_spark.settings import Settings
 from convprob_spark.simulate.population import draw_delays
@@ -130,6 +134,21 @@ def table(summary):
     """A summary's coefficients by term. Takes a fitted model or a summary's dict."""
     summary = summary if isinstance(summary, dict) else Summary(summary).to_dict()
     return pd.DataFrame(summary["coefficients"]).set_index("term")
+
+
+def holds(found, expected):
+    """Later releases may add keys."""
+    if isinstance(expected, dict):
+        return all(holds(found[key], value) for key, value in expected.items())
+    if isinstance(expected, list):
+        return len(found) == len(expected) and all(map(holds, found, expected))
+    return found == (pytest.approx(expected, rel=1e-9) if isinstance(expected, float) else expected)
+
+
+def keeps_every_key(folder):
+    """Whether a model of an earlier format is written back with all that it held."""
+    stored = json.loads((folder / "fit/part-00000.json").read_text())
+    return holds(json.loads(encode(load_model(folder).fitted)["fit"]), stored | {"format_version": FORMAT_VERSION})
 
 
 def assert_same_fit(one, other, tolerance=1e-7):

@@ -26,6 +26,13 @@ from convprob_spark.nowcast.triangle import adding, ratio
 if TYPE_CHECKING:
     from convprob_spark.nowcast.figures import Figures
 
+OWN_TAIL_SPREAD = 0.65
+"""In a young log, how far a group's own tail may depart from the model's form, on the log scale.
+
+Without it, a variant three times as slow was called worse on day 3 in a quarter of simulated tests.
+"""
+BAND_ERROR = 0.25
+"""The share of a difference in maturity that a piecewise delay missed in simulations, with one effect for each band."""
 _Z = 1.959964
 
 
@@ -121,9 +128,9 @@ class Comparison:
         gradient = adding(groups.group, len(due), scale[groups.group]) @ groups.triangle.gradient
         gradient.data[gradient.indices < len(model.coefficients)] = 0
         variance += fit_variance(model, gradient - gradient[self.baseline])
-        tail, family = model.metadata.tail, model.delay and model.delay.family
-        if tail is not None and not isinstance(family, Piecewise):  # There the tail is in the covariance.
-            variance += (tail.spread * self._gap(ratio(figures.total("tail"), due + modelled, 0.0))) ** 2
+        variance += self._both((OWN_TAIL_SPREAD * ratio(figures.total("tail"), due + modelled, 0.0)) ** 2)
+        if model.delay is not None and isinstance(model.delay.family, Piecewise):
+            variance += (BAND_ERROR * self._gap(np.log1p(ratio(modelled, due, 0.0)))) ** 2
         missing = figures.missing.count.mean
         return np.asarray(variance + self._gap(np.log1p(missing / seen)) ** 2)
 

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import FLAGS, assert_same_fit, curved_log, estimator, fit_local, to_spark
+from support import FLAGS, assert_same_fit, curved_log, estimator, fit_local, keeps_every_key, to_spark
 
 import convprob_spark
 from convprob_spark import InputError
 from convprob_spark.model.saved.folder import load_model
-from convprob_spark.model.saved.format import encode
 from convprob_spark.serving import Scorer
 
 SAVED = Path(__file__).parent.parent / "model/curved"
@@ -93,9 +92,7 @@ def test_the_backtest_grades_them(convprob_local, tmp_path):
 def test_the_saved_model_scores_as_it_did_and_is_written_back_key_for_key():
     clicks = pd.read_csv(SAVED.with_suffix(".csv"))
     assert_allclose(Scorer.load(SAVED).predict_batch(clicks), clicks.expected, rtol=1e-9)
-    assert json.loads(encode(load_model(SAVED).fitted)["fit"]) == json.loads(
-        (SAVED / "fit/part-00000.json").read_text()
-    )
+    assert keeps_every_key(SAVED)
 
 
 def test_the_report_draws_the_curves(convprob_local, tmp_path):

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from support import keeps_every_key
 
 from convprob_spark import InputError
 from convprob_spark.model.saved.folder import load_model
@@ -64,7 +65,13 @@ def test_a_path_that_is_no_local_model_is_refused(path, message):
 
 
 CURRENT = sorted(path.parent for path in SAVED.parent.glob(f"format-{FORMAT_VERSION}/*/fit"))
-CURRENT += [SAVED.parent.parent / "pinned/a1179c2/models" / name for name in ("curves", "value", "young")]
+EARLIER = sorted(path.parent for path in SAVED.parent.glob("format-3/*/fit"))
+EARLIER += [SAVED.parent.parent / "pinned/a1179c2/models" / name for name in ("curves", "value", "young")]
+
+
+@pytest.mark.parametrize("folder", EARLIER, ids=lambda folder: folder.name)
+def test_a_model_of_format_3_is_written_back_with_every_key(folder):
+    assert keeps_every_key(folder)
 
 
 @pytest.mark.parametrize("folder", CURRENT, ids=lambda folder: folder.name)

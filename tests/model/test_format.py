@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import to_spark
+from support import holds, to_spark
 
 from convprob_spark import ConversionModel, InputError
 from convprob_spark.model.saved.format import FORMAT_VERSION, PART_FILES
@@ -16,15 +16,6 @@ from convprob_spark.serving import Scorer
 
 HERE = Path(__file__).parent
 NAMES = "exponential", "weibull", "piecewise", "naive"
-
-
-def holds(found, expected):
-    """Later releases may add keys."""
-    if isinstance(expected, dict):
-        return all(holds(found[key], value) for key, value in expected.items())
-    if isinstance(expected, list):
-        return len(found) == len(expected) and all(map(holds, found, expected))
-    return found == (pytest.approx(expected, rel=1e-9) if isinstance(expected, float) else expected)
 
 
 @pytest.mark.parametrize("name", NAMES)

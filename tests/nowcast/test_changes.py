@@ -5,6 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.random import default_rng
+from numpy.testing import assert_allclose
+
 from benchmarks.changes import (
     AS_OF,
     DECLARED,
@@ -20,9 +23,6 @@ from benchmarks.changes import (
     shift,
     shop,
 )
-from numpy.random import default_rng
-from numpy.testing import assert_allclose
-
 from convprob_spark import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -55,9 +55,10 @@ def at_bucket_edges(
 def choose_splits(knots: tuple[float, ...], horizon: float, has_late_band: bool = False) -> tuple[float, ...]:
     """The knots nearest to a 720th and a 30th of the horizon: an hour and a day, for a window of 30 days.
 
-    A late band starts at the knot nearest to a quarter of the horizon. A slow level differs most from there on.
+    A late band starts at the knot nearest to a sixth of the horizon. A slow level differs most from there on. At a
+    quarter, the band had too few conversions, and the nowcasts of young real logs were 3% worse.
     """
     if not knots:
         return ()
-    parts = (720, 30, 4) if has_late_band else (720, 30)
+    parts = (720, 30, 6) if has_late_band else (720, 30)
     return tuple(sorted({knots[np.abs(np.log(knots) - np.log(horizon / part)).argmin()] for part in parts}))
