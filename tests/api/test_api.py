@@ -96,7 +96,7 @@ def test_a_stage_loads_it_and_a_spark_frame_is_sent_to_the_stage(model, spark, t
     "folder", sorted(PROJECT.glob("tests/model/format-*/*/fit")), ids=lambda f: "/".join(f.parts[-3:-1])
 )
 def test_every_released_model_loads_and_scores(folder):
-    clicks = pd.read_csv(PROJECT / "tests/model/format-1/clicks.csv")
+    clicks = pd.read_csv(folder.parent.parent / "clicks.csv")
     found = convprob_spark.load(folder.parent).score(clicks).p_conversion
     np.testing.assert_allclose(found, Scorer.load(folder.parent).predict_batch(clicks))
 

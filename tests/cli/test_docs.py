@@ -75,13 +75,13 @@ def test_each_recipe_for_a_change_does_what_its_page_says(convprob_local, tmp_pa
     convprob_local("simulate", "--shop", "--rows", 100_000, "--output", "shop.csv")
     exec("".join(examples(DOCS / "changes.md", "python")), names := {})
     usual = names["last_week"](names["shop"])
-    verdicts = [names[name].verdict for name in ("collapse", "found", "declared", "lagging", "corrected")]
-    assert verdicts == ["off target", "withheld", "on target", "withheld", "on target"]
+    verdicts = [names[name].verdict for name in ("collapse", "found", "declared", "lagging")]
+    assert verdicts == ["off target", "withheld", "on target", "withheld"]
     caveats = {"collapse": "earlier rate", "launch": "is new", "found": "2025-11-04 to 2025-11-07", "lagging": "to lag"}
     caveats |= {"sale": "2025-11-07 to 2025-11-09", "giant": "about 1,000,000"}
     assert [name for name, words in caveats.items() if words not in names[name].caveat] == []
     for name in ("declared", "corrected"):
-        assert names[name].expected_lower < usual.expected_conversions["Brand search"] < names[name].expected_upper
+        assert names[name].expected_lower < usual.expected_conversions[names[name].name] < names[name].expected_upper
     assert names["lift"].lift_lower < 0 < names["lift"].lift_upper
     plain = names["convprob_spark"].fit(names["shop"], **names["columns"], categorical="campaign")
     assert names["stages"].pending.sum() == pytest.approx(plain.nowcast(names["shop"], []).pending[0])

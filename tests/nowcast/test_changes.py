@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
+from support import START, fit_local, make_log, with_money
 
 from benchmarks.changes import (
     AS_OF,
@@ -24,6 +25,7 @@ from benchmarks.changes import (
     shop,
 )
 from convprob_spark import InputError
+from convprob_spark.durations import DAY
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -70,6 +72,7 @@ def test_a_model_from_before_a_collapse_follows_it_too():
 def test_a_broken_feed_is_named_and_the_verdict_withheld(log, categorical, words):
     row, text = said(last_week, log, categorical=categorical)
     assert row.verdict == "withheld" and pd.isna(row.p_target_cpa) and "may be missing" in row.caveat
+    assert "Nearly all clicks" not in text
     assert words in text and holds(row) and row.expected_conversions < 0.8 * row.came
 
 
@@ -258,3 +261,22 @@ def test_a_comparison_that_cannot_be_made_is_refused(options, message):
     log = ab_test(default_rng(0), 10, 3)
     with pytest.raises(InputError, match=message):
         fit(log).nowcast(exported(log), **{"baseline": "control"} | options)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"terms": "auto"}, {"select": 2}, {"estimator": "dfm"}, {"max_exact_terms": 3, "half_life": 9e5}]
+)
+def test_blocks_that_an_outage_empties_change_nothing(settings):
+    log = with_money(make_log(4000)).sort_values("click")
+    log["sale"] = log.sale.mask(log.sale.between(START + 33 * DAY, START + 40 * DAY))
+    whole, parted = (fit_local(log, parts=parts, **settings) for parts in (1, 30))
+    assert whole.metadata.outages == parted.metadata.outages != ()
+    assert_allclose(whole.coefficients, parted.coefficients, atol=1e-4)
+
+
+def test_an_outage_in_a_log_of_dates_is_found_and_left_out():
+    log = outage(default_rng(0), -12, -7)
+    dates = log.assign(**{name: np.floor(log[name]) for name in ("click", "order", "known")})
+    model = fit(dates)
+    assert model.summary.to_dict()["adjusted_rate"] == pytest.approx(log.order.count() / len(log), rel=0.04)
+    assert "from 2025-05-21 to 2025-05-25" in model.summary.to_dict()["warnings"][0]

@@ -113,8 +113,10 @@ def test_a_feed_that_lags_is_found(mean):
     assert (kind > 0).all() and (kind == Kind.LAG).mean() > 0.6
 
 
-def test_a_sale_is_a_surge():
-    assert runs(draw(between(ARRIVAL, 66, 69, 3))) == [(Kind.SURGE, 66, 69)]
+@pytest.mark.parametrize("factor", [3, 30, np.where(LAG == 0, 30, 1)])
+def test_a_sale_is_a_surge(factor):
+    ((kind, start, stop),) = runs(draw(between(ARRIVAL, 66, 69, factor)))
+    assert (kind, start) == (Kind.SURGE, 66) and stop >= 69
 
 
 def test_small_series_share_an_outage_of_all_but_not_that_of_a_giant():
@@ -154,4 +156,6 @@ def test_a_rise_in_instant_conversions_alone_moves_the_late_ones_little():
 
 def test_the_bounds_widen_for_a_change_that_is_too_doubtful_to_follow():
     shifts = shifts_of(between(CLICK, 63, DAYS, 0.7), 300)
-    assert np.sqrt(shifts.square[shifts.probability == 0, -1].mean()) > 0.08
+    doubtful = (shifts.probability > 0.05) & (shifts.probability < 0.3)
+    chance, mean, square = (each[doubtful] for each in (shifts.probability, shifts.mean[:, -1], shifts.square[:, -1]))
+    assert np.sqrt(np.mean(1 - chance + square - (1 - chance + mean) ** 2)) > 0.2

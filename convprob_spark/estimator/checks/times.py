@@ -94,7 +94,7 @@ def _uneven_days(snapshot: Snapshot) -> Iterator[str]:
 def _stray_clicks(snapshot: Snapshot) -> Iterator[str]:
     """Detect outlying click times. A late one sets the default as-of, which makes every other click look mature."""
     span = snapshot.span
-    clicks = np.concatenate([[span.first], np.sort(snapshot.as_of - snapshot.click_sample.elapsed), [span.last]])
+    clicks = np.concatenate([[span.first], np.sort(snapshot.as_of - snapshot.elapsed), [span.last]])
     few, gaps = 2 + int(_STRAY_SHARE * len(clicks)), np.diff(clicks)
     if len(clicks) < 50:
         return

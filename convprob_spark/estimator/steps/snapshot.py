@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.additive import Additive, Greatest, Least
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.passes import ChecksummedBlocks, PassTracker
 from convprob_spark.durations import DAY, MICROS, describe_duration
@@ -115,6 +115,8 @@ class Snapshot:
     calendar: Calendar
     seen: tuple[float, float]
     """The log's clicks and conversions. ``stats`` has only those that the outages leave to learn from."""
+    elapsed: Integers
+    """That of a sample of the log's clicks, those in outages among them."""
     found: tuple[Outage, ...] = ()
     """The outages that nobody declared."""
     outcomes: tuple[str, ...] = ()
@@ -179,6 +181,52 @@ def take_snapshot(
     if keep:
         log.blocks.release()
 
+    _check_conversions(log, settings, input_stats, stats, as_of, span)
+
+    gaps = Gaps(segments) if stats.margins is None else Gaps.of(segments, stats.margins)
+    seen, sample = (stats.clicks, stats.conversions), stats.click_sample.rows()
+    elapsed = sample.elapsed
+    if (log.outages or gaps.outages) and settings.estimator != "naive":
+        censored = ChecksummedBlocks(clicks.derive(partial(gaps.censor, _step(stats)), False), input_stats.fingerprint)
+        cleanup.callback(censored.release)
+        left = stats_of(censored, "Leaving out the outages", None)
+        if left.converted_rows and left.unconverted_rows:
+            clicks, stats = censored, replace(left, resolution=stats.resolution, values=stats.values)
+            sample = stats.click_sample.rows()
+        elif log.outages:
+            raise InputError(
+                "A click is observed only up to its first outage, and that leaves no conversions to learn from, or no "
+                "other clicks. Check --outages and the conversion feed, or use a longer log.",
+                reason="The outages leave nothing to learn from",
+            )
+
+    delays = ChecksummedBlocks(clicks.derive(partial(_delay_blocks, settings, rows)), stats.delay_fingerprint)
+    cleanup.callback(delays.release)
+    if log.unit_guessed:
+        check_span(span, as_of - elapsed)
+    return Snapshot(
+        clicks,
+        delays,
+        covariates,
+        covariates,
+        sample,
+        stats.delay_sample.rows(),
+        stats,
+        as_of,
+        span,
+        input_stats,
+        decay,
+        calendar,
+        seen,
+        elapsed,
+        gaps.outages,
+        buckets=log.buckets,
+    )
+
+
+def _check_conversions(
+    log: Log, settings: Settings, input_stats: InputStats, stats: SnapshotStats, as_of: int, span: Span
+) -> None:
     bad = input_stats.set_aside
     bad.check(bad.conversions, stats.converted_rows, "conversions", settings.max_bad_share, log.sources)
     if stats.converted_rows == 0:
@@ -194,36 +242,13 @@ def take_snapshot(
             "The log must hold the other clicks too, with an empty or -1 conversion.",
             reason="All the clicks have converted",
         )
-    if decay is not None and stats.decayed_conversions < min(1, stats.conversions / 2):
+    if settings.half_life is not None and stats.decayed_conversions < min(1, stats.conversions / 2):
         raise InputError(
-            f"With a half-life of {describe_duration(decay.half_life)} before the latest click, at "
+            f"With a half-life of {describe_duration(settings.half_life)} before the latest click, at "
             f"{describe_moment(span.last)}, the {stats.conversions:,.0f} conversions together weigh less than one. "
             "Use a longer --half-life.",
             reason="The half-life leaves too few conversions",
         )
-
-    gaps = Gaps(segments) if stats.margins is None else Gaps.of(segments, stats.margins)
-    seen = stats.clicks, stats.conversions
-    if (log.outages or gaps.outages) and settings.estimator != "naive":
-        censored = ChecksummedBlocks(clicks.derive(partial(gaps.censor, _step(stats)), False), input_stats.fingerprint)
-        cleanup.callback(censored.release)
-        left = stats_of(censored, "Leaving out the outages", None)
-        if left.converted_rows and left.unconverted_rows:
-            clicks, stats = censored, replace(left, resolution=stats.resolution, values=stats.values)
-        elif log.outages:
-            raise InputError(
-                "A click is observed only up to its first outage, and that leaves no conversions to learn from, or no "
-                "other clicks. Check --outages and the conversion feed, or use a longer log.",
-                reason="The outages leave nothing to learn from",
-            )
-
-    delays = ChecksummedBlocks(clicks.derive(partial(_delay_blocks, settings, rows)), stats.delay_fingerprint)
-    cleanup.callback(delays.release)
-    samples = stats.click_sample.rows(), stats.delay_sample.rows()
-    if log.unit_guessed:
-        check_span(span, as_of - samples[0].elapsed)
-    facts = *samples, stats, as_of, span, input_stats, decay, calendar, seen, gaps.outages
-    return Snapshot(clicks, delays, covariates, covariates, *facts, buckets=log.buckets)
 
 
 def _hints(log: Log) -> str:

@@ -96,6 +96,7 @@ def examine(margins: Margins, whole: Feed | None = None) -> Feed:
     search.find(Kind.GAP, OUTAGE)
     search.find_lag()
     search.find(Kind.GAP, PARTIAL_OUTAGE, PARTIAL_DISCOUNT)
+    search.cap_residuals()
     search.find(Kind.SURGE, SURGE)
     realised = np.where(search.is_usual, 1.0, ratio(search.observed, search.due, 0.0))
     return Feed(search.kind, search.ratio, (search.kind > 0) & ~is_shared, realised, search.factors * realised)
@@ -106,6 +107,12 @@ class _Search:
         self.margins, self.observed = margins, margins.by_arrival
         self.kind, self.ratio = np.zeros(self.observed.shape, np.int8), np.ones(self.observed.shape)
         self._is_declared = margins.declared > _DECLARED_SHARE * margins.exposure
+        self._most = np.inf
+        self._refit()
+
+    def cap_residuals(self) -> None:
+        """Otherwise the dates of a large surge would hide each other, by raising the dispersion."""
+        self._most = 2 * SURGE
         self._refit()
 
     @property
@@ -121,7 +128,8 @@ class _Search:
         seen, due = observed @ same_weekday, (level * plain * is_usual) @ same_weekday
         self.factors = level * (WEEKDAY_PRIOR + seen) / (WEEKDAY_PRIOR + due)
         self.due = plain * self.factors
-        excess, squares = ((self.observed - self.due) ** 2 - self.due) * is_usual, self.due**2 * is_usual
+        capped = np.minimum(self.observed, self._most * (self.due + 1))
+        excess, squares = ((capped - self.due) ** 2 - self.due) * is_usual, self.due**2 * is_usual
         dispersion = np.maximum(ratio(_total(excess) - excess, _total(squares) - squares, 0.0), _LEAST_DISPERSION)
         has_past = _total(is_usual & (self.due > 0)) >= FEWEST_DATES
         self._weight = has_past * ~self._is_declared / (1 + dispersion * self.due)
@@ -166,8 +174,9 @@ class _Search:
         excess = ((observed - level * due) ** 2 - level * due).sum() / max(((level * due) ** 2).sum(), 1e-9)
         weight = 1 / (1 + max(excess, _LEAST_DISPERSION) * level * self.due[series, run].mean())
         if kind is Kind.SURGE:  # A sale also brings instant orders, so only the late ones tell it from a real rise.
-            late = level * margins.late_due_by_arrival[series, run] @ self.factors[series, run]
-            diagonal = _deviance(margins.late_by_arrival[series, run].sum(), late)
+            observed, due = margins.late_by_arrival[series], margins.late_due_by_arrival[series] * self.factors[series]
+            level = (observed[is_other].sum() + 1) / (due[is_other].sum() + 1)
+            diagonal = _deviance(observed[run].sum(), level * due[run].sum())
             rows = _best_rows(margins.late_by_click[series], level * by_click[1][series], run)
             return bool(weight * (diagonal - rows) > -DOUBT)
         before = margins.exposure[series, max(run.start - 7, 0) : run.start]

@@ -46,8 +46,8 @@ def _sentences(row: Row, baseline: Row, keys: Sequence[str]) -> Iterator[str]:
             )
     if abs(gap := row["maturity"] - baseline["maturity"]) >= _OTHER_SPEED:
         yield (
-            f"It is {'faster or older' if gap > 0 else 'slower or newer'}: {row['maturity']:.0%} of its conversions have arrived, "
-            f"against {baseline['maturity']:.0%}. The comparison allows for that."
+            f"It is {'faster or older' if gap > 0 else 'slower or newer'}: {row['maturity']:.0%} of its conversions "
+            f"have arrived, against {baseline['maturity']:.0%}. The comparison allows for that."
         )
         is_behind = row["conversions"] / row["clicks"] < baseline["conversions"] / baseline["clicks"]
         if gap < 0 and is_behind and chance > 1 - _SURE:
