@@ -4,7 +4,7 @@ A group's underlying rate is its conversions seen over its maturity, so a slower
 docs/changes.md gives the method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -42,11 +42,24 @@ def compared_column(grouping: Grouping) -> str:
     return next(iter(grouping.carried.values()))
 
 
+def comparison_warnings(uncompared: int, has_fixed_ridge: bool) -> Iterator[str]:
+    if uncompared:
+        yield (
+            f"{uncompared:,} of the groups have no lift: the baseline has no clicks beside them, or their level is too "
+            "rare or too new for the model to have fitted its delay."
+        )
+    if has_fixed_ridge:
+        yield (
+            "The model's delay has a fixed ridge, which can make a slower group look worse. Before you trust a lift, "
+            "fit it again without --delay-l2."
+        )
+
+
 @dataclass(frozen=True)
 class Baseline:
     level: Level
-    fitted: frozenset[Level] | None
-    """The levels that have a delay of their own in the model. None for a number, whose values all do."""
+    fitted: frozenset[Level]
+    """The levels that have a delay of their own in the model."""
 
     @classmethod
     def of(cls, model: FittedModel, grouping: Grouping, given: str) -> "Baseline":
@@ -57,12 +70,10 @@ class Baseline:
                 "--baseline needs the covariance of the model's delay, which a model of format 1 or of over 3,000 "
                 "coefficients lacks. Fit it again, with fewer covariates or a higher --min-count."
             )
-        if any(folded(each.name) == folded(name) and each.scale > 0 for each in covariates.numerics):
-            return cls(level_of(given), None)
         column = next((each for each in covariates.categoricals if folded(each.name) == folded(name)), None)
         if column is None or not column.width:
             raise InputError(
-                f"The model has no terms for {quote(name)}, so it cannot tell a slower group from a worse one. "
+                f"The model has no levels of {quote(name)}, so it cannot tell a slower group from a worse one. "
                 "--baseline needs a fit with that column in --categorical, and with two levels or more that are "
                 "known at the click."
             )
@@ -78,7 +89,7 @@ class Baseline:
         column = LevelColumn.from_arrow(keys[0])
         levels = column.levels()
         is_baseline = np.array([level == self.level for level in levels])[column.indices] & (clicks > 0)
-        is_fitted = np.array([self.fitted is None or level in self.fitted for level in levels])[column.indices]
+        is_fitted = np.array([level in self.fitted for level in levels])[column.indices]
         stratum, first = number_groups([*keys[1:], date], len(date))
         of_stratum, candidates = np.full(len(first), -1), np.flatnonzero(is_baseline)
         candidates = candidates[np.argsort(clicks[candidates])]  # Of two spellings of the level, the commoner wins.

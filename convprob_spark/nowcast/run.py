@@ -24,7 +24,7 @@ from convprob_spark.nowcast.changes.findings import LogFindings
 from convprob_spark.nowcast.changes.margins import OUTCOME_SHARE
 from convprob_spark.nowcast.changes.notices import Notices, Subject, log_notices, series_notices
 from convprob_spark.nowcast.columns import COLUMNS, column_names
-from convprob_spark.nowcast.comparison import Baseline
+from convprob_spark.nowcast.comparison import Baseline, comparison_warnings
 from convprob_spark.nowcast.credibility import Regression
 from convprob_spark.nowcast.factors import Adjusted, Factors
 from convprob_spark.nowcast.figures import Figures
@@ -172,11 +172,8 @@ class FittedTriangle:
         for view, misses, money, uncompared in zip(views, review.misses, review.money, review.uncompared, strict=True):
             calibration, warnings = self._calibration(misses)
             warnings += money.warnings(self.model.options, view.options)
-            if uncompared:
-                warnings.append(
-                    f"{uncompared:,} of the groups have no lift: the baseline has no clicks beside them, or their "
-                    "level is too rare or too new for the model to have fitted its delay."
-                )
+            if view.options.baseline is not None:
+                warnings += comparison_warnings(uncompared, self.model.options.delay_l2 is not None)
             writer = self._writer(view, calibration)
             rows = self.triangle.map(partial(writer.of_batches, self.batches, factors), writer.schema)
             names = {key.name: alias for alias, key in view.grouping.keys.items()}
@@ -284,10 +281,8 @@ class _Writer:
             self.model, adjusted, grouping, self.calibration
         )
         keys = [key.take(forecast.series) for key in series_keys]
-        arrays, figures = (
-            grouping.columns(keys, forecast.date),
-            Figures(self.model, adjusted, forecast, options, self.is_outcome),
-        )
+        arrays = grouping.columns(keys, forecast.date)
+        figures = Figures(self.model, adjusted, forecast, options, self.is_outcome)
         if baseline := _baseline(self.model, self.view):
             figures = replace(figures, baselines=baseline.match(keys, forecast.date, figures.clicks))
         for field in list(self.schema)[len(arrays) :]:

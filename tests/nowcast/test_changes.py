@@ -242,6 +242,10 @@ def test_the_page_and_the_terminal_say_that_a_variant_is_only_slower(convprob_lo
     assert "lift" in table[0] and "better" in table[0] and max(map(len, table)) <= 100
 
 
+def test_a_lift_from_a_fixed_ridge_gets_a_warning():
+    assert "fixed ridge" in said(lift, ab_test(default_rng(0), 10, 3), delay_l2=10)[1]
+
+
 def test_a_level_that_the_model_lacks_gets_no_lift():
     log = shop(default_rng(0), days=3)
     rows, text = said(fit(log, as_of=moment(-4)).nowcast, exported(log), "campaign", baseline="quick", as_of=AS_OF)

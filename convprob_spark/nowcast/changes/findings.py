@@ -76,10 +76,9 @@ class LogFindings:
         if not is_large.any():
             return None
         place = np.where(is_large, is_large.cumsum() - 1, -1)
-        margins = _margins(triangle, place[triangle.series], int(is_large.sum()))
-        return Findings.of(
-            margins, examine(margins, self.whole.feed), triangle, place[triangle.series], self.whole
-        ), place
+        series = place[triangle.series]
+        margins = _margins(triangle, series, int(is_large.sum()))
+        return Findings.of(margins, examine(margins, self.whole.feed), triangle, series, self.whole), place
 
 
 def shifted(shifts: Shifts, series: Integers, index: Integers, level: Floats, usual: Floats) -> Floats:
@@ -168,10 +167,10 @@ class RowFindings:
             observed.data = observed.data * (1 - np.asarray(excess[observed.row, lags]).ravel())
         return replace(triangle, observed=observed.tocsr() + self.missing + self.lost)
 
-    def spans(self, *kinds: Kind) -> tuple[Integers, Integers]:
-        """For each row, the first and the last date of these kinds on which it was due conversions, or -1 for both."""
+    def spans(self, wanted: Kind) -> tuple[Integers, Integers]:
+        """For each row, the first and the last date of this kind on which it was due conversions, or -1 for both."""
         row, lag, kind, _, due = self._unusual
-        chosen = np.isin(kind, kinds) & (due > 0)
+        chosen = (kind == wanted) & (due > 0)
         row, date = row[chosen], self.triangle.click_date[row[chosen]] + lag[chosen]
         return extent(row, date, date, len(self.triangle))
 
