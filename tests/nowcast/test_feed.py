@@ -119,6 +119,10 @@ def test_a_sale_is_a_surge(factor):
     assert (kind, start) == (Kind.SURGE, 66) and stop >= 69
 
 
+def test_half_of_a_log_is_no_surge():
+    assert Kind.SURGE not in [kind for kind, _, _ in runs(draw(between(ARRIVAL, 20, 55, 4)))]
+
+
 def test_small_series_share_an_outage_of_all_but_not_that_of_a_giant():
     gap = between(ARRIVAL, 60, 62, 0)
     whole, own = examine_log(draw(gap, 50, 1))

@@ -37,6 +37,8 @@ FEWEST_DATES = 7
 _LEAST_DISPERSION = 0.005
 _DECLARED_SHARE = 0.25
 _COMPLETE = 0.95
+_USUAL_FOR_SURGE = 2
+"""A surge needs this many usual dates for each unusual one. Otherwise it is only how much the series varies."""
 _DENYING_SHARE = 0.1
 
 
@@ -174,6 +176,8 @@ class _Search:
         excess = ((observed - level * due) ** 2 - level * due).sum() / max(((level * due) ** 2).sum(), 1e-9)
         weight = 1 / (1 + max(excess, _LEAST_DISPERSION) * level * self.due[series, run].mean())
         if kind is Kind.SURGE:  # A sale also brings instant orders, so only the late ones tell it from a real rise.
+            if is_other.sum() < max(_USUAL_FOR_SURGE * (~is_other).sum(), FEWEST_DATES):
+                return False
             observed, due = margins.late_by_arrival[series], margins.late_due_by_arrival[series] * self.factors[series]
             level = (observed[is_other].sum() + 1) / (due[is_other].sum() + 1)
             diagonal = _deviance(observed[run].sum(), level * due[run].sum())
