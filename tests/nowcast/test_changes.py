@@ -87,6 +87,13 @@ def test_only_the_verdicts_that_an_outage_could_change_are_withheld():
     assert set(withheld(22).campaign) == {"ours"} and withheld(5).empty and withheld(100).empty
 
 
+def test_one_campaigns_outage_is_no_shift_of_the_others():
+    log = ab_test(default_rng(1), 40, 9)
+    broken = log.assign(known=log.known.mask((log.campaign == "control") & (log.order > -2)))
+    row, text = said(last_week, broken)
+    assert "another rate" not in text and row.pending == pytest.approx(last_week(log).pending, rel=0.03)
+
+
 def test_a_campaign_that_was_launched_during_an_outage_is_not_called_bad():
     log = shop(default_rng(0), days=3, daily=1000)
     row = last_week(log.assign(known=log.known.mask(log.order > -4)))

@@ -58,7 +58,7 @@ class LogFindings:
     whole: Findings
     segments: Findings
     rest: Shifts
-    """Of the segments together, without those that have shifted by themselves."""
+    """Of the segments together, without those that have shifted or lately had a gap or a surge by themselves."""
 
     @classmethod
     def of(cls, triangle: Triangle, segments: int) -> "LogFindings":
@@ -66,7 +66,8 @@ class LogFindings:
         feeds = examine_log(margins)
         whole = Findings.of(margins.total(), feeds[0], triangle, np.zeros_like(triangle.segment), None)
         own = Findings.of(margins, feeds[1], triangle, triangle.segment, whole)
-        others = margins.total((own.shifts.probability < 0.5) & (segments > 1))
+        is_unusual = (own.shifts.probability >= 0.5) | own.feed.is_own[:, -own.dates.lags :].any(axis=1)
+        others = margins.total(~is_unusual & (segments > 1))
         return cls(whole, own, Shifts.of(others, examine(others, whole.feed)))
 
     def of_series(self, triangle: Triangle) -> tuple[Findings, Integers] | None:
