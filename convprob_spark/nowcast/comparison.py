@@ -20,6 +20,7 @@ from convprob_spark.events.columns.names import folded
 from convprob_spark.events.columns.values import Level, LevelColumn, level_of
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import fit_variance
+from convprob_spark.model.predict import Z95
 from convprob_spark.nowcast.grouping import Grouping, number_groups
 from convprob_spark.nowcast.triangle import adding, ratio
 
@@ -33,7 +34,6 @@ Without it, a variant three times as slow was called worse on day 3 in a quarter
 """
 BAND_ERROR = 0.25
 """The share of a difference in maturity that a piecewise delay missed in simulations, with one effect for each band."""
-_Z = 1.959964
 
 
 def compared_column(grouping: Grouping) -> str:
@@ -154,7 +154,7 @@ class Comparison:
         middle, error = self._gap(np.log((self._counted + 0.5) * scale)), np.sqrt(self._variance + added_variance)
         is_baseline = self.baseline == np.arange(len(scale))
         middle[is_baseline | (self.baseline < 0)] = np.nan
-        lower, upper = (np.expm1(np.minimum(middle + z * error, 700)) for z in (-_Z, _Z))
+        lower, upper = (np.expm1(np.minimum(middle + z * error, 700)) for z in (-Z95, Z95))
         estimate = np.where(is_baseline, 0.0, np.where(self.baseline < 0, np.nan, estimate))
         return Lift(estimate, np.where(estimate < lower, estimate, lower), upper, ndtr(ratio(middle, error)))
 

@@ -179,7 +179,7 @@ class Adjusted:
             moments[:, rows] = shifted(found.shifts, place[place >= 0], index, level, moments[:, rows])
         return moments
 
-    @property
+    @cached_property
     def shift_variance(self) -> Floats:
         """The relative variance of each row's pending conversions that comes from a possible shift."""
         return _relative_variance(self._moments)

@@ -9,7 +9,7 @@ import pyarrow as pa
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.design.block import observe
-from convprob_spark.events.blocks.raw import followed_by, screen
+from convprob_spark.events.blocks.raw import NEVER, followed_by, screen
 from convprob_spark.events.columns.amounts import COST, Sign, as_counted, signs
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
@@ -169,7 +169,7 @@ class _Clicks:
         """A conversion on its click's own date is assumed to come at once, and any other evenly through its date."""
         calendar, predicted = self.calendar, self.weight * self.outlook.p * self.outlook.final
         cells, seen = Sparse((self.rows, calendar.lags + 1)), np.zeros(len(click), bool)
-        covered, lag = np.full(len(click), -(2**62)), np.arange(ceil(calendar.horizon / DAY) + 1)
+        covered, lag = np.full(len(click), -NEVER), np.arange(ceil(calendar.horizon / DAY) + 1)
         for outage, is_hit in sorted(outages, key=lambda pair: pair[0].start):
             end = min(outage.end, calendar.as_of + 1)
             some = np.flatnonzero(is_hit & (click < end) & (click >= outage.start - calendar.horizon * MICROS))
