@@ -10,6 +10,7 @@ ESTIMATORS = ("bias-adjusted", "naive", "dfm")
 DELAY_MODELS = ("auto", "exponential", "weibull", "piecewise")
 DELAY_SAMPLES = ("converted", "open")
 EVERY, LAST_CLICK, FIRST_CLICK = ATTRIBUTIONS = ("every", "last-click", "first-click")
+FIRST, ALL = ORDERS = ("first", "all")
 LINEAR, AUTO = TERMS = ("linear", "auto")
 MAX_SELECTED = 2000
 DELAY_L2 = 10.0
@@ -38,6 +39,7 @@ class Settings:
     smooth: tuple[str, ...] = ()
     interactions: tuple[str, ...] = ()
     """Each as ``A:B``."""
+    orders: str = FIRST
 
     @property
     def fixed_delay_l2(self) -> float:
@@ -57,6 +59,7 @@ class Settings:
         check_choice("--delay-model", self.delay_model, DELAY_MODELS)
         check_choice("--delay-sample", self.delay_sample, DELAY_SAMPLES)
         check_choice("--terms", self.terms, TERMS)
+        check_choice("--orders", self.orders, ORDERS)
         for flag, value in (
             ("--l2", self.l2),
             ("--delay-l2", self.fixed_delay_l2),

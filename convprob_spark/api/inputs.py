@@ -85,16 +85,22 @@ class Given:
         if has_frames and Launch(self.engine).engine == "spark":
             raise InputError('A frame is in memory already, so it is never sent to Spark. Leave out `engine="spark"`.')
 
-        def opened(backend: Backend, table: Any, reading: ReadOptions, groups: Iterable[str]) -> Source:
+        def opened(
+            backend: Backend, table: Any, reading: ReadOptions, groups: Iterable[str], has_orders: bool
+        ) -> Source:
             if isinstance(table, str):
                 return open_source(backend, table, reading)
             assert isinstance(backend, LocalBackend)
-            return Source(backend.table(_as_arrow(table, _is_read(options, [*also_read, *groups]))))
+            # Any column of the orders may tell the lines of one order from its copies.
+            others = column_names(table) if has_orders and options.order_id is not None else ()
+            return Source(backend.table(_as_arrow(table, _is_read(options, [*also_read, *groups, *others]))))
 
         def with_inputs(backend: Backend) -> T:
             outages, table = open_small(backend, self.outages, "outages"), self.conversions
-            clicks = opened(backend, self.data, self.reading, outages.table.schema.names if outages else ())
-            conversions = None if table is None else opened(backend, table, self.conversion_reading, ())
+            clicks = opened(
+                backend, self.data, self.reading, outages.table.schema.names if outages else (), table is None
+            )
+            conversions = None if table is None else opened(backend, table, self.conversion_reading, (), True)
             return work(backend, Inputs(clicks, conversions, outages))
 
         paths = [
@@ -169,8 +175,15 @@ def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool
         options.weight,
         options.value,
         options.known_time,
+        options.refund_time,
+        options.refund_value,
     )
-    keys = [name for key in (options.key, options.conversion_key) if key for name in (key, *split_names(key))]
+    keys = [
+        name
+        for key in (options.key, options.conversion_key, options.order_id)
+        if key
+        for name in (key, *split_names(key))
+    ]
     keys += [options.user, *split_names(options.user), *HISTORY] if options.user else []
     named = [
         *filter(None, roles),

@@ -136,14 +136,18 @@ class Model:
             page = report_target(backend, report, overwrite, [data, given.conversions, spend, given.outages])
             with_spend = replace(settings, spend=open_small(backend, spend, "spend"))
             with nowcast(model, inputs, names, where, with_spend) as result, with_report(result, page) as held:
-                rows = held.table.collect()
+                rows = held.rows.collect()
             return rows, result.warnings
 
         with NAMING.errors():
             model, names = self._for_call(options), group_names(by)
             given, settings = Given.of({"data": data, **options}), NowcastOptions.of(None, **options)
             reading = replace(model.options, where=None).updated(where=where)
-            also_read = [*names, *filter(None, [settings.cost]), *group_aliases(model.fitted.metadata.outages)]
+            also_read = [
+                *names,
+                *filter(None, [settings.cost, settings.amounts["margin"]]),
+                *group_aliases(model.fitted.metadata.outages),
+            ]
             rows, warnings = given.run(work, reading, also_read, [spend, report])
         NAMING.warn(warnings)
         return given.as_frame(rows)
@@ -196,7 +200,7 @@ def trained_of(model: Model) -> TrainedModel:
 def fit(
     data: Any,
     *,
-    click_time: str,
+    click_time: str | None = None,
     conversions: Any = None,
     warm_start: Model | str | os.PathLike[str] | None = None,
     delay_prior: Model | str | os.PathLike[str] | None = None,

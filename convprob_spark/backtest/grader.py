@@ -52,7 +52,8 @@ class DayEndGrader(Grader[Moment, dict[str, TrainedModel], Grade]):
 
     def __init__(self, backend: Backend, inputs: Inputs, plan: Plan, progress: Callable[[str], None]) -> None:
         self.backend, self.inputs, self.plan, self.progress = backend, inputs, plan, progress
-        self.log, as_of = self.open_log(), plan.options.given_as_of()
+        self.log = self.open_log()
+        as_of = self.log.as_of
         progress("Choosing the moments")
         self.calendar = read_calendar(self.log, plan.window_micros, as_of)
         self.span, self.columns = self.calendar.span(), self.log.columns

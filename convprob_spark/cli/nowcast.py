@@ -10,7 +10,7 @@ import typer
 
 from convprob_spark.cli import options as o
 from convprob_spark.cli.console import reporting, warn
-from convprob_spark.cli.options import LogFlags, OptionalFitFlags, Platform, TableFlags, flag, with_flags
+from convprob_spark.cli.options import FitFlags, LogFlags, Platform, TableFlags, flag, with_flags
 from convprob_spark.durations import format_moment
 from convprob_spark.errors import InputError
 from convprob_spark.io.formats.dialect import ReadOptions
@@ -50,7 +50,7 @@ def nowcast(
     ] = None,
     overwrite: o.Overwrite = False,
     output_format: o.OutputFormat = None,
-    flags: OptionalFitFlags,
+    flags: FitFlags,
     reading: LogFlags,
     platform: Platform,
 ) -> None:
@@ -80,7 +80,7 @@ def nowcast(
                 sink.check(paths)
             page = report_target(backend, own.report, overwrite, paths, output)
             with _nowcast(backend, own, flags, reading, progress) as result, with_report(result, page) as held:
-                text = f"{_headline(held, own.horizon)}\n{_deliver(held, sink)}"
+                text = f"{_headline(held, held.view.options.horizon)}\n{_deliver(held, sink)}"
                 if page is not None:
                     progress("Making the report")
                     text += f"\nWrote the report to {own.report}"
@@ -109,15 +109,15 @@ def _deliver(result: "Nowcast", sink: "Sink | None") -> str:
 
     if sink is None:
         keys, options = [key.name for key in result.grouping.keys.values()], result.view.options
-        return nowcast_text(result.table, keys, options.target_cpa, options.target_roas)
-    table = without_formulas(result.table) if sink.file_format.kind in ("csv", "tsv") else result.table
+        return nowcast_text(result.rows, keys, options.target_cpa, options.target_roas)
+    table = without_formulas(result.rows) if sink.file_format.kind in ("csv", "tsv") else result.rows
     rows = sink.write(table, Totals())[ROWS]
     return f"Wrote {rows:,} group{'s' * (rows != 1)} to {sink.path}"
 
 
-def _check_flags(context: typer.Context, own: NowcastFlags, flags: OptionalFitFlags, reading: LogFlags) -> None:
+def _check_flags(context: typer.Context, own: NowcastFlags, flags: FitFlags, reading: LogFlags) -> None:
     if own.model is None:
-        if flags.click_time is None:
+        if flags.click_time is None and flags.conversion_time is None:
             raise InputError("Give a saved model in --model, or the flags of a fit, starting with --click-time.")
         flags.options(reading)
         return
@@ -133,7 +133,7 @@ def _check_flags(context: typer.Context, own: NowcastFlags, flags: OptionalFitFl
 
 @contextmanager
 def _nowcast(
-    backend: "Backend", own: NowcastFlags, flags: OptionalFitFlags, reading: LogFlags, progress: Callable[[str], None]
+    backend: "Backend", own: NowcastFlags, flags: FitFlags, reading: LogFlags, progress: Callable[[str], None]
 ) -> Iterator["Nowcast"]:
     from convprob_spark.backends.passes import PassTracker
     from convprob_spark.nowcast.grouping import CLICK_DAY

@@ -34,7 +34,7 @@ def table_flag(name: str) -> Any:
     return flag(option.flag, option.kind.metavar or None, option.help, option.group)
 
 
-def with_flags(names: Iterable[str], required: Iterable[str] = ()) -> Callable[[C], C]:
+def with_flags(names: Iterable[str]) -> Callable[[C], C]:
     """Return a decorator that gives a class a field for each of these options, before it is made a dataclass."""
 
     def decorate(cls: C) -> C:
@@ -43,8 +43,7 @@ def with_flags(names: Iterable[str], required: Iterable[str] = ()) -> Callable[[
             default = None if option.call_default == () else option.call_default
             flag_type = option.kind.flag_type | None if default is None else option.kind.flag_type
             cls.__annotations__ = cls.__annotations__ | {name: Annotated[flag_type, table_flag(name)]}
-            if name not in required:
-                setattr(cls, name, default)
+            setattr(cls, name, default)
         return cls
 
     return decorate
@@ -132,7 +131,7 @@ class LogFlags(ReadFlags):
 
 
 @dataclass(frozen=True)
-@with_flags(["click_time", "conversions", *FIT_NAMES, "outages", "scratch"], required=["click_time"])
+@with_flags(["click_time", "conversions", *FIT_NAMES, "outages", "scratch"])
 class FitFlags(TableFlags):
     """Which log to fit, and how."""
 
@@ -151,12 +150,6 @@ class FitFlags(TableFlags):
         options = FitOptions().updated(**given, **reading.model_options())
         options.check(self.conversions is not None)
         return options
-
-
-@dataclass(frozen=True)
-@with_flags(["click_time"])
-class OptionalFitFlags(FitFlags):
-    """The same flags with ``--click-time`` optional, for a command that can take a saved model instead."""
 
 
 @dataclass(frozen=True)

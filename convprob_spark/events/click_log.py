@@ -8,30 +8,34 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from convprob_spark.additive import Greatest
 from convprob_spark.backends.table import BatchFunction, Selection, Table, columns_of, map_batches
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.blocks.input_stats import Span, settle_as_of
 from convprob_spark.events.blocks.raw import screen
+from convprob_spark.events.columns.amounts import AmountColumn
 from convprob_spark.events.columns.covariates import CovariateReader
-from convprob_spark.events.columns.fields import find
+from convprob_spark.events.columns.fields import ROW, find, user_columns
 from convprob_spark.events.columns.notation import rounding_warnings
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.conversion_checks import date_warnings, lost_deal_warnings, untimed_row_warnings
 from convprob_spark.events.faults import line_inputs
 from convprob_spark.events.keys.checks import key_warnings, user_warnings
 from convprob_spark.events.keys.cohorts import Cohorts
-from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, find_keys
+from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, Key, find_keys
 from convprob_spark.events.keys.history import History, given_warnings
 from convprob_spark.events.keys.join import KeyedTable, join_events
 from convprob_spark.events.known_times import KnownTimes, Lags
+from convprob_spark.events.orders.columns import RefundColumns
 from convprob_spark.events.outage_table import group_reader, read_outages, unmatched_warnings
 from convprob_spark.events.outages import Outage
-from convprob_spark.events.reader import EventReader
+from convprob_spark.events.reader import CLICK, EventReader
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_detection import detect_forms
 from convprob_spark.events.times.date_forms import DateForm
 from convprob_spark.events.times.file_zones import zone_warnings
+from convprob_spark.events.times.rules import click_of_moment
 from convprob_spark.events.times.zones import to_utc, to_wall_clock
 from convprob_spark.events.where import Condition, apply_where
 
@@ -64,12 +68,14 @@ class ClickLog:
         cls, clicks: Table, conversions: Table | None, spec: LogSpec, columns: Columns, verbatim: Collection[str] = ()
     ) -> "ClickLog":
         """Find and check every column. The levels of the columns in ``verbatim`` are not normalised."""
+        if spec.is_orders_alone:
+            conversions = conversions or clicks
         history = History.of(clicks, spec.user, columns)
         given = columns if history is None else columns.without_history()
         covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
         click = find(clicks.schema, spec.click_time, "--click-time")
-        title = "the log" if conversions is None else CONVERSIONS_TABLE
+        title = "the log" if conversions is None or spec.is_orders_alone else CONVERSIONS_TABLE
         conversion = find(table.schema, spec.conversion, flag, title)
         # The forms are detected before the filters, which may leave few days.
         times = spec.conversion_times or spec.times
@@ -90,6 +96,7 @@ class ClickLog:
             form = detect_forms([(table, field), (table, conversion)], times)[0]
             column = TimeColumn(field, times, "--known-time", replace(form, order=form.order or forms[1].order))
             reader = replace(reader, known=KnownTimes(column, rule.window, spec.lag_allowance, rule.as_of))
+        reader = _with_orders(reader, spec, table, title, conversions is not None)
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
         log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
         if spec.conversion_count is not None:
@@ -230,6 +237,14 @@ class ClickLog:
         events = replace(self, reader=replace(self.reader, covariates=covariates), history=None).events()
         return usable_span(events, columns)
 
+    @cached_property
+    def as_of(self) -> int | None:
+        """The as-of that was given. A table of orders alone ends with its latest row, and finding that costs a pass."""
+        if (given := self.spec.attribution.as_of) is not None or not self.spec.is_orders_alone:
+            return given
+        latest = self.all_clicks.select({CLICK: self.reader.click.field.name}).sum(partial(_latest, self.reader.click))
+        return None if latest is None else latest.value
+
     def end_of_date(self, click: int) -> int:
         """Return the last moment of a click's day if the click is a plain date, and otherwise the click's time."""
         column, moment = self.reader.click, np.array([float(click)])
@@ -268,6 +283,32 @@ class ClickLog:
         if self.counted is None or self.clicks.is_stream:
             return ()
         return untimed_row_warnings(self.counted.met(self.clicks), self.reader.conversion)
+
+
+def _with_orders(reader: EventReader, spec: LogSpec, table: Table, title: str, is_joined: bool) -> EventReader:
+    """Find the columns of the refunds and of the order id, in the table that has the conversions."""
+    refunds, schema, conversion = None, table.schema, reader.conversion
+    if spec.refund_time is not None:
+        field, times = find(schema, spec.refund_time, "--refund-time", title), spec.conversion_times or spec.times
+        dated = reader.click if conversion.is_delay else conversion
+        form = detect_forms([(table, field), (table, dated.field)], times)[0]
+        time = TimeColumn(field, times, "--refund-time", replace(form, order=form.order or dated.form.order))
+        value = spec.refund_value and AmountColumn.of(schema, spec.refund_value, "--refund-value", title)
+        refunds = RefundColumns(time, value or None)
+    if not is_joined:
+        return replace(reader, refunds=refunds)
+    orders = replace(reader.orders, refunds=refunds)
+    if spec.order_id is not None:
+        orders = replace(orders, id=Key.of(schema, spec.order_id, "--order-id", title))
+        read = {ROW, *orders.inputs.values(), *reader.conversion_inputs.values()}
+        others = [name for name in user_columns(schema) if name not in read]
+        orders = replace(orders, others={f"order_column{j}": name for j, name in enumerate(others)})
+    return replace(reader, orders=orders, is_orders_alone=spec.is_orders_alone)
+
+
+def _latest(column: TimeColumn, batch: pa.RecordBatch) -> Greatest[int] | None:
+    times = click_of_moment(column.read(batch[CLICK])[0])
+    return Greatest(int(times[np.isfinite(times)].max())) if np.isfinite(times).any() else None
 
 
 def _of_events(reader: EventReader, function: BatchFunction, batch: pa.RecordBatch) -> pa.RecordBatch:

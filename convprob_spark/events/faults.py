@@ -47,6 +47,10 @@ class Fault(Enum):
         "conversion, pass --conversion-where.",
     )
     KNOWN = ("unreadable known time", "Write them like the conversion times, or leave them empty.")
+    REFUND = (
+        "refund that is unreadable, has no time, or does not follow an order",
+        "Give each refund a time at or after its order's. Leave --refund-time and --refund-value empty for none.",
+    )
 
     def __init__(self, reason: str, remedy: str) -> None:
         self.reason, self.remedy = reason, remedy
@@ -59,7 +63,7 @@ class Fault(Enum):
     @property
     def is_conversion(self) -> bool:
         """Whether every row with this fault may be a conversion."""
-        return self in (Fault.CONVERSION, Fault.EARLY, Fault.UNIT, Fault.DAY_MONTH, Fault.COUNT, Fault.KNOWN)
+        return self.name in ("CONVERSION", "EARLY", "UNIT", "DAY_MONTH", "COUNT", "KNOWN", "REFUND")
 
 
 @dataclass(frozen=True)

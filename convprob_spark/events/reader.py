@@ -8,13 +8,16 @@ import pyarrow as pa
 
 from convprob_spark.arrays import Floats, Mask
 from convprob_spark.backends.table import Selection
-from convprob_spark.events.columns.amounts import COST, VALUE, AmountColumn
+from convprob_spark.errors import InputError, quote
+from convprob_spark.events.columns.amounts import COST, MARGIN, VALUE, AmountColumn
 from convprob_spark.events.columns.covariates import CovariateReader
 from convprob_spark.events.columns.fields import has
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.faults import Fault, line_faults, mark_faults
 from convprob_spark.events.keys.columns import CONVERSIONS_TABLE
 from convprob_spark.events.known_times import KNOWN, KnownTimes
+from convprob_spark.events.orders.columns import OrderColumns, RefundColumns
+from convprob_spark.events.orders.ledger import FIRST_ORDER, LEDGER, Ledger
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.rules import MIN_MILLISECONDS, NONE, UNREADABLE, click_of_moment
@@ -38,28 +41,44 @@ class EventReader:
     has_history: bool = False
     """Whether ``events.keys.history`` will derive the users' history from the events."""
     amounts: Mapping[str, AmountColumn] = field(default_factory=dict)
-    """The columns of the value and the cost, if they are in the clicks' own rows."""
-    conversion_value: AmountColumn | None = None
-    """The column of the value, if it is in the table of conversions."""
+    """The columns of the value, the cost and the margin, if they are in the clicks' own rows."""
+    orders: OrderColumns = field(default_factory=OrderColumns)
+    """The columns that describe an order, in the table of conversions."""
+    refunds: RefundColumns | None = None
+    """The columns of a refund, if the conversions are in the clicks' own rows."""
+    is_orders_alone: bool = False
     groups: CovariateReader = field(default_factory=lambda: CovariateReader({}, {}, None))
     """Reads the columns that say which declared outages apply to a click."""
     known: KnownTimes | None = None
 
+    @property
+    def conversion_value(self) -> AmountColumn | None:
+        return self.orders.value
+
     def with_amounts(self, spec: LogSpec, clicks: pa.Schema, conversions: pa.Schema | None) -> "EventReader":
-        """Find the value and the cost. The value is looked for among the conversions first."""
-        amounts, value = {}, None
+        """Find the value, the margin and the cost. The first two are looked for among the conversions first."""
+        amounts, of_orders, is_cohort = {}, {}, spec.conversion_count is not None
         if spec.cost is not None:
             amounts[COST] = AmountColumn.of(clicks, spec.cost, "--cost")
-        if spec.value is None:
-            return replace(self, amounts=amounts)
-        is_cohort = spec.conversion_count is not None
-        if conversions is not None and (has(conversions, spec.value) or is_cohort or not has(clicks, spec.value)):
-            value = AmountColumn.of(conversions, spec.value, "--value", CONVERSIONS_TABLE)
-        elif is_cohort:
-            value = AmountColumn.of(clicks, spec.value, "--value")
-        else:
-            amounts[VALUE] = AmountColumn.of(clicks, spec.value, "--value")
-        return replace(self, amounts=amounts, conversion_value=value)
+        for alias, name in (VALUE, spec.value), (MARGIN, spec.margin):
+            flag, is_total = f"--{alias}", is_cohort and alias == VALUE
+            if name is None:
+                continue
+            may_be_theirs = conversions is not None and (alias == VALUE or (VALUE in of_orders and not is_cohort))
+            if (
+                conversions is not None
+                and may_be_theirs
+                and (has(conversions, name) or is_total or not has(clicks, name))
+            ):
+                of_orders[alias] = AmountColumn.of(conversions, name, flag, CONVERSIONS_TABLE)
+            else:
+                (of_orders if is_total else amounts)[alias] = AmountColumn.of(clicks, name, flag)
+        if VALUE in amounts and conversions is not None and (spec.attribution.counts_all_orders or spec.refund_time):
+            raise InputError(
+                f"Repeat orders and refunds need the value of each order, and {CONVERSIONS_TABLE} has no column "
+                f"{quote(spec.value)}. Name one of its columns in --value."
+            )
+        return replace(self, amounts=amounts, orders=OrderColumns(of_orders.get(VALUE), of_orders.get(MARGIN)))
 
     @property
     def click_inputs(self) -> Selection:
@@ -71,7 +90,7 @@ class EventReader:
     @property
     def inputs(self) -> Selection:
         """The columns that ``read`` needs."""
-        return {**self.click_inputs, **self.conversion_inputs}
+        return {**self.click_inputs, **self.conversion_inputs, **(self.refunds.inputs if self.refunds else {})}
 
     @property
     def conversion_inputs(self) -> dict[str, str]:
@@ -88,12 +107,34 @@ class EventReader:
         clicks = self.read_clicks(batch)
         conversion = self.conversion.read(batch[CONVERSION])[0]
         delay = self.conversion.delays(np.asarray(clicks[CLICK]), conversion)
+        own_delay = delay
         if self.known is not None:
             arrival = self.known.arrivals(conversion, batch[KNOWN])
             if self.has_history:
                 clicks[FIRST_CONVERSION] = pa.array(np.where(np.isfinite(delay) & (delay >= 0), arrival, NONE))
             clicks, delay = self.until_known(clicks, delay, arrival, batch[KNOWN])
+        if self.refunds is not None:
+            clicks = self._with_refunds(clicks, own_delay, delay, batch)
         return self.with_delays(clicks, delay, batch[CONVERSION])
+
+    def _with_refunds(
+        self, clicks: dict[str, pa.Array], own_delay: Floats, delay: Floats, batch: pa.RecordBatch
+    ) -> dict[str, pa.Array]:
+        """Add the ledger. Under ``--known-time``, ``delay`` runs to the arrival, and no refund is known before that."""
+        assert self.refunds is not None
+        click = np.asarray(clicks[CLICK])
+        has_order = np.isfinite(click) & np.isfinite(own_delay)
+        ordered = np.add(click, own_delay, out=np.full(len(click), NONE), where=has_order)
+        wait, amount, written = self.refunds.read(batch, ordered, np.asarray(clicks[VALUE]))
+        rows = np.flatnonzero(np.isfinite(wait) & has_order)
+        when = own_delay[rows] + wait[rows]
+        if self.known is not None:
+            when = self.known.delays(click[rows], when, click[rows] + np.maximum(when, delay[rows]))
+        ledger = Ledger(rows, when, -amount[rows], np.full(len(rows), FIRST_ORDER), np.full(len(rows), np.nan))
+        # A row whose conversion does not count, as under --conversion-where, has no refund that could count.
+        is_faulty = (wait == UNREADABLE) & (has_order | ((own_delay == NONE) & (self.conversion_input is None)))
+        marks = mark_faults([(Fault.REFUND, is_faulty, written)], len(click), clicks["fault"])
+        return clicks | {LEDGER: ledger.column(len(click)), "fault": marks}
 
     def until_known(
         self, clicks: dict[str, pa.Array], delay: Floats, arrival: Floats, written: pa.Array

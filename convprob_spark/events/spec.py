@@ -70,6 +70,8 @@ class Attribution:
     name: str = EVERY
     window: int = 30 * DAY * MICROS
     as_of: int | None = None
+    counts_all_orders: bool = False
+    """Whether a click gets every order within its window, and not only the first."""
 
     def __post_init__(self) -> None:
         check_choice("--attribution", self.name, ATTRIBUTIONS)
@@ -106,12 +108,20 @@ class LogSpec:
     known_time: str | None = None
     lag_allowance: int = 0
     """In microseconds. See ``events.known_times``."""
+    order_id: str | None = None
+    refund_time: str | None = None
+    refund_value: str | None = None
+    margin: str | None = None
+    """The column of margins. Only a nowcast reads it, as it does ``cost``."""
+    is_orders_alone: bool = False
+    """Whether the log is a table of orders, in which a key's first order stands for its click."""
 
     def __post_init__(self) -> None:
         names = self.numeric + self.categorical
         covariates = [name.lower() for name in names]
         if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
             raise InputError(f"{listing(repeated)} is named twice. Name each in --numeric or --categorical, once.")
+        self._check_orders()
         if self.key is None and self.conversion.lower() in [*covariates, self.click_time.lower()]:
             raise InputError(
                 f"Column {quote(self.conversion)} is the conversion, so it cannot also be a covariate or the "
@@ -135,3 +145,24 @@ class LogSpec:
                 f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "
                 "--conversions, which may be the log itself, with --key and --conversion-time."
             )
+
+    def _check_orders(self) -> None:
+        given = {
+            "--orders all": self.attribution.counts_all_orders,
+            "--order-id": self.order_id is not None,
+            "--refund-time": self.refund_time is not None,
+        }
+        for flag in filter(given.get, given):
+            if self.conversion_count is not None:
+                raise InputError(f"{flag} needs a row for each order, and a table of cohorts has none. Leave it out.")
+            if self.key is None and flag != "--refund-time":
+                raise InputError(
+                    f"{flag} needs a table with a row for each order. Give it in --conversions, with --key. If the "
+                    "log is such a table, give --orders all and the customer's column in --key."
+                )
+        if self.refund_value is not None and self.refund_time is None:
+            raise InputError("--refund-value needs the time of each refund. Name its column in --refund-time.")
+        if self.refund_time is not None and self.value is None:
+            raise InputError("--refund-time lowers the value of an order. Name the column of values in --value.")
+        if self.refund_time is not None and self.is_delay and self.key is not None:
+            raise InputError("--refund-time in --conversions needs each order's time. Give it in --conversion-time.")

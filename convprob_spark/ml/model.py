@@ -158,7 +158,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
             inputs, where = stage_inputs(backend, dataset, conversions, outages), options.get("where")
             with nowcast(model, inputs, group_names(by), where, settings) as result, with_report(result, page):
                 NAMING.warn(result.warnings)
-                return backend.lasting_frame(result.table)
+                return backend.lasting_frame(result.rows)
 
     def write(self) -> StageWriter:
         """Return the writer that ``save`` uses. The commands and ``convprob_spark.load`` also open its folder.

@@ -14,6 +14,7 @@ from convprob_spark.estimator.likelihoods.in_play import InPlay
 from convprob_spark.estimator.likelihoods.logistic import Limits
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
+from convprob_spark.estimator.orders.model import OrderModel
 from convprob_spark.events.outages import Outage
 from convprob_spark.model.profile import Profile
 
@@ -81,6 +82,8 @@ class FittedModel:
     value: ValueModel | None = None
     wide_covariance: WideCovariance | None = None
     """In place of ``covariance``. A wide model of format 1 or 2 has neither."""
+    orders: OrderModel | None = None
+    """None if the fit saw no repeat order and no refund."""
 
     @property
     def log_was_young(self) -> bool:

@@ -4,14 +4,13 @@ import numpy as np
 import pyarrow as pa
 
 from convprob_spark.arrays import Floats
-from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.design.block import observe
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.design.terms import UNLIMITED
 from convprob_spark.estimator.likelihoods.in_play import pending_in_play
 from convprob_spark.estimator.likelihoods.logistic import Limits, odds_parts, pending
-from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
+from convprob_spark.estimator.orders.model import NetWorth
 from convprob_spark.events.blocks.raw import event_followed, event_times, followed_by
 from convprob_spark.events.columns.raw import RawCovariates
 from convprob_spark.events.columns.values import numbers
@@ -43,20 +42,32 @@ def score_names(model: FittedModel, with_pending: bool) -> tuple[str, ...]:
 
 
 class ConversionValue:
-    """The expected value of a click's conversion, averaged over its delay distribution."""
+    """The expected net value of a click that converts, averaged over its delay distribution."""
 
-    def __init__(self, value: ValueModel, delay: Delay | None) -> None:
+    def __init__(self, model: FittedModel) -> None:
+        value, delay, orders = model.value, model.delay, model.orders
+        assert value is not None
         self._value = value
         self._maturity = None if delay is None else delay.grid(value.ends[:-1])
         self.coefficients = [value.coefficients, *(band.coefficients for band in (delay.bands if delay else ()))]
         """The coefficients of each linear predictor that ``of_etas`` takes."""
+        self._first_order, self._net = len(self.coefficients), None
+        if orders is not None:
+            # A naive model has one band, and its first orders are taken to come at once.
+            middles = (np.append(0, value.ends[:-1]) + value.ends * (delay is not None)) / 2
+            if delay is not None and (step := delay.family.step):
+                middles = np.floor(middles / step) * step
+            self._net = NetWorth(orders, model.metadata.window - middles)
+            self.coefficients += [each.coefficients for each in orders.regressions]
 
     def of_etas(self, etas: Floats) -> Floats:
         means = self._value.by_band(etas[0])
+        means = means if self._net is None else means * self._net.of_etas(etas[self._first_order :])
         if self._maturity is None:
             return np.asarray(means[0])
         # This is Σ mean (F at the band's end - F at its start), summed by parts.
-        return np.asarray(means[-1] - (self._maturity(etas[1:]) * (means[1:] - means[:-1])).sum(axis=0))
+        maturity = self._maturity(etas[1 : self._first_order])
+        return np.asarray(means[-1] - (maturity * (means[1:] - means[:-1])).sum(axis=0))
 
     def of_rows(self, matrix: Matrix) -> Floats:
         return self.of_etas(np.array([matrix.times(coefficients) for coefficients in self.coefficients]))
@@ -75,7 +86,7 @@ def score_batch(model: FittedModel, batch: pa.RecordBatch, as_of: int | None) ->
         if as_of is not None:
             scores[PENDING] = _pending(model, matrix, scores["p_conversion"], batch, as_of)
         if model.value is not None:
-            scores[EXPECTED_VALUE] = scores["p_conversion"] * ConversionValue(model.value, model.delay).of_rows(matrix)
+            scores[EXPECTED_VALUE] = scores["p_conversion"] * ConversionValue(model).of_rows(matrix)
     arrays = [pa.array(values, mask=unusable | np.isnan(values)) for values in scores.values()]
     return pa.StructArray.from_arrays(arrays, list(scores))
 

@@ -9,6 +9,7 @@ from convprob_spark.durations import MICROS, describe_duration, format_moment
 from convprob_spark.errors import printable
 from convprob_spark.estimator.delay.parametric import Weibull
 from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.estimator.orders.model import OrderModel
 from convprob_spark.model.effects import curves, largest_effects
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.saved.fit_json import ridges_to_json
@@ -42,6 +43,7 @@ class Summary:
             "adjusted_rate": metadata.adjusted_rate,
             "delay": self._delay(),
             **({} if model.value is None else {"value": self._value(model.value)}),
+            **({} if model.orders is None else {"orders": self._orders(model.orders)}),
             "converged": True,  # A fit that does not converge raises, and so has no summary.
             "passes": metadata.passes,
             "coefficients": [
@@ -87,6 +89,9 @@ class Summary:
             **value.counts,
         }
 
+    def _orders(self, orders: OrderModel) -> dict[str, float]:
+        return {"repeat_orders": orders.repeat_orders, "repeat_value": orders.repeat_value, "refunded": orders.refunded}
+
     def headlines(self) -> dict[str, str]:
         metadata, delay = self._model.metadata, self._delay()
         window = describe_duration(metadata.conversion_window)
@@ -110,6 +115,11 @@ class Summary:
                 lines["Value by delay"] = (
                     f"the latest conversions are worth {np.exp(value.band_effects[-1]):.2f} times the earliest"
                 )
+        if (orders := self._model.orders) is not None and orders.repeats is not None:
+            worth = f", worth {orders.repeat_value:,.2f} more" * (value is not None)
+            lines["Repeat orders seen"] = f"{orders.repeat_orders:,.0f}{worth}"
+        if orders is not None and orders.refunds is not None:
+            lines["Refunds seen"] = f"{orders.refunded:,.2f}, to be taken off the value"
         if metadata.lag_allowance:
             lines["Lag allowance"] = f"{describe_duration(metadata.lag_allowance)}, since delays run to the known time"
         if metadata.upload_age is not None:

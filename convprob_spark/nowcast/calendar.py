@@ -118,12 +118,12 @@ class Calendar:
         """For each age, how the expected count of each band is shared among the lags that have begun."""
         return self._shares(np.where(self.lead == 0, max(self.elapsed, 1e-9), self.lead < 0))
 
-    def future_shares(self) -> Floats:
+    def future_shares(self, shape: Floats | None = None) -> Floats:
         """For each age, how the pending count of each band is shared among the lags that have not ended."""
         is_last = np.arange(self.lags) == self.lags - 1  # A change of the clocks can leave a little after it.
-        return self._shares(np.where(self.lead == 0, max(1 - self.elapsed, 1e-9), (self.lead > 0) | is_last))
+        return self._shares(np.where(self.lead == 0, max(1 - self.elapsed, 1e-9), (self.lead > 0) | is_last), shape)
 
-    def _shares(self, exposure: Floats) -> Floats:
-        """Within a band, conversions are assumed to be spread evenly over the logarithm of the lag."""
-        weights = exposure / (np.arange(self.lags) + 0.5)
+    def _shares(self, exposure: Floats, shape: Floats | None = None) -> Floats:
+        """Within a band, conversions follow ``shape``, or else are spread evenly over the logarithm of the lag."""
+        weights = exposure / (np.arange(self.lags) + 0.5) if shape is None else exposure * shape
         return np.asarray(weights / np.maximum(self.by_band(weights), 1e-300)[:, self.band])

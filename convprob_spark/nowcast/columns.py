@@ -27,6 +27,12 @@ class Needs(Flag):
     OUTAGES = auto()
     """Some have been declared."""
     BASELINE = auto()
+    ORDERS = auto()
+    REFUNDS = auto()
+    """The model or the log has some."""
+    MARGIN = auto()
+    CURVES = auto()
+    """Only the budget page asks for these."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ _ANY, _CLICKS, _VALUE = Needs.NOTHING, Needs.CLICKS, Needs.VALUE
 _CPA = _CLICKS | Needs.COST
 _ROAS = _CPA | _VALUE
 _LIFT = _CLICKS | Needs.BASELINE
+_PROFIT = _ROAS | Needs.MARGIN
+_CURVE = pa.list_(pa.float64())
 
 # A new column goes last, since users' programs may read the released ones by position.
 COLUMNS = {
@@ -83,12 +91,27 @@ COLUMNS = {
     "value_lift_lower": Column(_LIFT | _VALUE, lambda f: f.lift.value.lower),
     "value_lift_upper": Column(_LIFT | _VALUE, lambda f: f.lift.value.upper),
     "p_better_value": Column(_LIFT | _VALUE, lambda f: f.lift.value.chance),
+    "orders": Column(Needs.ORDERS, lambda f: f.orders.seen),
+    "expected_orders": Column(Needs.ORDERS, lambda f: f.orders.expected),
+    "orders_lower": Column(Needs.ORDERS, lambda f: f.orders.lower),
+    "orders_upper": Column(Needs.ORDERS, lambda f: f.orders.upper),
+    "refunds": Column(_VALUE | Needs.REFUNDS, lambda f: f.refunded),
+    "expected_refunds": Column(_VALUE | Needs.REFUNDS, lambda f: f.refunded + f.forecast.pending_refunds),
+    "profit": Column(_PROFIT, lambda f: f.profit.final.seen),
+    "expected_profit": Column(_PROFIT, lambda f: f.profit.final.expected),
+    "profit_lower": Column(_PROFIT, lambda f: f.profit.final.lower),
+    "profit_upper": Column(_PROFIT, lambda f: f.profit.final.upper),
+    "payback_days": Column(_PROFIT, lambda f: f.profit.payback(f.profit.curves.expected)),
+    "payback_lower": Column(_PROFIT, lambda f: f.profit.payback(f.profit.curves.upper)),
+    "payback_upper": Column(_PROFIT, lambda f: f.profit.payback(f.profit.curves.lower)),
+    "profit_curves": Column(_PROFIT | Needs.CURVES, lambda f: f.profit.curve_lists(), _CURVE),
 }
+HORIZON = "horizon"
+"""The last column, if several horizons are given."""
 
 
-def column_names(options: NowcastOptions, has_value: bool, has_outages: bool = False) -> list[str]:
-    """The columns that follow a nowcast's keys."""
-    has = Needs.NOTHING
+def column_names(options: NowcastOptions, has_value: bool, has_outages: bool = False, has: Needs = _ANY) -> list[str]:
+    """The columns that follow a nowcast's keys. ``has`` is what the other arguments do not show."""
     for need, is_met in (
         (Needs.CLICKS, not options.arrivals),
         (Needs.VALUE, has_value),
@@ -98,6 +121,7 @@ def column_names(options: NowcastOptions, has_value: bool, has_outages: bool = F
         (Needs.TARGET, options.target_cpa is not None or options.target_roas is not None),
         (Needs.OUTAGES, has_outages),
         (Needs.BASELINE, options.baseline is not None),
+        (Needs.MARGIN, options.margin is not None),
     ):
         has |= need if is_met else Needs.NOTHING
     return [name for name, column in COLUMNS.items() if column.needs in has]

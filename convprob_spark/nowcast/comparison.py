@@ -168,4 +168,14 @@ class Comparison:
         figures = self.figures
         worth = ratio(figures.values.expected - figures.total("giant_value"), figures.counts.expected)
         spread = figures.adjusted.values.variance[figures.forecast.series]
-        return self._lift(worth, self._both(spread / (self._seen + 0.5)))
+        variance = spread / (self._seen + 0.5)
+        if (later := figures.forecast.later) is not None:  # A buyer's repeat orders and refunds vary together.
+            groups, net = figures.forecast.by_click, figures.values.seen - figures.total("giant_value")
+            squares = groups.total(groups.triangle.order_sums.buyer_squares)
+            variance = np.maximum(variance, ratio(squares, net**2, 0.0) - 1 / (self._seen + 0.5))
+            errors = (
+                later.value.uncertainty * later.value.mean**2
+                + (later.returned_error * figures.forecast.pending_refunds) ** 2
+            )
+            variance += ratio(errors, (worth * figures.counts.expected) ** 2, 0.0)
+        return self._lift(worth, self._both(variance))

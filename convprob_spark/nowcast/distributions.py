@@ -4,11 +4,53 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betainc, gammaincc, gammaincinv
+from scipy.special import betainc, gammaincc, gammaincinv, ndtr
 
-from convprob_spark.arrays import Floats
+from convprob_spark.arrays import Floats, Integers
+from convprob_spark.nowcast.triangle import ratio
 
 _TAILS = (0.025, 0.975)
+_BISECTIONS = 14
+
+
+@dataclass(frozen=True)
+class Estimate:
+    seen: Floats
+    expected: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Pending:
+    """A sum over clicks, each of which adds its amount with some probability, and otherwise nothing."""
+
+    mean: Floats
+    moment: Floats
+    squares: Floats
+    """The sums of each click's expected square, and of its squared expectation. Their difference is the variance."""
+    uncertainty: Floats
+    """The relative variance of the mean, which comes from estimating it."""
+
+    @property
+    def chance(self) -> Floats:
+        return np.asarray(np.maximum(self.moment - self.squares, 0))
+
+    @property
+    def variance(self) -> Floats:
+        return self.chance + self.uncertainty * self.mean**2
+
+    def __add__(self, other: "Pending") -> "Pending":
+        """The errors in the two means are assumed to go together."""
+        mean, error = self.mean + other.mean, sum(each.mean * np.sqrt(each.uncertainty) for each in (self, other))
+        uncertainty = np.where(other.mean > 0, ratio(np.asarray(error), mean, 0.0) ** 2, self.uncertainty)
+        return Pending(mean, self.moment + other.moment, self.squares + other.squares, uncertainty)
+
+    def part(self, index: Integers, mean: Floats, share_of_count: Floats) -> "Pending":
+        """Parts of the sums at ``index``, with these means."""
+        share = ratio(mean, self.mean[index], 0.0)
+        moment = self.moment[index] * ratio(share**2, share_of_count, 0.0)
+        return Pending(mean, moment, self.squares[index] * share**2, self.uncertainty[index])
 
 
 @dataclass(frozen=True)
@@ -52,12 +94,12 @@ class PendingCount:
     def chance_of(self, least: Floats) -> Floats:
         """The probability of at least this many, by the binomial or the negative binomial that has these moments."""
         mean, whole = np.maximum(self.mean, 1e-100), np.maximum(np.ceil(least - 1e-9), 1)
-        ratio = np.clip(self.variance / mean, 1e-9, 1e12)
-        gap = np.maximum(np.abs(ratio - 1), 1e-6)
+        dispersion = np.clip(self.variance / mean, 1e-9, 1e12)
+        gap = np.maximum(np.abs(dispersion - 1), 1e-6)
         negative = betainc(whole, mean / gap, gap / (1 + gap))
         failures = mean / gap - whole + 1
         binomial = np.where(failures > 0, betainc(whole, np.maximum(failures, 1e-100), np.minimum(gap, 1)), 0.0)
-        chance = np.where(np.isnan(ratio), np.nan, np.where(ratio > 1, negative, binomial))
+        chance = np.where(np.isnan(dispersion), np.nan, np.where(dispersion > 1, negative, binomial))
         return np.where(least <= 1e-9, 1.0, np.where(least - 1e-9 > self.most, 0.0, chance))
 
     def chance_of_none(self, share: float) -> Floats:
@@ -85,10 +127,60 @@ class PendingValue:
 
     def bounds(self) -> tuple[Floats, Floats]:
         """95% bounds, widened to hold the mean."""
-        shares = (np.maximum(tail - self.nothing, 0) / self._something for tail in _TAILS)
-        lower, upper = (np.where(share == 0, 0.0, self._gamma.quantile(share)) for share in shares)
+        lower, upper = map(self.quantile, _TAILS)
         return np.minimum(lower, self.mean), np.maximum(upper, self.mean)
+
+    def quantile(self, tail: Floats | float) -> Floats:
+        share = np.maximum(tail - self.nothing, 0) / self._something
+        return np.where(share == 0, 0.0, self._gamma.quantile(share))
+
+    def take(self, groups: Integers) -> "PendingValue":
+        return PendingValue(self.mean[groups], self.variance[groups], self.nothing[groups])
 
     def chance_of(self, least: Floats) -> Floats:
         """The probability of at least this much."""
         return np.where(least <= 0, 1.0, (1 - self.nothing) * self._gamma.chance_above(least))
+
+
+@dataclass(frozen=True)
+class NetValue:
+    """Gains less losses that are independent of them.
+
+    A quantile's distance from the mean adds the two parts' distances in squares, as in Zou and Donner's method. That
+    is exact if both are normal, or if either is certain.
+    """
+
+    gains: PendingValue
+    losses: PendingValue
+    greatest_loss: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self.gains.mean - self.losses.mean
+
+    @property
+    def variance(self) -> Floats:
+        return self.gains.variance + self.losses.variance
+
+    def quantile(self, tail: Floats | float) -> Floats:
+        loss = np.minimum(self.losses.quantile(1 - tail), np.maximum(self.greatest_loss, self.losses.mean))
+        up, down = self.gains.quantile(tail) - self.gains.mean, self.losses.mean - loss
+        squares = up * np.abs(up) + down * np.abs(down)
+        return np.asarray(self.mean + np.sign(squares) * np.sqrt(np.abs(squares)))
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """95% bounds, widened to hold the mean."""
+        lower, upper = map(self.quantile, _TAILS)
+        return np.minimum(lower, self.mean), np.maximum(upper, self.mean)
+
+    def chance_of(self, least: Floats) -> Floats:
+        """The probability of at least this much. With losses it is found by bisection, on the normal scale."""
+        chance, some = self.gains.chance_of(least), np.flatnonzero((self.losses.mean > 0) & ~np.isnan(least))
+        mixed, score = (
+            NetValue(self.gains.take(some), self.losses.take(some), self.greatest_loss[some]),
+            np.zeros(len(some)),
+        )
+        for step in 3 * 0.5 ** np.arange(_BISECTIONS):
+            score += np.where(mixed.quantile(ndtr(score)) < least[some], step, -step)
+        chance[some] = np.where(np.isnan(mixed.variance), np.nan, ndtr(-score))
+        return chance

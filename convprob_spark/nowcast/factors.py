@@ -15,6 +15,7 @@ from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.changes.findings import LogFindings, RowFindings, shifted
 from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard, usual_level
 from convprob_spark.nowcast.development import Development, fit_weekdays
+from convprob_spark.nowcast.orders.later import LaterRows, OrderFactors
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 from convprob_spark.nowcast.values import SEGMENT_SPREAD, SERIES_SPREAD, SeriesValues
 
@@ -39,11 +40,12 @@ class Factors:
     values: SeriesValues
     """Of each segment."""
     targets: Floats
-    """The pending conversions and the pending value, by segment and age."""
+    """The pending conversions and their value, and with ``orders`` the three of ``LaterRows``, by segment and age."""
     findings: LogFindings | None
     """None for a model of format 1 or 2, whose nowcasts stay as they were."""
     shift_variance: Floats
     """The relative variance of ``now`` that comes from a possible shift."""
+    orders: OrderFactors | None
     series_weights: Floats | None = None
     """The weights of a series' own ratios. None if the series do not differ within a segment."""
     scales: Floats | None = None
@@ -86,6 +88,14 @@ class Factors:
         modelled = segments.pending.sum(axis=1)
         pending = scale_hazard(modelled, segments.pending_squares, now.ravel())
         pending_value = segments.pending_value * ratio(pending, modelled, 0.0) * values.factor[segments.segment]
+        targets, orders = (
+            np.array([pending, pending_value]),
+            None if model.orders is None else OrderFactors.of(model.orders, segments),
+        )
+        if orders is not None:
+            targets = np.vstack(
+                [targets, LaterRows.of(orders, model.value, segments, targets, False).totals(len(segments))]
+            )
         return cls(
             model.value,
             development.weekdays,
@@ -94,9 +104,10 @@ class Factors:
             past,
             realised.reshape(-1, calendar.ages, calendar.bands),
             values,
-            np.array([pending.reshape(shape), pending_value.reshape(shape)]),
+            targets.reshape(len(targets), *shape),
             findings,
             _relative_variance(moments).reshape(shape),
+            orders,
         )
 
     def scaled(self, shares: Floats) -> "Factors":
@@ -191,16 +202,31 @@ class Adjusted:
         worth = self.factors.values.factor[triangle.segment] * self.values.factor[triangle.series]
         return np.array([pending, triangle.pending_value * ratio(pending, self.modelled, 0.0) * worth])
 
+    @cached_property
+    def _unscaled_later(self) -> LaterRows | None:
+        orders, by_series = self.factors.orders, self.factors.series_weights is not None
+        if orders is None:
+            return None
+        return LaterRows.of(orders, self.factors.value_model, self.triangle, self._unscaled, by_series)
+
+    @cached_property
+    def later(self) -> LaterRows | None:
+        """The repeat orders and refunds to come. None if the model knows of none."""
+        assert self.factors.scales is not None
+        scales = self.factors.scales[2:, self.triangle.segment, self.triangle.age]
+        return self._unscaled_later and self._unscaled_later.scaled(scales)
+
     def shares(self) -> Floats:
-        """The pending conversions and value before they are scaled to their targets, by segment and age."""
+        """What is pending before it is scaled to its targets, by segment and age."""
+        later = () if self._unscaled_later is None else self._unscaled_later.totals(len(self.triangle))
         shape = self.factors.now.shape
         cell = self.triangle.segment * shape[1] + self.triangle.age
-        return np.array([totals(cell, each, shape[0] * shape[1]).reshape(shape) for each in self._unscaled])
+        return np.array([totals(cell, each, shape[0] * shape[1]).reshape(shape) for each in (*self._unscaled, *later)])
 
     @cached_property
     def pending(self) -> tuple[Floats, Floats]:
         """Each row's pending conversions and pending value."""
         assert self.factors.scales is not None
-        count, value = self._unscaled * self.factors.scales[:, self.triangle.segment, self.triangle.age]
+        count, value = self._unscaled * self.factors.scales[:2, self.triangle.segment, self.triangle.age]
         share = 1.0 if self.findings is None else self.findings.still_waiting
         return share * np.minimum(count, np.maximum(self.triangle.waiting, self.modelled)), share * value

@@ -12,23 +12,17 @@ from convprob_spark.nowcast.changes.feed import Kind
 from convprob_spark.nowcast.changes.findings import extent
 from convprob_spark.nowcast.changes.notices import Caveats
 from convprob_spark.nowcast.comparison import Comparison
-from convprob_spark.nowcast.distributions import PendingCount, PendingValue
+from convprob_spark.nowcast.distributions import Estimate, NetValue, PendingCount, PendingValue
 from convprob_spark.nowcast.factors import Adjusted
 from convprob_spark.nowcast.forecast import Forecast, Unseen, untried
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.orders.profit import Profit
 from convprob_spark.nowcast.triangle import Sparse, ratio, row_sums
-from convprob_spark.nowcast.verdicts import NONE_PENDING, Verdict, decide
+from convprob_spark.nowcast.verdicts import Verdict, decide
 
+_Distribution = PendingCount | PendingValue | NetValue
 _NOTABLE = 0.01
 """A change gets a caveat in a row if it bears on this share of the row's expected conversions."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    seen: Floats
-    expected: Floats
-    lower: Floats
-    upper: Floats
 
 
 @dataclass(frozen=True)
@@ -88,12 +82,15 @@ class Figures:
         with_lost = self.forecast.plus(self.lost)
         return with_lost, with_lost.plus(self.missing)
 
-    def _estimate(
-        self, seen: Floats, known: PendingCount | PendingValue, most: PendingCount | PendingValue
-    ) -> Estimate:
+    def _estimate(self, seen: Floats, known: _Distribution, most: _Distribution) -> Estimate:
         lower, upper = known.bounds()
         upper = upper if most is known else np.maximum(upper, most.bounds()[1])
-        return Estimate(seen, seen + known.mean, seen + lower * ~self.forecast.is_stalled, seen + upper)
+        return Estimate(
+            seen,
+            seen + known.mean,
+            seen + np.where(self.forecast.is_stalled, np.minimum(lower, 0), lower),
+            seen + upper,
+        )
 
     @cached_property
     def counts(self) -> Estimate:
@@ -102,6 +99,20 @@ class Figures:
     @cached_property
     def values(self) -> Estimate:
         return self._estimate(self.forecast.value, *(each.value_distribution for each in self.outlooks))
+
+    @cached_property
+    def orders(self) -> Estimate:
+        seen = self.forecast.conversions + self.forecast.repeats
+        return self._estimate(seen, *(each.order_distribution for each in self.outlooks))
+
+    @property
+    def refunded(self) -> Floats:
+        return np.zeros(len(self.forecast.series)) + self.forecast.refunded
+
+    @cached_property
+    def profit(self) -> Profit:
+        assert isinstance(self.options.margin, float)
+        return Profit(self.adjusted, self.forecast, self.values, self.options.margin)
 
     def _judged(self, forecast: Forecast) -> tuple[dict[str, Floats], Integers]:
         """The chance of meeting each target, and the verdict."""
@@ -115,8 +126,7 @@ class Figures:
             is_met.append(ratio(self.values.expected, self.cost) >= roas)
         is_judged = ~np.isnan(self.cost) & (self.clicks > 0)
         chances = {measure: np.where(is_judged, chance, np.nan) for measure, chance in chances.items()}
-        is_final = forecast.pending.mean <= NONE_PENDING
-        return chances, decide(np.array(list(chances.values())), np.array(is_met), is_final)
+        return chances, decide(np.array(list(chances.values())), np.array(is_met), forecast.is_final)
 
     @cached_property
     def _verdicts(self) -> tuple[dict[str, Floats], Integers]:

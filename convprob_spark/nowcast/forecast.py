@@ -14,10 +14,13 @@ from convprob_spark.nowcast.calibration import Calibration, arrival_periods, shi
 from convprob_spark.nowcast.changes.feed import Kind
 from convprob_spark.nowcast.credibility import LEVEL_PRIOR
 from convprob_spark.nowcast.development import diagonals, weekday_factors
-from convprob_spark.nowcast.distributions import PendingCount, PendingValue
+from convprob_spark.nowcast.distributions import NetValue, Pending, PendingCount, PendingValue
 from convprob_spark.nowcast.factors import Adjusted
 from convprob_spark.nowcast.grouping import Grouping, number_groups
+from convprob_spark.nowcast.orders.later import value_by_lag
+from convprob_spark.nowcast.orders.net import Later
 from convprob_spark.nowcast.triangle import Sparse, Triangle, adding, ratio, row_sums, totals
+from convprob_spark.nowcast.verdicts import NONE_PENDING
 
 TAIL_VALUE_SPREAD = 0.5
 """The relative standard deviation of the value of conversions that will take longer than the model's log was old."""
@@ -56,34 +59,6 @@ class Groups:
         """NaN where none of a group's rows has a cost."""
         has_cost = self.total(self.triangle.cost_signs[:, : Sign.MISSING].sum(axis=1)) > 0
         return np.where(has_cost, self.total(self.triangle.cost), np.nan)
-
-
-@dataclass(frozen=True)
-class Pending:
-    """A sum over clicks, each of which adds its amount with some probability, and otherwise nothing."""
-
-    mean: Floats
-    moment: Floats
-    squares: Floats
-    """The sums of each click's expected square, and of its squared expectation. Their difference is the variance."""
-    uncertainty: Floats
-    """The relative variance of the mean, which comes from estimating it."""
-
-    @property
-    def chance(self) -> Floats:
-        return np.asarray(np.maximum(self.moment - self.squares, 0))
-
-    def __add__(self, other: "Pending") -> "Pending":
-        """The errors in the two means are assumed to go together."""
-        mean, error = self.mean + other.mean, sum(each.mean * np.sqrt(each.uncertainty) for each in (self, other))
-        uncertainty = np.where(other.mean > 0, ratio(np.asarray(error), mean, 0.0) ** 2, self.uncertainty)
-        return Pending(mean, self.moment + other.moment, self.squares + other.squares, uncertainty)
-
-    def part(self, index: Integers, mean: Floats, share_of_count: Floats) -> "Pending":
-        """Parts of the sums at ``index``, with these means."""
-        share = ratio(mean, self.mean[index], 0.0)
-        moment = self.moment[index] * ratio(share**2, share_of_count, 0.0)
-        return Pending(mean, moment, self.squares[index] * share**2, self.uncertainty[index])
 
 
 @dataclass(frozen=True)
@@ -128,6 +103,10 @@ class Forecast:
     """By arrival, these are whole series, and not the forecast's groups."""
     is_stalled: Mask
     """Whether the feed is in a gap that has not ended, so that nothing more may reach the log."""
+    later: Later | None = None
+    repeats: Floats | float = 0.0
+    refunded: Floats | float = 0.0
+    """These two are the repeat orders that have been seen, and the value of the refunds."""
 
     def plus(self, unseen: "Unseen") -> "Forecast":
         """The forecast in which conversions that never reached the log count as pending."""
@@ -144,7 +123,26 @@ class Forecast:
         return PendingCount(mean, variance, np.maximum(self.waiting, mean))
 
     @cached_property
-    def value_distribution(self) -> PendingValue:
+    def order_distribution(self) -> PendingCount:
+        return self.count_distribution if self.later is None else self.later.order_distribution(self.count_distribution)
+
+    @cached_property
+    def value_distribution(self) -> PendingValue | NetValue:
+        assert self.pending_value is not None
+        first = self.first_value_distribution
+        return first if self.later is None else self.later.value_distribution(first, self.pending_value.moment)
+
+    @property
+    def pending_refunds(self) -> Floats | float:
+        return 0.0 if self.later is None else self.later.refunds.mean + self.later.returned
+
+    @property
+    def is_final(self) -> Mask:
+        later = 0.0 if self.later is None else self.later.orders.mean + self.later.refund_count
+        return np.asarray(self.pending.mean + later <= NONE_PENDING)
+
+    @cached_property
+    def first_value_distribution(self) -> PendingValue:
         count, value = self.count_distribution, self.pending_value
         assert value is not None
         through_count = (count.variance - self.pending.chance) * ratio(value.mean, count.mean, 0.0) ** 2
@@ -160,7 +158,7 @@ def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping
     if adjusted.factors.series_weights is not None:  # The model may not have fitted a new series by itself.
         uncertainty = np.maximum(uncertainty, (NEW_SPREAD * untried(adjusted, groups)) ** 2)
     is_stalled = np.zeros(len(triangle)) if adjusted.findings is None else adjusted.findings.is_stalled
-    return Forecast(
+    forecast = Forecast(
         groups.series,
         groups.date,
         groups.total(triangle.conversions),
@@ -173,6 +171,17 @@ def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping
         groups,
         groups.total(is_stalled * adjusted.pending[0]) > mean / 2,
     )
+    if not triangle.orders.nnz:
+        return forecast
+    sums, later = triangle.order_sums, None
+    if model.orders is not None and adjusted.later is not None:
+        first = forecast.pending_value
+        variance = mean * 0 if first is None else forecast.first_value_distribution.variance
+        later = Later.of(
+            model.orders, triangle, adjusted.later, groups.group, forecast.count_distribution, first, variance
+        )
+    repeats, refunded = (groups.total(row_sums(cells)) for cells in (sums.repeats, sums.refunded))
+    return replace(forecast, later=later, repeats=repeats, refunded=refunded)
 
 
 def untried(adjusted: Adjusted, groups: Groups) -> Floats:
@@ -255,29 +264,44 @@ def forecast_by_arrival(
         return triangle.series[entries.row], grouping.group_date(arrival), entries.data
 
     clicked = np.unique(triangle.series[triangle.clicks > 0])
-    parts = [(clicked, np.full(len(clicked), dates[period[0, 0]]), np.zeros(len(clicked)))]
-    parts += [seen(triangle.observed), seen(triangle.value), spread(adjusted.pending[0], shares)]
+    parts = {"now": (clicked, np.full(len(clicked), dates[period[0, 0]]), np.zeros(len(clicked)))}
+    parts |= {"conversions": seen(triangle.observed), "value": seen(triangle.value)}
+    parts["pending"] = spread(adjusted.pending[0], shares)
     if model.value is not None:
-        delays = (np.arange(calendar.lags) + 0.25) * calendar.day_length
-        parts.append(spread(adjusted.pending[1], shares * np.exp(model.value.band_effects[model.value.band(delays)])))
-    series, date, amounts = zip(*parts, strict=True)
+        parts["pending_value"] = spread(adjusted.pending[1], shares * value_by_lag(model.value, calendar))
+    if triangle.orders.nnz:
+        parts |= {"repeats": seen(triangle.order_sums.repeats), "refunded": seen(triangle.order_sums.refunded)}
+    if whole.later is not None and (later := adjusted.later) is not None:
+        age, weekdays = triangle.age[later.rows], adjusted.factors.orders and adjusted.factors.orders.weekdays
+        for index, by_lag in enumerate(later.by_lag):
+            moved = by_lag * np.asarray(weekdays)[index // 2, calendar.weekday(calendar.lead)][age]
+            moved *= ratio(by_lag.sum(axis=1), moved.sum(axis=1), 0.0)[:, None]
+            row, lag = np.nonzero(moved)
+            cells = Sparse(
+                (moved[row, lag], (triangle.series[later.rows[row]], period[age[row], lag])),
+                (len(whole.series), len(dates)),
+            ).tocoo()
+            parts[f"later{index}"] = cells.row, dates[cells.col], cells.data
+    series, date, amounts = zip(*parts.values(), strict=True)
     series, date = np.concatenate(series).astype(np.int64), np.concatenate(date)
     group, first = number_groups([series, date], len(series))
     split = np.split(group, np.cumsum([len(each) for each in amounts])[:-1])
-    _, conversions, value, pending, *pending_value = (
-        totals(g, a, len(first)) for g, a in zip(split, amounts, strict=True)
-    )
+    sums = {name: totals(g, a, len(first)) for name, g, a in zip(parts, split, amounts, strict=True)}
 
     index = np.argsort(whole.series)[series[first]]
-    share = ratio(pending, whole.pending.mean[index], 0.0)
+    share = ratio(sums["pending"], whole.pending.mean[index], 0.0)
     return replace(
         whole,
         series=series[first],
         date=date[first],
-        conversions=conversions,
-        value=value,
+        conversions=sums["conversions"],
+        value=sums["value"],
         waiting=whole.waiting[index],
         is_stalled=whole.is_stalled[index],
-        pending=whole.pending.part(index, pending, share),
-        pending_value=whole.pending_value and whole.pending_value.part(index, pending_value[0], share),
+        pending=whole.pending.part(index, sums["pending"], share),
+        pending_value=whole.pending_value and whole.pending_value.part(index, sums["pending_value"], share),
+        later=whole.later
+        and whole.later.part(index, np.array([sums[f"later{j}"] for j in range(3)]), whole.pending_value),
+        repeats=sums.get("repeats", 0.0),
+        refunded=sums.get("refunded", 0.0),
     )

@@ -47,8 +47,7 @@ class Grouping:
         names = [folded(key.name) for key in keys]
         if twice := [key.name for j, key in enumerate(keys) if names[j] in names[:j]]:
             raise InputError(f"--by names {listing(twice)} twice. Name each column once.")
-        if clashes := [key.name for key in keys if folded(key.name) in taken]:
-            raise InputError(f"--by: the nowcast has its own {listing(clashes)}. Rename the column, or leave it out.")
+        check_names([key.name for key in keys], taken)
         return cls({f"group{j}": key for j, key in enumerate(keys)}, spec.times.zone())
 
     @property
@@ -105,6 +104,11 @@ class Grouping:
         """Return the key columns of some groups, from the keys of their series and a date in their periods."""
         own = iter(series_keys)
         return [_period_keys(dates, key.name) if key.is_period else next(own) for key in self.keys.values()]
+
+
+def check_names(keys: Sequence[str], taken: Sequence[str]) -> None:
+    if clashes := [name for name in keys if folded(name) in taken]:
+        raise InputError(f"--by: the nowcast has its own {listing(clashes)}. Rename the column, or leave it out.")
 
 
 def _period_keys(dates: Integers, period: str) -> pa.Array:

@@ -1,6 +1,6 @@
 """Warnings about a nowcast's values and costs: those that are not plain amounts, and spend that finds no clicks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,12 @@ import pyarrow as pa
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Mask
-from convprob_spark.errors import InputError, listing
+from convprob_spark.errors import InputError, listing, quote
+from convprob_spark.estimator.orders.model import OrderModel
 from convprob_spark.events.columns.amounts import SignCounts
 from convprob_spark.nowcast.forecast import Groups
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.orders.sums import OrderSums
 from convprob_spark.workflows.options import FitOptions
 
 _EXAMPLES_READ = 1000
@@ -83,3 +85,30 @@ class MoneyCounts(Additive):
                 "tables write it alike. --where does not apply to the spend."
             )
         return warnings
+
+
+def mean_margin(margin: float | str | None, sums: OrderSums) -> float | None:
+    """Return the share that was given, or the mean of a column of them. Raise if the column cannot be used."""
+    if not isinstance(margin, str):
+        return margin
+    if bad := round(sums.bad_margins.sum()):
+        raise InputError(
+            f"--margin: for {bad:,} orders, column {quote(margin)} is unreadable, or is no share from -1 to 1. Write "
+            "40% as 0.4. If it holds amounts of profit, divide them by the value."
+        )
+    if not sums.margin_value.any():
+        raise InputError(f"--margin: no order with a value has a margin in column {quote(margin)}. Fill it in.")
+    return float(sums.margin_total.sum() / sums.margin_value.sum())
+
+
+def unforecast_warnings(model: OrderModel | None, sums: OrderSums) -> Iterator[str]:
+    """Warn of refunds and repeat orders that a model has never seen."""
+    for what, seen, is_known, effect in (
+        ("refunds", sums.refunded, model is not None and model.refunds is not None, "good"),
+        ("repeat orders", sums.repeats, model is not None and model.repeats is not None, "poor"),
+    ):
+        if seen.nnz and not is_known:
+            yield (
+                f"The log has {what}, and the model has learnt from none. Those seen are counted, but no more are "
+                f"forecast, so recent clicks look too {effect}. Fit the model again on a log that has them."
+            )

@@ -29,8 +29,20 @@ class NowcastOptions(NowcastFields):
         return self.cost is not None or self.spend is not None
 
     @property
+    def amounts(self) -> dict[str, str | None]:
+        """The columns that a nowcast reads beside the fit's, under their names in ``LogSpec``."""
+        return {"cost": self.click_cost, "margin": self.margin if isinstance(self.margin, str) else None}
+
+    @property
+    def horizons(self) -> dict[float, str]:
+        """Each horizon as it was written, by its seconds, from the shortest."""
+        texts = [] if self.horizon is None else [text.strip() for text in self.horizon.split(",")]
+        return dict(sorted({parse_duration(text, "--horizon"): text for text in reversed(texts)}.items()))
+
+    @property
     def horizon_seconds(self) -> float | None:
-        return None if self.horizon is None else parse_duration(self.horizon, "--horizon")
+        """The longest horizon."""
+        return max(self.horizons, default=None)
 
     def check(self, fit: FitOptions) -> None:
         """Raise for anything that is wrong whatever the data."""
@@ -52,6 +64,12 @@ class NowcastOptions(NowcastFields):
                 raise InputError(f"{flag} needs the cost. Name its column with --cost, or pass a table in --spend.")
         if self.target_roas is not None and fit.value is None:
             raise InputError("--target-roas needs to know what a conversion is worth. Fit with --value.")
+        if isinstance(self.margin, float) and not 0 < self.margin <= 1:
+            raise InputError(f"--margin is {self.margin:g}. Give a share above 0 and up to 1, like 0.4, or a column.")
+        if self.margin is not None and fit.value is None:
+            raise InputError("--margin needs to know what a conversion is worth. Fit with --value.")
+        if self.margin is not None and not self.has_cost:
+            raise InputError("--margin needs the cost. Name its column with --cost, or pass a table in --spend.")
         if self.baseline is not None and self.arrivals:
             raise InputError("--baseline compares groups of clicks, and --arrivals has none. Leave out one of them.")
         if self.spend_date is not None and self.spend is None:

@@ -4,16 +4,16 @@ The triangle stays where it is, partitioned by series. What comes back to the dr
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
-from convprob_spark.backends.table import Table
+from convprob_spark.backends.table import Table, columns_of, map_batches
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.columns.hashing import HASH
 from convprob_spark.model.fitted import FittedModel
@@ -23,19 +23,23 @@ from convprob_spark.nowcast.calibration import Calibration, Misses
 from convprob_spark.nowcast.changes.findings import LogFindings
 from convprob_spark.nowcast.changes.margins import OUTCOME_SHARE
 from convprob_spark.nowcast.changes.notices import Notices, Subject, log_notices, series_notices
-from convprob_spark.nowcast.columns import COLUMNS, column_names
+from convprob_spark.nowcast.columns import COLUMNS, HORIZON, Needs, column_names
 from convprob_spark.nowcast.comparison import Baseline, comparison_warnings
 from convprob_spark.nowcast.credibility import Regression
 from convprob_spark.nowcast.factors import Adjusted, Factors
 from convprob_spark.nowcast.figures import Figures
 from convprob_spark.nowcast.forecast import Groups, forecast_by_arrival, forecast_by_click
-from convprob_spark.nowcast.grouping import Grouping, Key
-from convprob_spark.nowcast.money_checks import MoneyCounts
+from convprob_spark.nowcast.grouping import Grouping, Key, check_names
+from convprob_spark.nowcast.money_checks import MoneyCounts, mean_margin, unforecast_warnings
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.orders.levels import LevelPrior
 from convprob_spark.nowcast.segments import Segments
 from convprob_spark.nowcast.spend import Spend
 from convprob_spark.nowcast.triangle import Packing
+from convprob_spark.settings import ALL
 from convprob_spark.workflows.models import TrainedModel
+
+_SECONDS = "_convprob_horizon"
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class View:
 
     grouping: Grouping
     options: NowcastOptions
+    with_curves: bool = False
+    """Whether the rows have their payback curves too."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,12 @@ class Nowcast:
     view: View
     source: "FittedTriangle"
     """Gives other views of the same triangle."""
+    horizons: "Table | None" = None
+    """If several horizons were given, the rows of them all. The other fields are those of the longest."""
+
+    @property
+    def rows(self) -> Table:
+        return self.horizons or self.table
 
     @property
     def grouping(self) -> Grouping:
@@ -81,7 +93,42 @@ def run_nowcast(
     options: NowcastOptions,
     spend: Spend | None,
 ) -> Iterator[Nowcast]:
-    """``events`` has the columns that the grouping carries. The triangle is held until the context ends."""
+    """``events`` has the columns that the grouping carries. The triangles are held until the context ends."""
+    keys, horizons = [key.name for key in grouping.keys.values()], options.horizons
+    with ExitStack() as held:
+        each = [replace(options, horizon=text) for text in horizons.values()] or [options]
+        results = [held.enter_context(_nowcast(model, events, grouping, span, as_of, one, spend)) for one in each]
+        result = replace(results[-1], table=results[-1].table.sort(keys))
+        if len(results) == 1:
+            yield result
+            return
+        names = result.table.schema.names
+        tables = [
+            map_batches(one.table, partial(_with_horizon, names, *pair))
+            for one, pair in zip(results, horizons.items(), strict=True)
+        ]
+        rows = reduce(lambda one, other: one.union(other), tables).sort([*keys, _SECONDS])
+        yield replace(result, horizons=rows.select({name: name for name in (*names, HORIZON)}))
+
+
+def _with_horizon(names: list[str], seconds: float, text: str, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """A short horizon may have seen none of the refunds that a model does not know of, and so lack their columns."""
+    own, rows = columns_of(batch), batch.num_rows
+    arrays = {name: own[name] if name in own else pa.repeat(0.0, rows) for name in names}
+    return pa.RecordBatch.from_pydict(arrays | {HORIZON: pa.repeat(text, rows), _SECONDS: pa.repeat(seconds, rows)})
+
+
+@contextmanager
+def _nowcast(
+    model: TrainedModel,
+    events: Table,
+    grouping: Grouping,
+    span: Span,
+    as_of: int,
+    options: NowcastOptions,
+    spend: Spend | None,
+) -> Iterator[Nowcast]:
+    """The nowcast at one horizon, which has a triangle of its own."""
     fitted, warnings = model.fitted, list[str]()
     assert fitted.delay is not None
     window, step = fitted.metadata.window, fitted.delay.family.step
@@ -104,8 +151,7 @@ def run_nowcast(
         assert whole is not None  # The span has clicks.
         fitted_triangle = FittedTriangle(model, batches, triangle, whole, *_factors(fitted, batches, triangle, whole))
         (result,) = fitted_triangle.nowcasts([View(grouping, options)])
-        table = result.table.sort([key.name for key in grouping.keys.values()])
-        yield replace(result, table=table, warnings=[*warnings, *result.warnings, *_log_warnings(whole, options)])
+        yield replace(result, warnings=[*warnings, *result.warnings, *_log_warnings(fitted, whole, options)])
 
 
 def _factors(model: FittedModel, batches: Batches, triangle: Table, whole: WholeLog) -> tuple[Factors, bool]:
@@ -119,16 +165,21 @@ def _factors(model: FittedModel, batches: Batches, triangle: Table, whole: Whole
     is_outcome = findings.segments.outcomes.sum() > least
     if whole.has_shared_segments:
         factors = replace(factors, series_weights=np.zeros(4))
-        regression, outcomes = triangle.sum(partial(_regression, batches, factors)) or (None, 0.0)
+        regression, outcomes, of_levels = triangle.sum(partial(_regression, batches, factors)) or (None, 0.0, None)
         is_outcome |= outcomes > least
         if regression is not None and not is_outcome:
             factors = replace(factors, series_weights=regression.weights())
+        if factors.orders is not None and of_levels is not None and not is_outcome:
+            factors = replace(factors, orders=replace(factors.orders, series_prior=LevelPrior.of(of_levels)))
     return factors, bool(is_outcome)
 
 
-def _log_warnings(whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
+def _log_warnings(model: FittedModel, whole: WholeLog, options: NowcastOptions) -> Iterator[str]:
+    yield from unforecast_warnings(model.orders, whole.as_one_series.order_sums)
     if options.arrivals and options.has_cost:
         yield "A cost belongs to the day of its click, so a table of --arrivals has no cost, CPA or ROAS."
+    if options.arrivals and options.margin is not None:
+        yield "Profit is what is left after the cost, so a table of --arrivals has no profit or payback."
     if rows := round(whole.as_one_series.set_aside.sum()):
         counted = "are left out" if options.arrivals else "are counted in set_aside, and in no other column"
         cause = "a time, a number or the weight is unusable, or the line is malformed or a total"
@@ -196,7 +247,7 @@ class FittedTriangle:
     def _calibration(self, misses: Misses) -> tuple[Calibration, list[str]]:
         """A model of format 2 keeps its bounds, unless there are enough misses to widen them by."""
         fitted = self.model.fitted
-        if not (has_bounds(fitted) and self.factors.targets.any()):
+        if not (has_bounds(fitted) and self.factors.targets[0].any()):
             return Calibration(), []
         calibration, is_current = Calibration.of(misses, self.calendar), fitted.first_format > 2
         if not calibration.is_vague:
@@ -209,11 +260,16 @@ class FittedTriangle:
 
     def _writer(self, view: View, calibration: Calibration) -> "_Writer":
         fitted, fit, options = self.model.fitted, self.model.options, view.options
-        counts = () if fit.weight or fit.conversion_count else ("clicks", "conversions")
-        names = column_names(options, fitted.value is not None, _has_outages(fitted))
+        counts = () if fit.weight or fit.conversion_count else ("clicks", "conversions", "orders")
+        sums, has = self.whole.as_one_series.order_sums, Needs.CURVES if view.with_curves else Needs.NOTHING
+        has |= Needs.ORDERS if fit.orders == ALL else Needs.NOTHING
+        if fit.refund_time is not None or sums.refunded.nnz or (fitted.orders and fitted.orders.refunds):
+            has |= Needs.REFUNDS
+        names = column_names(options, fitted.value is not None, _has_outages(fitted), has)
+        check_names([key.name for key in view.grouping.keys.values()], names)  # Only now are the refunds known.
         figures = [pa.field(name, pa.int64() if name in counts else COLUMNS[name].kind) for name in names]
         schema = pa.schema([*view.grouping.fields, *figures])
-        view = replace(view, options=replace(options, spend=None))
+        view = replace(view, options=replace(options, spend=None, margin=mean_margin(options.margin, sums)))
         return _Writer(replace(fitted, wide_covariance=None), view, calibration, schema, self.is_outcome)
 
 
@@ -229,13 +285,16 @@ class _Review(Additive):
     notices: Notices
 
 
-def _regression(batches: Batches, factors: Factors, batch: pa.RecordBatch) -> tuple[Regression, float] | None:
-    """Also add up the conversions of the series that are outcomes."""
+def _regression(
+    batches: Batches, factors: Factors, batch: pa.RecordBatch
+) -> tuple[Regression, float, Floats | None] | None:
+    """Also add up the conversions of the series that are outcomes, and the likelihood of the orders' levels."""
     if not batch.num_rows:
         return None
     adjusted = Adjusted(batches.triangle(batch)[1], factors)
     series = adjusted.findings and adjusted.findings.series
-    return adjusted.regression(), float(series[0].outcomes.sum()) if series else 0.0
+    of_levels = None if factors.orders is None else factors.orders.evidence(adjusted.triangle).log_likelihood()
+    return adjusted.regression(), float(series[0].outcomes.sum()) if series else 0.0, of_levels
 
 
 def _review(
@@ -286,7 +345,10 @@ class _Writer:
         if baseline := _baseline(self.model, self.view):
             figures = replace(figures, baselines=baseline.match(keys, forecast.date, figures.clicks))
         for field in list(self.schema)[len(arrays) :]:
-            arrays.append(pa.array(COLUMNS[field.name].compute(figures), from_pandas=True).cast(field.type))
+            values = COLUMNS[field.name].compute(figures)
+            arrays.append(
+                (values if isinstance(values, pa.Array) else pa.array(values, from_pandas=True)).cast(field.type)
+            )
         rows = pa.RecordBatch.from_arrays(arrays, schema=self.schema)
         if by_arrival or "cost" in self.schema.names:
             return rows

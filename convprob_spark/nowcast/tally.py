@@ -1,27 +1,31 @@
 """What one batch of clicks adds to each column of the triangle."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from math import ceil
 
 import numpy as np
 import pyarrow as pa
 
+from convprob_spark.additive import add
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.design.block import observe
-from convprob_spark.events.blocks.raw import NEVER, followed_by, screen
-from convprob_spark.events.columns.amounts import COST, Sign, as_counted, signs
+from convprob_spark.estimator.orders.buyers import Buyers, is_seen
+from convprob_spark.events.blocks.raw import NEVER, RawBlock, followed_by, screen
+from convprob_spark.events.columns.amounts import COST, MARGIN, Sign, as_counted, signs
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
+from convprob_spark.events.orders.ledger import Ledger
 from convprob_spark.events.outages import Outage, affected
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import Outlook, pending_gradient
 from convprob_spark.nowcast.calendar import NO_DAY, Calendar
 from convprob_spark.nowcast.grouping import number_groups
+from convprob_spark.nowcast.orders.sums import pack
+from convprob_spark.nowcast.orders.tally import Columns, Due, Seen, giant_value, pending_factors
 from convprob_spark.nowcast.segments import Segments
 from convprob_spark.nowcast.triangle import Sparse, totals
-
-Columns = dict[str, Floats | Sparse]
 
 _TIMES_OF_DAY = 24
 """To divide a click's expected conversions among the lags, its time of day is rounded to one of this many."""
@@ -77,6 +81,9 @@ def tally(
         columns["gradient"] = pending_gradient(model, outlook, weight, row[first_of_day][series_day][keep], len(first))
     if block.amounts is not None and model.value is not None:
         columns |= clicks.values(delay, block.amounts) | clicks.pending_values()
+    margin = numbers(events[MARGIN])[keep] if MARGIN in events.schema.names else None
+    if model.orders is not None or block.ledger is not None or margin is not None:
+        columns = clicks.with_orders(columns, block, age, delay, day[keep], time[keep], margin)
     if COST in events.schema.names and is_cost_per_click:
         columns |= cost_columns(numbers(events[COST])[keep], weight, row[keep], len(first))
     elif COST in events.schema.names:  # A cohort has its cost in one row, which may have no clicks.
@@ -211,17 +218,71 @@ class _Clicks:
             "drawn_squares": totals(self.row[some], draws * mean * mean, self.rows),
         }
 
-    def pending_values(self) -> Columns:
-        value, delay, outlook = self.model.value, self.model.delay, self.outlook
+    @cached_property
+    def _waiting(self) -> Integers:
+        return np.flatnonzero(self.outlook.q > 0)
+
+    @cached_property
+    def _value_to_come(self) -> tuple[Floats, Floats]:
+        """By band of delay, the pending value of each waiting click, and the mean value of its conversion."""
+        value, delay, outlook, some = self.model.value, self.model.delay, self.outlook, self._waiting
         assert value is not None and delay is not None
-        some = np.flatnonzero(outlook.q > 0)
         matrix, so_far, final = outlook.matrix.take(some), outlook.maturity[some], outlook.final[some]
         by_end = np.clip(delay.grid(value.ends[:-1])(delay.etas(matrix)), so_far, final)
         chances = np.diff(np.vstack([so_far, by_end, final]), axis=0) / (final - so_far) * outlook.q[some]
         means = value.by_band(matrix.times(value.coefficients))
-        to_come = chances * means
+        return chances * means, means
+
+    def pending_values(self) -> Columns:
+        (to_come, means), some = self._value_to_come, self._waiting
         return {
             "pending_value": self._total(to_come.sum(axis=0), some),
             "pending_value_moment": self._total((to_come * means).sum(axis=0), some),
             "pending_value_squares": self._total(to_come.sum(axis=0) ** 2, some),
         }
+
+    def with_orders(
+        self,
+        columns: Columns,
+        block: RawBlock,
+        age: Floats,
+        delay: Floats,
+        day: Integers,
+        time: Floats,
+        margin: Floats | None,
+    ) -> Columns:
+        """Add the repeat orders, the refunds and the margins. ``time`` is as in ``bands``."""
+        model, calendar, buyer = self.model, self.calendar, np.flatnonzero(self.converted)
+        ledger = block.ledger or Ledger.empty()
+        ledger = ledger.entries(is_seen(ledger, age))
+        click, first = ledger.click, np.zeros(len(buyer)) if block.amounts is None else block.amounts[buyer]
+        arrival = np.minimum(
+            calendar.day_and_time(block.click[click] + ledger.delay.astype(np.int64))[0], calendar.today
+        )
+        lag, amount = np.clip(arrival - day[click], 0, calendar.lags), as_counted(ledger.amount)
+        later = Seen(calendar, self.rows, self.row[click], lag, self.weight[click], amount)
+        sums = {"repeats": later.by_lag(1.0 * ~ledger.is_refund), "refunded": later.by_lag(-amount * ledger.is_refund)}
+        if margin is not None:
+            own = Seen(calendar, self.rows, self.row[buyer], self.lag[buyer], self.weight[buyer], first)
+            margins = np.where(np.isnan(ledger.margin), margin[click], ledger.margin)
+            sums |= add(own.margins(margin[buyer]), later.margins(margins))
+
+        ledger, matrix = ledger.of_clicks(self.converted), self.outlook.matrix.take(buyer)
+        buyers = Buyers.of(model.value, matrix, self.weight[buyer], age[buyer], delay[buyer], first, ledger)
+        if model.value is not None:
+            giants, net = giant_value(model.value, buyers, first, ledger)
+            sums["buyer_squares"] = self._total(net**2, buyer)
+            signs = _count_signs(
+                ledger.amount[~ledger.is_refund], self.row[buyer[ledger.click[~ledger.is_refund]]], self.rows
+            )
+            columns = add(
+                columns,
+                {"value": later.by_lag(amount), "giant_value": self._total(giants, buyer), "value_signs": signs},
+            )
+        if model.orders is not None:
+            sums |= Due(model.orders, calendar, buyers, matrix, self.rows, self.row[buyer], time[buyer]).columns()
+            some = self._waiting
+            worth = np.zeros(len(some)) if model.value is None else self._value_to_come[0].sum(axis=0)
+            total = partial(self._total, some=some)
+            sums |= pending_factors(model.orders, self.outlook.matrix.take(some), self.outlook.q[some], worth, total)
+        return columns | {"orders": pack(calendar, self.rows, sums)}

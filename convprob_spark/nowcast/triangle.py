@@ -15,6 +15,7 @@ from scipy import sparse
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.nowcast.calendar import NO_DAY, Calendar
+from convprob_spark.nowcast.orders import sums as sums_of_orders
 
 Sparse: TypeAlias = sparse.csr_matrix
 
@@ -23,6 +24,7 @@ Total = Annotated[Floats, None]
 ByBand = Annotated[Floats, "band"]
 BySign = Annotated[Floats, "sign"]
 ByLag = Annotated[Sparse, "lag"]
+ByOrderSum = Annotated[Sparse, "order sum"]
 ByParameter = Annotated[Sparse, "parameter"]
 
 
@@ -87,9 +89,11 @@ class Triangle:
 
     observed: ByLag
     value: ByLag
-    """These two are the conversions that have been seen, and their ``Σ y``."""
+    """These two are the conversions that have been seen, and their ``Σ y`` with any repeat orders and refunds."""
     in_outage: ByLag
     """``Σ p`` times the share of the cell that is in a declared outage. Here a lag is in dates, and never in hours."""
+    orders: ByOrderSum
+    """The packed ``order_sums``."""
     gradient: ByParameter
     """Of ``Σ q`` in the model's parameters. One row of a series and day may hold that of all its segments."""
 
@@ -109,6 +113,10 @@ class Triangle:
     def conversions(self) -> Floats:
         return row_sums(self.observed)
 
+    @cached_property
+    def order_sums(self) -> sums_of_orders.OrderSums:
+        return sums_of_orders.unpack(self.calendar, self.orders)
+
 
 _AXES = {each.name: get_args(each.type)[1] for each in fields(Triangle) if get_origin(each.type) is Annotated}
 
@@ -127,6 +135,7 @@ class Packing:
     def places(self) -> dict[str, slice]:
         # A change of the clocks can put one more midnight between a click and its conversion.
         widths = {None: 1, "band": self.calendar.bands, "sign": len(Sign), "lag": self.calendar.lags + 1}
+        widths["order sum"] = sums_of_orders.width(self.calendar)
         ends = np.cumsum([0, *(widths.get(axis, self.parameters) for axis in _AXES.values())]).tolist()
         return {name: slice(*ends[index : index + 2]) for index, name in enumerate(_AXES)}
 

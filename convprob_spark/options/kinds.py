@@ -72,6 +72,21 @@ def to_duration(value: Any) -> str:
     return f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
 
 
+def to_durations(value: Any) -> str:
+    """Several durations are saved with commas between them, which is how the flag takes them."""
+    return ",".join(map(to_duration, value)) if isinstance(value, list | tuple) else to_duration(value)
+
+
+def to_share(value: Any) -> float | str:
+    """Return a number for one like 0.4 or "40%". Other text is a column's name."""
+    if not isinstance(value, Real | str) or isinstance(value, bool):
+        raise TypeError("Give a share, like 0.4, or a column's name")
+    try:
+        return float(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else float(value)
+    except ValueError:
+        return str(value)
+
+
 def to_moment(value: Any) -> str:
     if isinstance(value, date):
         return value.isoformat()

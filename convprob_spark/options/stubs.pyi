@@ -59,13 +59,17 @@ class FitArguments(_Shared, total=False):
     l2: float
     delay_l2: float | None
     known_time: str | None
+    orders: str
+    order_id: str | Sequence[str] | None
+    refund_time: str | None
+    refund_value: str | None
     outages: Any | None
 
 class ScoreArguments(_Shared, total=False):
     conversions: Any | None
 
 class NowcastArguments(_Shared, total=False):
-    horizon: str | timedelta | None
+    horizon: str | timedelta | Sequence[str | timedelta] | None
     cost: str | None
     spend: Any | None
     spend_date: str | None
@@ -73,18 +77,20 @@ class NowcastArguments(_Shared, total=False):
     target_roas: float | None
     arrivals: bool
     baseline: str | float | bool | None
+    margin: float | str | None
     where: str | None
     conversions: Any | None
     outages: Any | None
 
 class StageNowcastArguments(TypedDict, total=False):
-    horizon: str | timedelta | None
+    horizon: str | timedelta | Sequence[str | timedelta] | None
     cost: str | None
     spendDate: str | None
     targetCpa: float | None
     targetRoas: float | None
     arrivals: bool
     baseline: str | float | bool | None
+    margin: float | str | None
     where: str | None
     outages: Any | None
 
@@ -126,6 +132,10 @@ class EstimatorArguments(TypedDict, total=False):
     conversionTimeUnit: str | None
     conversionTimezone: str | None
     knownTimeCol: str | None
+    orders: str | None
+    orderIdCol: str | Sequence[str] | None
+    refundTimeCol: str | None
+    refundValueCol: str | None
     scratch: str | PathLike[str] | None
     outages: Any | None
 
@@ -158,7 +168,11 @@ class SharedParams(Params):
     maxBadShare, getMaxBadShare, setMaxBadShare = _members
     minCount, getMinCount, setMinCount = _members
     numericCols, getNumericCols, setNumericCols = _members
+    orderIdCol, getOrderIdCol, setOrderIdCol = _members
+    orders, getOrders, setOrders = _members
     outages, getOutages, setOutages = _members
+    refundTimeCol, getRefundTimeCol, setRefundTimeCol = _members
+    refundValueCol, getRefundValueCol, setRefundValueCol = _members
     scratch, getScratch, setScratch = _members
     select, getSelect, setSelect = _members
     smoothCols, getSmoothCols, setSmoothCols = _members

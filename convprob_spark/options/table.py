@@ -40,6 +40,8 @@ NAME, CHARACTER, UNIT = Kind("NAME", "auto"), Kind("CHAR", ";"), Kind("UNIT", "m
 SQL, PATTERN, ZONE = Kind("SQL", "country = 'FR'"), Kind("PATTERN", "dd/MM/yyyy"), Kind("ZONE", "Europe/Paris")
 LEVEL = Kind("LEVEL", "control", str | float | bool, kinds.to_level)
 DURATION = Kind("DURATION", "14d", str | timedelta, kinds.to_duration)
+DURATIONS = Kind("DURATIONS", "7d,30d", str | timedelta | Sequence[str | timedelta], kinds.to_durations)
+SHARE = Kind("X|COL", 0.4, float | str, kinds.to_share)
 MOMENT = Kind("TIME", "2025-06-30", str | float | date, kinds.to_moment)
 NUMBER = Kind("X", 2.5, float, kinds.to_number, float)
 COUNT = Kind("N", 50, int, kinds.to_count, int)
@@ -57,6 +59,7 @@ class Group(Enum):
     OUTPUT = "Output"
     LOG = "The log"
     JOIN = "Conversions in a second table"
+    ORDERS = "Repeat orders and refunds"
     TERMS = "Covariates"
     METHOD = "Estimation"
     READING = "Reading files and times"
@@ -64,7 +67,7 @@ class Group(Enum):
     ENGINE = "Engine"
 
 
-MAIN, NOWCAST, OUTPUT, LOG, JOIN, TERMS, METHOD, READING, CONVERSIONS, ENGINE = Group
+MAIN, NOWCAST, OUTPUT, LOG, JOIN, ORDERS, TERMS, METHOD, READING, CONVERSIONS, ENGINE = Group
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ def option(kind: Kind, group: Group, help: str, default: Any = None) -> Any:
 class FitFields:
     """The options that a model keeps. Each is a flag, a Param and an argument of ``fit``."""
 
-    click_time: str | None = option(COLUMN, LOG, "The column of click times.")
+    click_time: str | None = option(COLUMN, LOG, "The column of click times. A table of orders alone needs none.")
     conversion_time: str | None = option(COLUMN, LOG, "The column of conversion times; empty or -1 for none.")
     conversion_delay: str | None = option(COLUMN, LOG, "The column of delays, in place of --conversion-time.")
     key: str | None = option(KEY, JOIN, "The columns that join --conversions to the clicks. A model keeps them.")
@@ -149,13 +152,23 @@ class FitFields:
     conversion_time_unit: str | None = option(UNIT, CONVERSIONS, "As --time-unit, for the conversions.")
     conversion_timezone: str | None = option(ZONE, CONVERSIONS, "As --timezone, for the conversions.")
     known_time: str | None = option(COLUMN, LOG, "The column of the times at which the conversions reached the log.")
+    orders: str = option(NAME, ORDERS, "first, or all to count every order within a click's window.", Settings.orders)
+    order_id: str | None = option(
+        KEY, ORDERS, "The order's id. Copies of a row count once, and refunds find their order."
+    )
+    refund_time: str | None = option(COLUMN, ORDERS, "The column of refund times, if a refund is in its order's row.")
+    refund_value: str | None = option(
+        COLUMN, ORDERS, "The column of the amounts refunded. By default a refund is whole."
+    )
 
 
 @dataclass(frozen=True)
 class NowcastFields:
     """Each is a flag of ``nowcast``, and an argument of both ``nowcast`` methods."""
 
-    horizon: str | None = option(DURATION, NOWCAST, "Count only conversions within this time of the click, like 7d.")
+    horizon: str | None = option(
+        DURATIONS, NOWCAST, "Count only what comes within this time of the click, like 7d. Several give a row each."
+    )
     cost: str | None = option(COLUMN, NOWCAST, "The column of costs, in the clicks or in --spend. Adds CPA and ROAS.")
     spend: "Source | None" = option(TABLE, NOWCAST, "A table of costs, with the columns of --by.")
     spend_date: str | None = option(COLUMN, NOWCAST, "The date column of --spend, if not date, day, week or month.")
@@ -173,6 +186,11 @@ class NowcastFields:
         NOWCAST,
         "Compare each group with this level of the first column of --by: adds the lift and the probability of being "
         "better.",
+    )
+    margin: float | str | None = option(
+        SHARE,
+        NOWCAST,
+        "The share of the revenue that is profit, like 0.4, or a column of shares. Adds profit and payback.",
     )
 
 

@@ -103,6 +103,7 @@ class Scorer:
     def expected_value(self, click: Mapping[str, Any]) -> float:
         """Return one click's probability times the expected worth of its conversion.
 
+        That is net of refunds, and with ``--orders all`` it includes the repeat orders.
         The model must have been fitted with ``--value``. Otherwise ``InputError`` is raised.
 
         Parameters
@@ -137,7 +138,7 @@ class Scorer:
     def _value(self) -> ConversionValue:
         if self._model.value is None:
             raise InputError("This model does not know what a conversion is worth. Fit it with --value.")
-        return ConversionValue(self._model.value, self._model.delay)
+        return ConversionValue(self._model)
 
     @cached_property
     def _value_scorers(self) -> list[ClickScorer]:

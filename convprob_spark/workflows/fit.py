@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.passes import PassTracker
@@ -33,7 +34,7 @@ def fit_model(
 ) -> TrainedModel:
     """Fit a model. ``opened`` lets a caller reuse the result of ``open_for_fit`` and its events."""
     options.check(inputs.conversions is not None)
-    options = _with_default_features(options, inputs.clicks.table)
+    options = _with_default_features(options, inputs.clicks.table).for_tables(inputs.conversions is not None)
     clicks, events = opened or (open_for_fit(inputs, options, delay_prior), None)
     log, allowance = open_log(backend, inputs, options, opened=(clicks, events)), clicks.spec.lag_allowance
     fitted = fit(log, options.settings(allowance), tracker, warm_start, delay_prior)
@@ -46,19 +47,23 @@ def fit_model(
 
 def open_clicks(inputs: Inputs, options: FitOptions) -> ClickLog:
     """Open the click log, with the covariates that ``options`` name. A backtest may rewind it to any earlier moment."""
-    return _open(inputs, options, None).with_lag_allowance()
+    return _open(inputs, options).with_lag_allowance()
 
 
-def open_for_fit(inputs: Inputs, options: FitOptions, prior: FittedModel | None, cost: str | None = None) -> ClickLog:
-    """Open the click log for one fit at its as-of. It allows for no longer a lag than the ``--delay-prior`` does."""
+def open_for_fit(inputs: Inputs, options: FitOptions, prior: FittedModel | None, **amounts: str | None) -> ClickLog:
+    """Open the click log for one fit at its as-of. It allows for no longer a lag than the ``--delay-prior`` does.
+
+    ``amounts`` names the columns of the ``cost`` and the ``margin``, for a nowcast of the same events.
+    """
     most = None if prior is None else round(prior.metadata.lag_allowance * MICROS)
     if most == 0 and options.known_time is not None:
         raise InputError("The model in --delay-prior knows of no lag. Fit it with --known-time too, or leave it out.")
-    return _open(inputs, options, cost).as_uploaded().with_lag_allowance(most)
+    return _open(inputs, options, **amounts).as_uploaded().with_lag_allowance(most)
 
 
-def _open(inputs: Inputs, options: FitOptions, cost: str | None) -> ClickLog:
-    spec = replace(_with_default_features(options, inputs.clicks.table).log_spec(), cost=cost)
+def _open(inputs: Inputs, options: FitOptions, **amounts: Any) -> ClickLog:
+    options = _with_default_features(options, inputs.clicks.table).for_tables(inputs.conversions is not None)
+    spec = replace(options.log_spec(), **amounts)
     log = ClickLog.open(*inputs.tables, spec, name_columns(inputs.clicks.table, spec))
     return log.with_outages(inputs.outage_table)
 
@@ -72,7 +77,7 @@ def open_log(
 ) -> Log:
     """Prepare the log's blocks, which are read on their first sum. ``identify`` gives each row a unique hash."""
     clicks, events = opened or (open_clicks(inputs, options), None)
-    spec, columns, as_of = clicks.spec, clicks.columns, options.given_as_of()
+    spec, columns, as_of = clicks.spec, clicks.columns, clicks.as_of
     if events is None:
         events = with_identities(clicks.events(dictionaries=False), columns) if identify else clicks.events()
     sources = dict.fromkeys((Fault.CLICK, Fault.NO_CLICK), spec.click_time)
@@ -92,6 +97,7 @@ def open_log(
         labels_guessed=spec.conversion_where is None,
         end_of_date=clicks.end_of_date,
         value=spec.value,
+        has_refund_column=spec.refund_time is not None,
         is_cohorts=spec.conversion_count is not None,
         buckets=() if clicks.cohorts is None else clicks.cohorts.buckets,
         outages=clicks.outages,

@@ -1,7 +1,7 @@
 """The final conversions and revenue of each group of clicks, by a saved model or by one that is fitted on the way."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 from convprob_spark.backends.interface import Backend
@@ -16,7 +16,7 @@ from convprob_spark.events.columns.fields import has
 from convprob_spark.events.columns.names import folded
 from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
-from convprob_spark.nowcast.columns import column_names
+from convprob_spark.nowcast.columns import HORIZON, Needs, column_names
 from convprob_spark.nowcast.comparison import compared_column
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
@@ -46,7 +46,7 @@ def nowcast(
     nowcast_options.check(model.options)
     model, log = _with_outages(model, _open(model, inputs, where, nowcast_options), inputs)
     grouping, spend = _groups(log, by, nowcast_options)
-    as_of = _as_of(log, model.options.given_as_of())
+    as_of = _as_of(log, log.as_of)
     assert log.span is not None
     warnings = [*inputs.warnings, *_model_warnings(model.fitted), *model.upload_warnings(log)]
     warnings += day_warnings(log.clicks.schema, by, log.spec)
@@ -65,7 +65,11 @@ def nowcast(
             "--where differs from the fit's, and a user's history has only the clicks that it keeps. If it leaves out "
             "some of a user's clicks, the rest get too short a history. To see a part of the clicks, use --by."
         )
-    with run_nowcast(model, log.events(grouping.carried), grouping, log.span, as_of, nowcast_options, spend) as result:
+    events = log.events(grouping.carried)
+    with (
+        events.kept() if len(nowcast_options.horizons) > 1 else nullcontext(events) as events,
+        run_nowcast(model, events, grouping, log.span, as_of, nowcast_options, spend) as result,
+    ):
         yield replace(result, warnings=[*warnings, *result.warnings, *log.warnings(), *model.attribution_warnings()])
 
 
@@ -85,12 +89,12 @@ def fit_and_nowcast(
     nowcast_options.check(options)
     if options.estimator == "naive":
         raise InputError(_NAIVE)
-    log = open_for_fit(inputs, options, delay_prior, nowcast_options.click_cost)
+    log = open_for_fit(inputs, options, delay_prior, **nowcast_options.amounts)
     grouping, spend = _groups(log, by, nowcast_options)
     named = map(folded, (*options.numeric, *options.categorical))
     if nowcast_options.baseline is not None and folded(compared := compared_column(grouping)) not in named:
         options = replace(options, categorical=(*options.categorical, compared))  # Each group needs its own delay.
-        log = open_for_fit(inputs, options, delay_prior, nowcast_options.click_cost)
+        log = open_for_fit(inputs, options, delay_prior, **nowcast_options.amounts)
     with log.events(grouping.carried).kept() as events:
         model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
         metadata = model.fitted.metadata
@@ -122,19 +126,17 @@ def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -
             "Leave out --arrivals. For the conversions' own dates, leave out --known-time, and set --as-of to the last "
             "upload."
         )
-    grouping = Grouping.of(
-        log.clicks.schema,
-        by,
-        log.spec,
-        column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None, bool(log.outages)),
-    )
+    has = Needs.ORDERS if log.spec.attribution.counts_all_orders else Needs.NOTHING
+    has |= Needs.NOTHING if log.spec.refund_time is None else Needs.REFUNDS
+    taken = column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None, bool(log.outages), has)
+    grouping = Grouping.of(log.clicks.schema, by, log.spec, taken + [HORIZON] * (len(nowcast_options.horizons) > 1))
     return grouping, None if nowcast_options.spend is None else Spend.open(nowcast_options, grouping, log.spec)
 
 
 def _open(model: TrainedModel, inputs: Inputs, where: str | None, nowcast_options: NowcastOptions) -> ClickLog:
     """The fit's --where is never run: it is SQL, and it came with the model."""
     clicks, conversions = inputs.tables
-    spec = replace(model.log_spec(), where=where or None, cost=nowcast_options.click_cost)
+    spec = replace(model.log_spec(), where=where or None, **nowcast_options.amounts)  # type: ignore[arg-type]
     if model.fitted.delay is None:
         raise InputError(_NAIVE)
     if model.fitted.value is None:
@@ -142,7 +144,7 @@ def _open(model: TrainedModel, inputs: Inputs, where: str | None, nowcast_option
     if clicks.is_stream:
         raise InputError("A nowcast adds up a whole log, and this is a stream. Read its table with spark.read.")
     check_key(model, inputs)
-    lacks_table = conversions is None and spec.key is not None
+    lacks_table = conversions is None and spec.key is not None and not spec.is_orders_alone
     if spec.conversion_count is not None and has(clicks.schema, spec.conversion_count):
         lacks_table = False
     if not lacks_table or (has(clicks.schema, spec.conversion) and spec.conversion_count is None):

@@ -10,7 +10,7 @@ from convprob_spark.events.spec import Attribution, LogSpec, TimeSpec
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.options.table import FIT_OPTIONS as OPTIONS
 from convprob_spark.options.table import RUN_PARAMS, FitFields, checked_values
-from convprob_spark.settings import Settings
+from convprob_spark.settings import ALL, Settings
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,32 @@ class FitOptions(FitFields):
         self.settings()
         self.log_spec()
         self.given_as_of()
-        if has_conversions != (self.key is not None) and self.conversion_count is None:
+        if self.is_orders_alone and has_conversions:
+            raise InputError("With --conversions, give both --click-time and --conversion-time.")
+        if has_conversions != (self.key is not None) and self.conversion_count is None and not self.has_one_time:
             raise InputError(
-                "--conversions and --key go together. Give both, or neither. For cohorts, give --conversion-count."
+                "--conversions and --key go together. Give both, or neither. For cohorts, give --conversion-count. "
+                "For a table of orders alone, give --orders all, and only one column of times."
             )
         if self.conversion_key is not None and not has_conversions:
             raise InputError("--conversion-key names columns of --conversions. Give that too, and --key.")
+
+    @property
+    def is_orders_alone(self) -> bool:
+        """Whether the options can only mean a table of orders alone, since they name one time and not two."""
+        return self.has_one_time and None in (self.click_time, self.conversion_time)
+
+    @property
+    def has_one_time(self) -> bool:
+        """Whether the options suit a table of orders alone. With ``--conversions``, two columns may share a name."""
+        times = {self.click_time, self.conversion_time} - {None}
+        return self.orders == ALL and len(times) == 1 and self.conversion_delay is None
+
+    def for_tables(self, has_conversions: bool) -> "FitOptions":
+        """Return the options that a model keeps. That of a table of orders alone has no click time."""
+        if has_conversions or not self.has_one_time:
+            return self
+        return replace(self, click_time=None, conversion_time=self.conversion_time or self.click_time)
 
     def settings(self, lag_allowance: int = 0) -> Settings:
         """Return the estimator's settings. Each takes the option of its own name, with durations in seconds.
@@ -54,14 +74,19 @@ class FitOptions(FitFields):
         return Settings(**values)
 
     def log_spec(self) -> LogSpec:
-        if self.click_time is None:
+        is_alone = self.is_orders_alone
+        if self.click_time is None and not is_alone:
             raise InputError("Name the column of click times with --click-time.")
-        if (self.conversion_time is None) == (self.conversion_delay is None):
+        if (self.conversion_time is None) == (self.conversion_delay is None) and not is_alone:
             raise InputError("Give exactly one of --conversion-time and --conversion-delay.")
         return LogSpec(
-            click_time=self.click_time,
-            conversion=self.conversion_time or self.conversion_delay or "",
-            is_delay=self.conversion_time is None,
+            click_time=self.click_time or self.conversion_time or "",
+            conversion=self.conversion_time or self.conversion_delay or self.click_time or "",
+            is_delay=self.conversion_delay is not None,
+            is_orders_alone=is_alone,
+            order_id=self.order_id,
+            refund_time=self.refund_time,
+            refund_value=self.refund_value,
             numeric=tuple(self.numeric),
             categorical=tuple(self.categorical),
             features=self.features,
@@ -71,13 +96,16 @@ class FitOptions(FitFields):
             value=self.value,
             where=self.where or None,
             key=self.key,
-            times=self.times(),
+            times=self._conversion_times() if is_alone else self.times(),
             conversion_where=self.conversion_where or None,
             conversion_count=self.conversion_count,
             conversion_key=self.conversion_key,
             conversion_times=self._conversion_times(),
             attribution=Attribution(
-                self.attribution, round(parse_duration(self.window, "--window") * MICROS), self.given_as_of()
+                self.attribution,
+                round(parse_duration(self.window, "--window") * MICROS),
+                self.given_as_of(),
+                self.orders == ALL,
             ),
         )
 

@@ -88,6 +88,8 @@ def _check_labels(model: TrainedModel, clicks: Table, log: ClickLog | None) -> N
             "--labels needs a row for each click, and the model was fitted to cohorts. Fit it to single clicks, or "
             "take each cohort's expected conversions from a nowcast."
         )
+    if spec.is_orders_alone:
+        raise InputError("--labels needs clicks, and the model was fitted to a table of orders alone. Leave it out.")
     if log is not None:
         return
     if not has(clicks.schema, spec.click_time):
@@ -198,12 +200,18 @@ def gap_warnings(rows: float, present: Mapping[str, float]) -> list[str]:
 def check_key(model: TrainedModel, inputs: Inputs) -> None:
     if inputs.conversions is not None and model.options.key is None:
         raise InputError("--conversions needs --key, and the model was fitted without one.")
+    if inputs.conversions is not None and model.options.is_orders_alone:
+        raise InputError(
+            "The model was fitted to a table of orders alone. Give that in --input, without --conversions."
+        )
 
 
 def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tuple[str, ...]]:
     """Open the log if it has the times that ``p_pending`` needs, else return None. Also return warnings."""
     check_key(model, inputs)
     (clicks, conversions), spec = inputs.tables, model.log_spec()
+    if spec.is_orders_alone:  # Each row is scored as if it were a new customer's first order.
+        return None, ()
     if spec.conversion_count is not None:
         warning = f"There is no {PENDING}: the model was fitted to cohorts. A nowcast gives their pending conversions."
         return None, (warning,) if conversions is not None or has(clicks.schema, spec.conversion_count) else ()
@@ -211,7 +219,12 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
         return None, ()
     # Every row is scored, so the fit's --where chooses none.
     spec = replace(spec, where=None, weight=spec.weight if spec.weight and has(clicks.schema, spec.weight) else None)
-    log = model.open_log(inputs, replace(spec, value=None))
+    # The value is read only to tell the refunds from the conversions.
+    has_refunds = (
+        model.fitted.orders is not None and conversions is not None and has(conversions.schema, spec.value or "")
+    )
+    spec = replace(spec, value=spec.value if has_refunds else None, refund_time=None, refund_value=None, order_id=None)
+    log = model.open_log(inputs, spec)
     if conversions is not None:
         return log, log.warnings() + model.attribution_warnings()
     if spec.key is None or log.has_own_conversions():

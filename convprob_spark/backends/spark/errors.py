@@ -50,6 +50,8 @@ def clear_errors() -> Iterator[None]:
                 f"The driver has Python {pythons[3]}, and the executors have {pythons[1]}.{pythons[2]}. Set "
                 f"spark.pyspark.python to a Python {pythons[3]} that the executors have, or run the driver with theirs."
             ) from error
+        if refusal := re.search(r"^convprob_spark\.errors\.InputError: (.+)", text, re.MULTILINE):
+            raise InputError(refusal[1]) from error
         if missing := re.search(r"No module named '([\w.]+)'", text):
             raise missing_module(missing[1]) from error
         if failure := store_failure(error):

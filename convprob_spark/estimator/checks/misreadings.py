@@ -31,7 +31,8 @@ def check_share_with_times(stats: InputStats) -> None:
             f"{stats.timed_weight:,.0f} of the {stats.weight:,.0f} clicks have a conversion time or delay, so nearly "
             "all would count as converted. If only some are conversions, such as the deals that were won or the rows "
             "with an event flag, say which with --conversion-where. If the log lacks the clicks that did not convert, "
-            "add them. If nearly all do convert, set --conversion-where to true.",
+            "add them. If nearly all do convert, set --conversion-where to true. For a table of customers, pass "
+            "--orders all.",
             reason="Nearly all the clicks have converted",
         )
 

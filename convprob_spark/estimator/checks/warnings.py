@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from convprob_spark.durations import MICROS
 from convprob_spark.errors import listing, quote
 from convprob_spark.estimator.checks.covariates import covariate_warnings
+from convprob_spark.estimator.checks.orders import OrderTotals, overwritten_warnings
 from convprob_spark.estimator.checks.times import time_warnings
 from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.delay.tail import Tail
@@ -15,7 +16,7 @@ from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.events.blocks.input_stats import InputStats
 from convprob_spark.events.faults import Fault
 from convprob_spark.model.summary import describe_moment
-from convprob_spark.settings import Settings
+from convprob_spark.settings import ALL, Settings
 
 _MIN_CONVERSIONS = 30
 
@@ -27,6 +28,7 @@ def fit_warnings(
     tail: Tail | None,
     settings: Settings,
     value: ValueModel | None = None,
+    orders: OrderTotals | None = None,
 ) -> Iterator[str]:
     yield from input_warnings(log, snapshot.input_stats)
     yield from covariate_warnings(snapshot)
@@ -52,6 +54,21 @@ def fit_warnings(
         yield from snapshot.stats.values.signs.warnings(log.value, "conversions")
     if log.value is not None and value is not None and value.giants:
         yield _giant_warning(log.value, value.giants, snapshot.as_of)
+    if log.value is not None and not log.is_cohorts:
+        yield from overwritten_warnings(log.value, snapshot.delay_sample.take(snapshot.delay_sample.converted))
+    if orders is not None:
+        if log.value is not None:
+            orders.repeat_signs.check("--value", log.value, "repeat orders", settings.max_bad_share)
+        yield from orders.warnings(log.value, settings.window, log.as_of is None)
+    for flag, is_missing, what in (
+        ("--orders all", settings.orders == ALL and not (orders and orders.repeat_orders), "repeat order"),
+        ("--refund-time", log.has_refund_column and not (orders and orders.refunded), "refund"),
+    ):
+        if is_missing:
+            yield (
+                f"{flag} is given, but no {what} has come within the window and by the as-of, so none is forecast. "
+                "If the log is too young to show any, the expected figures and their bounds are wrong."
+            )
 
 
 def _giant_warning(column: str, giants: tuple[Order, ...], as_of: int) -> str:

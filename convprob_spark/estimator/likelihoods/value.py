@@ -24,7 +24,7 @@ from convprob_spark.events.columns.amounts import SignCounts, as_counted
 BAND_ENDS = np.array([1 / 512, 1 / 128, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1])
 """Where the bands of delay end, as shares of the window. Chosen by hand: narrow where most conversions arrive."""
 
-_TERM_SPREAD = 0.7
+TERM_SPREAD = 0.7
 """The prior standard deviation of a term's log effect: a judgement that a level may well double or halve a value."""
 _STEP_SPREAD = 0.25
 """The prior standard deviation of a step between bands. Without it, errors on young logs are up to 18% larger."""
@@ -144,7 +144,7 @@ class ValueObjective:
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
         likelihood, extras = _QuasiPoisson(self.ends, self.stats.gross_mean), len(self.ends) - 1
-        strength = self.stats.dispersion / _TERM_SPREAD**2
+        strength = self.stats.dispersion / TERM_SPREAD**2
         terms = L2Objective(likelihood, self.layout, strength, centred=True, subset=attrgetter("converted"))
         point = yield from terms.evaluate(theta, curvature)
         if not extras:

@@ -13,12 +13,18 @@ from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.delay.spread import SHARED_ERROR
 from convprob_spark.estimator.delay.tail import level_covariance
 from convprob_spark.estimator.design.terms import Kind
-from convprob_spark.estimator.likelihoods.inference import Estimate
+from convprob_spark.estimator.likelihoods.inference import Estimate, final_pass
 from convprob_spark.estimator.likelihoods.logistic import Logistic
 from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance, variance_from_delays, wide_covariance
 from convprob_spark.estimator.solvers.objective import L2Objective
 from convprob_spark.estimator.solvers.passes import run
 from convprob_spark.estimator.steps.steps import Steps
+from convprob_spark.settings import ALL
+
+_CUSTOMERS = 0.8
+"""With ``--orders all``, a log may be a table of customers if this share of its clicks have converted."""
+_CERTAIN = 20.0
+"""Log-odds that stand for a probability of 1."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,31 @@ class Estimates:
 
 def run_estimator(steps: Steps) -> Estimates:
     estimators = {"bias-adjusted": fit_bias_adjusted, "naive": fit_naive, "dfm": fit_joint}
-    return estimators[steps.settings.estimator](steps)
+    clicks, conversions = steps.snapshot.stats.clicks, steps.snapshot.stats.conversions
+    if not steps.snapshot.stats.unconverted_rows:
+        return fit_customers(steps)
+    try:
+        return estimators[steps.settings.estimator](steps)
+    except ConvergenceError:
+        # The newest customers may still be waiting for their first order. No probability below 1 then explains the log.
+        if steps.settings.orders == ALL and conversions > _CUSTOMERS * clicks:
+            return fit_customers(steps)
+        raise
+
+
+def fit_customers(steps: Steps) -> Estimates:
+    """A table of customers, in which everyone converts. There is no probability to estimate, and it is fixed at 1."""
+    delay = None if steps.settings.estimator == "naive" else steps.fit_delay()
+    width, (least, most) = steps.layout.width, steps.limits
+    beta = np.where(np.arange(width) == 0, np.clip(_CERTAIN, least, most), 0.0)
+    likelihood = Logistic(delay.model if delay else None, steps.snapshot.decay, steps.limits)
+    (sums,) = run(steps.tracker.track(steps.snapshot.clicks, "Adding up"), final_pass(beta, likelihood, steps.periods))
+    covariance = np.zeros((width, width)) if steps.layout.pools is None else None
+    probability = Estimate(beta, covariance, covariance, sums)
+    if delay is not None and delay.covariance is not None:
+        cross = np.zeros((width, len(delay.model.theta)))
+        probability = replace(probability, delay_covariance=delay.covariance, cross_covariance=cross)
+    return Estimates(probability, delay.model if delay else None, beta)
 
 
 def fit_bias_adjusted(steps: Steps, delay: DelayFit | None = None) -> Estimates:

@@ -6,9 +6,11 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from convprob_spark.backends.passes import PassTracker
+from convprob_spark.estimator.checks.orders import OrderTotals
 from convprob_spark.estimator.checks.warnings import fit_warnings
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.steps.estimators import Estimates, approximate_covariance, run_estimator
+from convprob_spark.estimator.steps.orders import fit_orders
 from convprob_spark.estimator.steps.outcomes import leave_out_outcomes
 from convprob_spark.estimator.steps.profile import choose_periods, profile_of
 from convprob_spark.estimator.steps.snapshot import Log, take_snapshot
@@ -45,6 +47,7 @@ def fit(
         periods = choose_periods(snapshot, settings.window)
         steps = Steps(snapshot, settings, tracker, previous, periods=periods, prior=prior)
         value = None if log.value is None else fit_value(steps, log.value, log.is_cohorts)
+        orders, totals = fit_orders(log, steps, value)
         estimates = run_estimator(steps)
         in_play = steps.fit_in_play(estimates.probability.beta, estimates.delay)
         wide = approximate_covariance(steps, estimates) if estimates.probability.covariance is None else None
@@ -57,19 +60,22 @@ def fit(
         covariance=probability.covariance,
         naive_coefficients=estimates.naive_coefficients,
         delay=estimates.delay,
-        metadata=_metadata(log, steps, estimates, value),
+        metadata=_metadata(log, steps, estimates, value, totals),
         delay_covariance=probability.delay_covariance,
         cross_covariance=probability.cross_covariance,
         in_play=in_play,
         wide_covariance=wide,
         value=value,
+        orders=orders,
     )
     profile = profile_of(model, snapshot, periods, counts, settings, tracker.stages)
     logging.getLogger(__name__).info("Fitted in %.2f s", time.perf_counter() - started)
     return replace(model, profile=profile)
 
 
-def _metadata(log: Log, steps: Steps, estimates: Estimates, value: ValueModel | None) -> FitMetadata:
+def _metadata(
+    log: Log, steps: Steps, estimates: Estimates, value: ValueModel | None, totals: OrderTotals | None
+) -> FitMetadata:
     snapshot, settings, delay, sums = steps.snapshot, steps.settings, estimates.delay, estimates.probability.final_sums
     (clicks, conversions), rate = snapshot.seen, sums.predicted / snapshot.stats.clicks
     expected = snapshot.stats.conversions + sums.pending + rate * (clicks - snapshot.stats.clicks)
@@ -84,7 +90,7 @@ def _metadata(log: Log, steps: Steps, estimates: Estimates, value: ValueModel | 
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
-        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings, value)),
+        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings, value, totals)),
         half_life=settings.half_life,
         tail=steps.tail,
         limits=steps.limits,

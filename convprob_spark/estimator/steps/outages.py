@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convprob_spark.arrays import Integers
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.events.blocks.raw import NEVER
@@ -55,15 +55,21 @@ class Gaps:
         starts = np.minimum.accumulate(starts[:, ::-1], axis=1)[:, ::-1]
         return cls(segments, outages, edges[:-1], np.column_stack([starts[:, 0], starts]))
 
+    def ages(self, step: float, block: Block) -> Floats:
+        """For how long each click was observed before these outages and the declared ones. Negative during one.
+
+        ``step`` is the resolution of a log of dates or hours.
+        """
+        until = np.full(len(block), NEVER) if block.until is None else block.until
+        if self.outages and self.starts is not None and self.midnights is not None:
+            click = self.segments.calendar.as_of - block.elapsed
+            start = self.starts[self.segments.of(block.codes), self.midnights.searchsorted(click, "right")]
+            until = np.minimum(until, start - click)
+        unit = round(step * MICROS) or 1
+        return np.asarray(np.minimum(block.age, (until // unit * unit - 1) / MICROS))
+
     def censor(self, step: float, blocks: Iterator[Block]) -> Iterator[Block]:
-        """Apply these outages and the declared ones. ``step`` is the resolution of a log of dates or hours."""
         for block in blocks:
-            until = np.full(len(block), NEVER) if block.until is None else block.until
-            if self.outages and self.starts is not None and self.midnights is not None:
-                click = self.segments.calendar.as_of - block.elapsed
-                start = self.starts[self.segments.of(block.codes), self.midnights.searchsorted(click, "right")]
-                until = np.minimum(until, start - click)
-            unit = round(step * MICROS) or 1
-            age = np.minimum(block.age, (until // unit * unit - 1) / MICROS)
+            age = self.ages(step, block)
             censored = replace(block, age=age, delay=np.where(block.delay <= age, block.delay, np.nan), until=None)
             yield censored if age.min() >= 0 else replace(censored.take(age >= 0), fingerprint=block.fingerprint)

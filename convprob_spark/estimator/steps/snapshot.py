@@ -38,7 +38,7 @@ from convprob_spark.model.summary import describe_moment
 from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.changes.margins import Margins
 from convprob_spark.nowcast.segments import Segments
-from convprob_spark.settings import Settings
+from convprob_spark.settings import ALL, Settings
 
 _RESOLUTIONS = (DAY * MICROS, 3600 * MICROS, 60 * MICROS, MICROS, 1000, 1)
 _SAMPLE_BYTES = 16 << 20
@@ -67,6 +67,7 @@ class Log:
     value: str | None = None
     """The user's column of values, if the blocks have them."""
     is_cohorts: bool = False
+    has_refund_column: bool = False
     buckets: tuple[float, ...] = ()
     """See ``estimator.delay.resolution``."""
     outages: tuple[Outage, ...] = ()
@@ -117,13 +118,17 @@ class Snapshot:
     """The log's clicks and conversions. ``stats`` has only those that the outages leave to learn from."""
     elapsed: Integers
     """That of a sample of the log's clicks, those in outages among them."""
-    found: tuple[Outage, ...] = ()
+    gaps: Gaps
     """The outages that nobody declared."""
     outcomes: tuple[str, ...] = ()
     """The covariates that were left out, because they are filled in after the conversion."""
     buckets: tuple[float, ...] = ()
     pilot_fit: Floats | None = None
     """The probability's coefficients on the sample that chose the terms."""
+
+    @property
+    def found(self) -> tuple[Outage, ...]:
+        return self.gaps.outages
 
     @property
     def oldest_age(self) -> float:
@@ -178,7 +183,7 @@ def take_snapshot(
         return tracker.track(blocks, stage).sum(function, _SAMPLE_BYTES)
 
     stats = stats_of(clicks, "Encoding", segments if finds_outages else None)
-    if keep:
+    if keep and not input_stats.ledger_entries:  # The fit of repeat orders and refunds reads the raw blocks.
         log.blocks.release()
 
     _check_conversions(log, settings, input_stats, stats, as_of, span)
@@ -190,7 +195,7 @@ def take_snapshot(
         censored = ChecksummedBlocks(clicks.derive(partial(gaps.censor, _step(stats)), False), input_stats.fingerprint)
         cleanup.callback(censored.release)
         left = stats_of(censored, "Leaving out the outages", None)
-        if left.converted_rows and left.unconverted_rows:
+        if left.converted_rows and (left.unconverted_rows or not stats.unconverted_rows):
             clicks, stats = censored, replace(left, resolution=stats.resolution, values=stats.values)
             sample = stats.click_sample.rows()
         elif log.outages:
@@ -219,7 +224,7 @@ def take_snapshot(
         calendar,
         seen,
         elapsed,
-        gaps.outages,
+        gaps,
         buckets=log.buckets,
     )
 
@@ -236,10 +241,11 @@ def _check_conversions(
             f"--window, and with --conversions that the keys match.{_hints(log)}",
             reason="There are no conversions",
         )
-    if stats.unconverted_rows == 0:
+    if stats.unconverted_rows == 0 and settings.orders != ALL:
         raise InputError(
             f"All {stats.clicks:,.0f} clicks have converted, so there is no probability to estimate. "
-            "The log must hold the other clicks too, with an empty or -1 conversion.",
+            "The log must hold the other clicks too, with an empty or -1 conversion. If it is a table of "
+            "customers, --orders all forecasts their repeat orders.",
             reason="All the clicks have converted",
         )
     if settings.half_life is not None and stats.decayed_conversions < min(1, stats.conversions / 2):
@@ -274,22 +280,22 @@ def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tupl
 
     if log.unit_guessed:
         check_compact_dates(input_stats.span)
-    if log.labels_guessed:
+    if log.labels_guessed and settings.orders != ALL:
         check_share_with_times(input_stats)
     if log.delay_unit_guessed:
         check_delay_unit(input_stats, input_stats.span, settings.window)
     return input_stats, input_stats.span
 
 
+def encode_block(covariates: Covariates, as_of: int, window: float, raw: RawBlock) -> Block:
+    age, delay = observe(raw.click, raw.delay, as_of, window)
+    rows = raw.covariates.values, covariates.codes(raw.covariates), age, delay, raw.weight
+    terms, followed = (covariates.scaling, covariates.width), followed_by(as_of, raw.click, raw.followed)
+    return Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts, raw.until)
+
+
 def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[RawBlock]) -> Iterator[Block]:
-    for raw in blocks:
-        if len(raw.click):
-            age, delay = observe(raw.click, raw.delay, as_of, window)
-            values, codes = raw.covariates.values, covariates.codes(raw.covariates)
-            terms = covariates.scaling, covariates.width
-            followed = followed_by(as_of, raw.click, raw.followed)
-            rows = values, codes, age, delay, raw.weight
-            yield Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts, raw.until)
+    return (encode_block(covariates, as_of, window, raw) for raw in blocks if len(raw.click))
 
 
 def _in_delay_sample(block: Block, settings: Settings) -> Floats:

@@ -142,6 +142,7 @@ class InputStats(Additive):
     span: Span | None
     moments: Moments
     levels: tuple[LevelCounts, ...]
+    ledger_entries: int = 0
 
     @classmethod
     def of(cls, window: float, as_of: int | None, block: RawBlock) -> "InputStats":
@@ -164,6 +165,7 @@ class InputStats(Additive):
             Span.of(block.click, block.delay),
             Moments.of(block.covariates.values, weight),
             tuple(LevelCounts.of(column, block.weight) for column in block.covariates.categories),
+            len(block.ledger or ()),
         )
 
 

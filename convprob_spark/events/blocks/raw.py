@@ -10,6 +10,8 @@ They are made from *event* batches, whose Arrow columns are:
 - ``followed``, only under last-click attribution: microseconds until the key's next click, null where there is none;
 - ``identity``, optional: a 64-bit hash that identifies the row;
 - ``value`` and ``cost``, optional: see ``events.columns.amounts``. The value is that of the click's conversion;
+- ``margin``, optional: the share of that value which is profit;
+- ``ledger``, optional: the repeat orders and the refunds, as ``events.orders.ledger`` describes them;
 - the grouping columns of declared outages, named by ``events.outages.group_aliases``;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
@@ -30,6 +32,7 @@ from convprob_spark.events.columns.amounts import VALUE
 from convprob_spark.events.columns.raw import Columns, RawCovariates
 from convprob_spark.events.columns.values import LevelColumn, numbers
 from convprob_spark.events.faults import Fault, SetAside
+from convprob_spark.events.orders.ledger import Ledger
 from convprob_spark.events.outages import Outage, affected
 
 NEVER = 1 << 62
@@ -51,13 +54,16 @@ class RawBlock:
     """The value of each click's conversion."""
     until: Integers | None = None
     """The microseconds from each click to its next declared outage: 0 during one, and ``NEVER`` if there is none."""
+    ledger: Ledger | None = None
+    """None if no click has a repeat order or a refund."""
 
     def take(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows, without the block's counts and fingerprint."""
         optional = self.weight, self.identity, self.followed, self.amounts, self.until
         weight, identity, followed, amounts, until = (None if values is None else values[rows] for values in optional)
         required = self.click[rows], self.delay[rows], weight, self.covariates.take(rows)
-        return RawBlock(*required, identity, followed=followed, amounts=amounts, until=until)
+        ledger = None if self.ledger is None else self.ledger.of_clicks(rows)
+        return RawBlock(*required, identity, followed=followed, amounts=amounts, until=until, ledger=ledger)
 
     def subset(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows as a block of a smaller log. They keep the whole block's fingerprint."""
@@ -123,7 +129,7 @@ def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[
     identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
     followed, amounts = event_followed(batch), numbers(batch[VALUE]) if VALUE in batch.schema.names else None
     block = RawBlock(click, delay, weight, covariates, identity, set_aside, followed=followed, amounts=amounts)
-    return block, keep, faulty
+    return replace(block, ledger=Ledger.of(batch)), keep, faulty
 
 
 def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None, outages: Sequence[Outage]) -> RawBlock:

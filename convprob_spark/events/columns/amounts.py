@@ -15,8 +15,8 @@ from convprob_spark.errors import InputError, quote
 from convprob_spark.events.columns.covariates import number_column, number_field
 from convprob_spark.events.columns.values import numbers
 
-VALUE, COST = "value", "cost"
-"""The names of the two amounts in an event batch."""
+VALUE, COST, MARGIN = "value", "cost", "margin"
+"""The names of the amounts in an event batch."""
 
 
 class Sign(IntEnum):
@@ -87,15 +87,3 @@ class AmountColumn:
         """Return the amounts: NaN where missing, and infinite where unreadable."""
         amounts = numbers(number_column(values, self.field))
         return np.where(np.abs(amounts) > _MAX_AMOUNT, np.inf, amounts)
-
-
-def number_orders(key: Integers, time: Floats) -> Integers:
-    """Number the orders from 0, by key and then by time. Rows that share both are the lines of one order."""
-    rank = np.unique(time, return_inverse=True)[1]
-    return np.unique(key * len(time) + rank, return_inverse=True)[1]
-
-
-def order_totals(order: Integers, amounts: Floats) -> Floats:
-    """Add up each order's lines. The total is unreadable if any line is, and missing if all are."""
-    totals = np.where(np.bincount(order, ~np.isnan(amounts)) > 0, np.bincount(order, as_counted(amounts)), np.nan)
-    return np.where(np.bincount(order, np.isinf(amounts)) > 0, np.inf, totals)

@@ -41,7 +41,7 @@ class Credit:
     """Under an exclusive rule: every conversion that is within its click's window, and that click."""
 
 
-class _Timeline:
+class Timeline:
     """Rows in the order of their keys, and then of their times. Searches give positions in that order."""
 
     def __init__(self, rows: Keyed) -> None:
@@ -88,7 +88,7 @@ def _candidates(clicks: Keyed, conversions: Keyed, column: TimeColumn) -> list[t
     They are the key's first conversion, and the conversions next to each time at which ``TimeColumn.delays`` changes
     its rule.
     """
-    line = _Timeline(conversions)
+    line = Timeline(conversions)
     start, end = line.start(clicks.key), line.start(clicks.key + 1)
     which = np.flatnonzero(end > start)
     key, start, end = clicks.key[which], start[which], end[which]
@@ -108,7 +108,7 @@ def credit_one(
     count = len(clicks.time)
     delay, source, preceded = np.full(count, NONE), np.full(count, -1), np.zeros(count, bool)
     rows = np.flatnonzero((clicks.key >= 0) & np.isfinite(clicks.time))
-    line = _Timeline(Keyed(clicks.key[rows], clicks.time[rows]))
+    line = Timeline(Keyed(clicks.key[rows], clicks.time[rows]))
     order, is_winner = _break_ties(rows[line.order], line.places, tie_breakers)
     line.places, winners = line.places[is_winner], order[is_winner]
 
@@ -143,7 +143,7 @@ def first_known(clicks: Keyed, conversions: Keyed, arrival: Floats, credit: Cred
     if credit.timely is not None:
         np.minimum.at(first, credit.timely[1], rank[credit.timely[0]])
     else:
-        line, source = _Timeline(conversions), credit.source[rows]
+        line, source = Timeline(conversions), credit.source[rows]
         from_here = np.minimum.accumulate((conversions.key * size + rank)[line.order][::-1])[::-1] % max(size, 1)
         least = from_here[line.first_from(conversions.key[source], conversions.time[source])]
         is_timely = conversions.time[by_arrival[least]] <= clicks.time[rows] + window
@@ -160,7 +160,7 @@ def _break_ties(order: Integers, places: Integers, tie_breakers: TieBreakers) ->
     return order, is_last
 
 
-def _owners(line: _Timeline, conversions: Keyed, column: TimeColumn, rule: Attribution) -> tuple[Integers, Integers]:
+def _owners(line: Timeline, conversions: Keyed, column: TimeColumn, rule: Attribution) -> tuple[Integers, Integers]:
     """Return the conversions whose key has a click, and the position in ``line`` of the click that each goes to.
 
     A conversion before all of its key's clicks goes to the first, and ``TimeColumn.delays`` judges it. One that is more

@@ -15,7 +15,9 @@ from convprob_spark.events.columns.hashing import HASH
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.keys.attribution import Keyed, credit_every
 from convprob_spark.events.keys.columns import KEY, Key, number_keys, show_key
-from convprob_spark.events.keys.join import MALFORMED, KeyedTable, conversion_rows, later_orders
+from convprob_spark.events.keys.join import MALFORMED, KeyedTable, conversion_rows, later_orders, read_book
+from convprob_spark.events.orders.checks import OrderCounts
+from convprob_spark.events.orders.columns import LINE_VALUE, ORDER_ID
 from convprob_spark.events.reader import CLICK, CONVERSION, EventReader
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
@@ -76,6 +78,7 @@ class _KeyCounts(Additive):
     """The unmatched conversions whose key differs only in case from a click's."""
     other_case_example: Greatest[str] | None
     unmatched_example: Greatest[str] | None
+    orders: OrderCounts | None
 
 
 def key_warnings(
@@ -85,23 +88,31 @@ def key_warnings(
 
     ``unfiltered`` is the log before ``--where``, or None without that flag.
     """
-    rows = _key_rows(clicks.table, clicks.key, True).union(conversion_rows(conversions, reader.conversion, True))
+    is_cohort = spec.conversion_count is not None  # A cohort's key repeats with each lag.
+    columns = None if is_cohort else reader.orders
+    rows = _key_rows(clicks.table, clicks.key, True).union(
+        conversion_rows(conversions, reader.conversion, True, columns)
+    )
     if unfiltered is not None:
         rows = rows.union(_key_rows(unfiltered, clicks.key, False))
     counts = rows.shuffle(HASH).sum(_count_keys)
     if counts is None:
         return []
-    is_cohort = spec.conversion_count is not None  # A cohort's key repeats with each lag.
     example = show_key(counts.other_case_example.value) if counts.other_case_example else ""
     lost = show_key(counts.unmatched_example.value) if counts.unmatched_example else "none"
     known = show_key(counts.clicks.commonest.key) if counts.clicks.commonest else "none"
-    sharing = 0 if spec.attribution.is_exclusive or is_cohort else counts.clicks.duplicates
+    sharing = 0 if spec.attribution.is_exclusive or is_cohort or spec.is_orders_alone else counts.clicks.duplicates
+    repeated = 0 if is_cohort or spec.attribution.counts_all_orders else counts.conversions.duplicates
+    if counts.orders is not None and not counts.orders.has_several and (counts.orders.refunds or spec.order_id):
+        repeated = 0  # The other rows of each key are its order's lines, copies and refunds.
     credited, counted = _credit_totals(clicks, conversions, reader, spec.attribution.window) if sharing else (0, 0)
     totals = {
         "of the conversions have no key, and so count for no click. Fill in their keys.": (
             counts.conversions.without_key
         ),
-        "of the clicks have no key, and so count as not converted. Fill in their keys.": counts.clicks.without_key,
+        "of the clicks have no key, and so count as not converted. Fill in their keys.": (
+            counts.clicks.without_key * (not spec.is_orders_alone)
+        ),
         "of the lines of the conversions table are malformed, and their conversions are lost. Mend them.": (
             counts.malformed
         ),
@@ -114,21 +125,25 @@ def key_warnings(
         f"{credited:,} conversions count as {counted:,}. If the clicks are copies, remove them; if the key is a "
         "visitor's, pass --attribution last-click or first-click.": sharing,
         "of the conversions have a duplicate key. Each click counts only the first after it. If that is unexpected, "
-        "check --key, or choose one kind of conversion with --conversion-where.": 0
-        if is_cohort
-        else counts.conversions.duplicates,
+        "check --key, or choose one kind of conversion with --conversion-where. If they are repeat orders, "
+        "--orders all counts them.": repeated,
     }
     warnings = [f"{total:,} {what}" for what, total in totals.items() if total]
-    heavy = [*counts.clicks.heavy_key("clicks"), *counts.conversions.heavy_key("conversions")]
+    heavy = [] if spec.is_orders_alone else list(counts.clicks.heavy_key("clicks"))
+    heavy += counts.conversions.heavy_key("conversions")
     if is_cohort:
         return warnings
-    if reader.conversion_value is not None and counts.conversions.duplicates:
+    if reader.conversion_value is not None and repeated:
         orders, value = later_orders(clicks, conversions, reader, spec.attribution)
         later = (
             f"A click is worth its first order, and rows with the same key and time add up to one order. {orders:,.0f} "
             f"later orders, worth {value:,.2f} in all, are in no click's value."
+            + " To count those within the window, pass --orders all."
+            * bool(orders)
         )
         warnings.append(later)
+    if counts.orders is not None:
+        warnings += counts.orders.warnings(spec.order_id is not None)
     return warnings + heavy
 
 
@@ -196,4 +211,5 @@ def _count_keys(batch: pa.RecordBatch) -> _KeyCounts:
         len(other_case),
         Greatest(pc.max(other_case).as_py()) if len(other_case) else None,
         Greatest(pc.max(lost).as_py()) if len(lost) else None,
+        OrderCounts.of(read_book(batch, codes)) if {LINE_VALUE, ORDER_ID} & {*batch.schema.names} else None,
     )

@@ -28,6 +28,7 @@ from convprob_spark.model.saved.fit_json import (
     metadata_from_json,
     profile_from_json,
 )
+from convprob_spark.model.saved.orders import order_arrays, read_orders
 
 PART_FILES = {"metadata": "part-00000", "fit": "part-00000.json", "arrays": "part-00000.parquet"}
 
@@ -46,6 +47,8 @@ def encode(model: FittedModel) -> dict[str, bytes]:
         arrays |= {"followed_ages": in_play.edges, "followed_odds": in_play.odds, "followed": in_play.coefficients}
     if (value := model.value) is not None:
         arrays |= {"value": value.coefficients, "value_delays": value.ends, "value_bands": value.band_effects}
+    if model.orders is not None:
+        arrays |= order_arrays(model.orders)
     if model.wide_covariance is not None:
         arrays |= _wide_arrays(model.wide_covariance)
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
@@ -124,6 +127,7 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         in_play=_read_in_play(arrays, width) if "followed" in arrays else None,
         value=_read_value(fit["value"], arrays, width) if "value" in fit else None,
         wide_covariance=_read_wide(arrays, covariates) if "wide_pools" in arrays else None,
+        orders=read_orders(fit["orders"], arrays, width) if "orders" in fit else None,
     )
 
 

@@ -1,0 +1,98 @@
+"""How much follows an order by each time after it: a rate that is constant within each of about 25 bands."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convprob_spark.arrays import Floats
+from convprob_spark.estimator.delay.resolution import known_to
+
+_BANDS_IN_OCTAVE, _OCTAVES = 3, 8
+_TRUSTED_SHARE, _TRUSTED_EVENTS = 0.1, 30
+"""A band's own rate is used in full if this share of the orders have reached it, or enough for this many events."""
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """Beyond the times that a log has shown, the rate falls as ``time ** -decay``."""
+
+    decay: float
+    decay_spread: float
+    """The prior standard deviation of ``decay``. The last two octaves that were seen update it."""
+    spread: float
+    """The relative standard deviation of the rate at first. Its square is added again for each doubling of the time."""
+
+
+def band_edges(window: float, step: float) -> Floats:
+    """In seconds. In a log of dates or hours, whose resolution is ``step``, they are whole steps."""
+    edges = known_to(np.array(window), step) * 2 ** (np.arange(-_OCTAVES * _BANDS_IN_OCTAVE, 1) / _BANDS_IN_OCTAVE)
+    return np.unique(np.append(0, np.rint(edges / step) * step if step else edges))
+
+
+def band_exposure(edges: Floats, step: float, observed: Floats, weight: Floats) -> Floats:
+    """Return the weighted time spent in each band, by orders that have been ``observed`` for so many seconds."""
+    reach = np.minimum(known_to(observed, step), edges[-1])
+    band, size = np.searchsorted(edges[1:-1], reach), len(edges) - 1
+    ending = np.bincount(band, weight, size)
+    passing = np.append(np.cumsum(ending[::-1])[-2::-1], 0)[:size]
+    return np.asarray(passing * np.diff(edges) + np.bincount(band, weight * (reach - edges[band]), size))
+
+
+def band_events(edges: Floats, step: float, wait: Floats, weight: Floats) -> Floats:
+    return np.bincount(np.searchsorted(edges[1:-1], wait + step / 2), weight, len(edges) - 1).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Curve:
+    edges: Floats
+    totals: Floats
+    """What has come by each edge."""
+    errors: Floats
+    """The standard error of what has come by each edge, beyond that of the curve's level."""
+    step: float
+
+    def by(self, wait: Floats) -> Floats:
+        """What has come this many seconds after the order. Nothing comes before it."""
+        return self._at(self.totals, wait)
+
+    def error_by(self, wait: Floats) -> Floats:
+        return self._at(self.errors, wait)
+
+    def _at(self, values: Floats, wait: Floats) -> Floats:
+        return np.asarray(np.interp(known_to(wait, self.step), self.edges, values))
+
+    @classmethod
+    def fit(
+        cls, edges: Floats, step: float, events: Floats, exposure: Floats, unit: float, beyond: Extrapolation
+    ) -> "Curve":
+        """Divide each band's events by its exposure. Events that add up to ``unit`` are as telling as one count."""
+        widths, middles, counts = np.diff(edges), (edges[:-1] + edges[1:]) / 2, events / unit
+        reached = exposure / widths
+        enough = reached[0] * min(_TRUSTED_SHARE, _TRUSTED_EVENTS / counts.sum())
+        trust, rates = np.minimum(reached / enough, 1), events / np.maximum(exposure, 1e-300)
+        seen, onward = int(np.count_nonzero(trust == 1)), np.cumsum(counts[::-1])[::-1] + beyond.spread**-2
+        errors = np.sqrt(1 / onward - 1 / onward[0])
+        if seen < len(rates):
+            last, before = (
+                slice(max(seen - k * _BANDS_IN_OCTAVE, 0), max(seen - (k - 1) * _BANDS_IN_OCTAVE, 0)) for k in (1, 2)
+            )
+            (rate, time), decay = _pooled(events, exposure, middles, last), beyond.decay
+            if beyond.decay_spread and counts[last].sum() > 0 and counts[before].sum() > 0:
+                earlier_rate, earlier = _pooled(events, exposure, middles, before)
+                span = np.log(time / earlier)
+                weight = 1 / (
+                    1 + (1 / counts[last].sum() + 1 / counts[before].sum()) / (span * beyond.decay_spread) ** 2
+                )
+                decay = max(decay + weight * (np.log(earlier_rate / rate) / span - decay), 0)
+            rates = trust * rates + (1 - trust) * rate * (middles / time) ** -decay
+            spread = beyond.spread * np.sqrt(1 + np.log2(np.maximum(middles / edges[seen], 1)))
+            errors = trust * errors + (1 - trust) * spread
+        return cls(
+            edges, np.append(0, np.cumsum(rates * widths)), np.append(0, np.cumsum(rates * widths * errors)), step
+        )
+
+
+def _pooled(events: Floats, exposure: Floats, middles: Floats, bands: slice) -> tuple[float, float]:
+    """Return the mean rate in some bands, and their mean time."""
+    total = exposure[bands].sum()
+    return events[bands].sum() / total, exposure[bands] @ middles[bands] / total

@@ -1,0 +1,1 @@
+"""Repeat orders, refunds, profit and payback in a nowcast. docs/orders.md gives the method."""
