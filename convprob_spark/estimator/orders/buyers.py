@@ -52,6 +52,10 @@ class Buyers:
         """Add up each buyer's anchors."""
         return np.bincount(process.buyer, by_anchor, len(self)).astype(np.float64)
 
+    @property
+    def first_size(self) -> Floats:
+        return self.refunds.size[: len(self)]
+
     @cached_property
     def repeat_sizes(self) -> Floats:
         """The total size of each buyer's repeat orders."""

@@ -8,8 +8,9 @@ from convprob_spark.arrays import Floats
 from convprob_spark.estimator.delay.resolution import known_to
 
 _BANDS_IN_OCTAVE, _OCTAVES = 3, 8
-_TRUSTED_SHARE, _TRUSTED_EVENTS = 0.1, 30
-"""A band's own rate is used in full if this share of the orders have reached it, or enough for this many events."""
+_TRUSTED_SHARE, _ENOUGH = 0.05, 30
+"""A band's own rate is used in full if this share of the orders have reached it, or enough of them for this many
+events. So many events also set the rate from which the later bands are extrapolated."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,25 @@ class Extrapolation:
     """The prior standard deviation of ``decay``. The last two octaves that were seen update it."""
     spread: float
     """The relative standard deviation of the rate at first. Its square is added again for each doubling of the time."""
+
+    def rates(self, counts: Floats, exposure: Floats, times: Floats) -> Floats:
+        """Return the rate at each band's time, given the counts of the first bands. The last few of those set it."""
+
+        def pooled(start: int, stop: int) -> tuple[float, float, float]:
+            bands = slice(max(start, 0), max(stop, 0))
+            total = max(exposure[bands].sum(), 1e-300)
+            return counts[bands].sum(), counts[bands].sum() / total, exposure[bands] @ times[bands] / total
+
+        seen, decay = len(counts), self.decay
+        count, rate, time = pooled(seen - _BANDS_IN_OCTAVE, seen)
+        earlier_count, earlier_rate, earlier = pooled(seen - 2 * _BANDS_IN_OCTAVE, seen - _BANDS_IN_OCTAVE)
+        if self.decay_spread and count > 0 and earlier_count > 0:
+            span = np.log(time / earlier)
+            weight = 1 / (1 + (1 / count + 1 / earlier_count) / (span * self.decay_spread) ** 2)
+            decay = max(decay + weight * (np.log(earlier_rate / rate) / span - decay), 0)
+        bands = 1 + int(np.searchsorted(np.cumsum(counts[::-1])[: _BANDS_IN_OCTAVE - 1], _ENOUGH))
+        _, rate, time = pooled(seen - bands, seen)
+        return np.asarray(rate * (times / time) ** -decay)
 
 
 def band_edges(window: float, step: float) -> Floats:
@@ -68,31 +88,14 @@ class Curve:
         """Divide each band's events by its exposure. Events that add up to ``unit`` are as telling as one count."""
         widths, middles, counts = np.diff(edges), (edges[:-1] + edges[1:]) / 2, events / unit
         reached = exposure / widths
-        enough = reached[0] * min(_TRUSTED_SHARE, _TRUSTED_EVENTS / counts.sum())
+        enough = reached[0] * min(_TRUSTED_SHARE, _ENOUGH / counts.sum())
         trust, rates = np.minimum(reached / enough, 1), events / np.maximum(exposure, 1e-300)
         seen, onward = int(np.count_nonzero(trust == 1)), np.cumsum(counts[::-1])[::-1] + beyond.spread**-2
         errors = np.sqrt(1 / onward - 1 / onward[0])
         if seen < len(rates):
-            last, before = (
-                slice(max(seen - k * _BANDS_IN_OCTAVE, 0), max(seen - (k - 1) * _BANDS_IN_OCTAVE, 0)) for k in (1, 2)
-            )
-            (rate, time), decay = _pooled(events, exposure, middles, last), beyond.decay
-            if beyond.decay_spread and counts[last].sum() > 0 and counts[before].sum() > 0:
-                earlier_rate, earlier = _pooled(events, exposure, middles, before)
-                span = np.log(time / earlier)
-                weight = 1 / (
-                    1 + (1 / counts[last].sum() + 1 / counts[before].sum()) / (span * beyond.decay_spread) ** 2
-                )
-                decay = max(decay + weight * (np.log(earlier_rate / rate) / span - decay), 0)
-            rates = trust * rates + (1 - trust) * rate * (middles / time) ** -decay
+            rates = trust * rates + (1 - trust) * beyond.rates(counts[:seen], exposure[:seen] / unit, middles)
             spread = beyond.spread * np.sqrt(1 + np.log2(np.maximum(middles / edges[seen], 1)))
             errors = trust * errors + (1 - trust) * spread
         return cls(
             edges, np.append(0, np.cumsum(rates * widths)), np.append(0, np.cumsum(rates * widths * errors)), step
         )
-
-
-def _pooled(events: Floats, exposure: Floats, middles: Floats, bands: slice) -> tuple[float, float]:
-    """Return the mean rate in some bands, and their mean time."""
-    total = exposure[bands].sum()
-    return events[bands].sum() / total, exposure[bands] @ middles[bands] / total

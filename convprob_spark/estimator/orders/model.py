@@ -10,6 +10,8 @@ from convprob_spark.estimator.orders.curve import Curve
 _REACH = np.log(100)
 """No click's factor is further than this from the intercept's, on the log scale, however extreme its numbers are."""
 MOST_REFUNDED = 0.999
+LARGE_FIRST_ORDER = 4.0
+"""A first order of more than this many times the usual value says no more about how often its buyer returns."""
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,34 @@ class Rate(Regression):
 
 
 @dataclass(frozen=True)
+class FirstOrder:
+    """What the size of a buyer's first order says before any other has come. Those who spend more come back more."""
+
+    slope: float
+    middle: float
+    """The factor on a buyer's rate rises by ``slope`` as the capped size goes from ``middle`` to twice that."""
+    mean: float
+    """The mean size, with each buyer weighted by that factor."""
+
+    def rate_factor(self, size: Floats) -> Floats:
+        return 1 + self.slope * (np.minimum(size, LARGE_FIRST_ORDER) / self.middle - 1)
+
+
+@dataclass(frozen=True)
 class Repeats:
     rate: Rate
     frailty: float
     """The relative variance of the rate among buyers with the same covariates."""
     size: Regression
     """A repeat order's value over the value model's mean for the first order."""
-    first_size: float
-    """The same ratio for the first orders, where each counts as often as it was repeated."""
+    first: FirstOrder
     between: float
     within: float
     """These two divide the relative variance of an order's value into that between buyers and that within one."""
+
+    def trust(self, orders: Floats | float) -> Floats:
+        """The weight of a buyer's own mean size, after this many orders."""
+        return np.asarray(orders * self.between / (orders * self.between + self.within))
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln, softmax
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.durations import DAY
 from convprob_spark.estimator.orders.buyers import Buyers, Process
 from convprob_spark.estimator.orders.curve import Curve, band_events, band_exposure
+from convprob_spark.estimator.orders.model import LARGE_FIRST_ORDER, FirstOrder
 
-_PERIODS = 12
+_PERIODS, _FEW_REPEATS = 12, 30
+_FRAILTIES = 2.0 ** np.arange(-5, 4.1, 0.75)
+_VISIT = 1 / 64
+"""In windows. An order so soon after the first is mostly a part of the same purchase."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,13 @@ class BandSums(Additive):
 def expected_so_far(curve: Curve, buyers: Buyers, process: Process) -> Floats:
     """What each buyer's events should add up to by now, at a factor of 1."""
     return buyers.total(process, process.size * curve.by(buyers.age[process.buyer] - process.start))
+
+
+def returns_so_far(curve: Curve, buyers: Buyers, factor: Floats) -> tuple[Floats, Floats]:
+    """Return each buyer's repeat orders after the first visit, and the number expected. Only those show a habit."""
+    process, visit = buyers.repeats, np.array(min(_VISIT * curve.edges[-1], DAY / 2))
+    count = np.bincount(process.anchor, process.wait > visit, len(buyers)).astype(np.float64)
+    return count, factor * np.maximum(curve.by(buyers.age - process.start) - curve.by(visit), 0)
 
 
 @dataclass(frozen=True)
@@ -78,25 +90,36 @@ class PeriodSums(Additive):
 
 @dataclass(frozen=True)
 class SizeSums(Additive):
-    """Of each buyer's number of repeat orders ``n``, their total size ``s``, and the first order's size ``f``."""
-
     products: Floats
-    """Of ``1``, ``n``, ``s`` and ``f`` with each other."""
+    """Of 1, each buyer's number of repeat orders, their total size, and the first order's capped size."""
+    first_products: Floats
+    """Of 1 and the first order's size, capped and whole. Each buyer is weighted by the time since that order."""
 
     @classmethod
     def of(cls, buyers: Buyers) -> "SizeSums":
-        terms = np.array(
-            [np.ones(len(buyers)), buyers.repeats.so_far, buyers.repeat_sizes, buyers.refunds.size[: len(buyers)]]
+        ones, capped = np.ones(len(buyers)), np.minimum(buyers.first_size, LARGE_FIRST_ORDER)
+        terms, first = (
+            np.array([ones, buyers.repeats.so_far, buyers.repeat_sizes, capped]),
+            np.array([ones, capped, buyers.first_size]),
         )
-        return cls((terms * buyers.weight) @ terms.T)
+        return cls(
+            (terms * buyers.weight) @ terms.T,
+            (first * buyers.weight * (buyers.age - buyers.repeats.start + 1)) @ first.T,
+        )
 
     @property
     def mean(self) -> float:
         return max(float(self.products[0, 2] / self.products[0, 1]), 1e-9)
 
-    @property
-    def first_size(self) -> float:
-        return max(float(self.products[1, 3] / self.products[0, 1]), 1e-9)
+    def first_order(self) -> FirstOrder:
+        """The slope is that of least squares, shrunk as if there were a few more repeat orders without any."""
+        moments, repeats = self.first_products / self.first_products[0, 0], self.products[0, 1]
+        middle, variance = moments[0, 1], moments[1, 1] - moments[0, 1] ** 2
+        if variance < 1e-9:
+            return FirstOrder(0.0, 1.0, max(float(moments[0, 2]), 1e-9))
+        slope = (self.products[1, 3] / repeats - middle) * middle / variance * repeats / (repeats + _FEW_REPEATS)
+        slope = float(np.clip(slope, 0, 0.9))
+        return FirstOrder(slope, float(middle), float((1 - slope) * moments[0, 2] + slope * moments[1, 2] / middle))
 
     @property
     def unit(self) -> float:
@@ -109,8 +132,8 @@ class SizeSums(Additive):
 class SpreadSums(Additive):
     """Moments that show how much buyers differ, in their rates and in the sizes of their orders."""
 
-    pairs: float
-    expected_pairs: float
+    log_likelihood: Floats
+    """Of the buyers' numbers of repeat orders, as negative binomials with each of ``_FRAILTIES``."""
     orders: float
     sizes: float
     squares: float
@@ -118,20 +141,24 @@ class SpreadSums(Additive):
     """These four are over the orders of the buyers who have several. The last pairs each with its buyer's others."""
 
     @classmethod
-    def of(cls, buyers: Buyers, expected: Floats, size: Floats, first_size: float) -> "SpreadSums":
-        """``expected`` is each buyer's expected number of repeat orders so far, and ``size`` their expected size."""
+    def of(cls, buyers: Buyers, expected: tuple[Floats, Floats], size: Floats, first_size: float) -> "SpreadSums":
+        """``expected`` is the result of ``returns_so_far``, and ``size`` each buyer's expected size of a repeat order."""
         count, process = buyers.repeats.so_far, buyers.refunds
-        damped, weight = buyers.weight / (1 + expected) ** 2, buyers.weight * (count > 0)
+        weight, (returns, expected) = buyers.weight * (count > 0), expected
+        some, shapes = np.flatnonzero(returns), 1 / _FRAILTIES[:, None]
+        rising = gammaln(shapes + returns[some]) - gammaln(shapes) - returns[some] * np.log(shapes)
+        log_likelihood = (
+            rising @ buyers.weight[some] - ((shapes + returns) * np.log1p(expected / shapes)) @ buyers.weight
+        )
         relative = process.size / np.append(np.full(len(buyers), first_size), size[buyers.repeats.anchor])
         total, squares = buyers.total(process, relative), buyers.total(process, relative**2)
-        of_rates = damped @ (count * (count - 1)), damped @ expected**2
         of_sizes = (weight @ each for each in (count + 1, total, squares, (total**2 - squares) / np.maximum(count, 1)))
-        return cls(*map(float, (*of_rates, *of_sizes)))
+        return cls(log_likelihood, *map(float, of_sizes))
 
     @property
     def frailty(self) -> float:
-        """One pair more is assumed to be expected, and two to be seen, since a small log has hardly any."""
-        return float(np.clip((self.pairs + 2) / (self.expected_pairs + 1) - 1, 0, 50))
+        """The posterior's geometric mean. The prior is log-normal around 1, with a standard deviation of 1.5."""
+        return float(np.exp(softmax(self.log_likelihood - (np.log(_FRAILTIES) / 1.5) ** 2 / 2) @ np.log(_FRAILTIES)))
 
     def size_variances(self) -> tuple[float, float]:
         """Return the relative variance between buyers, and that within one. A few orders that vary by 70% are added."""

@@ -26,7 +26,14 @@ from convprob_spark.estimator.likelihoods.value import TERM_SPREAD, ValueModel
 from convprob_spark.estimator.orders.buyers import Buyers
 from convprob_spark.estimator.orders.curve import Curve, Extrapolation, band_edges
 from convprob_spark.estimator.orders.model import OrderModel, Rate, Refunds, Regression, Repeats
-from convprob_spark.estimator.orders.sums import BandSums, PeriodSums, SizeSums, SpreadSums, expected_so_far
+from convprob_spark.estimator.orders.sums import (
+    BandSums,
+    PeriodSums,
+    SizeSums,
+    SpreadSums,
+    expected_so_far,
+    returns_so_far,
+)
 from convprob_spark.estimator.solvers.objective import L2Objective, Rows
 from convprob_spark.estimator.solvers.passes import run
 from convprob_spark.estimator.solvers.solve import maximise
@@ -127,7 +134,7 @@ def _pooled_model(edges: Floats, step: float, sums: _FirstSums, width: int) -> O
 
     if sums.repeats.events.any() and sums.repeats.exposure.any():
         size = Regression(intercept * np.log(sums.sizes.mean), sums.sizes.unit)
-        repeats = Repeats(rate(sums.repeats, REPEAT_TAIL), 0.0, size, sums.sizes.first_size, 0.0, 0.0)
+        repeats = Repeats(rate(sums.repeats, REPEAT_TAIL), 0.0, size, sums.sizes.first_order(), 0.0, 0.0)
     if sums.refunds.events.any() and sums.refunds.exposure.any():
         refunds = Refunds(rate(sums.refunds, REFUND_TAIL), sums.refund_squares / sums.refund_products)
     return OrderModel(repeats, refunds, totals.repeat_orders, totals.repeat_value, totals.refunded)
@@ -185,11 +192,12 @@ def _last_sums(model: OrderModel, block: _BuyerBlock) -> _LastSums:
     repeats = refunds = None
     if model.repeats is not None:
         curve, process = model.repeats.rate.curve, buyers.repeats
-        expected = factors[0] * expected_so_far(curve, buyers, process)
+        factors[0] *= model.repeats.first.rate_factor(buyers.first_size)
+        expected = returns_so_far(curve, buyers, factors[0])
         repeats = (
             BandSums.of(curve.edges, curve.step, buyers, process, factors[0]),
             PeriodSums.of(curve, buyers, process, factors[0], elapsed),
-            SpreadSums.of(buyers, expected, factors[1], model.repeats.first_size),
+            SpreadSums.of(buyers, expected, factors[1], model.repeats.first.mean),
         )
     if model.refunds is not None:
         curve, process = model.refunds.rate.curve, buyers.refunds

@@ -6,18 +6,20 @@ import numpy as np
 
 from convprob_spark.arrays import Floats
 from convprob_spark.estimator.orders.curve import Curve
-from convprob_spark.estimator.orders.model import OrderModel, Rate, Refunds, Regression, Repeats
+from convprob_spark.estimator.orders.model import FirstOrder, OrderModel, Rate, Refunds, Regression, Repeats
 
 Json = dict[str, Any]
 _TOTALS = "repeat_orders", "repeat_value", "refunded"
-_OF_BUYERS = "frailty", "first_size", "between", "within"
+_OF_BUYERS = "frailty", "between", "within"
 
 
 def orders_to_json(model: OrderModel) -> Json:
     stored: Json = {name: getattr(model, name) for name in _TOTALS}
     if (repeats := model.repeats) is not None:
         of_buyers = {name: getattr(repeats, name) for name in _OF_BUYERS}
-        stored["repeats"] = _rate_to_json(repeats.rate) | of_buyers | {"size_unit": repeats.size.unit}
+        stored["repeats"] = (
+            _rate_to_json(repeats.rate) | of_buyers | {"size_unit": repeats.size.unit, "first": vars(repeats.first)}
+        )
     if (refunds := model.refunds) is not None:
         stored["refunds"] = _rate_to_json(refunds.rate) | {"fraction": refunds.fraction}
     return stored
@@ -35,13 +37,10 @@ def _rate_to_json(rate: Rate) -> Json:
 def read_orders(stored: Json, arrays: dict[str, Floats], width: int) -> OrderModel:
     repeats = refunds = None
     if (part := stored.get("repeats")) is not None:
-        frailty, first_size, between, within = (
-            _number(part[name], name in ("first_size", "within")) for name in _OF_BUYERS
-        )
+        frailty, between, within = (_number(part[name], name == "within") for name in _OF_BUYERS)
+        first = FirstOrder(*(_number(part["first"][name], name != "slope") for name in ("slope", "middle", "mean")))
         size = Regression(arrays["repeat_size"].reshape(width), _number(part["size_unit"], True))
-        repeats = Repeats(
-            _read_rate(part, arrays["repeat_rate"].reshape(width)), frailty, size, first_size, between, within
-        )
+        repeats = Repeats(_read_rate(part, arrays["repeat_rate"].reshape(width)), frailty, size, first, between, within)
     if (part := stored.get("refunds")) is not None:
         refunds = Refunds(_read_rate(part, arrays["refund_rate"].reshape(width)), _number(part["fraction"], True))
     return OrderModel(repeats, refunds, *(_number(stored[name]) for name in _TOTALS))

@@ -12,7 +12,7 @@ from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.orders.buyers import Buyers, Process
 from convprob_spark.estimator.orders.curve import Curve
 from convprob_spark.estimator.orders.model import OrderModel, Refunds, Repeats
-from convprob_spark.estimator.orders.sums import expected_so_far
+from convprob_spark.estimator.orders.sums import expected_so_far, returns_so_far
 from convprob_spark.events.columns.amounts import as_counted
 from convprob_spark.events.orders.ledger import NO_ORDER, Ledger
 from convprob_spark.nowcast.calendar import Calendar
@@ -131,20 +131,22 @@ class Due:
         """A buyer's rate has a gamma prior, and the size of their orders gets a credibility estimate."""
         buyers, count, frailty = self.buyers, self.buyers.repeats.so_far, model.frailty
         factor, size = (each.factor(self.matrix.times(each.coefficients)) for each in (model.rate, model.size))
-        seen, ahead, error = self._to_come(model.rate.curve, buyers.repeats)
-        of_level = 1 / (1 + frailty * factor * seen)
-        rate = factor * of_level * (1 + frailty * count)
+        _, ahead, error = self._to_come(model.rate.curve, buyers.repeats)
+        factor, first = factor * model.first.rate_factor(buyers.first_size), buyers.first_size / model.first.mean
+        returns, expected = returns_so_far(model.rate.curve, buyers, factor)
+        of_level = 1 / (1 + frailty * expected)
+        rate = factor * of_level * (1 + frailty * returns)
 
-        trust = (count + 1) * model.between / ((count + 1) * model.between + model.within)
-        own = (buyers.refunds.size[: len(buyers)] / model.first_size + buyers.repeat_sizes / size) / (count + 1)
+        trust = model.trust(count + 1)
+        own = (first + buyers.repeat_sizes / size) / (count + 1)
         worth = buyers.usual * size * (1 + trust * (own - 1))
         size_variance = (1 - trust) * model.between / (1 + trust * model.between)
-        rate_variance = frailty / (1 + frailty * count)
+        rate_variance = frailty / (1 + frailty * returns)
 
         orders, value = rate * ahead, rate * ahead * worth
         for name, of_rate, of_size in (
-            ("observed", of_level * count, buyers.repeat_sizes / model.size.unit),
-            ("expected", of_level * factor * seen, count * size / model.size.unit),
+            ("observed", of_level * returns, buyers.repeat_sizes / model.size.unit),
+            ("expected", of_level * expected, count * size * (1 + model.trust(1) * (first - 1)) / model.size.unit),
             ("own_share", value * (1 - of_level), value * trust * count / (count + 1)),
         ):
             by_level[name][:, [RATE, SIZE]] = np.column_stack([self._total(of_rate), self._total(of_size)])
