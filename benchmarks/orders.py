@@ -37,7 +37,7 @@ FLAGS = {"click_time": "click", "conversion_time": "time", "key": "id", "value":
 
 @dataclass(frozen=True)
 class Shop:
-    """Buyers differ in how often and how much they buy, and each stops buying at some time. The model assumes neither."""
+    """Buyers differ in how often and how much they buy. Each stops buying at some time, which the model ignores."""
 
     days: int
     daily_clicks: int
@@ -156,10 +156,9 @@ def speed(rows: int, engine: str, runs: int) -> str:
 
         times = np.array([[seconds("first"), seconds("all")] for _ in range(runs)])
     (first, every), ratios = np.median(times, axis=0), times[:, 1] / times[:, 0]
-    return (
-        f"{len(clicks):,} clicks, {(orders.amount > 0).sum():,} orders and {(orders.amount < 0).sum():,} refunds on {engine}: "
-        f"first {first:.1f} s, all {every:.1f} s, ratio {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-    )
+    sizes = f"{len(clicks):,} clicks, {(orders.amount > 0).sum():,} orders, {(orders.amount < 0).sum():,} refunds"
+    spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+    return f"{sizes} on {engine}: first {first:.1f} s, all {every:.1f} s, ratio {spread}"
 
 
 def main() -> None:

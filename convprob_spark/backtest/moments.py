@@ -17,6 +17,7 @@ from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.blocks.raw import RawBlock, screen
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.columns.raw import Columns
+from convprob_spark.events.orders.ledger import Ledger
 from convprob_spark.events.times.zones import to_utc
 from convprob_spark.nowcast.grouping import day_of
 
@@ -85,7 +86,9 @@ def _calendar(columns: Columns, zone: tzinfo, window: int, as_of: int | None, ev
     block, usable, _ = screen(events, columns, as_of)
     click, delay = block.click[usable], block.delay[usable]
     days, rows = np.unique(day_of(click, zone), return_counts=True)
-    conversions = Span.of((click + delay)[delay <= window])
+    ledger = (block.ledger or Ledger.empty()).of_clicks(usable)
+    later = (click[ledger.click] + ledger.delay.astype(np.int64))[ledger.delay <= window]
+    conversions = Span.of(np.append((click + delay)[delay <= window], later))
     return Calendar(Span.of(click, delay), conversions, dict(zip(days.tolist(), rows.tolist(), strict=True)))
 
 

@@ -90,7 +90,12 @@ class Plan(BacktestFields):
     def settings(self) -> dict[str, "FitOptions"]:
         """The options of each fit, with the baseline first. Probabilities are graded without fitting a value."""
         settings = {BASELINE: self.options, **self.rivals}
-        return {name: replace(each, value=None) if self.kind == FORWARD else each for name, each in settings.items()}
+        return {
+            name: replace(each, value=None, refund_time=None, refund_value=None)
+            if self.kind == FORWARD and each.key is None
+            else each
+            for name, each in settings.items()
+        }
 
     @property
     def window_micros(self) -> int:

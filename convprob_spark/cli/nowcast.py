@@ -94,9 +94,16 @@ def nowcast(
 
 def _headline(result: "Nowcast", horizon: str | None) -> str:
     totals, within = result.totals, "" if horizon is None else f" within {horizon} of the click"
+    later = [
+        text.format(totals[name])
+        for name, text in (("repeats", "about {:,.0f} repeat orders"), ("refunds", "refunds of about {:,.0f}"))
+        if totals.get(name)
+    ]
     return fill(
         f"As of {format_moment(result.as_of)}, {totals['clicks']:,.0f} clicks have {totals['conversions']:,.0f} "
-        f"conversions{within}, and about {totals['pending']:,.0f} more are to come.",
+        f"conversions{within}, and about {totals['pending']:,.0f} more are to come."
+        + f" So are {' and '.join(later)}."
+        * bool(later),
         100,
     )
 

@@ -78,9 +78,10 @@ class Nowcast:
 
     @property
     def totals(self) -> dict[str, float]:
-        """The clicks, conversions and pending conversions of the whole log."""
-        whole, pending = self.source.whole.as_one_series, self.source.factors.targets[0]
-        return {"clicks": whole.clicks.sum(), "conversions": whole.conversions.sum(), "pending": pending.sum()}
+        """The clicks and conversions of the whole log, and its pending conversions, repeat orders and refunds."""
+        whole, targets = self.source.whole.as_one_series, self.source.factors.targets.sum(axis=(1, 2))
+        pending = dict(zip(("pending", "value", "repeats", "repeat_value", "refunds"), targets, strict=False))
+        return {"clicks": whole.clicks.sum(), "conversions": whole.conversions.sum(), **pending}
 
 
 @contextmanager

@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from convprob_spark.backends.local.arranging import sorted_rows
 from convprob_spark.backends.table import Table
-from convprob_spark.durations import DAY, MICROS
+from convprob_spark.durations import DAY, MICROS, parse_duration
 from convprob_spark.errors import printable
+from convprob_spark.nowcast.columns import HORIZON
 from convprob_spark.report.budget import sums, words
 from convprob_spark.report.budget.data import PERIOD_DAYS, GroupTable
 from convprob_spark.report.budget.sums import CAVEAT, LOST, PERIOD, VERDICT, Largest, Row, key_aliases
@@ -32,7 +33,8 @@ def nowcast_text(
 ) -> str:
     """Return the table's latest rows as text. This takes one pass."""
     period = next((name for name in PERIOD_DAYS if name in keys and table.schema.field(name).type == pa.date32()), None)
-    source = GroupTable(table, tuple(key for key in keys if key != period), period)
+    horizon = [HORIZON] * (HORIZON in table.schema.names and HORIZON not in keys)
+    source = GroupTable(table, tuple(key for key in (*keys, *horizon) if key != period), period)
     targets = tuple(target for target in given_targets(target_cpa, target_roas) if target.column in source.figures)
     is_arrivals = period is not None and "clicks" not in source.figures
 
@@ -40,7 +42,11 @@ def nowcast_text(
     assert result is not None  # A nowcast has clicks.
     count, kept = result
     order = [PERIOD] * (period is not None) + key_aliases(source.keys)
-    shown = sorted_rows(kept.rows, order) if order else kept.rows
+    shown = kept.rows
+    if horizon:
+        seconds = [parse_duration(text, "--horizon") for text in shown[order[-1]].to_pylist()]
+        shown, order[-1] = shown.append_column(HORIZON, pa.array(seconds, pa.float64())), HORIZON
+    shown = sorted_rows(shown, order) if order else shown
     rows, caveats = _with_marks(shown.to_pylist())
     heading, *lines = table_lines(rows, source.keys, period, source.figures, targets)
 
@@ -135,8 +141,9 @@ def _ranked_figures(figures: Sequence[str], targets: Sequence[Target], has_lost:
     measures = words.measures_in(figures, targets)
     chosen, others = measures[: len(targets) or 1], measures[len(targets) or 1 :]
     main = [m.expected for m in chosen] + [LOST] * has_lost + [_LIFT.expected, _LIFT.lower]
+    main += [words.PROFIT.expected, "payback_days"]
     main += [*(m.lower for m in chosen), *(m.seen for m in chosen), "cost"]
-    lesser = ["p_better", *(target.column for target in targets)]
+    lesser = ["p_better", *(target.column for target in targets), "expected_refunds", words.ORDERS.expected]
     lesser += [name for m in others[::-1] for name in (m.seen, m.expected)]
     lesser += ["clicks" if "clicks" in figures else "pending", *(m.lower for m in others)]
     lesser += [] if others else [_RATE.expected, "maturity", _RATE.lower]
@@ -162,6 +169,9 @@ def _figure_columns(rows: Sequence[Row], names: Sequence[str]) -> list[list[str]
         columns += plain(measure.expected, "expected" if measure.seen in names else f"expected {noun}", measure.write)
         columns += column(measure.lower, "95% range", measure.bounds)
         columns += column(chance := f"p_target_{measure.seen}", "chance", partial(words.chance, chance))
+    columns += plain(words.ORDERS.expected, "final orders", words.count)
+    columns += plain("expected_refunds", "final refunds", words.amount)
+    columns += plain(words.PROFIT.expected, "profit", words.amount) + column("payback_days", "paid back", words.payback)
     columns += plain(_LIFT.expected, "lift", _LIFT.write) + column(_LIFT.lower, "95% range", _LIFT.bounds)
     columns += plain("p_better", "better", words.percent)
     columns += plain("maturity", "maturity", "{:.0%}".format)

@@ -29,7 +29,7 @@ def means(model, log):
 
 
 def test_without_its_ridges_it_is_statsmodels_poisson_regression(monkeypatch):
-    monkeypatch.setattr(value_module, "_TERM_SPREAD", 1e4)
+    monkeypatch.setattr(value_module, "TERM_SPREAD", 1e4)
     monkeypatch.setattr(value_module, "_STEP_SPREAD", 1e4)
     seen = LOG[SEEN]
     band = np.searchsorted(BAND_ENDS * WINDOW, seen.sale - seen.click).astype(str)

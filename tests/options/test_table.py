@@ -87,7 +87,6 @@ def test_a_signature_shows_types_and_defaults():
     ("call", "message"),
     [
         (lambda: convprob_spark.fit([], click_time="t", widow="3d"), r"fit\(\) got an unexpected .* 'widow'"),
-        (lambda: convprob_spark.fit([]), "click_time"),
         (lambda: Model(None).score([], l2=3), "'l2'"),
         (lambda: ConversionEstimator(half_life="3d"), "'half_life'"),
         (lambda: ConversionModel().nowcast(None, target_cpa=3), "'target_cpa'"),

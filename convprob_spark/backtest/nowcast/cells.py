@@ -13,12 +13,12 @@ import pandas as pd
 import pyarrow as pa
 
 from convprob_spark.additive import add
-from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.arrays import Floats, Integers
 from convprob_spark.backends.table import Table
 from convprob_spark.backtest.moments import Moment
 from convprob_spark.backtest.nowcast.grades import grade_cells, sums_frame
 from convprob_spark.backtest.nowcast.reserving import arrived_share, cape_cod, cape_cod_arrivals, chain_ladder
-from convprob_spark.backtest.nowcast.targets import NOWCAST, VALUE, Layout, Quantity
+from convprob_spark.backtest.nowcast.targets import CONVERSIONS, NOWCAST, VALUE, Layout, Quantity
 from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.blocks.raw import RawBlock, block_rows, rebatch, screen
 from convprob_spark.events.click_log import ClickLog
@@ -73,11 +73,19 @@ class Cells:
         """Room for every lag and offset. A change of the clocks can put one more midnight in a window."""
         return max(min(self._window_days + 2, self.moment.log_days), self._offsets.stop)
 
-    def _outcomes(self, block: RawBlock, weight: Floats) -> tuple[Floats, Mask, Mask]:
-        """Return each click's amount, whether the log showed it at the moment, and whether it came later."""
-        amount = weight * as_counted(block.amounts) if self.quantity == VALUE and block.amounts is not None else weight
-        converts, by_moment = block.delay <= self.window, block.delay <= self.moment.as_of - block.click
-        return amount, converts & by_moment, converts & ~by_moment
+    def _outcomes(self, block: RawBlock) -> tuple[Integers, Integers, Floats]:
+        """Return the click, the delay and the amount of each conversion, repeat order and refund that counts."""
+        click, is_value = np.flatnonzero(block.delay <= self.window), self.quantity == VALUE
+        amount = as_counted(block.amounts[click]) if is_value and block.amounts is not None else np.ones(len(click))
+        if self.quantity == CONVERSIONS or block.ledger is None:
+            return click, block.delay[click], amount
+        ledger = block.ledger.entries(block.ledger.delay <= self.window)
+        delay = np.append(block.delay[click], ledger.delay.astype(np.int64))
+        return (
+            np.append(click, ledger.click),
+            delay,
+            np.append(amount, as_counted(ledger.amount) if is_value else ~ledger.is_refund),
+        )
 
     def _of_events(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for events in rebatch(batches, block_rows(self.columns)):
@@ -86,17 +94,17 @@ class Cells:
                 continue
             block, keys = block.take(usable), self.grouping.read(events.filter(pa.array(usable)))
             weight = np.ones(len(block.click)) if block.weight is None else block.weight
-            amount, seen, later = self._outcomes(block, weight)
+            click, delay, amount = self._outcomes(block)
+            amount, seen = weight[click] * amount, delay <= self.moment.as_of - block.click[click]
             click_day = day_of(block.click, self.grouping.zone)
-            arrival_day = day_of(block.click + np.where(seen | later, block.delay, 0), self.grouping.zone)
-            age = self.moment.day - click_day
-            offset = arrival_day - self.moment.day if self.layout.is_arrivals else age
+            arrival_day, age = day_of(block.click[click] + delay, self.grouping.zone), self.moment.day - click_day
+            offset = arrival_day - self.moment.day if self.layout.is_arrivals else age[click]
 
-            yield self._added_up(keys, age, {"clicks": weight, "seen": amount * seen})
-            graded = later & (offset < self._offsets.stop)
-            for name, days, rows in ("seen_by_lag", arrival_day - click_day, seen), ("actual", offset, graded):
+            yield self._added_up(keys, age, {"clicks": weight, "seen": np.bincount(click, amount * seen, len(age))})
+            graded = ~seen & (offset < self._offsets.stop)
+            for name, days, rows in ("seen_by_lag", arrival_day - click_day[click], seen), ("actual", offset, graded):
                 if rows.any():
-                    yield self._added_up([key.filter(pa.array(rows)) for key in keys], days[rows], {name: amount[rows]})
+                    yield self._added_up([key.take(click[rows]) for key in keys], days[rows], {name: amount[rows]})
 
     def _of_nowcast(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         def read(name: str, null: float = np.nan) -> Floats:

@@ -9,7 +9,7 @@ from convprob_spark.backtest.grader import DayEndGrader
 from convprob_spark.backtest.moments import Moment, end_of_days, spread_over_stages
 from convprob_spark.backtest.nowcast.cells import Cells
 from convprob_spark.backtest.nowcast.report import report_nowcast
-from convprob_spark.backtest.nowcast.targets import ARRIVALS, CONVERSIONS, PENDING, VALUE, Layout, Quantity
+from convprob_spark.backtest.nowcast.targets import ARRIVALS, CONVERSIONS, ORDERS, PENDING, VALUE, Layout, Quantity
 from convprob_spark.backtest.nowcast.verdict import Evidence
 from convprob_spark.backtest.plan import BASELINE
 from convprob_spark.backtest.result import Failure, Report
@@ -17,6 +17,7 @@ from convprob_spark.durations import DAY, MICROS, format_moment
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.nowcast.grouping import CLICK_DAY, Grouping, day_of
 from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.settings import ALL
 from convprob_spark.workflows.fit import open_clicks
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.nowcast import nowcast
@@ -54,7 +55,11 @@ class NowcastGrader(DayEndGrader[dict[Quantity, pd.DataFrame]]):
         labels, grades = {"stage": moment.stage, "as_of": as_of, "log_days": moment.log_days}, {}
         nowcasting = nowcast(model, self.inputs, [CLICK_DAY, *self._groups], plan.options.where, options)
         with nowcasting as result, result.table.kept() as table:
-            for quantity in [CONVERSIONS] if plan.options.value is None else [CONVERSIONS, VALUE]:
+            for quantity in [
+                CONVERSIONS,
+                *[VALUE] * (plan.options.value is not None),
+                *[ORDERS] * (plan.options.orders == ALL),
+            ]:
                 cells = Cells(self.log.columns, self._grouping, plan.window_micros, moment, self.layout, quantity)
                 grades[quantity] = cells.grade(self.log, table).assign(**labels)
         return grades

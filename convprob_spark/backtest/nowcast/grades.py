@@ -11,8 +11,10 @@ from convprob_spark.backtest.nowcast.targets import NOWCAST
 SUMS = (
     *("cells", "actual", "predicted", "absolute_error", "squared_error", "squared_gap"),
     *("bounded_cells", "bounded_actual", "bounded_held", "large_cells", "large_held", "interval_loss"),
+    "size",
 )
-"""A cell's gap is the nowcast's absolute error less the method's. A bounded cell is one that has an interval."""
+"""A cell's gap is the nowcast's absolute error less the method's. A bounded cell is one that has an interval.
+Refunds can make what came negative, so the errors are divided by the cells' ``size``, which is its absolute value."""
 LARGE_CELL = 20
 """A cell is large if the nowcast expects this many conversions. Small cells' intervals hold easily, and hide faults."""
 
@@ -37,7 +39,7 @@ def grade_cells(
     bounded, held, large = ~np.isnan(miss), miss <= _ROUNDING, conversions >= LARGE_CELL
     interval_terms = {
         "bounded_cells": bounded,
-        "bounded_actual": bounded * actual,
+        "bounded_actual": bounded * np.abs(actual),
         "bounded_held": held,
         "large_cells": large & bounded,
         "large_held": large & held,
@@ -46,7 +48,13 @@ def grade_cells(
     sums = {}
     for method, estimate in predicted.items():
         error = np.abs(estimate - actual)
-        terms = {"cells": np.ones(len(offset)), "actual": actual, "predicted": estimate, "absolute_error": error}
+        terms = {
+            "cells": np.ones(len(offset)),
+            "actual": actual,
+            "size": np.abs(actual),
+            "predicted": estimate,
+            "absolute_error": error,
+        }
         terms |= {"squared_error": error**2, "squared_gap": (np.abs(predicted[NOWCAST] - actual) - error) ** 2}
         terms |= interval_terms if method == NOWCAST else dict.fromkeys(interval_terms, np.zeros(len(offset)))
         sums[method] = np.column_stack([np.bincount(offset, terms[name], size) for name in SUMS])
@@ -68,9 +76,9 @@ def measures(sums: pd.DataFrame, by: list[str]) -> pd.DataFrame:
         return total[numerator] / total[denominator].where(total[denominator] > 0)
 
     table = total[["cells", "actual", "predicted"]].assign(
-        error=ratio("absolute_error", "actual"),
+        error=ratio("absolute_error", "size"),
         rmse=np.sqrt(ratio("squared_error", "cells")),
-        bias=ratio("predicted", "actual") - 1,
+        bias=(total.predicted - total.actual) / total["size"].where(total["size"] > 0),
         interval_score=ratio("interval_loss", "bounded_actual"),
         coverage=ratio("bounded_held", "bounded_cells"),
         large_cells=total.large_cells,

@@ -48,7 +48,7 @@ def report_nowcast(evidence: Evidence, timezone: str, groups: Sequence[str]) -> 
         f"the log as it looked then.{within} {layout.method}"
     )
     title = f"Backtest of {layout.subject}"
-    return Report(title, evidence.verdict(CONVERSIONS), rows, summary, sections, [method, *_READING])
+    return Report(title, evidence.headline(), rows, summary, sections, [method, *_READING])
 
 
 def _measures(layout: Layout, sums: pd.DataFrame, by: list[str]) -> pd.DataFrame:

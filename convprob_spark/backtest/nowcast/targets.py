@@ -73,4 +73,5 @@ class Quantity:
 
 
 CONVERSIONS = Quantity("", ("conversions", "expected_conversions", "expected_lower", "expected_upper"))
+ORDERS = Quantity("orders", ("orders", "expected_orders", "orders_lower", "orders_upper"))
 VALUE = Quantity("value", ("value", "expected_value", "value_lower", "value_upper"))

@@ -9,7 +9,7 @@ from scipy.special import betainc
 
 from convprob_spark.backtest.moments import MATURE, YOUNG, Moment
 from convprob_spark.backtest.nowcast.grades import LARGE_CELL, SUMS
-from convprob_spark.backtest.nowcast.targets import CONVERSIONS, NOWCAST, RIVALS, Layout, Quantity
+from convprob_spark.backtest.nowcast.targets import CONVERSIONS, NOWCAST, ORDERS, RIVALS, VALUE, Layout, Quantity
 from convprob_spark.backtest.result import Verdict, fails_too_often
 
 _MIN_CELLS, _MIN_PENDING = 20, 30
@@ -59,6 +59,11 @@ class Evidence:
             sentences += [young_advice] if young_trust != trust else []
         return Verdict(" ".join(sentences), {"trust": trust, "stage": stage.name}, _RULES)
 
+    def headline(self) -> Verdict:
+        """The verdict on the conversions. Customers have none to come, so theirs is on the value, or on the orders."""
+        verdicts = [self.verdict(quantity) for quantity in self.sums]
+        return verdicts[int(ORDERS in self.sums and verdicts[0].entries["trust"] == "unknown")]
+
     def _stage(self, name: str, quantity: Quantity) -> "_Stage | None":
         """Return None if the stage has too few conversions to judge by."""
 
@@ -68,7 +73,8 @@ class Evidence:
         moments = [moment for moment in self.days if moment.stage == name]
         if not (days := [day for moment in moments for day in self.days[moment]]):
             return None
-        own, distinct = totals(self.sums[CONVERSIONS]).loc[NOWCAST], len(set(days)) / len(days)
+        counted = ORDERS if quantity != CONVERSIONS and ORDERS in self.sums else CONVERSIONS
+        own, distinct = totals(self.sums[counted]).loc[NOWCAST], len(set(days)) / len(days)
         if round(own.cells * distinct) < _MIN_CELLS or max(own.actual, own.predicted) * distinct < _MIN_PENDING:
             return None
         sums, failed = totals(self.sums[quantity]), sum(moment.stage == name for moment in self.failed)
@@ -103,8 +109,8 @@ class _Stage:
         if fails_too_often(self.failed, fits):
             yield f"the fit failed at {self.failed} of {fits} moments"
         excess = own.predicted - own.actual
-        if abs(excess) > _MAX_BIAS * own.actual + self._noise(excess, own.squared_error):
-            less, more = ("little", "much") if self.quantity.name else ("few", "many")
+        if abs(excess) > _MAX_BIAS * own["size"] + self._noise(excess, own.squared_error):
+            less, more = ("little", "much") if self.quantity == VALUE else ("few", "many")
             yield f"it expected too {more if excess > 0 else less} {self.quantity.name or 'conversions'}"
         for name, rival in self.rivals.sort_values("absolute_error", kind="stable").iterrows():
             gap = own.absolute_error - rival.absolute_error
@@ -137,14 +143,15 @@ class _Stage:
 
     def describe(self) -> str:
         own, best = self.own, self.rivals.loc[self.rivals.absolute_error.idxmin()]
+        what = "in value" if self.quantity == VALUE else self.quantity.name or "conversions"
         text = (
             f"At {self.moments} {self.name} moment{'s' * (self.moments != 1)}, it expected {own.predicted:,.0f} more "
-            f"{f'in {self.quantity.name}' if self.quantity.name else 'conversions'}, and {own.actual:,.0f} came."
+            f"{what}, and {own.actual:,.0f} came."
         )
-        if own.actual > 0:
+        if own["size"] > 0:
             rival = f"{'the best rival, ' if len(self.rivals) > 1 else ''}{RIVALS[best.name]}"
-            text += f" Its error was {own.absolute_error / own.actual:.0%}, against "
-            text += f"{best.absolute_error / own.actual:.0%} for {rival}."
+            text += f" Its error was {own.absolute_error / own['size']:.0%}, against "
+            text += f"{best.absolute_error / own['size']:.0%} for {rival}."
             if best.absolute_error < own.absolute_error and own.squared_error < best.squared_error:
                 text += f" By squared error, {self.layout.subject} did better."
         if own.bounded_cells:

@@ -141,10 +141,10 @@ class SpreadSums(Additive):
     """These four are over the orders of the buyers who have several. The last pairs each with its buyer's others."""
 
     @classmethod
-    def of(cls, buyers: Buyers, expected: tuple[Floats, Floats], size: Floats, first_size: float) -> "SpreadSums":
-        """``expected`` is the result of ``returns_so_far``, and ``size`` each buyer's expected size of a repeat order."""
+    def of(cls, buyers: Buyers, habits: tuple[Floats, Floats], size: Floats, first_size: float) -> "SpreadSums":
+        """``habits`` is the result of ``returns_so_far``, and ``size`` is each buyer's expected repeat size."""
         count, process = buyers.repeats.so_far, buyers.refunds
-        weight, (returns, expected) = buyers.weight * (count > 0), expected
+        weight, (returns, expected) = buyers.weight * (count > 0), habits
         some, shapes = np.flatnonzero(returns), 1 / _FRAILTIES[:, None]
         rising = gammaln(shapes + returns[some]) - gammaln(shapes) - returns[some] * np.log(shapes)
         log_likelihood = (

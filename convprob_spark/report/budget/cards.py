@@ -45,6 +45,7 @@ class Card:
     facts: str
     note: str
     caveat: str
+    payback: str
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ def _card(row: Row, keys: Sequence[str], measures: list[Measure], targets: Seque
     if not readings:
         known = (measure for measure in measures if figure(row, measure.expected) is not None)
         readings = [_reading(row, next(known, measures[-1]), None)]
-    return Card(words.group_name(keys, row), readings, _facts(row), _note(row, targets), row.get(CAVEAT) or "")
+    texts = _facts(row), _note(row, targets), row.get(CAVEAT) or "", words.payback_sentence(row)
+    return Card(words.group_name(keys, row), readings, *texts)
 
 
 def _reading(row: Row, measure: Measure, target: Target | None) -> Reading:
@@ -113,11 +115,21 @@ def _facts(row: Row) -> str:
     facts.append(f"{words.count(conversions)} conversion{'s' * (conversions != 1)}")
     if words.is_final(row):
         facts.append("no more to come")
-    elif pending is not None:
+    elif pending is not None and (pending >= 0.05 or not words.repeats_to_come(row)):
         facts.append("hardly any to come" if pending < 0.05 else f"{words.count(pending)} to come")
+    if (repeats := words.repeats_to_come(row)) >= 0.5:
+        facts.append(f"{words.count(repeats)} repeat orders to come")
     if words.has_lost(row):
         facts.append(f"{words.count(row[LOST])} lost in an outage")
     return " · ".join(facts)
+
+
+def _is_sunk_by_refunds(row: Row, targets: Sequence[Target]) -> bool:
+    gross = {
+        "roas": (row["expected_value"] + row["expected_refunds"]) / row["cost"],
+        "cpa": figure(row, "expected_cpa"),
+    }
+    return all(target.is_met(np.array(gross[target.measure], float)) for target in targets)
 
 
 def _note(row: Row, targets: Sequence[Target]) -> str:
@@ -135,5 +147,8 @@ def _note(row: Row, targets: Sequence[Target]) -> str:
     seen = {target: np.array(figure(row, target.measure), float) for target in targets}
     if verdict is Verdict.ON and not all(target.is_met(seen[target]) for target in targets):
         lost = " or were lost" * words.has_lost(row)
-        return f"It looks off target only because conversions are still to come{lost}."
+        what = "repeat orders" if words.repeats_to_come(row) > row["pending"] else "conversions"
+        return f"It looks off target only because {what} are still to come{lost}."
+    if verdict is Verdict.OFF and words.to_come(row, "refunds") > 0 and _is_sunk_by_refunds(row, targets):
+        return "It would be on target, but for its refunds."
     return ""

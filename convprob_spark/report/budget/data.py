@@ -71,6 +71,7 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
         "verdicts": by(next((name for name in grouping.periods if name != CLICK_DAY), None)),
         "charts": by(grouping.period) if grouping.period else View(_weekly(grouping), NowcastOptions(options.horizon)),
     }
+    views["verdicts"] = replace(views["verdicts"], with_curves=options.margin is not None)
     views |= {} if options.baseline is None else {"comparison": by(None)}
     distinct = [nowcast.view]
     distinct += (view for view in views.values() if view not in distinct)

@@ -14,6 +14,7 @@ from convprob_spark.report.budget.cards import shelves
 from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.figures import timeline_chart
 from convprob_spark.report.budget.lifts import comparisons
+from convprob_spark.report.budget.payback import accounts
 from convprob_spark.report.budget.sums import BudgetSums, Largest, Latest, Series, Timelines, summarise
 from convprob_spark.report.budget.table import columns, coming_weeks
 from convprob_spark.report.budget.targets import Target, floats, given_targets
@@ -57,6 +58,7 @@ def page_of_sums(report: BudgetReport, sums: BudgetSums, more: Sequence[Section]
         comparisons=[] if report.compared is None else comparisons(sums.compared, report.compared.keys),
         shelves=[] if sums.judged is None else shelves(sums.judged, source.keys, measures, targets),
         largest="highest spend" if "cost" in source.figures else "most clicks",
+        accounts=accounts(sums.judged, source.keys, source.figures),
         sections=more,
         coming=coming_weeks(report.arrivals, report.as_of),
         table=table,
@@ -146,6 +148,16 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
     yield "So far", "What has arrived. Conversions come days after their clicks, so recent clicks always look worse."
     yield "Expected", "What has arrived, plus what is still to come from the same clicks. No new clicks are forecast."
     yield "Range", "The final figure should be inside it 19 times in 20, if tracking and demand stay as they were."
+    if "refunds" in source.figures:
+        yield "Net", "Revenue less refunds. All revenue and ROAS here are net, so they can fall as refunds come in."
+    if "orders" in source.figures:
+        yield "Orders", "A click's first order and its repeat orders. Conversions count each click that buys once."
+    if "profit" in source.figures:
+        yield "Profit", "The margin on the revenue, less what was spent."
+        yield (
+            "Paid back",
+            "The day after the click from which the profit stays above 0. Later days than the chart's do not count.",
+        )
     if "expected_roas" in source.figures:
         yield "ROAS", "Return on ad spend: the revenue divided by what was spent."
     if "expected_cpa" in source.figures:

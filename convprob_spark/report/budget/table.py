@@ -84,17 +84,31 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
     def plain(heading: str, name: str, write: Callable[[float], str]) -> Column:
         return Column(heading, [Cell(written(figure(row, name), write), figure(row, name)) for row in rows])
 
+    def with_range(measure: Measure) -> Column:
+        expected = plain(f"{measure.short} expected", measure.expected, measure.write)
+        cells = [Cell(c.text, c.order, measure.bounds(row)) for c, row in zip(expected.cells, rows, strict=True)]
+        return Column(expected.heading, cells)
+
     chances = {target.measure: target.column for target in targets}
     for place, measure in enumerate(words.measures_in(figures, targets)):
         yield plain(f"{measure.short} so\N{NO-BREAK SPACE}far", measure.seen, measure.write)
-        expected = plain(f"{measure.short} expected", measure.expected, measure.write)
-        cells = [Cell(c.text, c.order, measure.bounds(row)) for c, row in zip(expected.cells, rows, strict=True)]
-        yield Column(expected.heading, cells)
+        yield with_range(measure)
         if name := chances.get(measure.seen):
             heading = f"Chance of {measure.short} target" if len(targets) > 1 else "Chance of target"
             yield Column(heading, [Cell(words.chance(name, row), figure(row, name)) for row in rows])
         if place == 0 and "cost" in figures:
             yield plain("Spent", "cost", words.amount)
+    if "refunds" in figures:
+        yield from (
+            plain("Refunds so\N{NO-BREAK SPACE}far", "refunds", words.amount),
+            plain("Refunds expected", "expected_refunds", words.amount),
+        )
+    for measure in (one for one in (words.ORDERS, words.PROFIT) if one.expected in figures):
+        yield with_range(measure)
+    if "payback_days" in figures:
+        yield Column(
+            "Paid back", [Cell(words.payback(r), figure(r, "payback_days"), words.payback_range(r)) for r in rows]
+        )
     if any(map(words.has_lost, rows)):
         yield plain("Conversions lost", LOST, words.count)
     yield plain("Clicks", "clicks", words.count)
@@ -107,6 +121,8 @@ class ComingWeeks:
     bars: list[tuple[float, float]]
     """Each week's conversions that have arrived and that are to come, in percent of the largest week's."""
     note: str
+    noun: str
+    """What is counted: conversions, or orders."""
 
 
 def coming_weeks(rows: Sequence[Row], as_of: int) -> ComingWeeks | None:
@@ -124,18 +140,23 @@ def coming_weeks(rows: Sequence[Row], as_of: int) -> ComingWeeks | None:
     names = {now: "this week", now + _WEEK: "next week"}
     dates = [Cell(f"{start.day} {start:%b}", None, names.get(start, "")) for start in shown]
     columns = [Column("Week of", dates)]
-    for measure in (one for one in (_CONVERSIONS, _REVENUE) if one.expected in empty):
+    counted = words.ORDERS if "orders" in empty else _CONVERSIONS
+    for measure in (one for one in (counted, _REVENUE) if one.expected in empty):
         arrived = [Cell(measure.write(row[measure.seen]) * (start <= now), None) for start, row in shown.items()]
         to_come = [_to_come(row, measure) if start >= now else Cell("", None) for start, row in shown.items()]
         columns += [Column(f"{measure.short} arrived", arrived), Column("Still to come", to_come)]
-    scale = 100 / (max(row["expected_conversions"] for row in shown.values()) or 1)
-    later = sum(row["pending"] for start, row in weeks.items() if start > starts[-1])
+    scale = 100 / (max(row[counted.expected] for row in shown.values()) or 1)
+    later = sum(words.to_come(row, counted.seen) for start, row in weeks.items() if start > starts[-1])
     return ComingWeeks(
         f"In the rest of this week, the clicks so far {_forecast(shown[now])}. "
         f"Next week, they {_forecast(shown[now + _WEEK])}.",
         columns,
-        [(round(scale * row["conversions"], 1), round(scale * row["pending"], 1)) for row in shown.values()],
-        f"About {words.count(later)} more conversions should arrive after these weeks." if later >= 0.5 else "",
+        [
+            (round(scale * row[counted.seen], 1), round(scale * words.to_come(row, counted.seen), 1))
+            for row in shown.values()
+        ],
+        f"About {words.count(later)} more {counted.seen} should arrive after these weeks." if later >= 0.5 else "",
+        counted.seen,
     )
 
 
@@ -150,8 +171,11 @@ def _forecast(row: Row) -> str:
     def about(cell: Cell, noun: str = "") -> str:
         return f"about {cell.text}{noun}" + f" ({cell.below})" * bool(cell.below)
 
-    if row["pending"] < 0.5:
-        return "will probably bring no more conversions"
-    count = _to_come(row, _CONVERSIONS)
-    text = f"should bring {about(count, ' conversion' + 's' * (count.text != '1'))}"
-    return f"{text} and revenue of {about(_to_come(row, _REVENUE))}" if _REVENUE.expected in row else text
+    measure = words.ORDERS if "orders" in row else _CONVERSIONS
+    revenue = f"{'net ' * ('refunds' in row)}revenue of {about(_to_come(row, _REVENUE))}" if "value" in row else ""
+    if (words.to_come(row, "orders") if "orders" in row else row["pending"]) < 0.5:
+        refunds = f", and {revenue}" * (words.to_come(row, "refunds") >= 0.5)
+        return f"will probably bring no more {measure.seen}{refunds}"
+    count = _to_come(row, measure)
+    text = f"should bring {about(count, ' ' + measure.seen[:-1] + 's' * (count.text != '1'))}"
+    return f"{text} and {revenue}" if revenue else text

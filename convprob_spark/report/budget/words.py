@@ -24,7 +24,18 @@ def figure(row: Row, name: str) -> float | None:
 
 
 def is_final(row: Row) -> bool:
-    return (pending := figure(row, "pending")) is not None and pending <= NONE_PENDING
+    """Whether no conversion, repeat order or refund is still to come."""
+    pending = figure(row, "pending")
+    return pending is not None and max(pending, repeats_to_come(row), to_come(row, "refunds")) <= NONE_PENDING
+
+
+def to_come(row: Row, name: str) -> float:
+    """Return the expected figure less the one seen, or 0 if the row lacks them."""
+    return (figure(row, f"expected_{name}") or 0) - (figure(row, name) or 0)
+
+
+def repeats_to_come(row: Row) -> float:
+    return round(to_come(row, "orders") - to_come(row, "conversions"), 6) if "orders" in row else 0.0
 
 
 def has_lost(row: Row) -> bool:
@@ -89,6 +100,35 @@ MEASURES = {
     ),
 }
 """From the most informative to the least."""
+ORDERS = Measure("Orders", "Orders", "orders", "expected_orders", "orders_lower", "orders_upper", count)
+PROFIT = Measure("Profit", "Profit", "profit", "expected_profit", "profit_lower", "profit_upper")
+
+
+def payback(row: Row) -> str:
+    """Return the age at which the row is expected to have paid back."""
+    if figure(row, "expected_profit") is None:
+        return MISSING
+    return "no" if (days := figure(row, "payback_days")) is None else f"day {days:.3g}"
+
+
+def payback_range(row: Row) -> str:
+    lower, upper = figure(row, "payback_lower"), figure(row, "payback_upper")
+    if lower is None or lower == upper:
+        return ""
+    return f"day {lower:.3g} to " + ("never" if upper is None else f"{upper:.3g}")
+
+
+def payback_sentence(row: Row) -> str:
+    if figure(row, "expected_profit") is None:
+        return ""
+    lower, upper = figure(row, "payback_lower"), figure(row, "payback_upper")
+    if figure(row, "payback_days") is None:
+        return "Does not pay back." if lower is None else f"Not expected to pay back, but may from day {lower:.3g}."
+    if upper is None:
+        return f"Expected to pay back on {payback(row)}, but may not at all."
+    return f"Pays back on {payback(row)}" + (
+        f" (day {lower:.3g} to {upper:.3g})." if lower not in (None, upper) else "."
+    )
 
 
 def measures_in(figures: Sequence[str], targets: Sequence[Target]) -> list[Measure]:
