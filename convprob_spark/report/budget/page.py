@@ -156,7 +156,7 @@ def _explanations(report: BudgetReport, judged: Latest | None, targets: Sequence
         yield "Profit", "The margin on the revenue, less what was spent."
         yield (
             "Paid back",
-            "The day after the click from which the profit stays above 0. Later days than the chart's do not count.",
+            "The day after the click from which the profit stays above 0.",
         )
     if "expected_roas" in source.figures:
         yield "ROAS", "Return on ad spend: the revenue divided by what was spent."

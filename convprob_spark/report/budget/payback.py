@@ -1,7 +1,7 @@
 """The budget page's account of the money that stays: gross revenue, refunds and net, and the payback curves."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,11 +9,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from convprob_spark.report.budget import words
 from convprob_spark.report.budget.sums import MAX_CHARTS, Latest, Row
-from convprob_spark.report.budget.words import Label, figure, written
+from convprob_spark.report.budget.words import CURVES, Label, figure, written
 from convprob_spark.report.figures import ADJUSTED_COLOUR, NAIVE_COLOUR, canvas
 from convprob_spark.report.page import Picture
-
-CURVES = "profit_curves"
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,11 @@ def accounts(judged: Latest | None, keys: Sequence[str], figures: Sequence[str])
 
 
 def _cells(row: Row) -> Iterator[tuple[str, tuple[str, str]]]:
+    def amount(value: float) -> str:
+        return f"{round(value):,}" if 1000 <= abs(row["expected_value"]) < 1e15 else words.amount(value)
+
     def so_far(seen: float, expected: float) -> tuple[str, str]:
-        return words.amount(expected), f"{words.amount(seen)} so far"
+        return amount(expected), f"{amount(seen)} so far"
 
     def with_range(measure: words.Measure) -> tuple[str, str]:
         return written(figure(row, measure.expected), measure.write), measure.bounds(row)
@@ -55,11 +56,11 @@ def _cells(row: Row) -> Iterator[tuple[str, tuple[str, str]]]:
     if "refunds" in row:
         yield "Gross", so_far(row["value"] + row["refunds"], row["expected_value"] + row["expected_refunds"])
         yield "Refunds", so_far(row["refunds"], row["expected_refunds"])
-    yield "Net" if "refunds" in row else "Revenue", with_range(words.MEASURES["value"])
+    yield "Net" if "refunds" in row else "Revenue", with_range(replace(words.MEASURES["value"], write=amount))
     if "orders" in row:
         yield "Orders", with_range(words.ORDERS)
     if "profit" in row:
-        yield "Profit", with_range(words.PROFIT)
+        yield "Profit", with_range(replace(words.PROFIT, write=amount))
         yield "Paid back", (words.payback(row), words.payback_range(row))
 
 

@@ -8,12 +8,14 @@ from datetime import date, timedelta
 from convprob_spark.durations import EPOCH
 from convprob_spark.errors import printable
 from convprob_spark.model.summary import counts_from_start, describe_moment
+from convprob_spark.nowcast.orders.profit import CURVE_POINTS
 from convprob_spark.nowcast.verdicts import NONE_PENDING
 from convprob_spark.report.budget.sums import LOST, Row, key_aliases
 from convprob_spark.report.budget.targets import Target
 from convprob_spark.report.text import shorten
 
 MISSING = "–"
+CURVES = "profit_curves"
 _LONGEST_KEY = 80
 
 
@@ -115,17 +117,18 @@ def payback_range(row: Row) -> str:
     lower, upper = figure(row, "payback_lower"), figure(row, "payback_upper")
     if lower is None or lower == upper:
         return ""
-    return f"day {lower:.3g} to " + ("never" if upper is None else f"{upper:.3g}")
+    return f"day {lower:.3g} " + ("or later" if upper is None else f"to {upper:.3g}")
 
 
 def payback_sentence(row: Row) -> str:
-    if figure(row, "expected_profit") is None:
+    if CURVES not in row or figure(row, "expected_profit") is None:
         return ""
     lower, upper = figure(row, "payback_lower"), figure(row, "payback_upper")
+    within = f"within {row[CURVES][CURVE_POINTS - 1]:.3g} days"
     if figure(row, "payback_days") is None:
-        return "Does not pay back." if lower is None else f"Not expected to pay back, but may from day {lower:.3g}."
+        return f"Does not pay back {within}." if lower is None else f"Not expected to pay back {within}, but it may."
     if upper is None:
-        return f"Expected to pay back on {payback(row)}, but may not at all."
+        return f"Expected to pay back on {payback(row)}, but it may not {within}."
     return f"Pays back on {payback(row)}" + (
         f" (day {lower:.3g} to {upper:.3g})." if lower not in (None, upper) else "."
     )
