@@ -106,6 +106,7 @@ SHOPS = (
     Shop(35, 1500),
     Shop(21, 3000, returns="partial"),
     Shop(14, 3000, window=30),
+    Shop(10, 3000, window=30),
 )
 
 
@@ -130,8 +131,8 @@ def grade(shop: Shop, logs: int) -> dict[str, object]:
 
 
 def speed(rows: int, engine: str, runs: int) -> str:
-    """Time whole processes on a log with an order or a refund for every four clicks."""
-    campaigns = CAMPAIGNS.assign(rate=CAMPAIGNS.rate * 2.5)
+    """Time whole processes on a log with an order for every four clicks."""
+    campaigns = CAMPAIGNS.assign(rate=CAMPAIGNS.rate * 2.8)
     clicks, orders = Shop(160, rows // 160).tables(0, campaigns)
     orders = orders[orders.time < (FIRST_MONDAY + 160) * DAY]
     with tempfile.TemporaryDirectory() as folder:
@@ -163,7 +164,7 @@ def speed(rows: int, engine: str, runs: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--logs", type=int, default=50)
+    parser.add_argument("--logs", type=int, default=40)
     parser.add_argument("--speed", action="store_true")
     parser.add_argument("--rows", type=int, default=8_000_000)
     parser.add_argument("--engine", default="local")

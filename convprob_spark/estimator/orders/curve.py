@@ -15,32 +15,36 @@ events. So many events also set the rate from which the later bands are extrapol
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """Beyond the times that a log has shown, the rate falls as ``time ** -decay``."""
+    """Beyond the times that a log has shown, the rate falls as ``time ** -(decay + steeper)``."""
 
     decay: float
     decay_spread: float
-    """The prior standard deviation of ``decay``. The last two octaves that were seen update it."""
+    """These two are the prior of the decay so far. The last two octaves that were seen update it, to 0 at least."""
+    steeper: float
     spread: float
     """The relative standard deviation of the rate at first. Its square is added again for each doubling of the time."""
 
-    def rates(self, counts: Floats, exposure: Floats, times: Floats) -> Floats:
-        """Return the rate at each band's time, given the counts of the first bands. The last few of those set it."""
+    def rates(self, counts: Floats, exposure: Floats, times: Floats, seen: int) -> Floats:
+        """Return the rate at each band's time. It starts from the latest events. ``seen`` bands are well observed."""
 
         def pooled(start: int, stop: int) -> tuple[float, float, float]:
             bands = slice(max(start, 0), max(stop, 0))
             total = max(exposure[bands].sum(), 1e-300)
-            return counts[bands].sum(), counts[bands].sum() / total, exposure[bands] @ times[bands] / total
+            return counts[bands].sum(), total, exposure[bands] @ times[bands] / total
 
-        seen, decay = len(counts), self.decay
-        count, rate, time = pooled(seen - _BANDS_IN_OCTAVE, seen)
-        earlier_count, earlier_rate, earlier = pooled(seen - 2 * _BANDS_IN_OCTAVE, seen - _BANDS_IN_OCTAVE)
-        if self.decay_spread and count > 0 and earlier_count > 0:
-            span = np.log(time / earlier)
-            weight = 1 / (1 + (1 / count + 1 / earlier_count) / (span * self.decay_spread) ** 2)
-            decay = max(decay + weight * (np.log(earlier_rate / rate) / span - decay), 0)
-        bands = 1 + int(np.searchsorted(np.cumsum(counts[::-1])[: _BANDS_IN_OCTAVE - 1], _ENOUGH))
-        _, rate, time = pooled(seen - bands, seen)
-        return np.asarray(rate * (times / time) ** -decay)
+        octave, decay = seen - _BANDS_IN_OCTAVE, self.decay
+        if octave > 0:
+            later, later_exposure, time = pooled(octave, len(counts))
+            earlier, earlier_exposure, before = pooled(octave - _BANDS_IN_OCTAVE, octave)
+            later, earlier = later + 0.5, earlier + 0.5
+            span = np.log(time / before)
+            weight = 1 / (1 + (1 / later + 1 / earlier) / (span * self.decay_spread) ** 2)
+            decay = max(
+                decay + weight * (np.log(earlier / later * later_exposure / earlier_exposure) / span - decay), 0
+            )
+        enough = len(counts) - 1 - int(np.searchsorted(np.cumsum(counts[::-1]), _ENOUGH))
+        count, total, time = pooled(min(max(enough, octave, int((counts > 0).argmax())), seen - 1), len(counts))
+        return np.asarray(count / total * (times / time) ** -(decay + self.steeper))
 
 
 def band_edges(window: float, step: float) -> Floats:
@@ -93,7 +97,7 @@ class Curve:
         seen, onward = int(np.count_nonzero(trust == 1)), np.cumsum(counts[::-1])[::-1] + beyond.spread**-2
         errors = np.sqrt(1 / onward - 1 / onward[0])
         if seen < len(rates):
-            rates = trust * rates + (1 - trust) * beyond.rates(counts[:seen], exposure[:seen] / unit, middles)
+            rates = trust * rates + (1 - trust) * beyond.rates(counts, exposure / unit, middles, seen)
             spread = beyond.spread * np.sqrt(1 + np.log2(np.maximum(middles / edges[seen], 1)))
             errors = trust * errors + (1 - trust) * spread
         return cls(

@@ -44,10 +44,10 @@ from convprob_spark.events.blocks.raw import RawBlock
 from convprob_spark.events.orders.ledger import Ledger
 
 _STAGE = "Fitting the repeat orders and refunds"
-REPEAT_TAIL = Extrapolation(decay=0.3, decay_spread=0.3, spread=0.3)
+REPEAT_TAIL = Extrapolation(decay=0.3, decay_spread=0.3, steeper=0.0, spread=0.3)
 """A new customer's rate of orders falls slowly, as on the real shops of docs/orders.md."""
-REFUND_TAIL = Extrapolation(decay=1.5, decay_spread=0.0, spread=0.6)
-"""Refunds rise and then stop, so their trend says nothing. This decay suits a return period and an exponential wait."""
+REFUND_TAIL = Extrapolation(decay=0.3, decay_spread=1.0, steeper=1.0, spread=0.6)
+"""Refunds die down faster than their trend shows. This suits both a return period and an exponential wait."""
 
 
 @dataclass(frozen=True)

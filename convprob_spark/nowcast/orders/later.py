@@ -28,8 +28,9 @@ class OrderFactors:
 
     model: OrderModel
     level: Floats
+    """By level, segment and age."""
     variance: Floats
-    """These two are by level, segment and age. The variance is relative."""
+    """The relative variance of ``level``: first the part that the segments share, and then all of it."""
     weekdays: Floats
     """How the arrivals of repeat orders, and then of refunds, vary from Monday to Sunday."""
     series_prior: LevelPrior | None = None
@@ -38,16 +39,17 @@ class OrderFactors:
     @classmethod
     def of(cls, model: OrderModel, segments: Triangle) -> "OrderFactors":
         """``segments`` is as in ``Factors.of``. Each segment is compared with what all of them have shown."""
-        level, variance = np.ones((3, len(segments))), np.zeros((3, len(segments)))
+        level, variances = np.ones((3, len(segments))), [np.zeros((3, len(segments)))]
         for series in [np.zeros_like(segments.series), segments.series][: 1 + bool(segments.series.any())]:
             evidence = Evidence.of(segments, series, level)
             own, own_variance = evidence.levels(LevelPrior.of(evidence.log_likelihood()))
-            level, variance = level * own, _variance(variance, own_variance, evidence)
+            level = level * own
+            variances.append(_variance(variances[-1], own_variance, evidence))
         shape, sums = (3, -1, segments.calendar.ages + 1), segments.order_sums
         return cls(
             model,
             level.reshape(shape),
-            variance.reshape(shape),
+            np.array([variances[1], variances[-1]]).reshape(2, *shape),
             np.array([_weekdays(segments, each) for each in (sums.repeats, sums.refunded)]),
         )
 
@@ -56,7 +58,7 @@ class OrderFactors:
         return Evidence.of(triangle, triangle.series, self.level[:, triangle.segment, triangle.age])
 
     def of_rows(self, triangle: Triangle, by_series: bool) -> tuple[Floats, Floats]:
-        level, variance = (each[:, triangle.segment, triangle.age] for each in (self.level, self.variance))
+        level, variance = (each[..., triangle.segment, triangle.age] for each in (self.level, self.variance))
         if self.series_prior is None or not by_series:
             return level, variance
         evidence = self.evidence(triangle)
@@ -83,7 +85,7 @@ def _weekdays(segments: Triangle, cells: Sparse) -> Floats:
 
 def _variance(so_far: Floats, own: Floats, evidence: Evidence) -> Floats:
     """The model may have fitted a series by itself, and then knows its level only as well as the series shows it."""
-    return np.asarray(np.max([so_far, own, 1 / (TERM_SPREAD**-2 + evidence.amount())], axis=0))
+    return np.asarray(np.maximum(so_far, np.maximum(own, 1 / (TERM_SPREAD**-2 + evidence.amount()))))
 
 
 def by_lag(triangle: Triangle, rows: Integers, by_band: Floats, shape: Floats | None = None) -> Floats:
@@ -126,7 +128,7 @@ class LaterRows:
     new_refunds: Floats
     """These follow any order that is pending."""
     variance: Floats
-    """The relative variance of each level."""
+    """As in ``OrderFactors``, by level and row."""
     curve_errors: Floats
     """By level, the standard error that the curves leave in the repeat orders' value and in the refunds."""
 
@@ -138,7 +140,7 @@ class LaterRows:
         sums, calendar, model = triangle.order_sums, triangle.calendar, factors.model
         is_open = (first[0] > 0) | sums.due_orders.any(axis=1) | sums.due_refunds.any(axis=1)
         rows = np.flatnonzero(is_open & (triangle.age < calendar.ages))
-        level, variance = (each[:, rows] for each in factors.of_rows(triangle, by_series))
+        level, variance = (each[..., rows] for each in factors.of_rows(triangle, by_series))
         count, worth = first_orders(triangle, rows, first[0]), first_orders(triangle, rows, first[1], value)
         due = np.array([sums.due_value.sum(axis=1)] * 2 + [sums.due_refunds.sum(axis=1)])[:, rows]
         # A level moves a forecast only as far as the buyer's own past has not moved it already.

@@ -7,6 +7,7 @@ import numpy as np
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.orders.model import OrderModel
 from convprob_spark.nowcast.distributions import NetValue, Pending, PendingCount, PendingValue
+from convprob_spark.nowcast.grouping import number_groups
 from convprob_spark.nowcast.orders.later import LaterRows
 from convprob_spark.nowcast.orders.sums import RATE, REFUND, SIZE
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
@@ -48,6 +49,7 @@ class Later:
         """``group`` is each row's. ``counts`` and ``first`` are the pending first orders and their value."""
         size, sums, rows = len(counts.mean), triangle.order_sums, later.rows
         zeros, repeats, refunds = np.zeros(size), model.repeats, model.refunds
+        part, firsts = number_groups([group[rows], triangle.segment[rows]], len(rows))
 
         def total(by_row: Floats) -> Floats:
             return totals(group[rows], by_row if by_row.ndim == 1 else by_row.sum(axis=1), size)
@@ -56,8 +58,9 @@ class Later:
             return ratio(now, total(modelled[rows]), 0.0)
 
         def level_variance(by_row: Floats, variance: Floats, curve_error: Floats) -> Floats:
-            """The rows of a group share their errors."""
-            return total(by_row.sum(axis=1) * np.sqrt(variance)) ** 2 + curve_error**2
+            """All the rows of a group share one part of their errors, and those of a segment share the rest."""
+            shared, own = by_row.sum(axis=1) * np.sqrt([variance[0], np.maximum(variance[1] - variance[0], 0)])
+            return total(shared) ** 2 + totals(group[rows[firsts]], totals(part, own) ** 2, size) + curve_error**2
 
         orders = value = Pending(zeros, zeros, zeros, zeros)
         new_share = value_spread = zeros
@@ -65,7 +68,7 @@ class Later:
             due, new, due_value, new_value = map(
                 total, (later.due_orders, later.new_orders, later.due_value, later.new_value)
             )
-            count, worth, rate = due + new, due_value + new_value, later.variance[RATE] + repeats.rate.drift
+            count, worth, rate = due + new, due_value + new_value, later.variance[:, RATE] + repeats.rate.drift
             more, larger = moved(due, sums.due_orders), moved(due_value, sums.due_value)
             curve = ratio(total(later.curve_errors[RATE]), worth, 0.0)
             of_buyers = more**2 * total(sums.buyer_count_variance[rows]) + repeats.frailty * ratio(
@@ -88,7 +91,7 @@ class Later:
                     / spread
                 )
                 variance = larger**2 * total(sums.buyer_variance[rows]) + of_new
-                variance += level_variance(later.by_lag[1], rate + later.variance[SIZE], curve * worth)
+                variance += level_variance(later.by_lag[1], rate + later.variance[:, SIZE], curve * worth)
                 value, new_share = (
                     Pending(worth, moment, zeros, ratio(variance, worth**2, 0.0)),
                     ratio(new_value, worth, 0.0),
@@ -98,7 +101,7 @@ class Later:
                 )
 
         back, returned = total(later.due_refunds), total(later.new_refunds)
-        variance = later.variance[REFUND] + (0.0 if refunds is None else refunds.rate.drift)
+        variance = later.variance[:, REFUND] + (0.0 if refunds is None else refunds.rate.drift)
         error = ratio(
             np.sqrt(level_variance(later.by_lag[2], variance, total(later.curve_errors[REFUND]))), back + returned, 0.0
         )
