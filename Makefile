@@ -5,11 +5,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 UV := $(BIN)/uv --quiet pip install
-SMALL_CORE := $(addprefix tests/spark/test_,engine.py fit.py scoring.py stages.py)
-CORE := $(SMALL_CORE) tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
+SMALL_CORE := $(addprefix tests/spark/test_,engine.py scoring.py stages.py)
+CORE := $(SMALL_CORE) tests/spark/test_fit.py tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-spark test-platforms test-delta test-connect test-processes test-cluster test-versions test-spark35 test-spark40 test-newest test-airflow test-mlflow test-browser lint bench pack java browser
+.PHONY: demo install test test-all test-simulations test-spark test-platforms test-delta test-connect test-processes test-cluster test-versions test-spark35 test-spark40 test-newest test-airflow test-mlflow test-browser lint bench pack java browser
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -17,12 +17,15 @@ demo: install
 install: $(VENV)/.runtime
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -m "not slow and not spark" --numprocesses 2 $(ARGS)
+	$(BIN)/pytest -m "not slow and not spark and not simulation" --numprocesses 2 $(ARGS)
+
+test-simulations: $(VENV)/.dev
+	$(BIN)/pytest -m "simulation and not slow and not spark" $(ARGS)
 
 test-spark: java $(VENV)/.dev
 	$(BIN)/pytest -m "spark and not slow" $(ARGS)
 
-test-all: test test-spark test-platforms test-processes test-cluster test-versions test-airflow test-mlflow test-browser
+test-all: test test-simulations test-spark test-platforms test-processes test-cluster test-versions test-airflow test-mlflow test-browser
 
 test-platforms: test-delta test-connect
 
@@ -42,8 +45,8 @@ test-cluster: java $(VENV)/.dev
 test-versions: test-spark35 test-spark40 test-newest
 
 test-spark35: java $(VENV)-spark35/.ready
-	$(VENV)-spark35/bin/pytest -m "not spark" tests/estimator/design tests/model tests/api tests/backends tests/input tests/report \
-	    tests/nowcast/test_nowcast.py tests/serving $(ARGS)
+	$(VENV)-spark35/bin/pytest -m "not spark and not simulation" tests/estimator/design tests/model tests/api tests/backends tests/input tests/report \
+	    tests/nowcast/test_nowcast.py tests/orders/test_ledger.py tests/serving $(ARGS)
 	$(VENV)-spark35/bin/pytest -m spark --spark delta $(CORE) tests/spark/test_direct.py tests/spark/test_parquet.py \
 	    tests/platforms/test_delta.py tests/platforms/test_file_systems.py $(ARGS)
 
@@ -96,6 +99,7 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing into $(VENV), with the $* tools."
 	@$(INSTALL) --editable ".[$*]"
+	@$(BIN)/python -m compileall -q convprob_spark
 	@touch $@ $(VENV)/.runtime
 
 # As a cluster would have it: its own old pyspark and NumPy come first. The install is that of docs/deploy.md, and

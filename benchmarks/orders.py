@@ -104,6 +104,7 @@ SHOPS = (
     Shop(140, 1500, is_covariate=False),
     Shop(70, 1500, window=30),
     Shop(35, 1500),
+    Shop(21, 3000),
     Shop(21, 3000, returns="partial"),
     Shop(14, 3000, window=30),
     Shop(10, 3000, window=30),
@@ -131,7 +132,7 @@ def grade(shop: Shop, logs: int) -> dict[str, object]:
 
 
 def speed(rows: int, engine: str, runs: int) -> str:
-    """Time whole processes on a log with an order for every four clicks."""
+    """Time whole processes on a log with about one order for every four clicks."""
     campaigns = CAMPAIGNS.assign(rate=CAMPAIGNS.rate * 2.8)
     clicks, orders = Shop(160, rows // 160).tables(0, campaigns)
     orders = orders[orders.time < (FIRST_MONDAY + 160) * DAY]

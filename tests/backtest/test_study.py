@@ -54,6 +54,7 @@ def test_the_measures_match_a_replicate_worked_with_statsmodels():
     assert row.coverage == pytest.approx(np.mean((found.mean_ci_lower <= p) & (p <= found.mean_ci_upper)), abs=0.015)
 
 
+@pytest.mark.simulation
 def test_the_estimators_come_out_in_the_order_that_they_should():
     table = run(MEDIUM, ("oracle", "true-bias-adjusted", "naive", "bias-adjusted"), 6).table
     found = table[table.day.between(14, 30)].groupby("estimator")[["bias", "rmse", "coverage", "coverage_paper"]].mean()

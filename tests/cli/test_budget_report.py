@@ -32,14 +32,16 @@ def test_the_shops_log_holds_nothing_of_the_future_and_late_orders_are_larger(co
 
 
 def test_the_demo_saves_the_slow_campaign_and_stops_the_bad_one(convprob_local, tmp_path):
-    printed = convprob_local("demo", "--rows", 60_000, "--seed", 1, "--report", tmp_path / "demo.html").stdout
+    printed = convprob_local("demo", "--rows", 100_000, "--seed", 1, "--report", tmp_path / "demo.html").stdout
     slow, slow_came, bad, bad_came = (
         re.split("  +", line) for name in ("Sofas", "Flash sale") for line in re.findall(f"^{name}.*", printed, re.M)
     )
     assert [slow[-1], slow_came[-1], bad[-1], bad_came[-1]] == ["On target", "met", "Off target", "missed"]
     assert float(slow[2]) < float(bad[2]) < 3  # So far, the good one looks the worse.
     assert float(slow_came[2]) == pytest.approx(float(slow[3]), rel=0.25)
-    assert "would have paused Sofas" in printed
+    assert re.search("would have paused Sofas and Coffee pods. It would have kept Curtains", printed.replace("\n", " "))
+    assert re.search(r"^Curtains .* no  Off target$", printed, re.M)
+    assert re.search(r"^Coffee pods .* day 1\d  On target$", printed, re.M)
     assert "".join(f"<td>{cell}</td>" for cell in slow_came) in (tmp_path / "demo.html").read_text(encoding="utf-8")
 
 

@@ -11,6 +11,7 @@ from support import PROJECT
 
 from convprob_spark import ConversionEstimator
 from convprob_spark.cli.main import app
+from convprob_spark.simulate.shop import demo_tables
 
 DOCS = PROJECT / "docs"
 PAGES = [PROJECT / "README.md", *DOCS.glob("*.md")]
@@ -24,7 +25,7 @@ def test_the_reference_has_every_flag_and_param_and_no_other_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {param.opts[0] for command in commands for param in command.params}
     reference = "".join(
-        (DOCS / f"{name}.md").read_text() for name in ("commands", "backtest", "input", "nowcast", "money")
+        (DOCS / f"{name}.md").read_text() for name in ("commands", "backtest", "input", "nowcast", "money", "orders")
     )
     reference = re.sub(r"python -m .*|\]\(.*?\)", "", reference)
     assert set(re.findall(r"--[a-z][\w-]+", reference)) == flags
@@ -70,6 +71,7 @@ def test_the_readmes_commands_and_the_python_examples_run(after_the_readme):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.simulation
 def test_each_recipe_for_a_change_does_what_its_page_says(convprob_local, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     convprob_local("simulate", "--shop", "--rows", 100_000, "--output", "shop.csv")
@@ -85,6 +87,16 @@ def test_each_recipe_for_a_change_does_what_its_page_says(convprob_local, tmp_pa
     assert names["lift"].lift_lower < 0 < names["lift"].lift_upper
     plain = names["convprob_spark"].fit(names["shop"], **names["columns"], categorical="campaign")
     assert names["stages"].pending.sum() == pytest.approx(plain.nowcast(names["shop"], []).pending[0])
+
+
+def test_the_commands_for_repeat_orders_run(convprob_local, local, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clicks, orders = (table.collect().to_pandas() for table in demo_tables(local, 5000, 0, "exponential"))
+    clicks.to_csv("clicks.csv")
+    orders.assign(customer=orders.click_id).to_csv("orders.csv")
+    joined, alone = (shlex.split(line.replace("\\\n", ""))[1:] for line in examples(DOCS / "orders.md", "sh")[:2])
+    assert "paid back" in convprob_local(*joined).stdout
+    assert "repeat orders and refunds" in convprob_local(*alone).stdout.replace("\n", " ")
 
 
 def test_the_example_of_the_stages_runs(after_the_readme, spark):

@@ -19,6 +19,7 @@ def assert_self_contained(page):
     assert not re.search(r'(src|href)="(?!data:)|https?:|<script', text)
 
 
+@pytest.mark.simulation
 def test_backtest_does_not_depend_on_row_order_and_splits_copies_of_a_row(convprob, tmp_path):
     log = make_log(1000)
     copies = log.iloc[[log.click.argmax()] * 1000].assign(sale=None)
@@ -53,6 +54,7 @@ def test_a_share_too_large_for_a_task_is_fitted_distributed(convprob, tmp_path, 
     pd.testing.assert_frame_equal(*tables, atol=1e-6)
 
 
+@pytest.mark.simulation
 def test_study_gives_what_its_replicates_give_in_process(convprob, tmp_path):
     flags = "--replicates", 1, "--estimators", "naive,bias-adjusted", "--mean-delay", "2d", "--seed", 5
     printed = convprob("study", *flags, "--output", tmp_path / "out").stdout

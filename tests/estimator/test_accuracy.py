@@ -28,6 +28,7 @@ def test_the_adjustment_removes_the_bias(delays):
 @pytest.mark.parametrize(
     ("delays", "family"), [("exponential", "exponential"), ("weibull", "weibull"), ("spike-tail", "piecewise")]
 )
+@pytest.mark.simulation
 def test_intervals_cover_the_truth(delays, family):
     covered = []
     for seed in range(100):
@@ -69,6 +70,7 @@ def test_a_young_log_fits_and_warns(day, delay_model):
 
 
 @pytest.mark.parametrize("delays", ["exponential", "weibull", "spike-tail"])
+@pytest.mark.simulation
 def test_a_log_larger_than_the_samples_takes_few_passes_and_fewer_when_warm(delays):
     log, today = make_log(300_000, delays=delays), START + 44 * DAY
     cold = fit_local(log, as_of=today)

@@ -16,6 +16,7 @@ FAILURE_HOURS += [84, 94, 168, 263, 593]
 
 
 @pytest.mark.parametrize(("delays", "days", "l2"), [("exponential", 45, 1), ("exponential", 14, 1), ("weibull", 45, 0)])
+@pytest.mark.simulation
 def test_it_matches_a_dense_optimiser(delays, days, l2):
     log = make_log(1500, delays=delays, days=days)
     dense = Dense(log)

@@ -95,6 +95,7 @@ def test_it_predicts_the_next_day_better_after_a_shift():
     assert excess_loss(WEEK) < excess_loss(None) / 3
 
 
+@pytest.mark.simulation
 def test_intervals_cover_on_a_steady_log():
     covered = []
     for log in (make_log(2000, seed) for seed in range(60)):

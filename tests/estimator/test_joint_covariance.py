@@ -5,6 +5,7 @@ from convprob_spark.events.columns.raw import Columns
 from convprob_spark.model.saved.format import decode, encode
 
 
+@pytest.mark.simulation
 def test_the_two_fits_vary_together_as_their_covariances_say():
     logs = (make_log(1500, seed, days=12) for seed in range(80))
     models = [fit_local(log, Columns(), delay_model="exponential") for log in logs]

@@ -85,6 +85,7 @@ def test_a_band_without_evidence_follows_the_others_in_part():
     ],
     ids=["exponential", "weibull", "dfm", "late band", "tail"],
 )
+@pytest.mark.simulation
 def test_a_slower_variant_with_an_equal_rate_is_not_called_worse(days, daily, slow, settings):
     logs = [campaigns(seed, a=(days, daily + 1, slow, 2), b=(days, daily, slow, 6)) for seed in range(10)]
     learnt, fixed = (sum(abs(last_z(fit(log, delay_l2=l2, **settings))) > 1.96 for log in logs) for l2 in (None, 10))

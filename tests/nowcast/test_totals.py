@@ -38,6 +38,7 @@ PERIODS = st.lists(st.sampled_from(["day", "week", "month", "quarter"]), unique=
 
 @settings(max_examples=20)
 @given(st.integers(0, 3), COLUMNS, PERIODS, st.booleans(), st.sampled_from([None, "7d"]))
+@pytest.mark.simulation
 def test_any_grouping_has_the_same_totals(model, seed, columns, periods, arrivals, horizon):
     log, options = uneven_log(seed), {"as_of": AS_OF, "horizon": horizon}
     rows = model.nowcast(log, [*periods, *columns], arrivals=arrivals, **options)

@@ -115,6 +115,7 @@ def test_each_calendar_lag_has_its_conversions_and_each_band_expects_what_a_true
 
 
 @pytest.mark.parametrize(("days", "lowest", "highest"), [(12, 0.93, 1), (60, 0.94, 0.99)])
+@pytest.mark.simulation
 def test_the_bounds_cover_the_last_weeks_final_counts(days, lowest, highest):
     weeks, as_of = [], START + days * DAY
     for seed in range(40):

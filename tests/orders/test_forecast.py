@@ -45,6 +45,7 @@ def model(tables, given):
     ],
     ids=["steady", "no covariate", "young"],
 )
+@pytest.mark.simulation
 def test_net_revenue_is_unbiased_and_the_bounds_hold(shop, bias, most):
     cells = pd.concat(map(shop.cells, range(6)))
     assert cells.value.sum() < 0.85 * cells.came.sum()

@@ -15,12 +15,13 @@ events. So many events also set the rate from which the later bands are extrapol
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """Beyond the times that a log has shown, the rate falls as ``time ** -(decay + steeper)``."""
+    """Beyond the times that a log has shown, the rate falls as ``time ** -decay * exp(-time / lifetime)``."""
 
     decay: float
     decay_spread: float
     """These two are the prior of the decay so far. The last two octaves that were seen update it, to 0 at least."""
-    steeper: float
+    lifetime: float
+    """In seconds. At most half the window is used, unless it is infinite."""
     spread: float
     """The relative standard deviation of the rate at first. Its square is added again for each doubling of the time."""
 
@@ -33,7 +34,7 @@ class Extrapolation:
             return counts[bands].sum(), total, exposure[bands] @ times[bands] / total
 
         octave, decay = seen - _BANDS_IN_OCTAVE, self.decay
-        if octave > 0:
+        if octave > 0 and self.decay_spread:
             later, later_exposure, time = pooled(octave, len(counts))
             earlier, earlier_exposure, before = pooled(octave - _BANDS_IN_OCTAVE, octave)
             later, earlier = later + 0.5, earlier + 0.5
@@ -44,7 +45,8 @@ class Extrapolation:
             )
         enough = len(counts) - 1 - int(np.searchsorted(np.cumsum(counts[::-1]), _ENOUGH))
         count, total, time = pooled(min(max(enough, octave, int((counts > 0).argmax())), seen - 1), len(counts))
-        return np.asarray(count / total * (times / time) ** -(decay + self.steeper))
+        lifetime = min(self.lifetime, times[-1] / 2) if np.isfinite(self.lifetime) else np.inf
+        return np.asarray(count / total * (times / time) ** -decay * np.exp(-np.maximum(times - time, 0) / lifetime))
 
 
 def band_edges(window: float, step: float) -> Floats:

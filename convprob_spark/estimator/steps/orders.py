@@ -15,7 +15,7 @@ from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.passes import ChecksummedBlocks
-from convprob_spark.durations import MICROS
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.checks.orders import OrderTotals
 from convprob_spark.estimator.delay.piecewise import capped_exp
 from convprob_spark.estimator.design.block import Block
@@ -44,10 +44,10 @@ from convprob_spark.events.blocks.raw import RawBlock
 from convprob_spark.events.orders.ledger import Ledger
 
 _STAGE = "Fitting the repeat orders and refunds"
-REPEAT_TAIL = Extrapolation(decay=0.3, decay_spread=0.3, steeper=0.0, spread=0.3)
+REPEAT_TAIL = Extrapolation(decay=0.3, decay_spread=0.3, lifetime=np.inf, spread=0.3)
 """A new customer's rate of orders falls slowly, as on the real shops of docs/orders.md."""
-REFUND_TAIL = Extrapolation(decay=0.3, decay_spread=1.0, steeper=1.0, spread=0.6)
-"""Refunds die down faster than their trend shows. This suits both a return period and an exponential wait."""
+REFUND_TAIL = Extrapolation(decay=0.0, decay_spread=0.0, lifetime=10.0 * DAY, spread=0.7)
+"""Refunds rise and then stop, so their trend says nothing. A judgement: most return periods are 14 to 30 days."""
 
 
 @dataclass(frozen=True)
