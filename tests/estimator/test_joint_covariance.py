@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from support import fit_local, make_log
 
 from convprob_spark.events.columns.raw import Columns
