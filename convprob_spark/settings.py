@@ -12,6 +12,7 @@ DELAY_SAMPLES = ("converted", "open")
 EVERY, LAST_CLICK, FIRST_CLICK = ATTRIBUTIONS = ("every", "last-click", "first-click")
 FIRST, ALL = ORDERS = ("first", "all")
 LINEAR, AUTO = TERMS = ("linear", "auto")
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 MAX_SELECTED = 2000
 DELAY_L2 = 10.0
 """The delay's ridge on a term for which none is given or learnt."""

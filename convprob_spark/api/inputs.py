@@ -96,7 +96,7 @@ class Given:
             return Source(backend.table(_as_arrow(table, _is_read(options, [*also_read, *groups, *others]))))
 
         def with_inputs(backend: Backend) -> T:
-            outages, table = open_small(backend, self.outages, "outages"), self.conversions
+            outages, table = open_small(backend, "outages", self.outages), self.conversions
             clicks = opened(
                 backend, self.data, self.reading, outages.table.schema.names if outages else (), table is None
             )
@@ -143,12 +143,12 @@ class Given:
         return own
 
 
-def open_small(backend: Backend, table: Any, argument: str) -> Source | None:
+def open_small(backend: Backend, argument: str, table: Any, reading: ReadOptions | None = None) -> Source | None:
     """Open the spend or the outages. They are small, so a frame is sent to whichever engine reads the clicks."""
     if table is None:
         return None
     if isinstance(path := to_path(table), str):
-        return open_source(backend, path, ReadOptions())
+        return open_source(backend, path, reading or ReadOptions())
     if not library_of(table):
         raise _not_a_table(argument, table)
     return Source(backend.from_rows(_as_arrow(table, lambda name: True)))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -15,7 +16,7 @@ from convprob_spark.events.outages import group_aliases
 from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
-from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.options import NowcastOptions, spend_tables
 from convprob_spark.options.signatures import with_options
 from convprob_spark.options.table import FIT_NAMES, FIT_OPTIONS, NOWCAST_OPTIONS, READING_NAMES, checked_values
 from convprob_spark.report.budget.output import report_target, with_report
@@ -130,25 +131,25 @@ class Model:
         >>> budget = model.nowcast(clicks, ["week", "campaign"], cost="cost", target_roas=3, report="budget.html")
         >>> coming = model.nowcast(clicks, "week", arrivals=True)
         """
-        where, spend = options.get("where"), options.get("spend")
+        where, spend = options.get("where"), spend_tables(options.get("spend"))
 
         def work(backend: Backend, inputs: Inputs) -> tuple[pa.Table, list[str]]:
-            page = report_target(backend, report, overwrite, [data, given.conversions, spend, given.outages])
-            with_spend = replace(settings, spend=open_small(backend, spend, "spend"))
+            page = report_target(backend, report, overwrite, [data, given.conversions, *spend, given.outages])
+            with_spend = settings.with_spend(spend, partial(open_small, backend, "spend"))
             with nowcast(model, inputs, names, where, with_spend) as result, with_report(result, page) as held:
                 rows = held.rows.collect()
             return rows, result.warnings
 
         with NAMING.errors():
             model, names = self._for_call(options), group_names(by)
-            given, settings = Given.of({"data": data, **options}), NowcastOptions.of(None, **options)
+            given, settings = Given.of({"data": data, **options}), NowcastOptions.of(**options)
             reading = replace(model.options, where=None).updated(where=where)
             also_read = [
                 *names,
-                *filter(None, [settings.cost, settings.amounts["margin"]]),
+                *filter(None, settings.amounts.values()),
                 *group_aliases(model.fitted.metadata.outages),
             ]
-            rows, warnings = given.run(work, reading, also_read, [spend, report])
+            rows, warnings = given.run(work, reading, also_read, [*spend, report])
         NAMING.warn(warnings)
         return given.as_frame(rows)
 

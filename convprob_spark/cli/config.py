@@ -63,11 +63,15 @@ def _flags(command: Any) -> dict[str, Any]:
 
 def _as_flag_value(key: str, value: Any, takes_names: bool) -> str | list[str]:
     """Return the value as it would be typed, so that it is checked as a flag is."""
-    if isinstance(value, list) and key == "compare":  # Each entry is a setting, and not a column's name.
+    key = key.replace("_", "-")
+    if isinstance(value, list) and key in ("compare", "spend", "cost", "spend-date"):  # These are not lines of CSV.
         return list(map(str, value))
-    if isinstance(value, list) and (takes_names or key.replace("_", "-") in ("key", "conversion-key")):
+    if isinstance(value, list) and key == "horizon":
+        return ",".join(map(str, value))
+    if isinstance(value, list) and (takes_names or key in ("key", "conversion-key", "order-id")):
         quoted = ['"' + str(name).replace('"', '""') + '"' for name in value]
-        return quoted if takes_names else ",".join(quoted)
+        line = ",".join(quoted)
+        return [line] if key == "spend-key" else quoted if takes_names else line
     if isinstance(value, list | dict):
         raise typer.BadParameter(f"the key {quote(key)} takes a single value.")
     text = value.isoformat() if isinstance(value, date) else str(value)

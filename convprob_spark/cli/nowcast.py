@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from textwrap import fill
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +14,6 @@ from convprob_spark.cli.console import reporting, warn
 from convprob_spark.cli.options import FitFlags, LogFlags, Platform, TableFlags, flag, with_flags
 from convprob_spark.durations import format_moment
 from convprob_spark.errors import InputError
-from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.options.table import NOWCAST_OPTIONS
 
 if TYPE_CHECKING:
@@ -37,8 +37,7 @@ class NowcastFlags(TableFlags):
         from convprob_spark.io.sources import open_source
         from convprob_spark.nowcast.options import NowcastOptions
 
-        spend = None if self.spend is None else open_source(backend, self.spend, ReadOptions())
-        return NowcastOptions.of(spend, **vars(self))
+        return NowcastOptions.of(**vars(self)).with_spend(self.spend, partial(open_source, backend))
 
 
 def nowcast(
@@ -70,7 +69,7 @@ def nowcast(
         _check_flags(context, own, flags, reading)
         if output is None and output_format is not None:
             raise InputError("--output-format is the format of --output. Give that too, or neither.")
-        paths = [*flags.paths, *filter(None, (own.model, own.spend, own.warm_start, own.delay_prior))]
+        paths = [*flags.paths, *filter(None, (own.model, *(own.spend or ()), own.warm_start, own.delay_prior))]
 
         def work(backend: Backend) -> tuple[str, list[str]]:
             sink = (

@@ -258,6 +258,7 @@ class ClickLog:
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
         warnings += date_warnings(click, conversion) + self.history_warnings()
+        warnings += tuple(text for column in self.reader.amounts.values() for text in column.warnings())
         warnings += zone_warnings(click, conversion) + unmatched_warnings(self.outages, self.clicks, self.reader)
         if (lags := self.lags or self._count_lags()) is not None:
             warnings += tuple(lags.warnings(self.spec.lag_allowance))

@@ -107,6 +107,8 @@ FIRST_CELLS = 50
 _LINE, _LABEL, _FIRST = "bad_line", "label", "first_cell"
 _TOTAL = r"(?i)^[^\pL\pN_]*((grand |sub)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaa?le?|totalt|итого|合计|合計)"
 _TOTALS = _TOTAL + r"(\PL|$)"
+BARE_TOTAL = _TOTAL + r"\s*([:(]|$|of \d)"
+"""A label like "Total", "Total: Account" or "Total of 3 results", but not a name like "Total Gym"."""
 
 
 def line_inputs(schema: pa.Schema, with_totals: bool = True) -> dict[str, str | tuple[str, ...]]:
@@ -136,13 +138,6 @@ def line_faults(batch: pa.RecordBatch, untimed: Mask) -> list[tuple[Fault, Mask,
     if _LINE in names:
         faults.append((Fault.LINE, np.asarray(batch[_LINE].is_valid()), batch[_LINE]))
     return faults
-
-
-def bare_totals(batch: pa.RecordBatch) -> Mask:
-    """For a table without times: the rows labelled like "Total" or "Total: Account", but not like "Total Gym"."""
-    if _LABEL not in batch.schema.names:
-        return np.zeros(batch.num_rows, bool)
-    return matching(batch[_LABEL], _TOTAL + r"\s*([:(]|$)")
 
 
 def mark_faults(

@@ -27,12 +27,12 @@ def stage_inputs(backend: SparkBackend, dataset: DataFrame, conversions: Any, ou
     return Inputs(Source(backend.table(dataset)), stage_source(backend, conversions), stage_source(backend, outages))
 
 
-def stage_source(backend: SparkBackend, table: Any) -> Source | None:
+def stage_source(backend: SparkBackend, table: Any, reading: ReadOptions | None = None) -> Source | None:
     """Open a DataFrame, a small frame in memory, a path or ``table:NAME``. Return None for None."""
     if library_of(table):
         return Source(
             backend.from_rows(pa.table({name: frame_column(table, j) for j, name in enumerate(column_names(table))}))
         )
     if isinstance(path := to_path(table), str):
-        return open_source(backend, path, ReadOptions())
+        return open_source(backend, path, reading or ReadOptions())
     return None if table is None else Source(backend.table(table))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyspark.ml import Model
@@ -15,7 +16,7 @@ from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.saved.format import decode, encode
 from convprob_spark.nowcast.grouping import CLICK_DAY, group_names
-from convprob_spark.nowcast.options import NowcastOptions
+from convprob_spark.nowcast.options import NowcastOptions, spend_tables
 from convprob_spark.options.naming import Naming
 from convprob_spark.options.signatures import with_options
 from convprob_spark.options.table import ALL_OPTIONS, NOWCAST_OPTIONS
@@ -125,7 +126,7 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         by: str | Sequence[str] = CLICK_DAY,
         *,
         conversions: DataFrame | str | os.PathLike[str] | None = None,
-        spend: DataFrame | str | os.PathLike[str] | None = None,
+        spend: DataFrame | str | os.PathLike[str] | Sequence[DataFrame | str | os.PathLike[str]] | None = None,
         report: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         **options: "Unpack[StageNowcastArguments]",
@@ -152,9 +153,12 @@ class ConversionModel(Model, ConversionParams, MLReadable["ConversionModel"], ML
         """
         with stage_backend(dataset.sparkSession, naming=_NOWCAST_NAMING) as backend:
             outages = self.getOutages() if options.get("outages") is None else options["outages"]
-            model, page = self._trained(), report_target(backend, report, overwrite, [conversions, spend, outages])
+            model, page = (
+                self._trained(),
+                report_target(backend, report, overwrite, [conversions, *spend_tables(spend), outages]),
+            )
             values = {name: options.get(option.param) for name, option in NOWCAST_OPTIONS.items()}
-            settings = NowcastOptions.of(stage_source(backend, spend), **values)
+            settings = NowcastOptions.of(**values).with_spend(spend, partial(stage_source, backend))
             inputs, where = stage_inputs(backend, dataset, conversions, outages), options.get("where")
             with nowcast(model, inputs, group_names(by), where, settings) as result, with_report(result, page):
                 NAMING.warn(result.warnings)

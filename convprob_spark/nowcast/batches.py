@@ -15,7 +15,7 @@ from convprob_spark.events.columns.hashing import HASH, hash_rows
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.calendar import NO_DAY
 from convprob_spark.nowcast.grouping import Grouping, number_groups
-from convprob_spark.nowcast.spend import SpendReader
+from convprob_spark.nowcast.spend.tables import SpendReader
 from convprob_spark.nowcast.tally import cost_columns, tally
 from convprob_spark.nowcast.triangle import Packing, Sparse, Triangle, adding
 
@@ -76,12 +76,13 @@ class Batches:
 
     def of_spend(self, reader: SpendReader, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            keys, dates, cost = reader.read(batch)
-            if rows := len(cost):
-                days = np.full(rows, NO_DAY) if dates is None else dates * self.packing.calendar.days_in_date
+            spend = reader.read(batch)
+            if rows := len(spend.cost):
+                days = np.where(spend.date == NO_DAY, NO_DAY, spend.date * self.packing.calendar.days_in_date)
                 own = [pa.array(each, pa.int32()) for each in (np.zeros(rows, np.int32), days)]
-                sums = self.packing.pack(rows, cost_columns(cost, 1.0, np.arange(rows), rows))
-                yield from self._write(Rows.merge([Rows([*keys, *own], sums)]))
+                columns = cost_columns(spend.cost, 1.0, np.arange(rows), rows)
+                columns |= {"spend_rows": 1.0 * ~spend.is_gap, "spend_gaps": 1.0 * spend.is_gap}
+                yield from self._write(Rows.merge([Rows([*spend.keys, *own], self.packing.pack(rows, columns))]))
 
     def _write(self, rows: Rows) -> Iterator[pa.RecordBatch]:
         """A row without sums is left out: its clicks came after the as-of."""

@@ -10,6 +10,7 @@ from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.outlook import fit_variance
+from convprob_spark.nowcast.calendar import NO_DAY
 from convprob_spark.nowcast.calibration import Calibration, arrival_periods, shift_variance
 from convprob_spark.nowcast.changes.feed import Kind
 from convprob_spark.nowcast.credibility import LEVEL_PRIOR
@@ -28,6 +29,8 @@ NEW_SPREAD = 0.8
 """The same for a new series' conversions at lags beyond its age. Real advertisers differ by about this much."""
 SURGE_SPREAD = 0.7
 """The same for the clicks that were waiting in a surge: a judgement that from a tenth to three times may be left."""
+_STRAY_CLICKS, _STRAY_SHARES = 3, (0.005, 0.1)
+"""A paused campaign still gets a few clicks. A group keeps its cost with this many, held within these shares."""
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,28 @@ class Groups:
         return totals(self.triangle.series, values)[self.series]
 
     @cached_property
+    def has_cost(self) -> Mask:
+        return np.asarray(self.total(self.triangle.cost_signs[:, : Sign.MISSING].sum(axis=1)) > 0)
+
+    @cached_property
+    def unpaid_dates(self) -> Integers:
+        """For a group whose spend lacks the dates of too many of its clicks, the last such date. Otherwise -1."""
+        triangle, last = self.triangle, np.full(len(self.series), -1)
+        if not (triangle.spend_rows.any() or triangle.spend_gaps.any()):
+            return last
+        day = number_groups([triangle.series, triangle.click_date], len(triangle))[0]
+        is_dated = totals(triangle.series, triangle.spend_rows * (triangle.click_date == NO_DAY))[triangle.series] == 0
+        is_missing = (totals(day, triangle.spend_rows)[day] == 0) & is_dated
+        unpaid = triangle.clicks * ((totals(day, triangle.spend_gaps)[day] > 0) | is_missing)
+        np.maximum.at(last, self.group[unpaid > 0], triangle.click_date[unpaid > 0])
+        clicks = self.total(triangle.clicks)
+        allowed = np.clip(_STRAY_CLICKS, _STRAY_SHARES[0] * clicks, _STRAY_SHARES[1] * clicks)
+        return np.where((self.total(unpaid) > allowed) & self.has_cost, last, -1)
+
+    @cached_property
     def cost(self) -> Floats:
-        """NaN where none of a group's rows has a cost."""
-        has_cost = self.total(self.triangle.cost_signs[:, : Sign.MISSING].sum(axis=1)) > 0
-        return np.where(has_cost, self.total(self.triangle.cost), np.nan)
+        """NaN where none of a group's rows has a cost, or where a part of its cost is not known."""
+        return np.where(self.has_cost & (self.unpaid_dates < 0), self.total(self.triangle.cost), np.nan)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from convprob_spark.durations import DAY, MICROS
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.events.columns.fields import find, has, wrong_type
 from convprob_spark.events.columns.names import folded
-from convprob_spark.events.columns.text import only_where
+from convprob_spark.events.columns.text import only_where, trimmed
 from convprob_spark.events.columns.types import to_plain
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
@@ -25,6 +26,8 @@ from convprob_spark.options.kinds import to_names
 
 CLICK_DAY, WEEK, MONTH, QUARTER = PERIODS = "day", "week", "month", "quarter"
 """The keys that are made from the date of the click or of the conversion, from the shortest to the longest."""
+PERIOD_DAYS = dict(zip(PERIODS, (1, 7, 31, 92), strict=True))
+"""The greatest length of each period."""
 
 
 @dataclass(frozen=True)
@@ -39,16 +42,20 @@ class Grouping:
     keys: dict[str, Key]
     """By the alias that each key has among the events."""
     zone: tzinfo
+    week_start: int = 0
+    """Monday is 0."""
 
     @classmethod
-    def of(cls, schema: pa.Schema, by: Sequence[str], spec: LogSpec, taken: Sequence[str]) -> "Grouping":
+    def of(
+        cls, schema: pa.Schema, by: Sequence[str], spec: LogSpec, taken: Sequence[str], week_start: int = 0
+    ) -> "Grouping":
         """``taken`` are the names of the result's other columns."""
         keys = [_key(schema, name) for name in by]
         names = [folded(key.name) for key in keys]
         if twice := [key.name for j, key in enumerate(keys) if names[j] in names[:j]]:
             raise InputError(f"--by names {listing(twice)} twice. Name each column once.")
         check_names([key.name for key in keys], taken)
-        return cls({f"group{j}": key for j, key in enumerate(keys)}, spec.times.zone())
+        return cls({f"group{j}": key for j, key in enumerate(keys)}, spec.times.zone(), week_start)
 
     @property
     def carried(self) -> dict[str, str]:
@@ -83,9 +90,12 @@ class Grouping:
         """Each click's keys. They are null where the row's values may be in the wrong columns."""
         is_whole, arrays = is_whole_row(events["fault"]), []
         for alias, key in self.keys.items():
-            values = (
-                self._period(events["click"], key.name) if key.is_period else to_plain(events[alias]).cast(key.kind)
-            )
+            if key.is_period:
+                values = self._period(events["click"], key.name)
+            else:
+                values = (
+                    as_group_names(events[alias]) if key.kind == pa.string() else to_plain(events[alias]).cast(key.kind)
+                )
             if pa.types.is_floating(key.kind):
                 values = pc.add(values, pa.scalar(0.0, key.kind))  # This makes one key of 0.0 and -0.0.
             arrays.append(values if is_whole.all() else only_where(is_whole, values))
@@ -93,17 +103,19 @@ class Grouping:
 
     def _period(self, click: pa.Array, period: str) -> pa.Array:
         dates = day_of(numbers(click.fill_null(0)), self.zone)
-        return _period_keys(np.where(np.asarray(click.is_null()), NO_DAY, dates), period)
+        return _period_keys(np.where(np.asarray(click.is_null()), NO_DAY, dates), period, self.week_start)
 
     def group_date(self, dates: Integers) -> Integers:
         """Return one date for all the dates that are in the same periods: the first of them."""
-        starts = [period_start(dates, period) for period in self.periods]
+        starts = [period_start(dates, period, self.week_start) for period in self.periods]
         return np.where(dates == NO_DAY, NO_DAY, np.max(starts, axis=0)) if starts else np.full(len(dates), NO_DAY)
 
     def columns(self, series_keys: Sequence[pa.Array], dates: Integers) -> list[pa.Array]:
         """Return the key columns of some groups, from the keys of their series and a date in their periods."""
         own = iter(series_keys)
-        return [_period_keys(dates, key.name) if key.is_period else next(own) for key in self.keys.values()]
+        return [
+            _period_keys(dates, key.name, self.week_start) if key.is_period else next(own) for key in self.keys.values()
+        ]
 
 
 def check_names(keys: Sequence[str], taken: Sequence[str]) -> None:
@@ -111,8 +123,20 @@ def check_names(keys: Sequence[str], taken: Sequence[str]) -> None:
         raise InputError(f"--by: the nowcast has its own {listing(clashes)}. Rename the column, or leave it out.")
 
 
-def _period_keys(dates: Integers, period: str) -> pa.Array:
-    return pa.array(period_start(dates, period).astype(np.int32), mask=dates == NO_DAY).cast(pa.date32())
+def as_group_names(values: pa.Array) -> pa.Array:
+    """Return text without its outer spaces, and in one Unicode form, as the fit's levels are."""
+    encoded = values if pa.types.is_dictionary(values.type) else pc.dictionary_encode(values.cast(pa.string()))
+    names = trimmed(encoded.dictionary.cast(pa.string()))
+    if len(rows := np.flatnonzero(~np.asarray(pc.string_is_ascii(names).fill_null(True)))):
+        texts = [normalize("NFC", text.removeprefix("\ufeff").strip()) for text in names.take(rows).to_pylist()]
+        names = pc.replace_with_mask(
+            names, pa.array(np.isin(np.arange(len(names)), rows)), pa.array(texts, pa.string())
+        )
+    return names.take(encoded.indices)
+
+
+def _period_keys(dates: Integers, period: str, week_start: int) -> pa.Array:
+    return pa.array(period_start(dates, period, week_start).astype(np.int32), mask=dates == NO_DAY).cast(pa.date32())
 
 
 def day_of(times: Integers | Floats, zone: tzinfo) -> Integers:
@@ -120,13 +144,19 @@ def day_of(times: Integers | Floats, zone: tzinfo) -> Integers:
     return (to_wall_clock(times.astype(float), zone) // (DAY * MICROS)).astype(np.int64)
 
 
-def period_start(days: Integers, period: str) -> Integers:
-    """Return the first day of each day's period. A week starts on Monday, and 1970 started on a Thursday."""
+def period_start(days: Integers, period: str, week_start: int = 0) -> Integers:
+    """Return the first day of each day's period. 1970 started on a Thursday."""
     if period in (MONTH, QUARTER):
         months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
         months -= months % 3 * (period == QUARTER)
         return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
-    return days - (days + 3) % 7 if period == WEEK else days
+    return days - (days + 3 - week_start) % 7 if period == WEEK else days
+
+
+def period_end(starts: Integers, period: str) -> Integers:
+    """Return the last day of the periods that begin on these days."""
+    after = starts + PERIOD_DAYS[period]
+    return (after if period == WEEK else period_start(after, period)) - 1
 
 
 def group_names(by: Any) -> list[str]:

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from convprob_spark.additive import Additive
+from convprob_spark.additive import Additive, Greatest
 from convprob_spark.arrays import Mask
 from convprob_spark.errors import InputError, listing, quote
 from convprob_spark.estimator.orders.model import OrderModel
 from convprob_spark.events.columns.amounts import SignCounts
+from convprob_spark.nowcast.changes.notices import as_date
 from convprob_spark.nowcast.forecast import Groups
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.orders.sums import OrderSums
@@ -42,6 +43,9 @@ class MoneyCounts(Additive):
     """The groups that have both clicks and a cost."""
     without_cost: _SomeGroups | None
     without_clicks: _SomeGroups | None
+    with_gap: _SomeGroups | None
+    last_gap: Greatest[int]
+    """The latest date that leaves a group's cost unknown."""
 
     @classmethod
     def of(cls, keys: Sequence[pa.Array], groups: Groups) -> "MoneyCounts":
@@ -50,9 +54,11 @@ class MoneyCounts(Additive):
         return cls(
             SignCounts(triangle.value_signs.sum(axis=0)),
             SignCounts(triangle.cost_signs.sum(axis=0)),
-            int(np.count_nonzero(has_clicks & ~np.isnan(cost))),
-            _SomeGroups.of(keys, has_clicks & np.isnan(cost)),
+            int(np.count_nonzero(has_clicks & groups.has_cost)),
+            _SomeGroups.of(keys, has_clicks & ~groups.has_cost),
             _SomeGroups.of(keys, ~has_clicks & (cost > 0)),
+            _SomeGroups.of(keys, groups.unpaid_dates >= 0),
+            Greatest(int(groups.unpaid_dates.max(initial=-1))),
         )
 
     def warnings(self, fit: FitOptions, options: NowcastOptions) -> list[str]:
@@ -82,7 +88,13 @@ class MoneyCounts(Additive):
         if options.spend is not None and (lacking := self.without_clicks):
             warnings.append(
                 f"{lacking.count:,} of the groups have spend and no clicks. One is {lacking.example}. Check that both "
-                "tables write it alike. --where does not apply to the spend."
+                "tables write it alike."
+            )
+        if lacking := self.with_gap:
+            warnings.append(
+                f"{lacking.count:,} of the groups have clicks on days for which --spend gives no cost, the last on "
+                f"{as_date(self.last_gap.value)}. So they have no cost, CPA or ROAS. One is {lacking.example}. Export "
+                "the spend for all the log's days, with a cost of 0 where nothing was spent."
             )
         return warnings
 

@@ -1,28 +1,52 @@
 """The options of a nowcast, apart from its groups: a horizon, costs and targets."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
 from convprob_spark.durations import describe_duration, parse_duration
-from convprob_spark.errors import InputError, quote
+from convprob_spark.errors import InputError, check_choice, quote
+from convprob_spark.events.keys.columns import split_names
+from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.sources import Source
-from convprob_spark.options.table import NOWCAST_OPTIONS, NowcastFields, checked_values
+from convprob_spark.options.table import NOWCAST_OPTIONS, SPEND, NowcastFields, checked_values
+from convprob_spark.settings import WEEKDAYS
 from convprob_spark.workflows.options import FitOptions
 
 
 @dataclass(frozen=True)
 class NowcastOptions(NowcastFields):
     @classmethod
-    def of(cls, spend: Source | None, /, **values: Any) -> "NowcastOptions":
-        """Take the nowcast's options from a call's arguments, and check their types. ``spend`` is the opened table."""
+    def of(cls, **values: Any) -> "NowcastOptions":
+        """Take the nowcast's options from a call's arguments, and check their types. ``with_spend`` adds the spend."""
         own = {name: value for name, value in values.items() if name in NOWCAST_OPTIONS and name != "spend"}
-        return cls(spend=spend, **checked_values(own))
+        return cls(
+            **checked_values(
+                {name: value for name, value in own.items() if not (isinstance(value, list | tuple) and not value)}
+            )
+        )
+
+    def with_spend(self, spend: Any, open_table: Callable[[Any, ReadOptions], Source | None]) -> "NowcastOptions":
+        """Open a table of spend, or each of a list of them."""
+        columns = tuple(name for line in self.spend_columns or () for name in split_names(line))
+        reading = ReadOptions(self.spend_format, self.spend_sep, self.spend_encoding, columns, self.spend_decimal)
+        return replace(
+            self, spend=tuple(filter(None, (open_table(each, reading) for each in spend_tables(spend)))) or None
+        )
 
     @property
     def click_cost(self) -> str | None:
         """The clicks' column of costs. With a spend table, ``cost`` names a column of that table instead."""
-        return self.cost if self.spend is None else None
+        if self.spend is not None or self.cost is None:
+            return None
+        return self.cost if isinstance(self.cost, str) else self.cost[-1]
+
+    @property
+    def first_weekday(self) -> int:
+        """Monday is 0."""
+        check_choice("--week-start", self.week_start.lower(), WEEKDAYS)
+        return WEEKDAYS.index(self.week_start.lower())
 
     @property
     def has_cost(self) -> bool:
@@ -72,5 +96,11 @@ class NowcastOptions(NowcastFields):
             raise InputError("--margin needs the cost. Name its column with --cost, or pass a table in --spend.")
         if self.baseline is not None and self.arrivals:
             raise InputError("--baseline compares groups of clicks, and --arrivals has none. Leave out one of them.")
-        if self.spend_date is not None and self.spend is None:
-            raise InputError("--spend-date names a column of --spend. Give that too, or neither.")
+        for name, option in NOWCAST_OPTIONS.items():
+            if option.group is SPEND and getattr(self, name) is not None and self.spend is None:
+                raise InputError(f"{option.flag} is about --spend. Give that too, or neither.")
+
+
+def spend_tables(spend: Any) -> list[Any]:
+    """Return the tables that the argument ``spend`` gives."""
+    return list(spend) if isinstance(spend, list | tuple) else [] if spend is None else [spend]

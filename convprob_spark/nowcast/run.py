@@ -34,7 +34,7 @@ from convprob_spark.nowcast.money_checks import MoneyCounts, mean_margin, unfore
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.orders.levels import LevelPrior
 from convprob_spark.nowcast.segments import Segments
-from convprob_spark.nowcast.spend import Spend
+from convprob_spark.nowcast.spend.tables import Spend
 from convprob_spark.nowcast.triangle import Packing
 from convprob_spark.settings import ALL
 from convprob_spark.workflows.models import TrainedModel
@@ -351,6 +351,7 @@ class _Writer:
                 (values if isinstance(values, pa.Array) else pa.array(values, from_pandas=True)).cast(field.type)
             )
         rows = pa.RecordBatch.from_arrays(arrays, schema=self.schema)
-        if by_arrival or "cost" in self.schema.names:
+        if by_arrival:
             return rows
-        return rows.filter(pa.array(figures.clicks + figures.total("set_aside") > 0))  # The others have only a cost.
+        has_cost = (forecast.by_click.has_cost | (figures.total("spend_rows") > 0)) & ("cost" in self.schema.names)
+        return rows.filter(pa.array((figures.clicks + figures.total("set_aside") > 0) | has_cost))

@@ -64,6 +64,9 @@ class Triangle:
     """The conversions that came during a declared outage all the same."""
 
     cost: Total
+    spend_rows: Total
+    spend_gaps: Total
+    """These two count the rows of ``--spend`` for the series and date, and the reasons why its cost is not known."""
     cost_signs: BySign
     value_signs: BySign
     """These two count the rows whose amount is of each ``Sign``."""

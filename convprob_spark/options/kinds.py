@@ -30,6 +30,11 @@ def to_names(value: Any) -> list[str]:
     return list(map(str, names))
 
 
+def to_text_or_texts(value: Any) -> str | tuple[str, ...]:
+    names = to_names(value)
+    return names[0] if len(names) == 1 else tuple(names)
+
+
 def to_pairs(value: Any) -> list[str]:
     try:
         return to_names(value)

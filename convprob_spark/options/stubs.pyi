@@ -70,27 +70,43 @@ class ScoreArguments(_Shared, total=False):
 
 class NowcastArguments(_Shared, total=False):
     horizon: str | timedelta | Sequence[str | timedelta] | None
-    cost: str | None
+    cost: str | Sequence[str] | None
     spend: Any | None
-    spend_date: str | None
+    spend_date: str | Sequence[str] | None
     target_cpa: float | None
     target_roas: float | None
     arrivals: bool
     baseline: str | float | bool | None
     margin: float | str | None
+    week_start: str
+    spend_key: str | Sequence[str] | None
+    spend_format: str | None
+    spend_sep: str | None
+    spend_encoding: str | None
+    spend_decimal: str | None
+    spend_columns: str | Sequence[str] | None
+    spend_time_format: str | None
     where: str | None
     conversions: Any | None
     outages: Any | None
 
 class StageNowcastArguments(TypedDict, total=False):
     horizon: str | timedelta | Sequence[str | timedelta] | None
-    cost: str | None
-    spendDate: str | None
+    cost: str | Sequence[str] | None
+    spendDate: str | Sequence[str] | None
     targetCpa: float | None
     targetRoas: float | None
     arrivals: bool
     baseline: str | float | bool | None
     margin: float | str | None
+    weekStart: str
+    spendKey: str | Sequence[str] | None
+    spendFormat: str | None
+    spendSep: str | None
+    spendEncoding: str | None
+    spendDecimal: str | None
+    spendColumns: str | Sequence[str] | None
+    spendTimeFormat: str | None
     where: str | None
     outages: Any | None
 

@@ -7,13 +7,13 @@ A help text names other options by their flags, which Python rewords. After a ch
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import date, timedelta
 from enum import Enum
 from typing import TYPE_CHECKING, Any
 
 from convprob_spark.options import kinds
-from convprob_spark.settings import EVERY, Settings
+from convprob_spark.settings import EVERY, WEEKDAYS, Settings
 
 if TYPE_CHECKING:
     from convprob_spark.io.sources import Source
@@ -48,6 +48,9 @@ COUNT = Kind("N", 50, int, kinds.to_count, int)
 SWITCH = Kind("", True, bool, kinds.to_switch, bool)
 PATH = Kind("PATH", "scratch", str | os.PathLike[str], kinds.to_location)
 TABLE = Kind("PATH", "table:shop.orders", Any, kinds.to_path)
+TABLES = Kind("PATH", "spend.csv", Any, kinds.to_path, list[str])
+EACH_TABLE = Kind("COL", "my_column", str | Sequence[str], kinds.to_text_or_texts, list[str])
+"""A column of --spend. With several tables it may be given several times, and each takes the name that it has."""
 MODEL = Kind("MODEL", "models/yesterday", Any, kinds.to_path)
 
 
@@ -64,10 +67,11 @@ class Group(Enum):
     METHOD = "Estimation"
     READING = "Reading files and times"
     CONVERSIONS = "Reading the conversions"
+    SPEND = "Reading the spend"
     ENGINE = "Engine"
 
 
-MAIN, NOWCAST, OUTPUT, LOG, JOIN, ORDERS, TERMS, METHOD, READING, CONVERSIONS, ENGINE = Group
+MAIN, NOWCAST, OUTPUT, LOG, JOIN, ORDERS, TERMS, METHOD, READING, CONVERSIONS, SPEND, ENGINE = Group
 
 
 @dataclass(frozen=True)
@@ -169,9 +173,15 @@ class NowcastFields:
     horizon: str | None = option(
         DURATIONS, NOWCAST, "Count only what comes within this time of the click, like 7d. Several give a row each."
     )
-    cost: str | None = option(COLUMN, NOWCAST, "The column of costs, in the clicks or in --spend. Adds CPA and ROAS.")
-    spend: "Source | None" = option(TABLE, NOWCAST, "A table of costs, with the columns of --by.")
-    spend_date: str | None = option(COLUMN, NOWCAST, "The date column of --spend, if not date, day, week or month.")
+    cost: str | Sequence[str] | None = option(
+        EACH_TABLE, NOWCAST, "The column of costs, in the clicks or in --spend. Adds CPA and ROAS."
+    )
+    spend: "Sequence[Source] | None" = option(
+        TABLES, NOWCAST, "A table of costs, with the columns of --by. There may be several."
+    )
+    spend_date: str | Sequence[str] | None = option(
+        EACH_TABLE, SPEND, "The date column of --spend, if it is not found."
+    )
     target_cpa: float | None = option(NUMBER, NOWCAST, "Add the probability that a conversion costs at most this.")
     target_roas: float | None = option(NUMBER, NOWCAST, "Add the probability that value over cost is at least this.")
     arrivals: bool = option(
@@ -192,6 +202,16 @@ class NowcastFields:
         NOWCAST,
         "The share of the revenue that is profit, like 0.4, or a column of shares. Adds profit and payback.",
     )
+    week_start: str = option(NAME, NOWCAST, "The first day of a week in --by, such as sunday.", WEEKDAYS[0])
+    spend_key: str | Sequence[str] | None = option(
+        replace(EACH_TABLE, metavar="A,B"), SPEND, "The names that the columns of --by have in --spend."
+    )
+    spend_format: str | None = option(NAME, SPEND, "As --format, for --spend.")
+    spend_sep: str | None = option(CHARACTER, SPEND, "As --sep, for --spend.")
+    spend_encoding: str | None = option(NAME, SPEND, "As --encoding, for --spend.")
+    spend_decimal: str | None = option(NAME, SPEND, "As --decimal, for --spend.")
+    spend_columns: Iterable[str] | None = option(COLUMNS, SPEND, "As --columns, for --spend.")
+    spend_time_format: str | None = option(PATTERN, SPEND, "As --time-format, for --spend.")
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from convprob_spark.backends.table import Table
 from convprob_spark.durations import DAY, MICROS, parse_duration
 from convprob_spark.errors import printable
 from convprob_spark.nowcast.columns import HORIZON
+from convprob_spark.nowcast.grouping import PERIOD_DAYS
 from convprob_spark.report.budget import sums, words
-from convprob_spark.report.budget.data import PERIOD_DAYS, GroupTable
+from convprob_spark.report.budget.data import GroupTable
 from convprob_spark.report.budget.sums import CAVEAT, LOST, PERIOD, VERDICT, Largest, Row, key_aliases
 from convprob_spark.report.budget.targets import Target, given_targets
 from convprob_spark.report.budget.words import MEASURES, Measure

@@ -21,7 +21,7 @@ from convprob_spark.nowcast.comparison import compared_column
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.run import Nowcast, has_bounds, run_nowcast
-from convprob_spark.nowcast.spend import Spend
+from convprob_spark.nowcast.spend.tables import Spend
 from convprob_spark.workflows.fit import fit_model, open_for_fit
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.options import FitOptions
@@ -129,7 +129,13 @@ def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -
     has = Needs.ORDERS if log.spec.attribution.counts_all_orders else Needs.NOTHING
     has |= Needs.NOTHING if log.spec.refund_time is None else Needs.REFUNDS
     taken = column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None, bool(log.outages), has)
-    grouping = Grouping.of(log.clicks.schema, by, log.spec, taken + [HORIZON] * (len(nowcast_options.horizons) > 1))
+    grouping = Grouping.of(
+        log.clicks.schema,
+        by,
+        log.spec,
+        taken + [HORIZON] * (len(nowcast_options.horizons) > 1),
+        nowcast_options.first_weekday,
+    )
     return grouping, None if nowcast_options.spend is None else Spend.open(nowcast_options, grouping, log.spec)
 
 

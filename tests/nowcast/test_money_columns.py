@@ -117,7 +117,7 @@ def test_spend_and_clicks_that_do_not_meet_are_kept_and_named_and_totals_are_not
         ({"cost": "device"}, "something other than a number"),
         ({"cost": "cost", "by": "cost"}, 'has its own "cost"'),
         ({"horizon": "31d"}, "only 30 days"),
-        ({"spend_date": "Date"}, "names a column of `spend`"),
+        ({"spend_date": "Date"}, "is about `spend`"),
         ({"spend": SPEND, "by": "device"}, 'the spend table has no column "device"'),
         ({"spend": SPEND.drop(columns="Date")}, "no column of dates"),
         ({"spend": SPEND.rename(columns={"Date": "Week"})}, "is by week, so it cannot be divided by day"),

@@ -98,13 +98,13 @@ def test_a_call_refuses_an_argument_that_it_does_not_take(call, message):
 
 
 def test_a_baseline_is_kept_as_text():
-    assert [NowcastOptions.of(None, baseline=level).baseline for level in ("A", 0, False)] == ["A", "0", "False"]
+    assert [NowcastOptions.of(baseline=level).baseline for level in ("A", 0, False)] == ["A", "0", "False"]
     with pytest.raises(InputError, match="Give text, a number or a boolean"):
-        NowcastOptions.of(None, baseline=["A"])
+        NowcastOptions.of(baseline=["A"])
 
 
 def test_arrivals_is_a_switch():
-    assert (NowcastOptions.of(None).arrivals, NowcastOptions.of(None, arrivals=True).arrivals) == (False, True)
+    assert (NowcastOptions.of().arrivals, NowcastOptions.of(arrivals=True).arrivals) == (False, True)
     model = convprob_spark.load(PROJECT / "tests/pinned/a1179c2/models/dfm")
     with pytest.raises(InputError, match=r'`arrivals` is "no". Give True or False'):
         model.nowcast(make_log(10), arrivals="no")

@@ -49,7 +49,8 @@ def assert_holds(found, expected, where="", tolerance=1e-6):
             assert_holds(one, other, f"{where}/{index}", tolerance)
     elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=tolerance, abs=1e-12), where
-    elif expected != "required":  # A program still works if an argument that it had to give gets a default.
+    # A program still works if an argument that it had to give gets a default, or if a flag may now be repeated.
+    elif expected != "required" and not (where.endswith("/repeats") and found is True):
         assert (found, type(found)) == (expected, type(expected)), where
 
 

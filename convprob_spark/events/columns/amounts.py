@@ -3,6 +3,7 @@
 An amount is NaN where it is missing, and infinite where it is unreadable.
 """
 
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -13,6 +14,7 @@ from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.errors import InputError, quote
 from convprob_spark.events.columns.covariates import number_column, number_field
+from convprob_spark.events.columns.names import words
 from convprob_spark.events.columns.values import numbers
 
 VALUE, COST, MARGIN = "value", "cost", "margin"
@@ -71,6 +73,7 @@ class SignCounts(Additive):
         return [f"Of the {int(self.rows.sum()):,} {what}, column {quote(column)} is {listed}."] if present else []
 
 
+_MICROS = re.compile(r"micros\)?$|(cost|spend|spent|in)micro(currency|dollars?)?$")
 _MAX_AMOUNT = 1e30
 """A larger amount counts as unreadable, since a sum of its squares could overflow."""
 
@@ -78,12 +81,19 @@ _MAX_AMOUNT = 1e30
 @dataclass(frozen=True)
 class AmountColumn:
     field: pa.Field
+    is_micros: bool = False
+    """Whether the column is a cost in millionths, as the ad platforms' APIs give it."""
 
     @classmethod
     def of(cls, schema: pa.Schema, name: str, flag: str, table: str = "the log") -> "AmountColumn":
-        return cls(number_field(schema, name, flag, table))
+        field = number_field(schema, name, flag, table)
+        return cls(field, flag == "--cost" and bool(_MICROS.search(words(field.name))))
+
+    def warnings(self) -> list[str]:
+        warning = f"By its heading, column {quote(self.field.name)} is in millionths, so it is divided by 1,000,000."
+        return [warning] * self.is_micros
 
     def read(self, values: pa.Array) -> Floats:
         """Return the amounts: NaN where missing, and infinite where unreadable."""
-        amounts = numbers(number_column(values, self.field))
+        amounts = numbers(number_column(values, self.field)) / (1e6 if self.is_micros else 1)
         return np.where(np.abs(amounts) > _MAX_AMOUNT, np.inf, amounts)

@@ -141,10 +141,16 @@ def _layout(rows: list[Row], options: ReadOptions) -> tuple[int, int]:
 
 
 def _separator_score(rows: list[Row], options: ReadOptions) -> float:
-    """Score a separator: high if it gives many columns, and as many on each line as in the header."""
+    """Score a separator: high if it gives many columns, and as many on each line as in the header.
+
+    One that splits every line alike, from the first, beats one that takes that line for a title. So the pipes in a
+    campaign's name do not win by their number.
+    """
     top, width = _layout(rows, options)
     agrees = len(options.columns or _fitted(rows[top], width, rows[top + 1 :])) == width
-    return (width - 1) * sum(len(row) == width for row in rows) / len(rows) * (1 if agrees else 1e-6)
+    share = sum(len(row) == width for row in rows) / len(rows)
+    is_plain = top == 0 and len(rows[0]) == width and (share == 1 or (share > 0.9 and width > 2))
+    return (width - 1) * share * (1 if agrees else 1e-6) * (1e3 if agrees and is_plain else 1)
 
 
 def _fitted(header: Row, width: int, rows: list[Row]) -> tuple[str, ...]:

@@ -10,12 +10,10 @@ from convprob_spark.backends.table import Table
 from convprob_spark.events.columns.names import folded
 from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.changes.notices import Notices
-from convprob_spark.nowcast.grouping import CLICK_DAY, WEEK, Grouping, period_start
+from convprob_spark.nowcast.grouping import CLICK_DAY, WEEK, Grouping, period_end, period_start
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.run import Nowcast, View
 
-PERIOD_DAYS = {"day": 1, "week": 7, "month": 31, "quarter": 92}
-"""The greatest length of each period."""
 YOUNG_SHARE = 0.4
 """A period has hardly begun until this share has passed. It is just under 3/7, so a log up to Wednesday is enough."""
 
@@ -92,18 +90,18 @@ def budget_report(nowcast: Nowcast) -> BudgetReport:
         horizon=options.horizon_seconds,
         warnings=list(warnings.values()),
         arrivals=nowcast.source.total_arrivals(WEEK).to_pylist(),
-        young_period=young_period(nowcast.source.calendar, parts["verdicts"].grouping.period),
+        young_period=young_period(nowcast.source.calendar, parts["verdicts"].grouping.period, grouping.week_start),
         notices=nowcast.notices,
         compared=_group_table(parts["comparison"]) if "comparison" in parts else None,
     )
 
 
-def young_period(calendar: Calendar, period: str | None) -> int | None:
+def young_period(calendar: Calendar, period: str | None, week_start: int = 0) -> int | None:
     """Return the first day of the as-of's period, if that period has hardly begun."""
     if period is None:
         return None
-    start = period_start(np.array([calendar.today // calendar.days_in_date]), period)
-    end = period_start(start + PERIOD_DAYS[period], period)
+    start = period_start(np.array([calendar.today // calendar.days_in_date]), period, week_start)
+    end = period_end(start, period) + 1
     now = (calendar.today + calendar.elapsed) / calendar.days_in_date
     return int(start[0]) if now - start < YOUNG_SHARE * (end - start) else None
 

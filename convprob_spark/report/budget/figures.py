@@ -5,7 +5,7 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from convprob_spark.report.budget.data import PERIOD_DAYS
+from convprob_spark.nowcast.grouping import PERIOD_DAYS
 from convprob_spark.report.budget.sums import PERIOD
 from convprob_spark.report.budget.targets import floats
 from convprob_spark.report.budget.words import Measure, short_period

@@ -17,8 +17,9 @@ from convprob_spark.additive import Additive, add
 from convprob_spark.backends.table import columns_of, map_batches
 from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.events.columns.hashing import HASH, hash_rows
+from convprob_spark.nowcast.grouping import PERIOD_DAYS
 from convprob_spark.nowcast.verdicts import NONE_PENDING, Verdict
-from convprob_spark.report.budget.data import PERIOD_DAYS, BudgetReport, GroupTable
+from convprob_spark.report.budget.data import BudgetReport, GroupTable
 from convprob_spark.report.budget.targets import floats
 
 Row = Mapping[str, Any]
