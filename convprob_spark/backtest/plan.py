@@ -88,14 +88,9 @@ class Plan(BacktestFields):
 
     @property
     def settings(self) -> dict[str, "FitOptions"]:
-        """The options of each fit, with the baseline first. Probabilities are graded without fitting a value."""
+        """The options of each fit, with the baseline first."""
         settings = {BASELINE: self.options, **self.rivals}
-        return {
-            name: replace(each, value=None, refund_time=None, refund_value=None)
-            if self.kind == FORWARD and each.key is None
-            else each
-            for name, each in settings.items()
-        }
+        return {name: _without_value(each) if self.kind == FORWARD else each for name, each in settings.items()}
 
     @property
     def window_micros(self) -> int:
@@ -104,6 +99,12 @@ class Plan(BacktestFields):
     @property
     def ahead_micros(self) -> int:
         return round(parse_duration(self.ahead, "--ahead") * MICROS)
+
+
+def _without_value(options: "FitOptions") -> "FitOptions":
+    """Probabilities are graded without fitting a value. In a table of orders it stays, since it shows the refunds."""
+    has_orders = options.key is not None and options.conversion_count is None
+    return options if has_orders else replace(options, value=None, refund_time=None, refund_value=None)
 
 
 def _without_covariates(options: "FitOptions") -> "LogSpec":

@@ -144,6 +144,8 @@ def test_refunds_in_their_orders_rows_give_the_figures_of_negative_rows(shop):
     halves = clicks.merge(orders.assign(back=-orders.amount.where(orders.refunded.notna(), 0) / 2), how="left")
     partial = nowcast(halves, refund_time="refunded", refund_value="back")
     assert list(partial.refunds) == pytest.approx(list(expected.refunds / 2))
+    same_day = nowcast(halves.assign(refunded=halves.time // DAY * DAY), refund_time="refunded")
+    assert list(same_day.value) == pytest.approx([0] * 4, abs=1e-6)
     for changes in ({"refunded": "soon"}, {"refunded": halves.click - DAY}, {"refunded": None}):
         with pytest.raises(InputError, match="refund that is unreadable, has no time, or does not follow an order"):
             nowcast(halves.assign(**changes), refund_time="refunded", refund_value="back")

@@ -7,12 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from convprob_spark.arrays import Floats
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.columns.amounts import AmountColumn
 from convprob_spark.events.columns.hashing import hash_rows
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.keys.columns import KEY, Key
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.rules import FIRST_REAL_TIME, NONE, UNREADABLE, delay_of_moment
+from convprob_spark.events.times.zones import to_wall_clock
 
 LINE_VALUE, LINE_MARGIN, ORDER_ID, CONTENT = "line_value", "line_margin", "order_id", "line_content"
 REFUND_TIME, REFUND_VALUE, REFUND_WRITTEN = "refund_time", "refund_value", "refund_written"
@@ -42,6 +44,8 @@ class RefundColumns:
         """
         moment, has_order = self.time.read(batch[REFUND_TIME])[0], np.isfinite(ordered)
         wait = self.time.delays(np.where(has_order, ordered, FIRST_REAL_TIME), moment)
+        early = np.flatnonzero((wait < 0) & (wait > -DAY * MICROS))  # A refund's date may be that of its order.
+        wait[early[self.time.is_date(moment[early], to_wall_clock(moment[early], self.time.zone))]] = 0
         given = np.full(len(wait), np.nan) if self.value is None else np.abs(self.value.read(batch[REFUND_VALUE]))
         wait[given == 0] = NONE
         is_dated = delay_of_moment(np.full(len(wait), FIRST_REAL_TIME), moment) < NONE
