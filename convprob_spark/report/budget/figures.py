@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -47,10 +48,15 @@ def timeline_chart(rows: pa.Table, period: str, measure: Measure, target: float 
     axes.set_xticks(days[ticks], [short_period(period, starts[j]) for j in ticks] if period == "quarter" else labels)
     margin = PERIOD_DAYS[period] * max(0.5, slots / 40)
     axes.set(xlim=(days[0] - margin, days[-1] + margin), ylim=(1.08 * np.nanmin([0, *seen, *lower]), top))
+    finish(figure, axes, bottom=0.11)
+    return figure
+
+
+def finish(figure: Figure, axes: Axes, bottom: float) -> None:
+    """Write the vertical axis in plain numbers, and set the margins. ``bottom`` is a share of the height."""
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axes.tick_params(labelsize=12)
     figure.set_layout_engine(None)  # Fitting the margins to the labels would draw each chart twice.
     digits = max(len(f"{tick:,.10g}") for tick in axes.get_yticks())
-    figure.subplots_adjust(left=0.04 + 0.02 * digits, right=0.94, bottom=0.11, top=0.97)
-    return figure
+    figure.subplots_adjust(left=0.04 + 0.02 * digits, right=0.94, bottom=bottom, top=0.97)

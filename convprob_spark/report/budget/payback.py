@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from convprob_spark.report.budget import words
+from convprob_spark.report.budget.figures import finish
 from convprob_spark.report.budget.sums import MAX_CHARTS, Latest, Row
 from convprob_spark.report.budget.words import CURVES, Label, figure, written
 from convprob_spark.report.figures import ADJUSTED_COLOUR, NAIVE_COLOUR, canvas
@@ -82,10 +82,5 @@ def payback_chart(
     axes.plot(days[:last], seen[:last], color=NAIVE_COLOUR, linewidth=2.2)
     axes.set_xlim(0, days[-1])
     axes.set_xlabel("days after the click", fontsize=12)
-    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    axes.tick_params(labelsize=12)
-    chart.set_layout_engine(None)  # Fitting the margins to the labels would draw each chart twice.
-    digits = max(len(f"{tick:,.10g}") for tick in axes.get_yticks())
-    chart.subplots_adjust(left=0.04 + 0.02 * digits, right=0.96, bottom=0.2, top=0.97)
+    finish(chart, axes, bottom=0.2)
     return chart
