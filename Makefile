@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 UV := $(BIN)/uv --quiet pip install
 SMALL_CORE := $(addprefix tests/spark/test_,engine.py scoring.py stages.py)
-CORE := $(SMALL_CORE) tests/spark/test_fit.py tests/nowcast/test_nowcast.py tests/input/test_dates.py tests/cli/test_scores_as_of.py
+CORE := $(SMALL_CORE) tests/spark/test_fit.py tests/nowcast/test_nowcast.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
 .PHONY: demo install test test-all test-simulations test-spark test-platforms test-delta test-connect test-processes test-cluster test-versions test-spark35 test-spark40 test-newest test-airflow test-mlflow test-browser lint bench pack java browser
@@ -47,7 +47,7 @@ test-versions: test-spark35 test-spark40 test-newest
 test-spark35: java $(VENV)-spark35/.ready
 	$(VENV)-spark35/bin/pytest -m "not spark and not simulation" tests/estimator/design tests/model tests/api tests/backends tests/input tests/report \
 	    tests/nowcast/test_nowcast.py tests/orders/test_ledger.py tests/serving $(ARGS)
-	$(VENV)-spark35/bin/pytest -m spark --spark delta $(CORE) tests/spark/test_direct.py tests/spark/test_parquet.py \
+	$(VENV)-spark35/bin/pytest -m spark --spark delta $(CORE) tests/input/test_dates.py tests/spark/test_direct.py tests/spark/test_parquet.py \
 	    tests/platforms/test_delta.py tests/platforms/test_file_systems.py $(ARGS)
 
 test-spark40: java $(VENV)-spark40/.ready
