@@ -16,6 +16,7 @@ from support import PROJECT, make_log
 from convprob_spark import InputError, run_backtest
 from convprob_spark.backtest.result import Result
 
+pytestmark = pytest.mark.simulation
 LOG = make_log(1500, days=25).assign(user=np.arange(1500) % 500)
 OPTIONS = {"click_time": "click", "conversion_time": "sale", "window": "5d", "steps": 2}
 FLAGS = "--click-time", "click", "--conversion-time", "sale", "--window", "5d", "--steps", 2

@@ -20,6 +20,8 @@ from convprob_spark.durations import DAY, MICROS
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.blocks.raw import RawBlock
 
+pytestmark = pytest.mark.simulation
+
 
 def identified(log):
     return log.assign(identity=np.arange(len(log)))
@@ -74,7 +76,6 @@ def test_a_row_is_a_fit_of_the_share_as_it_looked_then_graded_on_the_rest(labels
         assert_allclose([row.predicted, row.loss], [p.sum(), log_loss(held_out.sale.notna(), p, normalize=False)])
 
 
-@pytest.mark.simulation
 def test_order_partitions_and_where_the_fits_run_do_not_matter(monkeypatch):
     expected = report(*run(splits=3)).table.drop(columns=["seconds", "seconds_sd"])
     monkeypatch.setattr(module, "MAX_TASK_VALUES", 0)
@@ -94,7 +95,6 @@ def test_moments_are_exact_weighted_quantiles(clicks, steps):
     assert click_time_quantiles(blocks, Span(int(click.min()), int(click.max())), steps) == tuple(sorted(expected))
 
 
-@pytest.mark.simulation
 def test_slow_conversions_call_for_a_correction_and_instant_ones_do_not():
     naive = {"estimator": "naive"}
     grader, fits = run(identified(make_log(12_000, mean_delay=7)), naive, splits=4, labels_final=True)
@@ -133,7 +133,6 @@ def four_splits():
     return run(steps=1, splits=4)
 
 
-@pytest.mark.simulation
 def test_an_estimator_gains_nothing_by_failing_and_one_that_fails_often_is_not_advised():
     grader, fits = run(settings={"estimator": "dfm"}, labels_final=True)
     broken = (fits.estimator == "dfm") & (fits.step < 2)

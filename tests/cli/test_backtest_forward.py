@@ -16,6 +16,7 @@ from convprob_spark.backtest.result import Result
 from convprob_spark.durations import DAY
 from convprob_spark.serving import Scorer
 
+pytestmark = pytest.mark.simulation
 TIMES = "--click-time", "click", "--conversion-time", "sale"
 SHORT = "--window", "5d", "--delay-model", "exponential"
 

@@ -14,6 +14,7 @@ from convprob_spark.backtest.result import Result
 from convprob_spark.durations import DAY
 from convprob_spark.errors import NeedsSparkError
 
+pytestmark = pytest.mark.simulation
 TIMES = "--click-time", "click", "--conversion-time", "sale"
 MARKUP = "<b>$shop$</b>"
 

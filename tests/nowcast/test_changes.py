@@ -27,7 +27,7 @@ from benchmarks.changes import (
 from convprob_spark import InputError
 from convprob_spark.durations import DAY
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.simulation, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def said(function, *arguments, **options):
@@ -203,7 +203,6 @@ def test_a_lift_of_mature_clicks_is_the_textbook_risk_ratio():
     assert control.lift == 0 and pd.isna(control.p_better)
 
 
-@pytest.mark.simulation
 def test_a_slower_variant_is_no_loser_and_a_better_one_is_found():
     slower = pd.DataFrame(lift(ab_test(default_rng(seed), 14, 8)) for seed in range(12))
     assert (slower.conversions < 0.7 * 14 * 30).all() and (slower.p_better < 0.025).sum() <= 1
