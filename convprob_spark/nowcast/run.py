@@ -6,14 +6,14 @@ The triangle stays where it is, partitioned by series. What comes back to the dr
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
-from convprob_spark.backends.table import Table, columns_of, map_batches
+from convprob_spark.backends.table import Table
 from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.columns.hashing import HASH
 from convprob_spark.model.fitted import FittedModel
@@ -23,13 +23,14 @@ from convprob_spark.nowcast.calibration import Calibration, Misses
 from convprob_spark.nowcast.changes.findings import LogFindings
 from convprob_spark.nowcast.changes.margins import OUTCOME_SHARE
 from convprob_spark.nowcast.changes.notices import Notices, Subject, log_notices, series_notices
-from convprob_spark.nowcast.columns import COLUMNS, HORIZON, Needs, column_names
+from convprob_spark.nowcast.columns import COLUMNS, Needs, column_names
 from convprob_spark.nowcast.comparison import Baseline, comparison_warnings
 from convprob_spark.nowcast.credibility import Regression
 from convprob_spark.nowcast.factors import Adjusted, Factors
 from convprob_spark.nowcast.figures import Figures
 from convprob_spark.nowcast.forecast import Groups, forecast_by_arrival, forecast_by_click
 from convprob_spark.nowcast.grouping import Grouping, Key, check_names
+from convprob_spark.nowcast.horizons import stack_horizons
 from convprob_spark.nowcast.money_checks import MoneyCounts, mean_margin, unforecast_warnings
 from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.orders.levels import LevelPrior
@@ -38,8 +39,6 @@ from convprob_spark.nowcast.spend.tables import Spend
 from convprob_spark.nowcast.triangle import Packing
 from convprob_spark.settings import ALL
 from convprob_spark.workflows.models import TrainedModel
-
-_SECONDS = "_convprob_horizon"
 
 
 @dataclass(frozen=True)
@@ -103,20 +102,7 @@ def run_nowcast(
         if len(results) == 1:
             yield result
             return
-        names = result.table.schema.names
-        tables = [
-            map_batches(one.table, partial(_with_horizon, names, *pair))
-            for one, pair in zip(results, horizons.items(), strict=True)
-        ]
-        rows = reduce(lambda one, other: one.union(other), tables).sort([*keys, _SECONDS])
-        yield replace(result, horizons=rows.select({name: name for name in (*names, HORIZON)}))
-
-
-def _with_horizon(names: list[str], seconds: float, text: str, batch: pa.RecordBatch) -> pa.RecordBatch:
-    """A short horizon may have seen none of the refunds that a model does not know of, and so lack their columns."""
-    own, rows = columns_of(batch), batch.num_rows
-    arrays = {name: own[name] if name in own else pa.repeat(0.0, rows) for name in names}
-    return pa.RecordBatch.from_pydict(arrays | {HORIZON: pa.repeat(text, rows), _SECONDS: pa.repeat(seconds, rows)})
+        yield replace(result, horizons=stack_horizons([one.table for one in results], horizons, keys))
 
 
 @contextmanager
