@@ -8,6 +8,7 @@ from convprob_spark.errors import InputError, quote
 
 MICROS = 1_000_000
 DAY = 86_400
+MONTH = 30.4375 * DAY
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 _SECONDS = {"w": 7 * DAY, "d": DAY, "h": 3600, "m": 60, "s": 1}

@@ -98,7 +98,11 @@ class Given:
         def with_inputs(backend: Backend) -> T:
             outages, table = open_small(backend, "outages", self.outages), self.conversions
             clicks = opened(
-                backend, self.data, self.reading, outages.table.schema.names if outages else (), table is None
+                backend,
+                self.data,
+                self.reading.dated_by(options.snapshot_time),
+                outages.table.schema.names if outages else (),
+                table is None,
             )
             conversions = None if table is None else opened(backend, table, self.conversion_reading, (), True)
             return work(backend, Inputs(clicks, conversions, outages))
@@ -171,16 +175,15 @@ def _is_read(options: FitOptions, others: Iterable[str]) -> Callable[[str], bool
         options.click_time,
         options.conversion_time,
         options.conversion_delay,
-        options.conversion_count,
+        options.snapshot_time,
         options.weight,
-        options.value,
         options.known_time,
         options.refund_time,
         options.refund_value,
     )
     keys = [
         name
-        for key in (options.key, options.conversion_key, options.order_id)
+        for key in (options.key, options.conversion_key, options.order_id, options.conversion_count, options.value)
         if key
         for name in (key, *split_names(key))
     ]

@@ -11,12 +11,15 @@ from convprob_spark.backtest.grader import Grader
 from convprob_spark.backtest.nowcast.grader import NowcastGrader
 from convprob_spark.backtest.plan import ESTIMATORS, NOWCAST, Plan
 from convprob_spark.backtest.result import Failure, Result
+from convprob_spark.errors import InputError
 from convprob_spark.io.sources import Inputs
 from convprob_spark.workflows.fit import open_clicks, open_log
 
 
 def run_backtest(backend: Backend, inputs: Inputs, plan: Plan, progress: Callable[[str], None]) -> Result:
-    if plan.options.known_time is not None:
+    if plan.options.snapshot_time is not None and plan.kind != NOWCAST:
+        raise InputError("Restated reports have no single clicks to grade. Add --nowcast.")
+    if plan.options.known_time is not None or plan.options.conversion_count is not None:
         plan = replace(plan, lag_allowance=open_clicks(inputs, plan.options).spec.lag_allowance)
     if plan.kind != ESTIMATORS:
         return replay((NowcastGrader if plan.kind == NOWCAST else ForwardGrader)(backend, inputs, plan, progress))

@@ -65,9 +65,7 @@ def backtest(
         def work(backend: Backend) -> Result:
             sink = FolderSink(backend, output, overwrite)
             sink.check(flags.paths)
-            result = run_backtest(
-                backend, reading.open(backend, flags.input, flags.conversions, flags.outages), plan, progress
-            )
+            result = run_backtest(backend, flags.open(backend, reading, plan.options), plan, progress)
             sink.write(result.files(flags.input))
             return result
 

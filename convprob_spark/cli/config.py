@@ -68,7 +68,9 @@ def _as_flag_value(key: str, value: Any, takes_names: bool) -> str | list[str]:
         return list(map(str, value))
     if isinstance(value, list) and key == "horizon":
         return ",".join(map(str, value))
-    if isinstance(value, list) and (takes_names or key in ("key", "conversion-key", "order-id")):
+    if isinstance(value, list) and (
+        takes_names or key in ("key", "conversion-key", "order-id", "conversion-count", "value")
+    ):
         quoted = ['"' + str(name).replace('"', '""') + '"' for name in value]
         line = ",".join(quoted)
         return [line] if key == "spend-key" else quoted if takes_names else line

@@ -52,7 +52,7 @@ def fit(
             check_model_target(backend.locate(output), overwrite)
             if history is not None:
                 check_history(backend, history, paths)
-            inputs = reading.open(backend, flags.input, flags.conversions, flags.outages)
+            inputs = flags.open(backend, reading, options)
             if rejects_to_write is not None:  # Written first, because too many bad rows stop the fit.
                 progress("Writing the rows set aside")
                 sink = Sink(backend, rejects_to_write, None, overwrite, signature=REASON, flag="--rejects")

@@ -1,5 +1,6 @@
 """``convprob nowcast``."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -98,8 +99,9 @@ def _headline(result: "Nowcast", horizon: str | None) -> str:
         for name, text in (("repeats", "about {:,.0f} repeat orders"), ("refunds", "refunds of about {:,.0f}"))
         if totals.get(name)
     ]
+    clicks = "the reports" if math.isnan(totals["clicks"]) else f"{totals['clicks']:,.0f} clicks"
     return fill(
-        f"As of {format_moment(result.as_of)}, {totals['clicks']:,.0f} clicks have {totals['conversions']:,.0f} "
+        f"As of {format_moment(result.as_of)}, {clicks} have {totals['conversions']:,.0f} "
         f"conversions{within}, and about {totals['pending']:,.0f} more are to come."
         + f" So are {' and '.join(later)}."
         * bool(later),
@@ -150,11 +152,11 @@ def _nowcast(
     if own.model is not None:
         model = load_model(backend, own.model).with_options(as_of=flags.as_of, key=flags.key, **reading.model_options())
         progress("Adding up the groups")
-        inputs = reading.open(backend, flags.input, flags.conversions, flags.outages)
+        inputs = flags.open(backend, reading, model.options)
         with workflow.nowcast(model, inputs, by, flags.where, own.options(backend)) as result:
             yield result
         return
-    inputs, options = reading.open(backend, flags.input, flags.conversions, flags.outages), flags.options(reading)
+    inputs = flags.open(backend, reading, options := flags.options(reading))
     earlier = load_fitted(backend, own.warm_start), load_fitted(backend, own.delay_prior)
     tracker = PassTracker(progress)
     with workflow.fit_and_nowcast(backend, inputs, options, by, own.options(backend), tracker, *earlier) as result:

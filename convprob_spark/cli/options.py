@@ -117,7 +117,14 @@ class LogFlags(ReadFlags):
         """Return the flags that a model keeps."""
         return {name: value for name, value in vars(self).items() if name in FIT_OPTIONS}
 
-    def open(self, backend: "Backend", clicks: str, conversions: str | None, outages: str | None = None) -> "Inputs":
+    def open(
+        self,
+        backend: "Backend",
+        clicks: str,
+        conversions: str | None,
+        outages: str | None = None,
+        snapshot_time: str | None = None,
+    ) -> "Inputs":
         from convprob_spark.io.sources import open_inputs, open_source
         from convprob_spark.workflows.options import conversion_reading
 
@@ -126,7 +133,7 @@ class LogFlags(ReadFlags):
             self.conversion_format, self.conversion_sep, self.conversion_encoding, columns, self.conversion_decimal
         )
         reading = conversion_reading(self.options(), own, conversions == clicks)
-        inputs = open_inputs(backend, clicks, conversions, self.options(), reading)
+        inputs = open_inputs(backend, clicks, conversions, self.options().dated_by(snapshot_time), reading)
         return inputs if outages is None else replace(inputs, outages=open_source(backend, outages, ReadOptions()))
 
 
@@ -140,6 +147,9 @@ class FitFlags(TableFlags):
     @property
     def paths(self) -> list[str]:
         return [path for path in (self.input, self.conversions, self.outages) if path is not None]
+
+    def open(self, backend: "Backend", reading: LogFlags, options: "FitOptions") -> "Inputs":
+        return reading.open(backend, self.input, self.conversions, self.outages, options.snapshot_time)
 
     def options(self, reading: LogFlags) -> "FitOptions":
         """Return the fit's options, checked as far as they can be without the data."""

@@ -11,17 +11,19 @@ import pyarrow as pa
 from convprob_spark.additive import Greatest
 from convprob_spark.backends.table import BatchFunction, Selection, Table, columns_of, map_batches
 from convprob_spark.durations import DAY, MICROS
+from convprob_spark.errors import InputError
 from convprob_spark.events.blocks.input_stats import Span, settle_as_of
 from convprob_spark.events.blocks.raw import screen
+from convprob_spark.events.cohorts.reporting import Reporting
+from convprob_spark.events.cohorts.table import CohortOpener, Cohorts
 from convprob_spark.events.columns.amounts import AmountColumn
 from convprob_spark.events.columns.covariates import CovariateReader
-from convprob_spark.events.columns.fields import ROW, find, user_columns
+from convprob_spark.events.columns.fields import FILE_DATE, ROW, find, has, user_columns
 from convprob_spark.events.columns.notation import rounding_warnings
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.conversion_checks import date_warnings, lost_deal_warnings, untimed_row_warnings
 from convprob_spark.events.faults import line_inputs
 from convprob_spark.events.keys.checks import key_warnings, user_warnings
-from convprob_spark.events.keys.cohorts import Cohorts
 from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, Key, find_keys
 from convprob_spark.events.keys.history import History, given_warnings
 from convprob_spark.events.keys.join import KeyedTable, join_events
@@ -74,7 +76,13 @@ class ClickLog:
         given = columns if history is None else columns.without_history()
         covariates = CovariateReader.of(clicks.schema, given, spec.features, spec.weight, verbatim)
         flag, table = "--conversion-delay" if spec.is_delay else "--conversion-time", conversions or clicks
+        flag = "--snapshot-time" if spec.is_restated else "--conversion-count" if spec.has_lag_columns else flag
         click = find(clicks.schema, spec.click_time, "--click-time")
+        if spec.is_restated and spec.conversion == FILE_DATE and not has(table.schema, FILE_DATE):
+            raise InputError(
+                "--snapshot-time is file, and the data was not read from files with dates in their names. Give the "
+                "folder of downloads, or name the column that says when each row was downloaded."
+            )
         title = "the log" if conversions is None or spec.is_orders_alone else CONVERSIONS_TABLE
         conversion = find(table.schema, spec.conversion, flag, title)
         # The forms are detected before the filters, which may leave few days.
@@ -99,11 +107,21 @@ class ClickLog:
         reader = _with_orders(reader, spec, table, title, conversions is not None)
         chosen = clicks if spec.where is None else apply_where(clicks, spec.where)
         log = cls(chosen, clicks, conversions, spec, reader, columns, history=history)
-        if spec.conversion_count is not None:
-            cohorts = Cohorts.of(clicks, conversions, spec.conversion_count, reader)
-            log = replace(log, conversions=table, cohorts=cohorts)
-            log = replace(log, spec=replace(spec, conversion_key=None)) if conversions is None else log
-        return log._with_conversion_where()
+        if spec.conversion_count is None:
+            return log._with_conversion_where()
+        spec = replace(spec, conversion_key=None) if conversions is None else spec
+        log = replace(log, conversions=table, spec=spec)._with_conversion_where()
+        cohorts = CohortOpener(*log._keyed, conversions is None, reader, spec).open()
+        allowance = spec.lag_allowance if spec.is_fitted else cohorts.lag_allowance
+        return replace(log, cohorts=cohorts, spec=replace(spec, lag_allowance=allowance))
+
+    @property
+    def reporting(self) -> Reporting:
+        return Reporting() if self.cohorts is None else self.cohorts.reporting
+
+    def as_truth(self, date: int) -> "ClickLog":
+        """The log against which a backtest grades a nowcast as of this date."""
+        return self if self.cohorts is None else replace(self, cohorts=self.cohorts.as_truth(date))
 
     def _with_conversion_where(self) -> "ClickLog":
         text, table = self.spec.conversion_where, self.conversions or self.all_clicks
@@ -150,7 +168,9 @@ class ClickLog:
 
     @property
     def upload_age(self) -> float | None:
-        """``KnownTimes.upload_age``, in seconds."""
+        """``KnownTimes.upload_age``, or the same for cohorts, in seconds."""
+        if self.cohorts is not None and self.cohorts.timeline.is_batched:
+            return float(self.cohorts.timeline.wait * DAY)
         known = self.reader.known
         return None if known is None or known.upload_age is None else known.upload_age / MICROS
 
@@ -240,6 +260,8 @@ class ClickLog:
     @cached_property
     def as_of(self) -> int | None:
         """The as-of that was given. A table of orders alone ends with its latest row, and finding that costs a pass."""
+        if self.cohorts is not None and self.cohorts.as_of is not None:
+            return self.cohorts.as_of
         if (given := self.spec.attribution.as_of) is not None or not self.spec.is_orders_alone:
             return given
         latest = self.all_clicks.select({CLICK: self.reader.click.field.name}).sum(partial(_latest, self.reader.click))
@@ -257,13 +279,13 @@ class ClickLog:
         click, conversion = self.reader.click, self.reader.conversion
         keys = () if self.conversions is None else self._keyed[0].key.fields
         warnings = rounding_warnings([click.field, conversion.field, *keys])
-        warnings += date_warnings(click, conversion) + self.history_warnings()
+        warnings += (() if self.spec.is_restated else date_warnings(click, conversion)) + self.history_warnings()
         warnings += tuple(text for column in self.reader.amounts.values() for text in column.warnings())
         warnings += zone_warnings(click, conversion) + unmatched_warnings(self.outages, self.clicks, self.reader)
         if (lags := self.lags or self._count_lags()) is not None:
             warnings += tuple(lags.warnings(self.spec.lag_allowance))
-        warnings += () if self.cohorts is None else self.cohorts.warnings(self._keyed[1], self.reader)
-        if self.spec.conversion_where is None:
+        warnings += () if self.cohorts is None else self.cohorts.warnings
+        if self.spec.conversion_where is None and not (self.spec.is_restated or self.spec.has_lag_columns):
             warnings += lost_deal_warnings(self.conversions or self.clicks, conversion)
         if self.conversions is None:
             return warnings + self.untimed_warnings()

@@ -51,6 +51,11 @@ class Fault(Enum):
         "refund that is unreadable, has no time, or does not follow an order",
         "Give each refund a time at or after its order's. Leave --refund-time and --refund-value empty for none.",
     )
+    SNAPSHOT = (
+        "download time that is missing, unreadable or before the row's own date",
+        "Check --snapshot-time. If it is written unlike the dates, pass --conversion-time-format.",
+    )
+    RUNNING_TOTAL = ("negative or unreadable running total", "Check --conversion-count, or pass --decimal.")
 
     def __init__(self, reason: str, remedy: str) -> None:
         self.reason, self.remedy = reason, remedy

@@ -14,7 +14,7 @@ from convprob_spark.events.columns.covariates import CovariateReader
 from convprob_spark.events.columns.fields import has
 from convprob_spark.events.columns.text import as_text, only_where
 from convprob_spark.events.faults import Fault, line_faults, mark_faults
-from convprob_spark.events.keys.columns import CONVERSIONS_TABLE
+from convprob_spark.events.keys.columns import CONVERSIONS_TABLE, split_names
 from convprob_spark.events.known_times import KNOWN, KnownTimes
 from convprob_spark.events.orders.columns import OrderColumns, RefundColumns
 from convprob_spark.events.orders.ledger import FIRST_ORDER, LEDGER, Ledger
@@ -64,6 +64,7 @@ class EventReader:
             flag, is_total = f"--{alias}", is_cohort and alias == VALUE
             if name is None:
                 continue
+            name = split_names(name)[0] if is_total and spec.has_lag_columns else name
             may_be_theirs = conversions is not None and (alias == VALUE or (VALUE in of_orders and not is_cohort))
             if (
                 conversions is not None

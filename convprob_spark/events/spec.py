@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from datetime import timedelta, tzinfo
 
 import numpy as np
+import pyarrow as pa
 from dateutil import parser
 
 from convprob_spark.durations import DAY, EPOCH, MICROS
 from convprob_spark.errors import InputError, check_choice, listing, quote
+from convprob_spark.events.cohorts.reporting import Exposure
+from convprob_spark.events.columns.fields import has
 from convprob_spark.events.times import rules as time_rules
 from convprob_spark.events.times.patterns import pattern_regex
 from convprob_spark.events.times.zones import find_zone
@@ -115,6 +118,13 @@ class LogSpec:
     """The column of margins. Only a nowcast reads it, as it does ``cost``."""
     is_orders_alone: bool = False
     """Whether the log is a table of orders, in which a key's first order stands for its click."""
+    is_restated: bool = False
+    """Whether ``conversion`` holds the time of each row's download, and the counts are running totals."""
+    has_lag_columns: bool = False
+    """Whether ``conversion_count`` names a column for each lag. ``conversion`` is then the first of them."""
+    is_fitted: bool = False
+    """Whether the log is read for a model that has been fitted, and so has its ``lag_allowance`` and ``exposure``."""
+    exposure: Exposure | None = None
 
     def __post_init__(self) -> None:
         names = self.numeric + self.categorical
@@ -132,6 +142,11 @@ class LogSpec:
                 "--known-time needs a row for each conversion, with its time in --conversion-time, so it takes neither "
                 "delays nor cohorts. Leave it out, and give each delay up to when the conversion reached the log."
             )
+        if self.is_restated and self.conversion_where is not None:
+            raise InputError(
+                "--snapshot-time takes every row's running total, so leave out --conversion-where. To keep one kind of "
+                "conversion, use --where."
+            )
         if self.conversion_count is not None and self.key is None:
             raise InputError("--conversion-count needs --key, for the columns that name a cohort, like date,campaign.")
         if self.conversion_count is not None and self.attribution.is_exclusive:
@@ -145,6 +160,11 @@ class LogSpec:
                 f"--attribution {self.attribution.name} needs the conversions as events of a visitor. Give "
                 "--conversions, which may be the log itself, with --key and --conversion-time."
             )
+
+    def has_counts_in(self, schema: pa.Schema) -> bool:
+        """Whether a table has the cohorts' conversions."""
+        count = self.conversion if self.has_lag_columns else self.conversion_count
+        return count is not None and has(schema, count)
 
     def _check_orders(self) -> None:
         given = {

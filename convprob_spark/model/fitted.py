@@ -15,6 +15,7 @@ from convprob_spark.estimator.likelihoods.logistic import Limits
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
 from convprob_spark.estimator.orders.model import OrderModel
+from convprob_spark.events.cohorts.reporting import Exposure
 from convprob_spark.events.outages import Outage
 from convprob_spark.model.profile import Profile
 
@@ -47,9 +48,20 @@ class FitMetadata:
     outages: tuple[Outage, ...] = ()
     """Those that were declared, and those that the fit found. It learnt nothing from their days."""
     lag_allowance: float = 0.0
-    """Under ``--known-time``, the seconds that a conversion is given to reach the log once the window has closed."""
+    """The seconds for which a click is followed after its window: for ``--known-time``, long cohorts or batches."""
     upload_age: float | None = None
     """If the conversions came in batches: the seconds from the latest one to the as-of. Every delay includes them."""
+    exposure: Exposure | None = None
+    """For cohorts. None in a model of format 1 to 3."""
+
+    @property
+    def counts_clicks(self) -> bool:
+        """Whether ``clicks`` and the rates are what they say, and not in the units of the ``exposure``."""
+        return self.exposure is None or self.exposure.is_clicks
+
+    def check_counts_clicks(self) -> None:
+        if self.exposure is not None:
+            self.exposure.check_is_clicks()
 
     @property
     def conversion_window(self) -> float:

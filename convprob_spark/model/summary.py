@@ -36,11 +36,11 @@ class Summary:
             "window_seconds": _int_if_whole(metadata.conversion_window),
             **({"lag_allowance_seconds": _int_if_whole(metadata.lag_allowance)} if metadata.lag_allowance else {}),
             "half_life_seconds": metadata.half_life and _int_if_whole(metadata.half_life),
-            "clicks": _int_if_whole(metadata.clicks),
+            "clicks": _int_if_whole(metadata.clicks) if metadata.counts_clicks else None,
             "conversions": _int_if_whole(metadata.conversions),
             "expected_conversions": metadata.expected_conversions,
-            "naive_rate": metadata.conversions / metadata.clicks,
-            "adjusted_rate": metadata.adjusted_rate,
+            "naive_rate": metadata.conversions / metadata.clicks if metadata.counts_clicks else None,
+            "adjusted_rate": metadata.adjusted_rate if metadata.counts_clicks else None,
             "delay": self._delay(),
             **({} if model.value is None else {"value": self._value(model.value)}),
             **({} if model.orders is None else {"orders": self._orders(model.orders)}),
@@ -109,6 +109,8 @@ class Summary:
         else:
             shape = f" (shape {delay['shape']:.2f})" if "shape" in delay else ""
             lines["Delay model"] = f"{delay['model']}{shape}, median {describe_duration(metadata.median_delay)}"
+        if not metadata.counts_clicks:
+            lines = {label: text for label, text in lines.items() if label != "Clicks" and not label.endswith("rate")}
         if (value := self._model.value) is not None:
             lines["Value seen"] = f"{value.total:,.2f}, or {value.total / metadata.conversions:,.2f} a conversion"
             if len(value.ends) > 1:
@@ -121,7 +123,10 @@ class Summary:
         if orders is not None and orders.refunds is not None:
             lines["Refunds seen"] = f"{orders.refunded:,.2f}, to be taken off the value"
         if metadata.lag_allowance:
-            lines["Lag allowance"] = f"{describe_duration(metadata.lag_allowance)}, since delays run to the known time"
+            cause = (
+                "delays run to the known time" if metadata.exposure is None else "cohorts or uploads span several days"
+            )
+            lines["Lag allowance"] = f"{describe_duration(metadata.lag_allowance)}, since {cause}"
         if metadata.upload_age is not None:
             lines["Uploads"] = f"in batches, complete up to {describe_duration(metadata.upload_age)} before the as-of"
         if metadata.half_life is not None:

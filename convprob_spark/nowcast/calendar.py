@@ -9,6 +9,7 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.durations import DAY, MICROS
+from convprob_spark.events.cohorts.reporting import Reporting
 from convprob_spark.events.times.zones import to_wall_clock
 
 NO_DAY = -(2**31)
@@ -38,11 +39,12 @@ class Calendar:
     """The longest delay that counts. Like the window, it is in seconds."""
     resolution: float = 0.0
     """The log's times are known to this many seconds: a whole day if it has only dates."""
+    reporting: Reporting = Reporting()  # noqa: RUF009
 
     @property
     def day_length(self) -> int:
         """In seconds."""
-        return _HOUR if self.window <= _SHORT_WINDOW and self.resolution < DAY else DAY
+        return _HOUR if self.window <= _SHORT_WINDOW and self.resolution < DAY and not self.reporting.known else DAY
 
     @property
     def days_in_date(self) -> int:
@@ -96,6 +98,12 @@ class Calendar:
     def band(self) -> Integers:
         """The band of each lag."""
         return np.searchsorted(self.band_ends, np.arange(self.lags), side="right")
+
+    def detail(self, dates: Integers) -> Floats:
+        """How well each date's arrivals are known: 1 if exactly, 1/7 if only with the rest of a week's, or 0."""
+        if not (known := self.reporting.known):
+            return np.full(dates.shape, float(self.reporting.has_arrival_dates))
+        return np.asarray(np.array([0, *1 / np.diff(known), 0])[np.searchsorted(known, dates)])
 
     def lateness(self, lag: Floats) -> Floats:
         """A conversion's weight as evidence about pending ones, which are mostly late. It is 1 at a quarter window."""

@@ -52,15 +52,15 @@ _CURVE = pa.list_(pa.float64())
 
 # A new column goes last, since users' programs may read the released ones by position.
 COLUMNS = {
-    "clicks": Column(_CLICKS, lambda f: f.clicks),
+    "clicks": Column(_CLICKS, lambda f: f.real_clicks),
     "conversions": Column(_ANY, lambda f: f.counts.seen),
-    "pending": Column(_ANY, lambda f: f.forecast.pending.mean),
+    "pending": Column(_ANY, lambda f: f.pending),
     "expected_conversions": Column(_ANY, lambda f: f.counts.expected),
     "expected_lower": Column(_ANY, lambda f: f.counts.lower),
     "expected_upper": Column(_ANY, lambda f: f.counts.upper),
-    "expected_rate": Column(_CLICKS, lambda f: ratio(f.counts.expected, f.clicks)),
-    "rate_lower": Column(_CLICKS, lambda f: ratio(f.counts.lower, f.clicks)),
-    "rate_upper": Column(_CLICKS, lambda f: ratio(f.counts.upper, f.clicks)),
+    "expected_rate": Column(_CLICKS, lambda f: ratio(f.counts.expected, f.real_clicks)),
+    "rate_lower": Column(_CLICKS, lambda f: ratio(f.counts.lower, f.real_clicks)),
+    "rate_upper": Column(_CLICKS, lambda f: ratio(f.counts.upper, f.real_clicks)),
     "maturity": Column(_CLICKS, lambda f: ratio(f.total("due"), f.total("predicted"))),
     "set_aside": Column(_CLICKS, lambda f: f.total("set_aside"), pa.int64()),
     "value": Column(_VALUE, lambda f: f.values.seen),

@@ -78,14 +78,19 @@ def usual_level(development: Development, weight: float) -> Floats:
 
 
 def rewinds(calendar: Calendar) -> Integers:
-    """How many days to go back for each past forecast."""
-    return np.unique(np.ceil(np.linspace(0, _REWOUND_SHARE * calendar.ages, _REWINDS + 1)[1:] - 1e-9)).astype(np.int64)
+    """How many days to go back for each past forecast. A report goes back only to dates on which it was known."""
+    most = _REWOUND_SHARE * calendar.ages
+    if not calendar.reporting.known:
+        return np.unique(np.ceil(np.linspace(0, most, _REWINDS + 1)[1:] - 1e-9)).astype(np.int64)
+    days = calendar.today - np.array(calendar.reporting.known[::-1])
+    days = days[(days > 0) & (days <= most)]
+    return days[np.unique(np.linspace(0, len(days) - 1, min(_REWINDS, len(days))).round().astype(np.int64))]
 
 
 def case_weight(calendar: Calendar) -> float:
     """Rewinds that are close together grade the same clicks, so each graded forecast counts for less than one case."""
     days = rewinds(calendar)
-    return min(1.5 * float(days[-1]) / len(days) / (OPEN_AGE * calendar.window_days), 1.0)
+    return min(1.5 * float(days[-1]) / len(days) / (OPEN_AGE * calendar.window_days), 1.0) if len(days) else 1.0
 
 
 @dataclass(frozen=True)

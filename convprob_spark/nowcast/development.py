@@ -53,8 +53,12 @@ class Development:
     @cached_property
     def _by_lag(self) -> dict[bool, tuple[Floats, Floats]]:
         """Without and with the weights of lateness: the count of each of the ``cells``, and the running ``shares``."""
-        (_, lag, count), lateness = self.cells, self.calendar.lateness(np.arange(self.calendar.lags))
-        shares = {False: (count, self.shares), True: (count * lateness[lag], self.shares * lateness)}
+        (row, lag, count), lateness = self.cells, self.calendar.lateness(np.arange(self.calendar.lags))
+        calendar = self.calendar
+        if calendar.reporting.is_restated:  # The first download's conversions have no lags of their own.
+            lateness = lateness * (calendar.detail(calendar.today + calendar.lead) > 0)
+        late = count * np.broadcast_to(lateness, calendar.lead.shape)[self.age[row], lag]
+        shares = {False: (count, self.shares), True: (late, self.shares * lateness)}
         return {key: (seen, np.pad(each.cumsum(axis=1), [(0, 0), (1, 0)])) for key, (seen, each) in shares.items()}
 
     def known(self, back: int = 0, by_lateness: bool = False) -> tuple[Floats, Floats]:
@@ -105,7 +109,7 @@ def fit_weekdays(development: Development) -> Floats:
     expected = diagonals(calendar, np.zeros_like(age), age, development.expected, shares, dates_ago).toarray().ravel()
     row, lag, count = development.cells
     observed = totals(dates_ago[age[row], lag], count * is_later[age[row], lag], len(expected))
-    dates = np.flatnonzero(expected > 1e-9)
+    dates = np.flatnonzero((expected > 1e-9) & (calendar.detail(date.max() - np.arange(len(expected))) == 1))
     if len(dates) <= 7 or not observed[dates].sum():
         return np.ones(7)
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.estimator.likelihoods.value import ValueModel
+from convprob_spark.events.cohorts.reporting import COUNTS
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.changes.findings import LogFindings, RowFindings, shifted
 from convprob_spark.nowcast.credibility import Regression, ratios, rewinds, scale_hazard, usual_level
 from convprob_spark.nowcast.development import Development, fit_weekdays
+from convprob_spark.nowcast.ladder import Ladder
 from convprob_spark.nowcast.orders.later import LaterRows, OrderFactors
 from convprob_spark.nowcast.triangle import Triangle, ratio, totals
 from convprob_spark.nowcast.values import SEGMENT_SPREAD, SERIES_SPREAD, SeriesValues
@@ -66,8 +68,18 @@ class Factors:
         # A model of an earlier format gives the pending counts that it always gave.
         weights = Regression.of(development, days, True).weights() if model.first_format > 2 else np.zeros(4)
 
+        ladder = None
+        if findings is not None and calendar.reporting.exposure.measure == COUNTS:
+            # A gap that nobody declared is often made up a few days later, and repairing it would count that twice.
+            ladder = Ladder(replace(segments, observed=segments.observed + RowFindings(segments, findings).lost))
+        modelled = segments.pending.sum(axis=1)
+
         def factor_at(back: int, weights: Floats) -> Floats:
-            factor = ratios(development, back, True).factor(weights).reshape(-1, calendar.ages)
+            if ladder is None:
+                factor = ratios(development, back, True).factor(weights).reshape(-1, calendar.ages)
+            else:
+                expected = development.so_far[1] - development.known(back)[1] if back else modelled[recent]
+                factor = ratio(ladder.forecast(back)[0 if back else 1], expected.reshape(-1, calendar.ages), 1.0)
             return np.pad(factor[:, back:], [(0, 0), (0, min(back, calendar.ages) + 1)], constant_values=1)
 
         now, then = factor_at(0, weights), weights.copy()
@@ -85,7 +97,6 @@ class Factors:
         realised = ratio(observed, development.expected * calendar.by_band(development.shares)[development.age], 1.0)
 
         values = SeriesValues.of(model.value, segments, SEGMENT_SPREAD)
-        modelled = segments.pending.sum(axis=1)
         pending = scale_hazard(modelled, segments.pending_squares, now.ravel())
         pending_value = segments.pending_value * ratio(pending, modelled, 0.0) * values.factor[segments.segment]
         targets, orders = (

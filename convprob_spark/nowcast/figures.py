@@ -19,6 +19,7 @@ from convprob_spark.nowcast.options import NowcastOptions
 from convprob_spark.nowcast.orders.profit import Profit
 from convprob_spark.nowcast.triangle import Sparse, ratio, row_sums
 from convprob_spark.nowcast.verdicts import Verdict, decide
+from convprob_spark.nowcast.withdrawals import with_withdrawals
 
 _Distribution = PendingCount | PendingValue | NetValue
 _NOTABLE = 0.01
@@ -51,6 +52,19 @@ class Figures:
     def clicks(self) -> Floats:
         return self.total("clicks")
 
+    @cached_property
+    def real_clicks(self) -> Floats:
+        return self.total("real_clicks")
+
+    @property
+    def pending(self) -> Floats:
+        """The conversions that are to come, less those that will be withdrawn."""
+        return self._net.pending.mean - (self.forecast.conversions - self._net.conversions)
+
+    @cached_property
+    def _net(self) -> Forecast:
+        return self.forecast if self.options.arrivals else with_withdrawals(self.forecast)
+
     @property
     def cost(self) -> Floats:
         return self.forecast.by_click.cost
@@ -78,32 +92,37 @@ class Figures:
         """The forecast with what was lost, and with what may be missing too. A table of arrivals has neither."""
         findings = self.adjusted.findings
         if self.options.arrivals or findings is None or not (findings.lost.nnz or findings.missing.nnz):
-            return self.forecast, self.forecast
-        with_lost = self.forecast.plus(self.lost)
+            return self._net, self._net
+        with_lost = self._net.plus(self.lost)
         return with_lost, with_lost.plus(self.missing)
 
-    def _estimate(self, seen: Floats, known: _Distribution, most: _Distribution) -> Estimate:
+    def _estimate(self, seen: Floats, settled: Floats, known: _Distribution, most: _Distribution) -> Estimate:
+        """``settled`` is the part of ``seen`` that will not be withdrawn."""
         lower, upper = known.bounds()
         upper = upper if most is known else np.maximum(upper, most.bounds()[1])
         return Estimate(
             seen,
-            seen + known.mean,
-            seen + np.where(self.forecast.is_stalled, np.minimum(lower, 0), lower),
-            seen + upper,
+            settled + known.mean,
+            settled + np.where(self.forecast.is_stalled, np.minimum(lower, 0), lower),
+            settled + upper,
         )
 
     @cached_property
     def counts(self) -> Estimate:
-        return self._estimate(self.forecast.conversions, *(each.count_distribution for each in self.outlooks))
+        return self._estimate(
+            self.forecast.conversions, self._net.conversions, *(each.count_distribution for each in self.outlooks)
+        )
 
     @cached_property
     def values(self) -> Estimate:
-        return self._estimate(self.forecast.value, *(each.value_distribution for each in self.outlooks))
+        return self._estimate(
+            self.forecast.value, self._net.value, *(each.value_distribution for each in self.outlooks)
+        )
 
     @cached_property
     def orders(self) -> Estimate:
         seen = self.forecast.conversions + self.forecast.repeats
-        return self._estimate(seen, *(each.order_distribution for each in self.outlooks))
+        return self._estimate(seen, seen, *(each.order_distribution for each in self.outlooks))
 
     @property
     def refunded(self) -> Floats:

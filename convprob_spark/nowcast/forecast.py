@@ -128,6 +128,8 @@ class Forecast:
     repeats: Floats | float = 0.0
     refunded: Floats | float = 0.0
     """These two are the repeat orders that have been seen, and the value of the refunds."""
+    has_doubtful_value: Mask | bool = False
+    """Whether some of the pending value needs no new conversion: see ``nowcast.withdrawals``."""
 
     def plus(self, unseen: "Unseen") -> "Forecast":
         """The forecast in which conversions that never reached the log count as pending."""
@@ -168,7 +170,8 @@ class Forecast:
         assert value is not None
         through_count = (count.variance - self.pending.chance) * ratio(value.mean, count.mean, 0.0) ** 2
         variance = value.chance + through_count + value.uncertainty * value.mean**2
-        return PendingValue(value.mean, variance, count.chance_of_none(self.paying_share))
+        nothing = np.where(self.has_doubtful_value, 0.0, count.chance_of_none(self.paying_share))
+        return PendingValue(value.mean, variance, nothing)
 
 
 def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping, calibration: Calibration) -> Forecast:
@@ -178,6 +181,7 @@ def forecast_by_click(model: FittedModel, adjusted: Adjusted, grouping: Grouping
     uncertainty = _model_uncertainty(model, adjusted, groups)
     if adjusted.factors.series_weights is not None:  # The model may not have fitted a new series by itself.
         uncertainty = np.maximum(uncertainty, (NEW_SPREAD * untried(adjusted, groups)) ** 2)
+    uncertainty = uncertainty + _latest_uncertainty(adjusted, groups)
     is_stalled = np.zeros(len(triangle)) if adjusted.findings is None else adjusted.findings.is_stalled
     forecast = Forecast(
         groups.series,
@@ -214,6 +218,17 @@ def untried(adjusted: Adjusted, groups: Groups) -> Floats:
     rows = np.flatnonzero(age < min(calendar.lags, calendar.ages // 2))
     beyond = (triangle.pending[rows] * (calendar.band_ends > age[rows, None] + 1)).sum(axis=1)
     return ratio(totals(groups.group[rows], beyond, len(groups.series)), groups.total(adjusted.modelled), 0.0)
+
+
+def _latest_uncertainty(adjusted: Adjusted, groups: Groups) -> Floats | float:
+    """The relative variance from ``Reporting.latest_spread``."""
+    triangle, reporting = adjusted.triangle, adjusted.triangle.calendar.reporting
+    if not reporting.latest_spread:
+        return 0.0
+    final = (triangle.conversions + adjusted.pending[0]) * (triangle.age < np.ceil(reporting.period))
+    return (
+        np.minimum(ratio(reporting.latest_spread * groups.total(final), groups.total(adjusted.pending[0]), 0.0), 1) ** 2
+    )
 
 
 def _change_uncertainty(adjusted: Adjusted, groups: Groups, calibration: Calibration) -> Floats:

@@ -14,7 +14,9 @@ import pyarrow as pa
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats
 from convprob_spark.backends.table import Table
+from convprob_spark.durations import DAY
 from convprob_spark.events.blocks.input_stats import Span
+from convprob_spark.events.cohorts.reporting import Reporting
 from convprob_spark.events.columns.hashing import HASH
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.nowcast.batches import Batches, WholeLog
@@ -39,6 +41,15 @@ from convprob_spark.nowcast.spend.tables import Spend
 from convprob_spark.nowcast.triangle import Packing
 from convprob_spark.settings import ALL
 from convprob_spark.workflows.models import TrainedModel
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The time that a log covers, and on which dates it reports."""
+
+    span: Span
+    as_of: int
+    reporting: Reporting
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,7 @@ class Nowcast:
         """The clicks and conversions of the whole log, and its pending conversions, repeat orders and refunds."""
         whole, targets = self.source.whole.as_one_series, self.source.factors.targets.sum(axis=(1, 2))
         pending = dict(zip(("pending", "value", "repeats", "repeat_value", "refunds"), targets, strict=False))
-        return {"clicks": whole.clicks.sum(), "conversions": whole.conversions.sum(), **pending}
+        return {"clicks": whole.real_clicks.sum(), "conversions": whole.conversions.sum(), **pending}
 
 
 @contextmanager
@@ -88,8 +99,7 @@ def run_nowcast(
     model: TrainedModel,
     events: Table,
     grouping: Grouping,
-    span: Span,
-    as_of: int,
+    extent: Extent,
     options: NowcastOptions,
     spend: Spend | None,
 ) -> Iterator[Nowcast]:
@@ -97,7 +107,7 @@ def run_nowcast(
     keys, horizons = [key.name for key in grouping.keys.values()], options.horizons
     with ExitStack() as held:
         each = [replace(options, horizon=text) for text in horizons.values()] or [options]
-        results = [held.enter_context(_nowcast(model, events, grouping, span, as_of, one, spend)) for one in each]
+        results = [held.enter_context(_nowcast(model, events, grouping, extent, one, spend)) for one in each]
         result = replace(results[-1], table=results[-1].table.sort(keys))
         if len(results) == 1:
             yield result
@@ -110,16 +120,16 @@ def _nowcast(
     model: TrainedModel,
     events: Table,
     grouping: Grouping,
-    span: Span,
-    as_of: int,
+    extent: Extent,
     options: NowcastOptions,
     spend: Spend | None,
 ) -> Iterator[Nowcast]:
     """The nowcast at one horizon, which has a triangle of its own."""
     fitted, warnings = model.fitted, list[str]()
     assert fitted.delay is not None
-    window, step = fitted.metadata.window, fitted.delay.family.step
-    calendar = Calendar(grouping.zone, span.first, as_of, window, options.horizon_seconds or window, step)
+    span, as_of, reporting = extent.span, extent.as_of, extent.reporting
+    window, step = fitted.metadata.window, DAY if reporting.is_restated else fitted.delay.family.step
+    calendar = Calendar(grouping.zone, span.first, as_of, window, options.horizon_seconds or window, step, reporting)
     parameters = 0 if fitted.cross_covariance is None else sum(fitted.cross_covariance.shape)
     batches = Batches(grouping.series, Packing(calendar, parameters), options.baseline is not None)
     _baseline(fitted, View(grouping, options))  # A wrong one is refused before the log is read.

@@ -13,6 +13,7 @@ from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.design.block import observe
 from convprob_spark.estimator.orders.buyers import Buyers, is_seen
 from convprob_spark.events.blocks.raw import NEVER, RawBlock, followed_by, screen
+from convprob_spark.events.cohorts.reporting import REPORTED_CLICKS
 from convprob_spark.events.columns.amounts import COST, MARGIN, Sign, as_counted, signs
 from convprob_spark.events.columns.values import numbers
 from convprob_spark.events.faults import is_whole_row
@@ -65,7 +66,7 @@ def tally(
     row, first = number_groups([series_day, segment], len(day))
 
     age, delay = observe(block.click, block.delay, as_of, calendar.horizon)
-    converted, followed = ~np.isnan(delay), followed_by(as_of, block.click, block.followed)
+    age, converted, followed = block.known_age(age), ~np.isnan(delay), followed_by(as_of, block.click, block.followed)
     outlook = Outlook.of(model, matrix, age, converted, followed, calendar.horizon)
     lag = np.full(len(age), calendar.lags)
     arrival_day = calendar.day_and_time(block.click[converted] + block.delay[converted])[0]
@@ -84,10 +85,13 @@ def tally(
     margin = numbers(events[MARGIN])[keep] if MARGIN in events.schema.names else None
     if model.orders is not None or block.ledger is not None or margin is not None:
         columns = clicks.with_orders(columns, block, age, delay, day[keep], time[keep], margin)
+    is_counted = ~aside & (whole.click <= as_of)
+    if REPORTED_CLICKS in events.schema.names:
+        columns["reported_clicks"] = totals(row, np.where(is_counted, numbers(events[REPORTED_CLICKS]), 0), len(first))
     if COST in events.schema.names and is_cost_per_click:
         columns |= cost_columns(numbers(events[COST])[keep], weight, row[keep], len(first))
     elif COST in events.schema.names:  # A cohort has its cost in one row, which may have no clicks.
-        paid = ~aside & (whole.click <= as_of) & np.asarray(events[COST].is_valid())
+        paid = is_counted & np.asarray(events[COST].is_valid())
         columns |= cost_columns(numbers(events[COST])[paid], 1.0, row[paid], len(first))
     return Tally(first, segment[first], day[first], columns)
 

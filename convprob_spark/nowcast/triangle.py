@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from convprob_spark.arrays import Floats, Integers
+from convprob_spark.events.cohorts.reporting import CLICKS
 from convprob_spark.events.columns.amounts import Sign
 from convprob_spark.nowcast.calendar import NO_DAY, Calendar
 from convprob_spark.nowcast.orders import sums as sums_of_orders
@@ -43,6 +44,8 @@ class Triangle:
     click_day: Integers
 
     clicks: Total
+    reported_clicks: Total
+    """Those of a restated report, whose ``clicks`` are in the units of its ``Exposure``."""
     set_aside: Total
     """Unusable rows, which are in no other column."""
     predicted: Total
@@ -111,6 +114,14 @@ class Triangle:
     @cached_property
     def click_date(self) -> Integers:
         return np.where(self.click_day == NO_DAY, NO_DAY, self.click_day // self.calendar.days_in_date)
+
+    @property
+    def real_clicks(self) -> Floats:
+        """The clicks that the user knows. NaN if the log has none."""
+        reporting = self.calendar.reporting
+        if reporting.exposure.measure != CLICKS:
+            return np.full(len(self), np.nan)
+        return self.reported_clicks if reporting.is_restated else self.clicks
 
     @cached_property
     def conversions(self) -> Floats:

@@ -51,7 +51,7 @@ class FitArguments(_Shared, total=False):
     window: str | timedelta
     max_bad_share: float
     attribution: str
-    conversion_count: str | None
+    conversion_count: str | Sequence[str] | None
     estimator: str
     delay_model: str
     delay_sample: str
@@ -63,6 +63,7 @@ class FitArguments(_Shared, total=False):
     order_id: str | Sequence[str] | None
     refund_time: str | None
     refund_value: str | None
+    snapshot_time: str | None
     outages: Any | None
 
 class ScoreArguments(_Shared, total=False):
@@ -131,7 +132,7 @@ class EstimatorArguments(TypedDict, total=False):
     asOf: str | float | date | None
     maxBadShare: float | None
     attribution: str | None
-    conversionCountCol: str | None
+    conversionCountCol: str | Sequence[str] | None
     estimator: str | None
     delayModel: str | None
     delaySample: str | None
@@ -152,6 +153,7 @@ class EstimatorArguments(TypedDict, total=False):
     orderIdCol: str | Sequence[str] | None
     refundTimeCol: str | None
     refundValueCol: str | None
+    snapshotTimeCol: str | None
     scratch: str | PathLike[str] | None
     outages: Any | None
 
@@ -192,6 +194,7 @@ class SharedParams(Params):
     scratch, getScratch, setScratch = _members
     select, getSelect, setSelect = _members
     smoothCols, getSmoothCols, setSmoothCols = _members
+    snapshotTimeCol, getSnapshotTimeCol, setSnapshotTimeCol = _members
     terms, getTerms, setTerms = _members
     timeFormat, getTimeFormat, setTimeFormat = _members
     timeUnit, getTimeUnit, setTimeUnit = _members

@@ -135,7 +135,9 @@ class FitFields:
         NUMBER, LOG, "Stop if more than this share of clicks or conversions is unusable.", Settings.max_bad_share
     )
     attribution: str = option(NAME, JOIN, "Which clicks get the credit: every, last-click or first-click.", EVERY)
-    conversion_count: str | None = option(COLUMN, JOIN, "For cohorts, the column that counts each row's conversions.")
+    conversion_count: str | None = option(
+        KEY, JOIN, "For cohorts, the column that counts each row's conversions, or a column for each lag."
+    )
 
     estimator: str = option(NAME, METHOD, "bias-adjusted, naive or dfm.", Settings.estimator)
     delay_model: str = option(NAME, METHOD, "auto, exponential, weibull or piecewise.", Settings.delay_model)
@@ -148,7 +150,9 @@ class FitFields:
     time_unit: str | None = option(
         UNIT, READING, "The unit of numeric times: ns, us, ms, s, m, h or d. Detected by default."
     )
-    delay_unit: str | None = option(UNIT, READING, "The unit of the delays. By default --time-unit, or else s.")
+    delay_unit: str | None = option(
+        UNIT, READING, "The unit of the delays, which may also be w or mo. By default --time-unit, or s."
+    )
     timezone: str = option(ZONE, READING, "The zone of times that name none. By default the model's, or UTC.", "UTC")
     conversion_where: str | None = option(SQL, CONVERSIONS, "Count only the conversions that meet this SQL condition.")
     conversion_key: str | None = option(KEY, CONVERSIONS, "The key's columns in --conversions, if their names differ.")
@@ -163,6 +167,9 @@ class FitFields:
     refund_time: str | None = option(COLUMN, ORDERS, "The column of refund times, if a refund is in its order's row.")
     refund_value: str | None = option(
         COLUMN, ORDERS, "The column of the amounts refunded. By default a refund is whole."
+    )
+    snapshot_time: str | None = option(
+        COLUMN, LOG, "For restated reports, the column of download times, or file for the date in each file's name."
     )
 
 

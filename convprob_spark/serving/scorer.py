@@ -47,6 +47,7 @@ class Scorer:
 
     def __init__(self, _saved: SavedModel) -> None:
         self._model = _saved.fitted
+        self._model.metadata.check_counts_clicks()
         has_features = bool(self._model.covariates.columns.features)
         self._features = (_saved.params.get("featuresCol") or "features") if has_features else None
         self._click = ClickScorer(self._model, self._features)

@@ -84,6 +84,8 @@ def open_log(
     sources |= dict.fromkeys((Fault.CONVERSION, Fault.EARLY, Fault.UNIT), spec.conversion)
     if spec.known_time is not None:
         sources[Fault.KNOWN] = spec.known_time
+    if spec.is_restated:
+        sources |= {Fault.SNAPSHOT: spec.conversion, Fault.RUNNING_TOTAL: spec.conversion_count or ""}
     if spec.weight is not None:
         sources[Fault.WEIGHT] = spec.weight
     return Log(
@@ -102,6 +104,7 @@ def open_log(
         buckets=() if clicks.cohorts is None else clicks.cohorts.buckets,
         outages=clicks.outages,
         zone=spec.times.zone(),
+        reporting=clicks.reporting,
     )
 
 

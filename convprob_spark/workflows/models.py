@@ -40,6 +40,7 @@ class TrainedModel:
     def log_spec(self) -> LogSpec:
         """How new data is read. If the model's log counted seconds from its own start, so do small numeric times."""
         spec = replace(self.options.log_spec(), lag_allowance=round(self.fitted.metadata.lag_allowance * MICROS))
+        spec = replace(spec, is_fitted=True, exposure=self.fitted.metadata.exposure)
         return replace(spec, times=replace(spec.times, may_be_serial=self.fitted.metadata.as_of >= FIRST_REAL_TIME))
 
     def open_log(self, inputs: Inputs, spec: LogSpec) -> ClickLog:
@@ -67,7 +68,7 @@ class TrainedModel:
             "were not in batches" if age is None else f"were {describe_duration(age)} behind" for age in (then, now)
         )
         return (
-            f"By --known-time, the uploads of conversions {fitted} in the fit, and {given} at this as-of. So the "
+            f"The uploads of conversions {fitted} in the fit, and {given} at this as-of. So the "
             "pending conversions may be far out. When conversions come in batches, fit again for each as-of.",
         )
 

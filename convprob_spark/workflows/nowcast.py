@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
+import numpy as np
+
 from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.passes import PassTracker
 from convprob_spark.backends.table import Table
@@ -12,6 +14,8 @@ from convprob_spark.errors import InputError, quote
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.events.blocks.input_stats import Span, settle_as_of
 from convprob_spark.events.click_log import ClickLog, usable_span
+from convprob_spark.events.cohorts.reporting import COUNTS
+from convprob_spark.events.cohorts.timeline import WEEKLY, period_start
 from convprob_spark.events.columns.fields import has
 from convprob_spark.events.columns.names import folded
 from convprob_spark.io.sources import Inputs
@@ -20,7 +24,7 @@ from convprob_spark.nowcast.columns import HORIZON, Needs, column_names
 from convprob_spark.nowcast.comparison import compared_column
 from convprob_spark.nowcast.grouping import Grouping, day_warnings
 from convprob_spark.nowcast.options import NowcastOptions
-from convprob_spark.nowcast.run import Nowcast, has_bounds, run_nowcast
+from convprob_spark.nowcast.run import Extent, Nowcast, has_bounds, run_nowcast
 from convprob_spark.nowcast.spend.tables import Spend
 from convprob_spark.workflows.fit import fit_model, open_for_fit
 from convprob_spark.workflows.models import TrainedModel
@@ -68,7 +72,7 @@ def nowcast(
     events = log.events(grouping.carried)
     with (
         events.kept() if len(nowcast_options.horizons) > 1 else nullcontext(events) as events,
-        run_nowcast(model, events, grouping, log.span, as_of, nowcast_options, spend) as result,
+        run_nowcast(model, events, grouping, Extent(log.span, as_of, log.reporting), nowcast_options, spend) as result,
     ):
         yield replace(result, warnings=[*warnings, *result.warnings, *log.warnings(), *model.attribution_warnings()])
 
@@ -98,8 +102,8 @@ def fit_and_nowcast(
     with log.events(grouping.carried).kept() as events:
         model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
         metadata = model.fitted.metadata
-        span = _span(events, log)
-        with run_nowcast(model, events, grouping, span, metadata.as_of, nowcast_options, spend) as result:
+        extent = Extent(_span(events, log), metadata.as_of, log.reporting)
+        with run_nowcast(model, events, grouping, extent, nowcast_options, spend) as result:
             warnings = [*metadata.warnings, *result.warnings, *day_warnings(log.clicks.schema, by, log.spec)]
             yield replace(result, warnings=list(dict.fromkeys(warnings)))
 
@@ -122,10 +126,12 @@ def _span(events: Table, log: ClickLog) -> Span:
 def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -> tuple[Grouping, Spend | None]:
     if nowcast_options.arrivals and log.upload_age is not None:
         raise InputError(
-            "By --known-time, the conversions come in batches, and --arrivals cannot tell when the next one comes. "
-            "Leave out --arrivals. For the conversions' own dates, leave out --known-time, and set --as-of to the last "
-            "upload."
+            "The conversions come in batches, and --arrivals cannot tell when the next one comes. Leave out --arrivals."
+            + " For the conversions' own dates, leave out --known-time, and set --as-of to the last upload."
+            * (log.spec.known_time is not None)
         )
+    if nowcast_options.baseline is not None and log.reporting.exposure.measure == COUNTS:
+        raise InputError("--baseline compares rates, and these reports have no clicks. Name them in --weight.")
     has = Needs.ORDERS if log.spec.attribution.counts_all_orders else Needs.NOTHING
     has |= Needs.NOTHING if log.spec.refund_time is None else Needs.REFUNDS
     taken = column_names(replace(nowcast_options, arrivals=False), log.spec.value is not None, bool(log.outages), has)
@@ -136,7 +142,21 @@ def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -
         taken + [HORIZON] * (len(nowcast_options.horizons) > 1),
         nowcast_options.first_weekday,
     )
-    return grouping, None if nowcast_options.spend is None else Spend.open(nowcast_options, grouping, log.spec)
+    if nowcast_options.spend is None:
+        return grouping, None
+    if log.cohorts is not None and log.reporting.period > 1:
+        _check_whole_cohorts(log.cohorts.latest_date, log.reporting.period, grouping)
+    return grouping, Spend.open(nowcast_options, grouping, log.spec)
+
+
+def _check_whole_cohorts(date: int, period: float, grouping: Grouping) -> None:
+    """Refuse periods in --by that would put some of a cohort's spend in another row than its conversions."""
+    starts = period_start(np.array([date]), np.arange(-12, 2), period)
+    if (grouping.group_date(starts[:-1]) != grouping.group_date(starts[1:] - 1)).any():
+        unit = "week, with their first day in --week-start" if period == WEEKLY else "month"
+        raise InputError(
+            f"Each cohort spans several of the periods in --by, so --spend cannot be matched to it. Group by {unit}."
+        )
 
 
 def _open(model: TrainedModel, inputs: Inputs, where: str | None, nowcast_options: NowcastOptions) -> ClickLog:
@@ -151,7 +171,7 @@ def _open(model: TrainedModel, inputs: Inputs, where: str | None, nowcast_option
         raise InputError("A nowcast adds up a whole log, and this is a stream. Read its table with spark.read.")
     check_key(model, inputs)
     lacks_table = conversions is None and spec.key is not None and not spec.is_orders_alone
-    if spec.conversion_count is not None and has(clicks.schema, spec.conversion_count):
+    if spec.has_counts_in(clicks.schema):
         lacks_table = False
     if not lacks_table or (has(clicks.schema, spec.conversion) and spec.conversion_count is None):
         log = model.open_log(inputs, spec)

@@ -6,6 +6,8 @@ from typing import Any
 
 from convprob_spark.durations import MICROS, parse_duration
 from convprob_spark.errors import InputError, listing
+from convprob_spark.events.cohorts.reporting import ONE_DOWNLOAD
+from convprob_spark.events.keys.columns import join_names, split_names
 from convprob_spark.events.spec import Attribution, LogSpec, TimeSpec
 from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.options.table import FIT_OPTIONS as OPTIONS
@@ -42,6 +44,8 @@ class FitOptions(FitFields):
                 "--conversions and --key go together. Give both, or neither. For cohorts, give --conversion-count. "
                 "For a table of orders alone, give --orders all, and only one column of times."
             )
+        if self.snapshot_time is not None and has_conversions:
+            raise InputError("With --snapshot-time, the conversions are in the reports. Leave out --conversions.")
         if self.conversion_key is not None and not has_conversions:
             raise InputError("--conversion-key names columns of --conversions. Give that too, and --key.")
 
@@ -77,12 +81,21 @@ class FitOptions(FitFields):
         is_alone = self.is_orders_alone
         if self.click_time is None and not is_alone:
             raise InputError("Name the column of click times with --click-time.")
-        if (self.conversion_time is None) == (self.conversion_delay is None) and not is_alone:
+        lags = self._lag_columns()
+        if (self.conversion_time is None) == (self.conversion_delay is None) and not (
+            is_alone or lags or self.snapshot_time
+        ):
             raise InputError("Give exactly one of --conversion-time and --conversion-delay.")
+        conversion = self.snapshot_time or self.conversion_time or self.conversion_delay or next(iter(lags), None)
+        times, key = self._conversion_times(), self.key
+        if key is None and (lags or self.snapshot_time):
+            key = join_names([self.click_time or "", *self.categorical])
         return LogSpec(
             click_time=self.click_time or self.conversion_time or "",
-            conversion=self.conversion_time or self.conversion_delay or self.click_time or "",
-            is_delay=self.conversion_delay is not None,
+            conversion=conversion or self.click_time or "",
+            is_delay=self.conversion_delay is not None or bool(lags),
+            is_restated=self.snapshot_time is not None,
+            has_lag_columns=bool(lags),
             is_orders_alone=is_alone,
             order_id=self.order_id,
             refund_time=self.refund_time,
@@ -95,12 +108,12 @@ class FitOptions(FitFields):
             weight=self.weight,
             value=self.value,
             where=self.where or None,
-            key=self.key,
+            key=key,
             times=self._conversion_times() if is_alone else self.times(),
             conversion_where=self.conversion_where or None,
             conversion_count=self.conversion_count,
             conversion_key=self.conversion_key,
-            conversion_times=self._conversion_times(),
+            conversion_times=replace(times, delay_unit=self.delay_unit or "d") if lags else times,
             attribution=Attribution(
                 self.attribution,
                 round(parse_duration(self.window, "--window") * MICROS),
@@ -108,6 +121,24 @@ class FitOptions(FitFields):
                 self.orders == ALL,
             ),
         )
+
+    def _lag_columns(self) -> list[str]:
+        """Return the columns of ``--conversion-count``, if it names one for each lag."""
+        has_lags = self.conversion_time is not None or self.conversion_delay is not None
+        if self.snapshot_time is not None and (has_lags or self.conversion_count is None):
+            raise InputError(
+                "--snapshot-time needs the running totals in --conversion-count, and takes neither --conversion-time "
+                "nor --conversion-delay."
+            )
+        if has_lags or self.snapshot_time is not None or self.conversion_count is None:
+            return []
+        if len(names := split_names(self.conversion_count)) < 2:
+            raise InputError(
+                "--conversion-count does not say when the conversions came. For a table of lags, add "
+                "--conversion-delay or --conversion-time, or name a column for each lag. For a platform's report, add "
+                f"--snapshot-time. {ONE_DOWNLOAD}"
+            )
+        return names
 
     def times(self) -> TimeSpec:
         return TimeSpec(self.time_format, self.time_unit, self.delay_unit, self.timezone)

@@ -37,6 +37,7 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, l
     """Score every row, or with ``times`` the clicks in that range. The as-of is always that of the whole input."""
     # The workers are sent the model, and a score needs neither of these large matrices.
     model = replace(model, fitted=replace(model.fitted, delay_covariance=None, cross_covariance=None))
+    model.fitted.metadata.check_counts_clicks()
     clicks, spec = inputs.clicks.table, model.log_spec()
     log, warnings = _timed_log(model, inputs)
     if labels:
@@ -214,7 +215,7 @@ def _timed_log(model: TrainedModel, inputs: Inputs) -> tuple[ClickLog | None, tu
         return None, ()
     if spec.conversion_count is not None:
         warning = f"There is no {PENDING}: the model was fitted to cohorts. A nowcast gives their pending conversions."
-        return None, (warning,) if conversions is not None or has(clicks.schema, spec.conversion_count) else ()
+        return None, (warning,) if conversions is not None or spec.has_counts_in(clicks.schema) else ()
     if conversions is None and not (has(clicks.schema, spec.click_time) and has(clicks.schema, spec.conversion)):
         return None, ()
     # Every row is scored, so the fit's --where chooses none.

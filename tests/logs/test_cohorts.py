@@ -39,7 +39,8 @@ def test_one_table_gives_an_event_for_each_lag_and_sets_aside_what_cannot_be(bac
         "disagrees": ["10,0,1", "11,1,1"],
         "too many": ["2,0,3"],
         "no clicks": ["0,0,1"],
-        "negative": ["9,0,2", "9,1,-1"],
+        "corrected": ["9,0,2", "9,1,0.5", "9,2,-1"],
+        "negative": ["9,0,1", "9,1,-2"],
         "cut": ["9"],
     }
     text = HEADER + "".join(f"2024-03-01,{name},{row}\n" for name, own in rows.items() for row in own)
@@ -54,6 +55,8 @@ def test_one_table_gives_an_event_for_each_lag_and_sets_aside_what_cannot_be(bac
         ("", 1): 0.1,
         ("", 2): 3.9,
         ("none", -1): 7,
+        ("corrected", 0): 1.5,
+        ("corrected", -1): 7.5,
         ("no lag", -1): 5,
     }
     assert faults == {
@@ -65,7 +68,9 @@ def test_one_table_gives_an_event_for_each_lag_and_sets_aside_what_cannot_be(bac
 
 
 def test_a_wide_bucket_is_shared_among_the_days_that_have_begun(local, tmp_path):
-    clicks = "date,campaign,clicks\n2024-03-01,old,20\n2024-03-16,young,20\n" + "2024-03-31,twice,3\n" * 2
+    clicks = (
+        "date,campaign,clicks\n2024-03-01,old,20\n2024-03-16,young,20\n2024-03-31,new,0\n" + "2024-03-31,twice,3\n" * 2
+    )
     lags = "date,campaign,lag,sales\n2024-03-01,old,FOURTEEN_TO_TWENTY_ONE_DAYS,7\n2024-03-16,young,14-21 days,4\n"
     weights, faults = expanded(local, tmp_path, clicks, lags + "2024-03-01,old,1-3 days,1\n")
     old = {("old", day): 1 for day in range(14, 21)}

@@ -57,7 +57,7 @@ def test_the_true_rates_are_found_where_days_of_equal_shares_miss_them(cdf, days
         return np.abs(found / list(RATES.values()) - 1).max()
 
     assert error() < 5e-4
-    monkeypatch.setattr("convprob_spark.events.keys.cohorts.WIDE_BUCKETS", ())
+    monkeypatch.setattr("convprob_spark.events.cohorts.table.WIDE_BUCKETS", ())
     assert error() > 3e-3
 
 

@@ -28,9 +28,9 @@ from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.columns.text import as_text
 from convprob_spark.nowcast.grouping import CLICK_DAY, Grouping, day_of, number_groups
 
-_FIGURES = ("clicks", "seen", "seen_by_lag", "actual", "expected", "lower", "upper", "conversions")
+_FIGURES = ("clicks", "seen", "seen_by_lag", "actual", "expected", "lower", "upper", "conversions", "reported")
 """The first two go by the click day's age, and the third by lag. The others go by offset, and are of what was still to
-come. ``conversions`` is the expected count, whatever the quantity."""
+come. ``conversions`` is the expected count, whatever the quantity. ``reported`` is what the nowcast had seen."""
 _MAX_DENSE_ENTRIES = 1_000_000
 
 
@@ -43,6 +43,8 @@ class Cells:
     moment: Moment
     layout: Layout
     quantity: Quantity
+    is_restated: bool = False
+    """If so, the log has only the conversions that stayed. The estimates are moved to count from those."""
 
     def grade(self, log: ClickLog, nowcast: Table) -> pd.DataFrame:
         """Return the rows of ``sums_frame``. The nowcast is by day and group, and a missing row counts as 0."""
@@ -114,7 +116,11 @@ class Cells:
         graded = np.asarray(batch[CLICK_DAY].is_valid()) & np.isin(offset, self._offsets)
         figures = {name: (read(name) - read("seen", 0))[graded] for name in ("expected", "lower", "upper")}
         keys = [batch[alias].filter(pa.array(graded)) for alias in self.grouping.keys]
-        return self._rows(keys, offset[graded], figures | {"conversions": read("conversions")[graded]})
+        return self._rows(
+            keys,
+            offset[graded],
+            figures | {"conversions": read("conversions")[graded], "reported": read("seen", 0)[graded]},
+        )
 
     def _added_up(self, keys: Sequence[pa.Array], days: Integers, figures: Mapping[str, Floats]) -> pa.RecordBatch:
         days = np.clip(days, 0, self._width - 1)
@@ -152,6 +158,9 @@ class Cells:
             is_cell |= figures["expected"] != 0
             rivals = [cape_cod_arrivals(seen, clicks, share, self._offsets)]
         else:
+            if self.is_restated:
+                withdrawn = figures["reported"] - seen
+                figures = {**figures, **{name: figures[name] + withdrawn for name in ("expected", "lower", "upper")}}
             is_cell, rivals = clicks > 0, [0 * seen, chain_ladder(seen, share), cape_cod(seen, clicks, share)]
         cells = np.nonzero(is_cell & np.isin(days, self._offsets))
         estimates = zip((NOWCAST, *self.layout.rivals), (figures["expected"], *rivals), strict=True)

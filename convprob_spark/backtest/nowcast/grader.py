@@ -13,7 +13,8 @@ from convprob_spark.backtest.nowcast.targets import ARRIVALS, CONVERSIONS, ORDER
 from convprob_spark.backtest.nowcast.verdict import Evidence
 from convprob_spark.backtest.plan import BASELINE
 from convprob_spark.backtest.result import Failure, Report
-from convprob_spark.durations import DAY, MICROS, format_moment
+from convprob_spark.durations import DAY, MICROS, describe_duration, format_moment
+from convprob_spark.errors import InputError
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.nowcast.grouping import CLICK_DAY, Grouping, day_of
 from convprob_spark.nowcast.options import NowcastOptions
@@ -21,6 +22,8 @@ from convprob_spark.settings import ALL
 from convprob_spark.workflows.fit import open_clicks
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.nowcast import nowcast
+
+_FEWEST_DOWNLOADS = 3
 
 
 class NowcastGrader(DayEndGrader[dict[Quantity, pd.DataFrame]]):
@@ -47,12 +50,21 @@ class NowcastGrader(DayEndGrader[dict[Quantity, pd.DataFrame]]):
             wait = min(wait, self.layout.max_days * DAY * MICROS)
         if not (possible := [moment for moment in self.calendar.day_ends(zone, window) if moment.as_of <= latest]):
             raise self.calendar.too_short(f"grade {self.layout.subject}", wait)
+        if self.log.reporting.is_restated:
+            downloads = self.log.reporting.known[_FEWEST_DOWNLOADS - 1 :]
+            if not (possible := [moment for moment in possible if moment.day in downloads]):
+                raise InputError(
+                    f"No download can be graded. That takes {_FEWEST_DOWNLOADS} downloads, and then another "
+                    f"{describe_duration(wait / MICROS)} later. Keep downloading, or use a shorter --window."
+                )
         return spread_over_stages(possible, self.plan.steps)
 
     def grade(self, moment: Moment, models: dict[str, TrainedModel]) -> dict[Quantity, pd.DataFrame]:
         plan, as_of = self.plan, format_moment(moment.as_of)
         model, options = models[BASELINE].with_options(as_of=as_of), NowcastOptions(arrivals=plan.arrivals)
         labels, grades = {"stage": moment.stage, "as_of": as_of, "log_days": moment.log_days}, {}
+        reporting = self.log.reporting
+        is_restated = bool(reporting.known or reporting.withdrawn)
         nowcasting = nowcast(model, self.inputs, [CLICK_DAY, *self._groups], plan.options.where, options)
         with nowcasting as result, result.table.kept() as table:
             for quantity in [
@@ -60,8 +72,10 @@ class NowcastGrader(DayEndGrader[dict[Quantity, pd.DataFrame]]):
                 *[VALUE] * (plan.options.value is not None),
                 *[ORDERS] * (plan.options.orders == ALL),
             ]:
-                cells = Cells(self.log.columns, self._grouping, plan.window_micros, moment, self.layout, quantity)
-                grades[quantity] = cells.grade(self.log, table).assign(**labels)
+                cells = Cells(
+                    self.log.columns, self._grouping, plan.window_micros, moment, self.layout, quantity, is_restated
+                )
+                grades[quantity] = cells.grade(self.log.as_truth(moment.day), table).assign(**labels)
         return grades
 
     def graded_days(self, moment: Moment) -> list[int]:

@@ -32,7 +32,7 @@ def time_warnings(
             "their click, which is beyond the window, so they count as none. To count them, use a longer --window."
         )
     silence = (snapshot.as_of - snapshot.span.last) / MICROS
-    if delay is not None and silence > max(DAY, snapshot.oldest_age / 10):
+    if delay is not None and silence > max(np.ceil(snapshot.calendar.reporting.period) * DAY, snapshot.oldest_age / 10):
         yield (
             f"The as-of is {describe_duration(silence)} after the last "
             "click. The fit takes conversions to be complete up to then; if they are not, use an earlier --as-of."
@@ -41,7 +41,7 @@ def time_warnings(
     yield from _stray_clicks(snapshot)
     if snapshot.found:
         yield _found_outages(snapshot)
-    elif not snapshot.is_censored:
+    elif not snapshot.is_censored and snapshot.calendar.reporting.has_arrival_dates:
         yield from _lagging_feed(snapshot)
 
 

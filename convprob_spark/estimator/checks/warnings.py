@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from convprob_spark.durations import MICROS
 from convprob_spark.errors import listing, quote
 from convprob_spark.estimator.checks.covariates import covariate_warnings
@@ -14,6 +16,7 @@ from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.steps.snapshot import Log, Snapshot
 from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.events.blocks.input_stats import InputStats
+from convprob_spark.events.columns.amounts import Sign, SignCounts
 from convprob_spark.events.faults import Fault
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.settings import ALL, Settings
@@ -51,7 +54,10 @@ def fit_warnings(
         )
     yield from time_warnings(snapshot, delay, tail, settings.window, log.unit_guessed)
     if log.value is not None and snapshot.stats.values is not None:
-        yield from snapshot.stats.values.signs.warnings(log.value, "conversions")
+        signs = snapshot.stats.values.signs
+        if log.reporting.is_restated:  # The values are changes in a running total, which may well be 0 or less.
+            signs = SignCounts(signs.rows * (np.arange(len(Sign)) == Sign.UNREADABLE))
+        yield from signs.warnings(log.value, "conversions")
     if log.value is not None and value is not None and value.giants:
         yield _giant_warning(log.value, value.giants, snapshot.as_of)
     if log.value is not None and not log.is_cohorts:

@@ -81,8 +81,13 @@ class Piecewise:
         if self.buckets:
             intervals = Intervals.of(block, self.buckets, self.step)
             exposed_from[intervals.rows] = np.log(intervals.end)
+        is_event = (delay >= self.start) & (delay <= self.horizon)
+        if block.since_first_download is not None:
+            is_undated, age = block.undated()
+            exposed_from[is_undated] = self._log_time(known_to(age[is_undated], self.step))
+            is_event &= ~is_undated
         exposure = self._lengths(exposed_from, self._log_time(known_to(block.age, self.step)))
-        return delay, ((delay >= self.start) & (delay <= self.horizon)).astype(np.float64), exposure + _MIN_EXPOSURE
+        return delay, is_event.astype(np.float64), exposure + _MIN_EXPOSURE
 
     def rows(self, block: Block, matrix: Matrix, theta: Floats) -> Rows:
         eta, alpha = matrix.times(theta[: matrix.width]), np.append(0.0, theta[matrix.width :])

@@ -9,7 +9,7 @@ import numpy as np
 
 from convprob_spark import kernels
 from convprob_spark.arrays import Floats, Integers, Mask
-from convprob_spark.durations import MICROS
+from convprob_spark.durations import DAY, MICROS
 from convprob_spark.estimator.design.matrix import Matrix
 
 _TILE_ROWS = 8192
@@ -64,6 +64,8 @@ class Block:
     """The value of each click's conversion, encoded as in ``events.columns.amounts``."""
     until: Integers | None = None
     """As in ``RawBlock``, until the declared outages have been applied to the ages."""
+    since_first_download: int | None = None
+    """For restated reports: the microseconds from the first download to the as-of."""
 
     def __len__(self) -> int:
         return len(self.age)
@@ -71,6 +73,16 @@ class Block:
     @property
     def converted(self) -> Mask:
         return ~np.isnan(self.delay)
+
+    def undated(self) -> tuple[Mask, Floats]:
+        """Mark the conversions that the first download had already. Also return each click's age at that download.
+
+        The delays of those conversions are estimates. All that is known is that they were no longer than that age.
+        """
+        if self.since_first_download is None:
+            return np.zeros(len(self), bool), self.age
+        then = np.minimum((self.elapsed - self.since_first_download) / MICROS, self.age)
+        return (self.delay <= then) & (then >= DAY), then
 
     @property
     def weight(self) -> Floats:

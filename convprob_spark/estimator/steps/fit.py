@@ -10,6 +10,7 @@ from convprob_spark.estimator.checks.orders import OrderTotals
 from convprob_spark.estimator.checks.warnings import fit_warnings
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.steps.estimators import Estimates, approximate_covariance, run_estimator
+from convprob_spark.estimator.steps.few_downloads import download_warnings
 from convprob_spark.estimator.steps.orders import fit_orders
 from convprob_spark.estimator.steps.outcomes import leave_out_outcomes
 from convprob_spark.estimator.steps.profile import choose_periods, profile_of
@@ -90,9 +91,13 @@ def _metadata(
         median_delay=steps.median_delay(estimates.probability.beta, delay) if delay else None,
         passes=steps.tracker.passes,
         set_aside=snapshot.input_stats.set_aside.counts(),
-        warnings=list(fit_warnings(log, snapshot, delay, steps.tail, settings, value, totals)),
+        warnings=[
+            *fit_warnings(log, snapshot, delay, steps.tail, settings, value, totals),
+            *(download_warnings(snapshot, steps.prior is not None) if delay else ()),
+        ],
         half_life=settings.half_life,
         tail=steps.tail,
         limits=steps.limits,
         outages=log.outages + snapshot.found,
+        exposure=log.reporting.exposure if log.is_cohorts else None,
     )

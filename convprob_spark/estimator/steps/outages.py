@@ -42,7 +42,8 @@ class Gaps:
 
     @classmethod
     def of(cls, segments: Segments, margins: Margins) -> "Gaps":
-        (whole, own), calendar = examine_log(margins), segments.calendar
+        calendar = segments.calendar
+        whole, own = examine_log(margins, Dates.of(calendar))
         days = Dates.of(calendar).first + np.arange(own.kind.shape[1])
         edges = np.append(to_utc(days * float(DAY * MICROS), calendar.zone).astype(np.int64), calendar.as_of + 1)
         outages = tuple(

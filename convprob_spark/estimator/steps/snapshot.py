@@ -31,6 +31,8 @@ from convprob_spark.estimator.steps.outages import Gaps, block_margins
 from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.events.blocks.input_stats import InputStats, Span, settle_as_of
 from convprob_spark.events.blocks.raw import RawBlock, block_rows, followed_by
+from convprob_spark.events.cohorts.reporting import Reporting
+from convprob_spark.events.cohorts.timeline import end_of
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.faults import Fault
 from convprob_spark.events.outages import Outage
@@ -74,6 +76,7 @@ class Log:
     """Those that were declared."""
     zone: tzinfo = timezone.utc
     """Whose days the fit looks at for other outages."""
+    reporting: Reporting = Reporting()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class SnapshotStats(Additive):
     converted_rows: int
     unconverted_rows: int
     histogram: Floats
+    """Of the conversions that are not ``Block.undated``."""
     resolution: Least[int]
     """In microseconds."""
     click_sample: Sample
@@ -169,13 +173,13 @@ def take_snapshot(
     rows = block_rows(log.columns)
     # With few levels, encoding a block at each use is cheaper than storing the log a second time.
     keep = input_stats.entries > input_stats.rows / 50
-    clicks = ChecksummedBlocks(
-        log.blocks.derive(partial(_encode, covariates, as_of, settings.window), keep), input_stats.fingerprint
-    )
+    since = as_of - end_of(log.reporting.known[0], log.zone) if log.reporting.is_restated else None
+    encoded = log.blocks.derive(partial(_encode, covariates, as_of, settings.window, since), keep)
+    clicks = ChecksummedBlocks(encoded, input_stats.fingerprint)
     cleanup.callback(clicks.release)
     oldest = as_of - span.first
     decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
-    calendar = Calendar(log.zone, span.first, as_of, settings.window, settings.window)
+    calendar = Calendar(log.zone, span.first, as_of, settings.window, settings.window, reporting=log.reporting)
     segments = Segments(covariates, calendar)
 
     def stats_of(blocks: Blocks[Block], stage: str, examined: Segments | None) -> SnapshotStats:
@@ -289,13 +293,16 @@ def read_input_stats(log: Log, settings: Settings, tracker: PassTracker) -> tupl
 
 def encode_block(covariates: Covariates, as_of: int, window: float, raw: RawBlock) -> Block:
     age, delay = observe(raw.click, raw.delay, as_of, window)
-    rows = raw.covariates.values, covariates.codes(raw.covariates), age, delay, raw.weight
+    rows = raw.covariates.values, covariates.codes(raw.covariates), raw.known_age(age), delay, raw.weight
     terms, followed = (covariates.scaling, covariates.width), followed_by(as_of, raw.click, raw.followed)
     return Block(*rows, *terms, as_of - raw.click, raw.fingerprint, followed, raw.amounts, raw.until)
 
 
-def _encode(covariates: Covariates, as_of: int, window: float, blocks: Iterator[RawBlock]) -> Iterator[Block]:
-    return (encode_block(covariates, as_of, window, raw) for raw in blocks if len(raw.click))
+def _encode(
+    covariates: Covariates, as_of: int, window: float, since: int | None, blocks: Iterator[RawBlock]
+) -> Iterator[Block]:
+    encoded = (encode_block(covariates, as_of, window, raw) for raw in blocks if len(raw.click))
+    return (replace(block, since_first_download=since) for block in encoded)
 
 
 def _in_delay_sample(block: Block, settings: Settings) -> Floats:
@@ -321,7 +328,7 @@ def _snapshot_stats(
     weight, converted, fitted = block.weight, block.converted, _in_delay_sample(block, settings)
     keys, decayed = row_hashes(block), decayed_weight(block, decay)
     # The as-of is the user's choice, so it is the gaps between clicks that show the log's resolution.
-    gaps = oldest - np.rint(block.age[block.age < settings.window] * MICROS).astype(np.int64)
+    gaps, is_dated = oldest - block.elapsed[block.age < settings.window], converted & ~block.undated()[0]
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
     resolution = next(unit for unit in _RESOLUTIONS if not ((times[:50] % unit).any() or (times % unit).any()))
     margins = None
@@ -334,7 +341,7 @@ def _snapshot_stats(
         decayed_conversions=float(decayed @ converted),
         converted_rows=int(converted.sum()),
         unconverted_rows=int((~converted).sum()),
-        histogram=delay_histogram(block.delay[converted], weight[converted]),
+        histogram=delay_histogram(block.delay[is_dated], weight[is_dated]),
         resolution=Least(min(resolution, round(settings.window * MICROS))),
         click_sample=of_clicks(block, keys),
         delay_sample=of_delays(block, keys, fitted),

@@ -30,6 +30,7 @@ from convprob_spark.estimator.solvers.newton import NoMaximum
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Likelihood, log_likelihood
 from convprob_spark.estimator.solvers.passes import Search, run
 from convprob_spark.estimator.solvers.solve import maximise
+from convprob_spark.estimator.steps.few_downloads import borrowed_delay
 from convprob_spark.estimator.steps.layouts import layout_of, least_ridge
 from convprob_spark.estimator.steps.snapshot import Snapshot
 from convprob_spark.estimator.steps.warm_start import carry_over, carry_over_delay
@@ -96,13 +97,17 @@ class Steps:
             Weibull(settings.window, floor, censored, step, buckets),
             Piecewise(settings.window, floor, horizon, knots, splits, step, buckets=buckets),
         ]
-        if self.prior is not None and is_young(self.snapshot, settings.window):
+        is_restated = self.snapshot.calendar.reporting.is_restated and not censored and settings.estimator != "dfm"
+        is_needed = is_restated and settings.delay_model == "auto"  # Only it allows for the undated conversions.
+        if is_needed or (self.prior is not None and is_young(self.snapshot, settings.window)):
             return families[2:]
         if settings.delay_model != "auto":
             return [family for family in families if family.name == settings.delay_model]
         return families[: 1 if censored else 2 if settings.estimator == "dfm" else 3]
 
     def fit_delay(self) -> DelayFit:
+        if borrowed := borrowed_delay(self.snapshot, self.prior, self.layout.pools is None):
+            return borrowed
         snapshot, layout, l2 = self.snapshot, self.layout, self.settings.fixed_delay_l2
         blocks = self.tracker.track(snapshot.delays, "Fitting the delay")
         if l2 == 0:
@@ -135,6 +140,8 @@ class Steps:
         """Fit the delay on the sample. None for the naive estimator, or on a failure that ``fit_delay`` reports."""
         if self.settings.estimator == "naive":
             return None
+        if borrowed := borrowed_delay(self.snapshot, self.prior, False):
+            return borrowed.model
         try:
             return self._choose_delay()[0].model
         except NoMaximum:

@@ -12,6 +12,8 @@ They are made from *event* batches, whose Arrow columns are:
 - ``value`` and ``cost``, optional: see ``events.columns.amounts``. The value is that of the click's conversion;
 - ``margin``, optional: the share of that value which is profit;
 - ``ledger``, optional: the repeat orders and the refunds, as ``events.orders.ledger`` describes them;
+- ``last_seen``, only for cohorts: the microseconds for which the table has followed the cohort, if it stops early;
+- ``reported_clicks``, only for restated reports: the cohort's clicks, which its weight need not be;
 - the grouping columns of declared outages, named by ``events.outages.group_aliases``;
 - ``weight``, optional; and the covariates, named by ``Columns.aliases``.
 """
@@ -28,6 +30,7 @@ from convprob_spark import kernels
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.backends.table import runs_of
 from convprob_spark.durations import MICROS
+from convprob_spark.events.cohorts.reporting import LAST_SEEN
 from convprob_spark.events.columns.amounts import VALUE
 from convprob_spark.events.columns.raw import Columns, RawCovariates
 from convprob_spark.events.columns.values import LevelColumn, numbers
@@ -56,14 +59,23 @@ class RawBlock:
     """The microseconds from each click to its next declared outage: 0 during one, and ``NEVER`` if there is none."""
     ledger: Ledger | None = None
     """None if no click has a repeat order or a refund."""
+    last_seen: Integers | None = None
+
+    def known_age(self, age: Floats) -> Floats:
+        """Cut each age in seconds to the time for which the click has been followed."""
+        return age if self.last_seen is None else np.minimum(age, self.last_seen / MICROS)
 
     def take(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows, without the block's counts and fingerprint."""
-        optional = self.weight, self.identity, self.followed, self.amounts, self.until
-        weight, identity, followed, amounts, until = (None if values is None else values[rows] for values in optional)
+        optional = self.weight, self.identity, self.followed, self.amounts, self.until, self.last_seen
+        weight, identity, followed, amounts, until, last_seen = (
+            None if each is None else each[rows] for each in optional
+        )
         required = self.click[rows], self.delay[rows], weight, self.covariates.take(rows)
         ledger = None if self.ledger is None else self.ledger.of_clicks(rows)
-        return RawBlock(*required, identity, followed=followed, amounts=amounts, until=until, ledger=ledger)
+        return RawBlock(
+            *required, identity, followed=followed, amounts=amounts, until=until, ledger=ledger, last_seen=last_seen
+        )
 
     def subset(self, rows: Mask) -> "RawBlock":
         """Return the chosen rows as a block of a smaller log. They keep the whole block's fingerprint."""
@@ -129,7 +141,8 @@ def screen(batch: pa.RecordBatch, columns: Columns, as_of: int | None) -> tuple[
     identity = np.array(batch["identity"]).view(np.uint64) if "identity" in batch.schema.names else None
     followed, amounts = event_followed(batch), numbers(batch[VALUE]) if VALUE in batch.schema.names else None
     block = RawBlock(click, delay, weight, covariates, identity, set_aside, followed=followed, amounts=amounts)
-    return replace(block, ledger=Ledger.of(batch)), keep, faulty
+    last_seen = np.array(batch[LAST_SEEN].fill_null(NEVER)) if LAST_SEEN in batch.schema.names else None
+    return replace(block, ledger=Ledger.of(batch), last_seen=last_seen), keep, faulty
 
 
 def _read_block(batch: pa.RecordBatch, columns: Columns, as_of: int | None, outages: Sequence[Outage]) -> RawBlock:

@@ -19,6 +19,8 @@ BAD_LINE = "_convprob_bad_line"
 
 ROW = "_convprob_row"
 """A column that is added to a frame. It numbers the rows, since a join does not keep their order."""
+FILE_DATE = "file"
+"""The ``--snapshot-time`` that means the date in each file's name, and the column that the readers put it in."""
 UNTYPED = "convprob.untyped"
 """Marks a column that is text only because it came from a CSV file."""
 HEADER = "convprob.header"

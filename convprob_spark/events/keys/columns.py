@@ -92,6 +92,12 @@ def show_key(text: str) -> str:
     return ", ".join(map(quote, text.split(_BETWEEN)))
 
 
+def key_parts(text: pa.Array) -> list[pa.Array]:
+    """Split keys that have no null into the text of each of their columns."""
+    parts = pc.split_pattern(text, _BETWEEN)
+    return [pc.list_element(parts, j) for j in range(len(parts[0]))] if len(text) else [text]
+
+
 def readable_keys(text: pa.Array) -> pa.Array:
     return pc.replace_substring(text, _BETWEEN, ", ")
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.durations import DAY, MICROS
+from convprob_spark.durations import DAY, MICROS, MONTH
 
 NONE, UNREADABLE = math.inf, -math.inf
 EARLIEST, LATEST = -1.0 * DAY * MICROS, 7_258_118_400.0 * MICROS  # 1970 in any zone, and 2200.
@@ -18,6 +18,7 @@ FIRST_REAL_TIME = 10 * 365 * DAY * MICROS
 HOUR = 3600.0 * MICROS
 NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 MICROS_IN = {"ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6, "m": 6e7, "h": 3.6e9, "d": 8.64e10}
+MICROS_IN |= {"w": 7.0 * DAY * MICROS, "mo": MONTH * MICROS}
 MIN_MILLISECONDS = 1e11
 """As seconds this is the year 5138, and as milliseconds 1973."""
 

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from convprob_spark.errors import InputError, quote
@@ -33,6 +33,11 @@ class ReadOptions:
     columns: tuple[str, ...] = ()
     """The column names, for a file without a header."""
     decimal: str | None = None
+    has_dated_names: bool = False
+    """Whether each file's rows get the date in its name."""
+
+    def dated_by(self, snapshot_time: str | None) -> "ReadOptions":
+        return replace(self, has_dated_names=snapshot_time == "file")
 
     @property
     def shared(self) -> "ReadOptions":

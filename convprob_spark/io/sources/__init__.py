@@ -2,7 +2,8 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 from convprob_spark.backends.interface import Backend, DeltaTable, NoVersionsError
 from convprob_spark.backends.local.backend import LocalBackend, local_backend
@@ -13,6 +14,7 @@ from convprob_spark.io.formats.dialect import ReadOptions
 from convprob_spark.io.formats.layouts import Listing
 from convprob_spark.io.formats.paths import TABLE, named_format, split_travel, table_name
 from convprob_spark.io.formats.workbooks import split_sheet
+from convprob_spark.io.sources.dated_files import date_in_name, union_of, with_dates
 from convprob_spark.io.sources.delimited import read_delimited
 from convprob_spark.io.sources.json_lines import read_json
 from convprob_spark.io.sources.packed import Unpacked, is_envelope, is_packed, unpack
@@ -124,6 +126,12 @@ def _read_listing(
     backend: Backend, listing: Listing, kind: str | None, options: ReadOptions
 ) -> tuple[Table, tuple[str, ...]]:
     kind = kind or _format_of(listing.files[0])
+    if options.has_dated_names and kind in ("parquet", "jsonl"):
+        plain, dates = replace(options, has_dated_names=False), list(map(date_in_name, listing.files))
+        tables, warnings = zip(
+            *(_read_listing(backend, Listing(file, [file]), kind, plain) for file in listing.files), strict=True
+        )
+        return union_of(with_dates(tables, dates)), tuple(dict.fromkeys(chain(*warnings)))
     if kind == "parquet":
         return backend.read_parquet(listing), ()
     return (read_json if kind == "jsonl" else read_delimited)(backend, listing, options)

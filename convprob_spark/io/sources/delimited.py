@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -26,6 +26,7 @@ from convprob_spark.io.formats.dialect import (
     unique_names,
 )
 from convprob_spark.io.formats.layouts import CsvLayout, LineTest, Listing
+from convprob_spark.io.sources.dated_files import date_in_name, union_of, with_dates
 from convprob_spark.io.sources.text_files import TextFile, encoding_warnings, open_files, scan_rest
 
 Group = list[tuple[TextFile, Dialect]]
@@ -42,7 +43,8 @@ def read_delimited(backend: Backend, source: Listing, options: ReadOptions) -> t
     files = scan_rest(backend, source, files, _leaves_quote_open({dialect.sep for dialect in dialects}), options)
     groups: dict[object, Group] = {}
     for file, dialect in zip(files, dialects, strict=True):
-        groups.setdefault((file.charset.name, dialect), []).append((file, dialect))
+        date = date_in_name(file.location) if options.has_dated_names else None
+        groups.setdefault((file.charset.name, dialect, date), []).append((file, dialect))
     fields = _fields(dialects, options)
     tables = [_read_group(backend, source, group, fields, options) for group in groups.values()]
     warnings = (*encoding_warnings(files), *_footer_warnings(files, dialects))
@@ -52,7 +54,9 @@ def read_delimited(backend: Backend, source: Listing, options: ReadOptions) -> t
             f"The files in {quote(source.root.given, 300)} do not all declare the same time zone. Each file's times "
             "are read in its own, but dates alone and serial dates are read in --timezone.",
         )
-    return reduce(lambda one, other: one.union(other), tables), warnings
+    if options.has_dated_names:
+        tables = with_dates(tables, [date_in_name(group[0][0].location) for group in groups.values()])
+    return union_of(tables), warnings
 
 
 def _sniff(file: TextFile, options: ReadOptions, keep_rows: bool) -> Dialect:

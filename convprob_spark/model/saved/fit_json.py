@@ -18,6 +18,7 @@ from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.estimator.delay.tail import Tail
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.terms import UNLIMITED, Bins, Categorical, Interaction, Kind, Levels, Numeric, Side
+from convprob_spark.events.cohorts.reporting import Exposure
 from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.events.outages import Outage
 from convprob_spark.model.fitted import FORMAT_VERSION, FitMetadata, FittedModel
@@ -39,7 +40,8 @@ def dump_fit(model: FittedModel) -> bytes:
         "first_format": model.first_format,
         **_covariates_to_json(model.covariates),
         "delay": None if family is None else {"family": family.name, **fields_of(family, "buckets", "start")},
-        "facts": fields_of(model.metadata, "limits") | _limits_to_json(model.metadata.limits),
+        "facts": fields_of(model.metadata, "limits", *["exposure"] * (model.metadata.exposure is None))
+        | _limits_to_json(model.metadata.limits),
         "profile": model.profile,
     }
     if model.value is not None:
@@ -165,6 +167,8 @@ def metadata_from_json(stored: Json) -> FitMetadata:
     if given.get("tail") is not None:
         given["tail"] = Tail(**_known(Tail, given["tail"]))
     given["outages"] = tuple(Outage(**_known(Outage, outage)) for outage in given.get("outages", ()))
+    if given.get("exposure") is not None:
+        given["exposure"] = Exposure(**given["exposure"])
     return FitMetadata(**given)
 
 

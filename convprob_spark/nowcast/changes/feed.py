@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from convprob_spark.arrays import Floats, Integers, Mask
-from convprob_spark.nowcast.changes.margins import Margins
+from convprob_spark.nowcast.changes.margins import Dates, Margins
 from convprob_spark.nowcast.triangle import ratio
 
 # Evidence is a log-likelihood ratio, divided by the series' own overdispersion. These were set on the Criteo
@@ -77,27 +77,28 @@ class Feed:
                     yield series, kind, slice(start, stop)
 
 
-def examine_log(margins: Margins) -> tuple[Feed, Feed]:
+def examine_log(margins: Margins, dates: Dates) -> tuple[Feed, Feed]:
     """Examine all the segments together, and then each. A run is theirs together unless a good part of them deny it."""
-    whole, sizes = examine(margins.total()), margins.by_lag.sum(axis=1)
-    own = examine(margins, whole)
+    whole, sizes = examine(margins.total(), dates), margins.by_lag.sum(axis=1)
+    own = examine(margins, dates, whole)
     is_denied = sizes @ ((whole.kind != Kind.USUAL) & (own.kind == Kind.USUAL)) > _DENYING_SHARE * sizes.sum()
     if not is_denied.any():
         return whole, own
     whole = replace(whole, kind=whole.kind * ~is_denied, ratio=np.where(is_denied, 1.0, whole.ratio))
-    return whole, examine(margins, whole)
+    return whole, examine(margins, dates, whole)
 
 
-def examine(margins: Margins, whole: Feed | None = None) -> Feed:
+def examine(margins: Margins, dates: Dates, whole: Feed | None = None) -> Feed:
     """``whole`` is the feed of all series together. A series shares its runs unless its own arrivals deny them."""
-    search = _Search(margins)
+    search = _Search(margins, dates.detail)
     for _, kind, run in () if whole is None else whole.runs():
         assert whole is not None
         search.share(kind, run, whole.ratio[0, run])
     is_shared = search.kind != Kind.USUAL
     search.find(Kind.GAP, OUTAGE)
-    search.find_lag()
-    search.find(Kind.GAP, PARTIAL_OUTAGE, PARTIAL_DISCOUNT)
+    if dates.has_sizes:  # Otherwise these cannot be told from a holiday, after which the reports catch up.
+        search.find_lag()
+        search.find(Kind.GAP, PARTIAL_OUTAGE, PARTIAL_DISCOUNT)
     search.cap_residuals()
     search.find(Kind.SURGE, SURGE)
     realised = np.where(search.is_usual, 1.0, ratio(search.observed, search.due, 0.0))
@@ -105,8 +106,8 @@ def examine(margins: Margins, whole: Feed | None = None) -> Feed:
 
 
 class _Search:
-    def __init__(self, margins: Margins) -> None:
-        self.margins, self.observed = margins, margins.by_arrival
+    def __init__(self, margins: Margins, detail: Floats | float) -> None:
+        self.margins, self.observed, self._detail = margins, margins.by_arrival, np.asarray(detail)
         self.kind, self.ratio = np.zeros(self.observed.shape, np.int8), np.ones(self.observed.shape)
         self._is_declared = margins.declared > _DECLARED_SHARE * margins.exposure
         self._most = np.inf
@@ -131,10 +132,11 @@ class _Search:
         self.factors = level * (WEEKDAY_PRIOR + seen) / (WEEKDAY_PRIOR + due)
         self.due = plain * self.factors
         capped = np.minimum(self.observed, self._most * (self.due + 1))
+        is_usual = is_usual & (self._detail > 0)
         excess, squares = ((capped - self.due) ** 2 - self.due) * is_usual, self.due**2 * is_usual
         dispersion = np.maximum(ratio(_total(excess) - excess, _total(squares) - squares, 0.0), _LEAST_DISPERSION)
         has_past = _total(is_usual & (self.due > 0)) >= FEWEST_DATES
-        self._weight = has_past * ~self._is_declared / (1 + dispersion * self.due)
+        self._weight = has_past * ~self._is_declared * self._detail / (1 + dispersion * self.due)
 
     def _evidence(self, factor: Floats | float, dates: slice = slice(None)) -> Floats:
         """For each series and date, that its due conversions were multiplied by ``factor``."""

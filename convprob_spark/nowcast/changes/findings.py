@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from convprob_spark.arrays import Floats, Integers, Mask
+from convprob_spark.events.cohorts.reporting import COUNTS
 from convprob_spark.nowcast.changes.feed import FEWEST_DATES, Feed, Kind, examine, examine_log
 from convprob_spark.nowcast.changes.margins import FEW_CONVERSIONS, Dates, Margins
 from convprob_spark.nowcast.changes.shifts import Shifts
@@ -40,8 +41,19 @@ class Findings:
         rates = margins.usual_rates(np.where(feed.is_own | (feed.kind == 0), feed.realised, feed.ratio), *prior)
         unconverted = totals(series + 1, triangle.clicks - triangle.conversions, len(rates) + 1)[1:]
         conversions = margins.by_lag.sum(axis=1)
-        found = Shifts.of(margins, feed), rates, conversions, conversions * margins.is_outcome(unconverted)
+        found = _shifts(margins, feed, triangle), rates, conversions, conversions * margins.is_outcome(unconverted)
         return cls(Dates.of(triangle.calendar), feed, *found)
+
+
+def _shifts(margins: Margins, feed: Feed, triangle: Triangle) -> Shifts:
+    """Counts alone have no rate that could shift. And where a series' lags are mostly estimates, it only seems to."""
+    reporting, calendar = triangle.calendar.reporting, triangle.calendar
+    is_new = reporting.is_restated and calendar.today - reporting.known[0] < calendar.lags / 2
+    is_vague = is_new or not reporting.has_arrival_dates or (reporting.latest_spread and reporting.period > 1)
+    shifts = Shifts.of(margins, feed)
+    if not is_vague and reporting.exposure.measure != COUNTS:
+        return shifts
+    return replace(shifts, probability=0 * shifts.probability, mean=0 * shifts.mean, square=0 * shifts.square)
 
 
 def _margins(triangle: Triangle, series: Integers, size: int) -> Margins:
@@ -63,12 +75,13 @@ class LogFindings:
     @classmethod
     def of(cls, triangle: Triangle, segments: int) -> "LogFindings":
         margins = _margins(triangle, triangle.segment, segments)
-        feeds = examine_log(margins)
+        dates = Dates.of(triangle.calendar)
+        feeds = examine_log(margins, dates)
         whole = Findings.of(margins.total(), feeds[0], triangle, np.zeros_like(triangle.segment), None)
         own = Findings.of(margins, feeds[1], triangle, triangle.segment, whole)
         is_unusual = (own.shifts.probability >= 0.5) | own.feed.is_own[:, -own.dates.lags :].any(axis=1)
         others = margins.total(~is_unusual & (segments > 1))
-        return cls(whole, own, Shifts.of(others, examine(others, whole.feed)))
+        return cls(whole, own, _shifts(others, examine(others, dates, whole.feed), triangle))
 
     def of_series(self, triangle: Triangle) -> tuple[Findings, Integers] | None:
         """Examine the series that are large enough. Also return the place of each series among them, or -1."""
@@ -79,7 +92,9 @@ class LogFindings:
         place = np.where(is_large, is_large.cumsum() - 1, -1)
         series = place[triangle.series]
         margins = _margins(triangle, series, int(is_large.sum()))
-        return Findings.of(margins, examine(margins, self.whole.feed), triangle, series, self.whole), place
+        return Findings.of(
+            margins, examine(margins, self.whole.dates, self.whole.feed), triangle, series, self.whole
+        ), place
 
 
 def shifted(shifts: Shifts, series: Integers, index: Integers, level: Floats, usual: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from convprob_spark.additive import Additive
 from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.durations import DAY
+from convprob_spark.events.cohorts.reporting import COUNTS
 from convprob_spark.nowcast.calendar import LEARNING_WINDOWS, Calendar
 from convprob_spark.nowcast.triangle import ratio, totals
 
@@ -33,6 +34,10 @@ class Dates:
     first: int
     count: int
     lags: int
+    detail: Floats | float = 1.0
+    """``Calendar.detail`` of each."""
+    has_sizes: bool = True
+    """False for counts alone, whose exposure is only an estimate."""
 
     @classmethod
     def of(cls, calendar: Calendar) -> "Dates":
@@ -41,7 +46,14 @@ class Dates:
         start = int(calendar.day_and_time(np.array([calendar.first_click]))[0][0]) // calendar.days_in_date
         most = min(max(ceil(LEARNING_WINDOWS * calendar.window / DAY), _FEWEST_DATES), _MOST_DATES)
         count = max(min(last - start + 1, most), 1)
-        return cls(last - count + 1, count, min(ceil(calendar.horizon / DAY) + 1, count))
+        detail = calendar.detail(np.arange(last - count + 1, last + 1))
+        return cls(
+            last - count + 1,
+            count,
+            min(ceil(calendar.horizon / DAY) + 1, count),
+            detail,
+            calendar.reporting.exposure.measure != COUNTS,
+        )
 
     def index(self, dates: Integers) -> Integers:
         """A date that is not examined takes the nearest index."""

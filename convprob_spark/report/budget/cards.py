@@ -139,10 +139,10 @@ def _note(row: Row, targets: Sequence[Target]) -> str:
         return "It cost nothing." if row.get("cost") == 0 else "Its cost is not known."
     verdict = verdict_of(row)
     if verdict is Verdict.UNKNOWN:
-        return "The model gives no range for it." if row["clicks"] else "It has spend, but no clicks in the log."
+        return "The model gives no range for it." if row["clicks"] != 0 else "It has spend, but no clicks in the log."
     if verdict not in (Verdict.ON, Verdict.OFF):
         return ""
-    if row["clicks"] < _FEW_CLICKS and row["expected_conversions"] < _FEW_CONVERSIONS:
+    if row["clicks"] is not None and row["clicks"] < _FEW_CLICKS and row["expected_conversions"] < _FEW_CONVERSIONS:
         return "It has few clicks, so luck plays a large part."
     seen = {target: np.array(figure(row, target.measure), float) for target in targets}
     if verdict is Verdict.ON and not all(target.is_met(seen[target]) for target in targets):

@@ -49,6 +49,7 @@ def _sentences(row: Row, baseline: Row, keys: Sequence[str]) -> Iterator[str]:
             f"It is {'faster or older' if gap > 0 else 'slower or newer'}: {row['maturity']:.0%} of its conversions "
             f"have arrived, against {baseline['maturity']:.0%}. The comparison allows for that."
         )
-        is_behind = row["conversions"] / row["clicks"] < baseline["conversions"] / baseline["clicks"]
+        size = "clicks" if row["clicks"] is not None else "cost"
+        is_behind = row["conversions"] * baseline[size] < baseline["conversions"] * row[size]
         if gap < 0 and is_behind and chance > 1 - _SURE:
             yield f"So it {'looks' if chance >= _SURE else 'may look'} worse so far only because it is slower."

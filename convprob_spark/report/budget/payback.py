@@ -35,7 +35,7 @@ def accounts(judged: Latest | None, keys: Sequence[str], figures: Sequence[str])
     if judged is None or "value" not in figures or not {"refunds", "orders", "profit"} & {*figures}:
         return None
     rows = [row for largest in judged.verdicts.values() for row in largest.rows.to_pylist()]
-    rows = sorted(rows, key=lambda row: (figure(row, "cost") or 0, row["clicks"], row["hash"]), reverse=True)[
+    rows = sorted(rows, key=lambda row: (figure(row, "cost") or 0, row["clicks"] or 0, row["hash"]), reverse=True)[
         :MAX_CHARTS
     ]
     shown = [Account(words.group_name(keys, row), [cell for _, cell in _cells(row)], _curve(row)) for row in rows]

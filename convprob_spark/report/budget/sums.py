@@ -165,7 +165,9 @@ def _read(source: GroupTable, parts: dict[str, Callable[[pa.Table], Any]]) -> Bu
 
 def _batch_sums(parts: dict[str, Callable[[pa.Table], Any]], batch: pa.RecordBatch) -> BudgetSums | None:
     rows = pa.table(columns_of(batch))
-    rows = rows.filter((floats(rows, "clicks") > 0) | (floats(rows, "cost") > 0))  # The rest were all set aside.
+    rows = rows.filter(
+        (floats(rows, "clicks") != 0) | (floats(rows, "conversions") > 0) | (floats(rows, "cost") > 0)
+    )  # The rest were all set aside.
     if not rows.num_rows:
         return None
     return BudgetSums(**{name: summary(rows) for name, summary in parts.items()})
@@ -198,6 +200,7 @@ def _timelines(recent_from: int, rows: pa.Table) -> Timelines | None:
         return None
     hashes, group = np.unique(np.asarray(rows[HASH]), return_inverse=True)
     is_recent, clicks, cost = _days(rows) >= recent_from, floats(rows, "clicks"), np.nan_to_num(floats(rows, "cost"))
+    clicks = np.where(np.isnan(clicks), floats(rows, "conversions"), clicks)  # Some reports have no clicks.
     sizes = [*(np.bincount(group, part) for part in (cost * is_recent, clicks * is_recent, clicks)), hashes]
 
     def series(index: int) -> Series:

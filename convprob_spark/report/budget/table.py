@@ -111,7 +111,8 @@ def _figures(figures: list[str], rows: list[Row], targets: Sequence[Target]) -> 
         )
     if any(map(words.has_lost, rows)):
         yield plain("Conversions lost", LOST, words.count)
-    yield plain("Clicks", "clicks", words.count)
+    if any(row["clicks"] is not None for row in rows):
+        yield plain("Clicks", "clicks", words.count)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ _OLD_FORMAT = (
 
 
 def model_page(model: FittedModel, whole: bool = True) -> bytes:
+    model.metadata.check_counts_clicks()
     figures, profile = draw(model), model.profile
     if profile is None:
         opening = [Section("The fit", [_OLD_FORMAT], _headline_table(model))]
