@@ -187,3 +187,23 @@ def curved_log(rows=8000, seed=0, curve=1.0, interaction=1.0, days=45):
     log["p"] = 1 / (1 + np.exp(-eta - 1.5 * interaction * ((log.campaign == "b") & (log.device == "desk"))))
     delay = np.rint(draw_delays("exponential", 4 * DAY, WINDOW, np.zeros(rows), random))
     return log.assign(sale=np.where(random.random(rows) < log.p, log.click + delay, np.nan))
+
+
+def write_readme_tables(folder):
+    """The tables of a small shop that has no click log: ``orders.csv``, ``spend.csv`` and the folder ``downloads``."""
+    random, start, days = np.random.default_rng(0), pd.Timestamp("2025-09-01"), 42
+    click = np.sort(random.uniform(0, days, 12_000))
+    sale = np.where(random.random(len(click)) < 0.08, click + random.exponential(2, len(click)), np.inf)
+    log = pd.DataFrame({"campaign": random.choice(["Sofas", "Rugs"], len(click)), "clicks": 1, "cost": 1.5})
+    log = log.assign(date=(start + pd.to_timedelta(click, "D")).date, revenue=random.gamma(4, 15, len(click)).round(2))
+    log.groupby(["date", "campaign"]).cost.sum().to_csv(folder / "spend.csv")
+    first = log.assign(customer=[f"c{j}" for j in log.index], day=sale)[sale < days]
+    orders = pd.concat([first, first.assign(day=first.day + random.exponential(20, len(first)))[::2]]).query("day < 42")
+    orders = orders.assign(ordered_at=(start + pd.to_timedelta(orders.day, "D")).dt.floor("s"))
+    orders[["customer", "campaign", "ordered_at", "revenue"]].to_csv(folder / "orders.csv", index=False)
+    (folder / "downloads").mkdir()
+    for day in range(days - 9, days + 1, 3):
+        known = log.assign(conversions=1 * (sale < day), revenue=log.revenue * (sale < day))[click < day]
+        known.groupby(["date", "campaign"]).sum().to_csv(
+            folder / f"downloads/report {(start + pd.Timedelta(days=day)).date()}.csv"
+        )

@@ -39,7 +39,7 @@ class Fault(Enum):
     TOTALS = ("totals row", "It is not a click.")
     COHORT = (
         "cohort whose rows disagree or repeat",
-        "Name in --key every column that tells one cohort from another, such as the date and each covariate.",
+        "Name every column that tells one cohort from another in --key, such as the date and each covariate.",
     )
     COUNT = (
         "cohort with an unusable count, or more conversions than clicks",

@@ -128,8 +128,9 @@ class Forecast:
     repeats: Floats | float = 0.0
     refunded: Floats | float = 0.0
     """These two are the repeat orders that have been seen, and the value of the refunds."""
+    doubtful: Floats | float = 0.0
     has_doubtful_value: Mask | bool = False
-    """Whether some of the pending value needs no new conversion: see ``nowcast.withdrawals``."""
+    """The part of ``pending`` that has been seen, and whether some of its value has: see ``nowcast.withdrawals``."""
 
     def plus(self, unseen: "Unseen") -> "Forecast":
         """The forecast in which conversions that never reached the log count as pending."""
@@ -142,7 +143,9 @@ class Forecast:
     @cached_property
     def count_distribution(self) -> PendingCount:
         mean = self.pending.mean
-        variance = self.pending.chance + self.calibration.excess(mean) + self.pending.uncertainty * mean**2
+        variance = (
+            self.pending.chance + self.calibration.excess(mean - self.doubtful) + self.pending.uncertainty * mean**2
+        )
         return PendingCount(mean, variance, np.maximum(self.waiting, mean))
 
     @cached_property

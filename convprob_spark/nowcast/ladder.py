@@ -13,7 +13,7 @@ from convprob_spark.arrays import Floats, Mask
 from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.triangle import Triangle, ratio
 
-# These were set on the German hospital reports. Halving or doubling any one of them moves the score by 2% or less.
+# These were chosen on the German hospital reports, and then checked on the Criteo advertisers without their clicks.
 SLOW_HALF_LIFE, HALF_LIFE, FAST_HALF_LIFE = 56.0, 21.0, 5.0
 """In days since a cell was reported: for the weekdays, for the growth in each band, and for all the growth together."""
 FAST_WEIGHT = 0.5

@@ -30,7 +30,11 @@ def with_withdrawals(forecast: Forecast) -> Forecast:
         forecast.pending, groups.total(triangle.conversions * by_age[age, 0]), size, forecast.conversions
     )
     forecast = replace(
-        forecast, conversions=forecast.conversions - doubtful, pending=count, waiting=forecast.waiting + doubtful
+        forecast,
+        conversions=forecast.conversions - doubtful,
+        pending=count,
+        doubtful=count.mean - forecast.pending.mean,
+        waiting=forecast.waiting + doubtful,
     )
     if forecast.pending_value is None:
         return forecast

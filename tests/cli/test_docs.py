@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import typer
-from support import PROJECT
+from support import PROJECT, write_readme_tables
 
 from convprob_spark import ConversionEstimator
 from convprob_spark.cli.main import app
@@ -25,7 +25,8 @@ def test_the_reference_has_every_flag_and_param_and_no_other_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {param.opts[0] for command in commands for param in command.params}
     reference = "".join(
-        (DOCS / f"{name}.md").read_text() for name in ("commands", "backtest", "input", "nowcast", "money", "orders")
+        (DOCS / f"{name}.md").read_text()
+        for name in ("commands", "backtest", "input", "nowcast", "money", "orders", "reports")
     )
     reference = re.sub(r"python -m .*|\]\(.*?\)", "", reference)
     assert set(re.findall(r"--[a-z][\w-]+", reference)) == flags
@@ -46,6 +47,7 @@ def test_links_lead_somewhere(page):
 def after_the_readme(convprob_local, tmp_path, monkeypatch):
     """Runs the README's commands. Gives a function that runs a page's Python example in the same folder."""
     monkeypatch.chdir(tmp_path)
+    write_readme_tables(tmp_path)
     lines = "".join(examples(PAGES[0], "sh")).replace("\\\n", "").splitlines()
     for line in (line for line in lines if line.startswith("convprob ")):
         convprob_local(*shlex.split(re.sub(r"--rows \d+", "--rows 5000", line))[1:])
@@ -60,6 +62,7 @@ def after_the_readme(convprob_local, tmp_path, monkeypatch):
 
 def test_the_readmes_commands_and_the_python_examples_run(after_the_readme):
     assert "Chance of meeting it" in Path("budget.html").read_text(encoding="utf-8")
+    assert all("Sofas" in Path(f"{name}.html").read_text(encoding="utf-8") for name in ("payback", "reports"))
     scored = pd.read_csv("scores.csv")
     assert len(scored) == after_the_readme(PAGES[0], 0)["model"].summary.to_dict()["clicks"] == 5000
     names = after_the_readme(DOCS / "python.md", 0)

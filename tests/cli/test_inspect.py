@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same_fit, fit_local, make_log
+from support import assert_same_fit, fit_local, make_log, write_readme_tables
 
 from convprob_spark.cli.config import tomllib
 from convprob_spark.durations import DAY
@@ -144,7 +144,40 @@ def test_an_event_is_timed_by_when_it_happened_and_not_by_its_upload(inspect):
     assert (settings, "a table of events" in comments) == ({"click-time": "time"}, True)
 
 
-def test_cohorts_with_a_column_for_each_lag_must_be_reshaped(inspect):
+def test_cohorts_with_a_column_for_each_lag_get_those_columns(inspect):
     days = {f"Day {lag}": LOG.visits + lag for lag in range(4)}
     settings, comments = inspect(pd.DataFrame({"date": written(LOG.click, "%Y-%m-%d"), **days}))
-    assert (settings, "a column for each lag" in comments) == ({"click-time": "date"}, True)
+    assert settings == {"click-time": "date", "key": ["date"], "conversion-count": list(days)}
+    assert "a column for each lag" in comments
+
+
+def test_restated_reports_get_a_config_that_runs_from_a_column_or_from_the_files_names(
+    inspect, convprob_local, tmp_path
+):
+    write_readme_tables(tmp_path)
+    files = sorted((tmp_path / "downloads").iterdir())
+    table = pd.concat(pd.read_csv(file).assign(downloaded_at=file.stem[-10:]) for file in files)
+    expected = {
+        "click-time": "date",
+        "key": ["date", "campaign"],
+        "conversion-count": "conversions",
+        "value": "revenue",
+    }
+    expected |= {"weight": "clicks", "cost": "cost", "categorical": ["campaign"]}
+    assert inspect(table.assign(**{"Cost / conv.": table.cost / 3}))[0] == expected | {"snapshot-time": "downloaded_at"}
+    from_column = convprob_local("nowcast", "--config", tmp_path / "job.toml").stdout
+    (tmp_path / "job.toml").write_text(convprob_local("inspect", "--input", tmp_path / "downloads").stdout)
+    assert convprob_local("nowcast", "--config", tmp_path / "job.toml").stdout == from_column
+    settings, comments = inspect(pd.read_csv(files[-1]))
+    assert settings == expected
+    assert "One download cannot show" in comments
+
+
+def test_the_configs_of_orders_and_of_spend_run_together(convprob_local, tmp_path):
+    write_readme_tables(tmp_path)
+    orders, spend = (
+        convprob_local("inspect", "--input", tmp_path / name).stdout for name in ("orders.csv", "spend.csv")
+    )
+    assert tomllib.loads(orders)["key"] == ["customer"]
+    (tmp_path / "job.toml").write_text(orders + spend)
+    assert "ROAS so far" in convprob_local("nowcast", "--config", tmp_path / "job.toml").stdout

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from support import FLAGS, PROJECT, assert_same_fit, fit_local
+from support import FLAGS, PROJECT, assert_same_fit, fit_local, write_readme_tables
 
 pytestmark = pytest.mark.slow
 
@@ -99,6 +99,7 @@ def test_the_readmes_commands_run_without_java_from_a_wheel_and_from_a_git_url(r
         assert "What came" in first.stdout
         assert first.stderr.count("Compiling") == 1
         assert "Compiling" not in run(convprob, "demo", "--rows", 20_000, **no_java).stderr
+        write_readme_tables(folder)
         for line in re.findall(r"^convprob .*", readme, re.M):
             run(*shlex.split(line), **no_java)
         assert (

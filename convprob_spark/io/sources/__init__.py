@@ -88,6 +88,17 @@ def open_source(backend: Backend, path: str, options: ReadOptions) -> Source:
     return _read_files(backend, path, options)
 
 
+def has_dated_names(backend: Backend, path: str) -> bool:
+    """Whether the path names several files, each with a date in its name."""
+    try:
+        return (
+            not path.startswith(TABLE)
+            and len(set(map(date_in_name, _list_files(backend, backend.locate(path))[0].files))) > 1
+        )
+    except InputError:
+        return False
+
+
 def _read_version(delta: DeltaTable, version: int | None, time: str | None) -> Source:
     shown = quote(delta.path, 300)
     moment = None if time is None else TimeSpec().parse_moment(time, f"The time after @ in {shown}")

@@ -17,7 +17,6 @@ _CLICK_WORDS = r"click\w*|creat\w*|regist\w*|touch|start\w*|first|lead"
 _EVENT_WORDS = "event|action|activity|stage|status|outcome|conversion|converted|won"
 _WON_WORDS = r"won|conver\w+|paid|purchas\w+|sale|sold|order\w*|install\w*|customer|subscri\w+"
 _OTHER_TIME_WORDS = r"lost|cancel\w*|refund\w*|updat\w+|modifi\w+|process\w+|upload\w*|receiv\w+|sent|expected|next"
-_LAG_HEADING = r"(.* )?(d|day|week) ?[0-9]+( .*)?"
 _NEARLY_ALL = 0.95
 _MAX_EVENTS = 200
 _MAX_STEPS = 10
@@ -32,6 +31,7 @@ class Advice:
     keys: list[str] = field(default_factory=list)
     events: list[Column] = field(default_factory=list)
     leaks: list[str] = field(default_factory=list)
+    is_spend: bool = False
 
 
 def advise(columns: list[Column]) -> Advice:
@@ -55,12 +55,6 @@ def advise(columns: list[Column]) -> Advice:
             converted = as_mask(pc.equal(advice.events[0].text, _likely_conversion(advice.events[0])))
         advice.leaks = [c.name for c in covariates if c is not outcome and _leaks_label(c, converted)]
         _ask_if_rows_repeat(columns, advice)
-    elif outcome is None and len(by_lag := [c for c in columns if re.fullmatch(_LAG_HEADING, c.spaced_name)]) > 2:
-        counts = by_lag
-        advice.choices.append(
-            f"This looks like cohorts with a column for each lag: {listing([c.name for c in by_lag], 3)}. Reshape it "
-            "to a row for each cohort and lag, with the conversions at that lag, and inspect it again."
-        )
     elif outcome is None and click is not None:
         _ask_for_conversions(click, advice)
     taken = {column.name for column in (click, outcome, *counts, *advice.events) if column is not None}
@@ -142,7 +136,7 @@ def _cohort_counts(columns: list[Column], advice: Advice) -> list[Column]:
     if "conversion-delay" not in advice.settings:
         return []
     counts = {
-        key: next((c for c in columns if c.is_named(words) and all(map(_is_count, c.levels[:20]))), None)
+        key: next((c for c in columns if c.is_named(words) and all(map(is_count, c.levels[:20]))), None)
         for key, words in (("conversion-count", "conversions"), ("weight", "clicks"))
     }
     if counts["conversion-count"] is None:
@@ -156,8 +150,8 @@ def _cohort_counts(columns: list[Column], advice: Advice) -> list[Column]:
     return [column for column in counts.values() if column is not None]
 
 
-def _is_count(level: str) -> bool:
-    return level.replace(",", "").replace(".", "").isdigit() or level.lower() in MISSING_NUMBERS
+def is_count(level: str) -> bool:
+    return level.replace(",", "").replace(".", "").lstrip("-").isdigit() or level.lower() in MISSING_NUMBERS
 
 
 def _leaks_label(column: Column, converted: Mask) -> bool:
