@@ -39,7 +39,7 @@ def test_one_table_gives_an_event_for_each_lag_and_sets_aside_what_cannot_be(bac
         "disagrees": ["10,0,1", "11,1,1"],
         "too many": ["2,0,3"],
         "no clicks": ["0,0,1"],
-        "corrected": ["9,0,2", "9,1,0.5", "9,2,-1"],
+        "corrected": ["9,0,2", "9,0,-0.5"],
         "negative": ["9,0,1", "9,1,-2"],
         "cut": ["9"],
     }

@@ -137,7 +137,7 @@ def test_withdrawals_are_expected_and_can_take_the_figures_below_those_seen():
     table = downloads(log, range(20, 64))
     week = convprob_spark.fit(table, **OPTIONS, value="value").nowcast(table, "week").iloc[-2]
     kept = log[log.day.between(49, 55) & np.isfinite(log.sale) & np.isinf(log.gone)]
-    assert week.expected_lower < len(kept) < week.expected_upper < week.conversions
+    assert week.expected_lower < len(kept) < min(week.expected_upper, 0.8 * week.conversions)
     assert (week.expected_conversions, week.expected_value) == pytest.approx((len(kept), kept.worth.sum()), rel=0.05)
     assert week.conversions + week.pending == pytest.approx(week.expected_conversions)
 

@@ -15,9 +15,6 @@ from convprob_spark.events.cohorts.timeline import WEEKLY, Timeline
 from convprob_spark.events.faults import Fault
 from convprob_spark.events.spec import LogSpec
 
-CLEAR = 3.0
-"""A log-likelihood ratio of this size settles how lags are counted."""
-_LEANS = 1.0
 _MIN_RISES, _RISES_PER_FALL = 10, 50
 _NOTABLE = 0.02
 """The share of the conversions from which late ones and withdrawn ones are mentioned."""
@@ -115,19 +112,10 @@ def column_warnings(columns: LagColumns, timeline: Timeline) -> tuple[str, ...]:
     return (f"The columns {names} {reading}.", *[short] * (last < timeline.window - 1))
 
 
-def bucket_warnings(evidence: float) -> tuple[str, ...]:
-    """``evidence`` is for elapsed time, against calendar days."""
-    if evidence < -_LEANS:
-        return ()
-    if evidence > CLEAR:
-        return (
-            "The last date has about half of its usual late conversions, so the buckets are taken to count elapsed "
-            "time, and not calendar days. A part of each is moved to the next date.",
-        )
-    return (
-        "The table is too small to show whether its buckets count elapsed time or calendar days. They are taken as "
-        f"{'elapsed time' if evidence > 0 else 'calendar days'}, which fits better. The last days may be out.",
-    )
+ELAPSED_BUCKETS = (
+    "The last date has about half of its usual late conversions, so the buckets are taken to count elapsed time, and "
+    "not calendar days. A part of each is moved to the next date."
+)
 
 
 def period_lags(timeline: Timeline, is_end_guessed: bool) -> str:

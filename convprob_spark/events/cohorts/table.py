@@ -47,6 +47,8 @@ _CHANGES_ONLY, _FEWEST_REPEATS = 0.001, 50
 """Downloads list only changes if, among this many rows that list a cohort again, under this share change nothing."""
 _ELAPSED_DAY, _ELAPSED_PERIOD = 0.53, 0.62
 """If lags are elapsed time, the last day or period has about this share of its usual late conversions."""
+_CLEAR = 3.0
+"""A log-likelihood ratio of this size settles how lags are counted."""
 _WHOLE_PERIOD = 0.93
 """A last period with this share of the usual clicks is taken to be whole."""
 _EXACT_DAYS = 3
@@ -202,9 +204,9 @@ class CohortOpener:
             return timeline, (notes.finer_lags(timeline),)
         if has_buckets:
             diagonals = Diagonals.of(survey, 1.0, SINGLE_DAYS)
-            evidence = diagonals.evidence(_ELAPSED_DAY)
-            timeline = replace(timeline, stays=diagonals.stays(), is_unsure=True) if evidence > 0 else timeline
-            return timeline, notes.bucket_warnings(evidence)
+            if diagonals.evidence(_ELAPSED_DAY) <= 0:
+                return timeline, ()
+            return replace(timeline, stays=diagonals.stays(), is_unsure=True), (notes.ELAPSED_BUCKETS,)
         every = np.arange(dates[0], timeline.end + 1)
         if not self.spec.has_lag_columns and (uploads := upload_dates(every, survey.arrivals(every))) is not None:
             timeline = replace(timeline, known=tuple(uploads.tolist()), is_batched=True)
@@ -221,7 +223,7 @@ class CohortOpener:
         today = self._date(given, end)
         end = min(today, whole) if today >= last and given is not None else end
         evidence = diagonals.evidence(_ELAPSED_PERIOD)
-        is_elapsed, is_unsure = end == whole and evidence > 0, end < whole or evidence > -notes.CLEAR
+        is_elapsed, is_unsure = end == whole and evidence > 0, end < whole or evidence > -_CLEAR
         ends = period_start(dates[:1], np.arange(1, len(diagonals.sizes) + 1), period) - 1
         known, stays = tuple(np.minimum(ends, end).tolist()), diagonals.stays() if is_elapsed else ()
         timeline = replace(timeline, today=today, end=end, known=known, stays=stays, is_unsure=is_unsure)

@@ -77,7 +77,7 @@ class Feed:
                     yield series, kind, slice(start, stop)
 
 
-def examine_log(margins: Margins, dates: Dates) -> tuple[Feed, Feed]:
+def examine_log(margins: Margins, dates: Dates | None = None) -> tuple[Feed, Feed]:
     """Examine all the segments together, and then each. A run is theirs together unless a good part of them deny it."""
     whole, sizes = examine(margins.total(), dates), margins.by_lag.sum(axis=1)
     own = examine(margins, dates, whole)
@@ -88,15 +88,20 @@ def examine_log(margins: Margins, dates: Dates) -> tuple[Feed, Feed]:
     return whole, examine(margins, dates, whole)
 
 
-def examine(margins: Margins, dates: Dates, whole: Feed | None = None) -> Feed:
-    """``whole`` is the feed of all series together. A series shares its runs unless its own arrivals deny them."""
-    search = _Search(margins, dates.detail)
+def examine(margins: Margins, dates: Dates | None = None, whole: Feed | None = None) -> Feed:
+    """``whole`` is the feed of all series together. A series shares its runs unless its own arrivals deny them.
+
+    Without ``dates``, the log is one of clicks.
+    """
+    search = _Search(margins, 1.0 if dates is None else dates.detail)
     for _, kind, run in () if whole is None else whole.runs():
         assert whole is not None
         search.share(kind, run, whole.ratio[0, run])
     is_shared = search.kind != Kind.USUAL
     search.find(Kind.GAP, OUTAGE)
-    if dates.has_sizes:  # Otherwise these cannot be told from a holiday, after which the reports catch up.
+    if (
+        dates is None or dates.has_sizes
+    ):  # Otherwise these cannot be told from a holiday, after which the reports catch up.
         search.find_lag()
         search.find(Kind.GAP, PARTIAL_OUTAGE, PARTIAL_DISCOUNT)
     search.cap_residuals()

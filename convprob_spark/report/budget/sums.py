@@ -165,9 +165,7 @@ def _read(source: GroupTable, parts: dict[str, Callable[[pa.Table], Any]]) -> Bu
 
 def _batch_sums(parts: dict[str, Callable[[pa.Table], Any]], batch: pa.RecordBatch) -> BudgetSums | None:
     rows = pa.table(columns_of(batch))
-    rows = rows.filter(
-        (floats(rows, "clicks") != 0) | (floats(rows, "conversions") > 0) | (floats(rows, "cost") > 0)
-    )  # The rest were all set aside.
+    rows = rows.filter((floats(rows, "clicks") != 0) | (floats(rows, "cost") > 0))  # The rest were all set aside.
     if not rows.num_rows:
         return None
     return BudgetSums(**{name: summary(rows) for name, summary in parts.items()})
