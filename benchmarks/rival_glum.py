@@ -35,7 +35,7 @@ def fit(source: str, as_of: int) -> dict[str, float]:
         if log[name].hasnans:
             log[name] = log[name].cat.add_categories(MISSING).fillna(MISSING)
     model = GeneralizedLinearRegressor(
-        family="binomial", alpha=0, drop_first=True, categorical_format="{name}={category}", gradient_tol=1e-6
+        family="binomial", alpha=0, drop_first=True, categorical_format="{name}={category}"
     ).fit(log, label)
     return {"(intercept)": model.intercept_} | dict(zip(model.feature_names_, model.coef_.tolist(), strict=True))
 

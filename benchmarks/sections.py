@@ -14,6 +14,7 @@ from benchmarks.events import EventLog
 from benchmarks.logs import AS_OF, DAY, Bench, Fit
 from benchmarks.measure import run_module
 from benchmarks.tables import cost, header, in_turns, ratio, row, spread
+from benchmarks.update import update
 
 _TIES_SAME = 1e-4
 """Where a visitor has two clicks in one second, pandas may credit the other."""
@@ -152,5 +153,5 @@ def nowcast(bench: Bench) -> Iterator[str]:
 
 
 _AGAINST_RIVALS = rivals.start, rivals.parquet, rivals.csv, rivals.delta, rivals.score
-_OWN = warm, scale, routes, engines, wide, serving, attribution, attribution_spark, value, nowcast
+_OWN = warm, update, scale, routes, engines, wide, serving, attribution, attribution_spark, value, nowcast
 SECTIONS = {section.__name__: section for section in (*_AGAINST_RIVALS, *_OWN)}

@@ -33,6 +33,17 @@ class ValueTooLongError(InputError):
     """A quoted value in a text file runs on for megabytes, which means that its quote is never closed."""
 
 
+class NeedsWholeFitError(InputError):
+    """The model in ``--update`` cannot be updated with this input."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        whole = "a whole fit, without --update."
+        super().__init__(
+            f"The model cannot be updated, because {cause}. {f'{remedy}, or make' if remedy else 'Make'} {whole}"
+        )
+        self.cause = cause
+
+
 class ConvergenceError(ConvprobError, RuntimeError):
     """The fit has no solution, or did not reach it. The command line exits 3."""
 

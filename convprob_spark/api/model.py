@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,11 +22,11 @@ from convprob_spark.options.signatures import with_options
 from convprob_spark.options.table import FIT_NAMES, FIT_OPTIONS, NOWCAST_OPTIONS, READING_NAMES, checked_values
 from convprob_spark.report.budget.output import report_target, with_report
 from convprob_spark.report.model.summary import ModelSummary
-from convprob_spark.workflows.fit import fit_model
 from convprob_spark.workflows.models import TrainedModel, load_model, save_model
 from convprob_spark.workflows.nowcast import nowcast
 from convprob_spark.workflows.options import FitOptions
 from convprob_spark.workflows.score import competing_clicks, gap_warnings, score
+from convprob_spark.workflows.update import check_flags, refit, with_models_options
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -205,6 +206,8 @@ def fit(
     conversions: Any = None,
     warm_start: Model | str | os.PathLike[str] | None = None,
     delay_prior: Model | str | os.PathLike[str] | None = None,
+    update: Model | str | os.PathLike[str] | None = None,
+    whole_fit_every: str | timedelta | None = None,
     **options: "Unpack[FitArguments]",
 ) -> Model:
     """Fit the probability that a click converts within the window, allowing for late conversions.
@@ -230,10 +233,17 @@ def fit(
     arguments = {"data": data, "click_time": click_time, "conversions": conversions, **options}
     with NAMING.errors():
         settings = FitOptions().updated(**{name: arguments.get(name) for name in FIT_OPTIONS})
+        every = checked_values({"whole_fit_every": whole_fit_every}).get("whole_fit_every")
+        check_flags(update is not None, every)
+        earlier = None if update is None else trained_of(update if isinstance(update, Model) else load(update))
+        settings = with_models_options(settings, earlier)
         settings.check(conversions is not None)
         start, prior = _fitted(warm_start), _fitted(delay_prior)
+        work = partial(
+            refit, options=settings, warm_start=start, delay_prior=prior, update=earlier, whole_fit_every=every
+        )
         given = Given.of(arguments)
-        trained = given.run(lambda backend, inputs: fit_model(backend, inputs, settings, None, start, prior), settings)
+        trained = given.run(work, settings)
     NAMING.warn(trained.fitted.metadata.warnings)
     return Model(trained)
 

@@ -52,6 +52,20 @@ class TimeRange:
         return f"{self.column} >= TIMESTAMP '{first}' AND {self.column} < TIMESTAMP '{until}'"
 
 
+@dataclass(frozen=True)
+class Skipped:
+    """Rows that need not be read: those whose ``field`` is in one of these half-open ranges.
+
+    A timestamp is given in microseconds, and a date in days.
+    """
+
+    field: pa.Field
+    ranges: tuple[tuple[int, int], ...]
+
+    def covers(self, least: float, greatest: float) -> bool:
+        return any(low <= least and greatest < high for low, high in self.ranges)
+
+
 class Table(Protocol):
     @property
     def schema(self) -> pa.Schema:
@@ -78,6 +92,9 @@ class Table(Protocol):
         """The rows that meet a Spark SQL condition, and those that have a value in the column ``or_not_null``."""
 
     def between(self, times: TimeRange) -> "Table": ...
+
+    def skipping(self, rows: Skipped) -> "Table":
+        """The table without any number of these rows: as many as its source can skip."""
 
     def map(self, function: PartitionFunction, schema: pa.Schema) -> "Table":
         """The batches that ``function`` makes from each partition's batches."""

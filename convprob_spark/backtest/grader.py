@@ -75,7 +75,8 @@ class DayEndGrader(Grader[Moment, dict[str, TrainedModel], Grade]):
         models = {}
         for name, options in self.plan.settings.items():
             try:
-                models[name] = fit_model(self.backend, self.inputs, replace(options, as_of=format_moment(moment.as_of)))
+                rewound = replace(options, as_of=format_moment(moment.as_of))
+                models[name] = fit_model(self.backend, self.inputs, rewound, is_kept=False)
             except NeedsSparkError:
                 raise
             except (InputError, ConvergenceError) as error:

@@ -151,14 +151,15 @@ class FitFlags(TableFlags):
     def open(self, backend: "Backend", reading: LogFlags, options: "FitOptions") -> "Inputs":
         return reading.open(backend, self.input, self.conversions, self.outages, options.snapshot_time)
 
-    def options(self, reading: LogFlags) -> "FitOptions":
-        """Return the fit's options, checked as far as they can be without the data."""
+    def options(self, reading: LogFlags, is_whole: bool = True) -> "FitOptions":
+        """Return the fit's options. Unless a model may supply some, check them as far as can be without the data."""
         from convprob_spark.workflows.options import FitOptions
 
         given = {name: value for name, value in vars(self).items() if name in FIT_OPTIONS}
         given |= {name: names(value) or None for name, value in given.items() if isinstance(value, list)}
         options = FitOptions().updated(**given, **reading.model_options())
-        options.check(self.conversions is not None)
+        if is_whole:
+            options.check(self.conversions is not None)
         return options
 
 

@@ -32,6 +32,7 @@ from convprob_spark.events.orders.columns import RefundColumns
 from convprob_spark.events.outage_table import group_reader, read_outages, unmatched_warnings
 from convprob_spark.events.outages import Outage
 from convprob_spark.events.reader import CLICK, EventReader
+from convprob_spark.events.recent import later_events
 from convprob_spark.events.spec import LogSpec
 from convprob_spark.events.times.columns import TimeColumn
 from convprob_spark.events.times.date_detection import detect_forms
@@ -207,6 +208,9 @@ class ClickLog:
 
         With ``dictionaries``, the levels may arrive dictionary-encoded. That is faster, but rules out a shuffle.
         """
+        if (after := self.spec.after) is not None:
+            events = replace(self, spec=replace(self.spec, after=None)).events(carried, dictionaries)
+            return events.map(partial(map, partial(later_events, after)), events.schema)
         if self.history is not None:
             plain = replace(self, reader=replace(self.reader, has_history=True), history=None)
             events = plain.events({**(carried or {}), **self.history.inputs}, dictionaries=False)

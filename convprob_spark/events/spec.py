@@ -125,6 +125,8 @@ class LogSpec:
     is_fitted: bool = False
     """Whether the log is read for a model that has been fitted, and so has its ``lag_allowance`` and ``exposure``."""
     exposure: Exposure | None = None
+    after: int | None = None
+    """For an update: only the clicks after this moment are events."""
 
     def __post_init__(self) -> None:
         names = self.numeric + self.categorical

@@ -14,8 +14,8 @@ from convprob_spark.ml.persistence import StageReader, StageWriter
 from convprob_spark.model.fitted import FittedModel
 from convprob_spark.options.signatures import with_options
 from convprob_spark.options.table import FIT_OPTIONS, RUN_PARAMS
-from convprob_spark.workflows.fit import fit_model
-from convprob_spark.workflows.models import load_model
+from convprob_spark.workflows.models import TrainedModel, load_model
+from convprob_spark.workflows.update import check_flags, refit, with_models_options
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -32,13 +32,14 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
     >>> model = estimator.setCategoricalCols(["campaign"]).fit(clicks)
     """
 
-    @with_options(NAMING, [*FIT_OPTIONS, "scratch", "outages"], unset=True)
+    @with_options(NAMING, [*FIT_OPTIONS, "scratch", "outages", "whole_fit_every"], unset=True)
     def __init__(
         self,
         *,
         conversions: DataFrame | str | None = None,
         warmStart: ConversionModel | str | None = None,
         delayPrior: ConversionModel | str | None = None,
+        update: ConversionModel | str | None = None,
         **options: "Unpack[EstimatorArguments]",
     ) -> None:
         """Set the Params. None leaves a Param at its default.
@@ -53,7 +54,13 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         >>> estimator = ConversionEstimator(clickTimeCol="clicked_at", conversionTimeCol="ordered_at", window="14d")
         """
         super().__init__()
-        params = {"conversions": conversions, "warmStart": warmStart, "delayPrior": delayPrior, **options}
+        params = {
+            "conversions": conversions,
+            "warmStart": warmStart,
+            "delayPrior": delayPrior,
+            "update": update,
+            **options,
+        }
         self.setParams(**{name: value for name, value in params.items() if value is not None})
 
     def setParams(self, **params: Any) -> "ConversionEstimator":
@@ -72,13 +79,19 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
 
     def _fit(self, dataset: DataFrame) -> ConversionModel:
         with stage_backend(dataset.sparkSession, self.getScratch()) as backend:
-            options = self._options()
+            earlier, every = _trained(backend, self.getUpdate()), self.getWholeFitEvery()
+            check_flags(earlier is not None, every)
+            options = with_models_options(self._options(), earlier)
             options.check(self.getConversions() is not None)
             previous, prior = _fitted(backend, self.getWarmStart()), _fitted(backend, self.getDelayPrior())
             inputs = stage_inputs(backend, dataset, self.getConversions(), self.getOutages())
-            trained = fit_model(backend, inputs, options, warm_start=previous, delay_prior=prior)
+            trained = refit(
+                backend, inputs, options, warm_start=previous, delay_prior=prior, update=earlier, whole_fit_every=every
+            )
         NAMING.warn(trained.fitted.metadata.warnings)
         model = self._copyValues(ConversionModel(trained.fitted)._resetUid(self.uid))
+        if self.getClickTimeCol() is None and earlier is not None:
+            model._set(**trained.options.to_params())
         for name in ("asOf", *RUN_PARAMS):
             model.clear(model.getParam(name))
         return model.setFeaturesCol(trained.options.features) if trained.options.features else model
@@ -101,6 +114,12 @@ class ConversionEstimator(Estimator[ConversionModel], ConversionParams, MLReadab
         >>> estimator = ConversionEstimator.read().load(f"{folder}/estimator")
         """
         return StageReader("ConversionEstimator", lambda parts, path: cls())
+
+
+def _trained(backend: Backend, model: ConversionModel | str | None) -> TrainedModel | None:
+    if model is None:
+        return None
+    return load_model(backend, model) if isinstance(model, str) else TrainedModel(fitted_of(model), model._options())
 
 
 def _fitted(backend: Backend, model: ConversionModel | str | None) -> FittedModel | None:

@@ -31,7 +31,7 @@ class StageWriter(MLWriter):
     def saveImpl(self, path: str) -> None:
         params = given({param.name: value for param, value in self._stage._paramMap.items()})
         defaults = given({param.name: value for param, value in self._stage._defaultParamMap.items()})
-        for name in ("conversions", "warmStart", "delayPrior", "outages"):
+        for name in ("conversions", "warmStart", "delayPrior", "outages", "update"):
             if not isinstance(params.get(name), str | None):
                 raise InputError(f"{name} is an object, which cannot be saved. Set it to a path, or clear it.")
         with stage_backend(self.sparkSession) as backend:

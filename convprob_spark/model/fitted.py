@@ -10,6 +10,7 @@ from convprob_spark.estimator.delay.tail import Tail
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.design.terms import UNLIMITED
+from convprob_spark.estimator.likelihoods.closed import Closed
 from convprob_spark.estimator.likelihoods.in_play import InPlay
 from convprob_spark.estimator.likelihoods.logistic import Limits
 from convprob_spark.estimator.likelihoods.value import ValueModel
@@ -96,6 +97,8 @@ class FittedModel:
     """In place of ``covariance``. A wide model of format 1 or 2 has neither."""
     orders: OrderModel | None = None
     """None if the fit saw no repeat order and no refund."""
+    closed: Closed | None = None
+    """What an update needs. None in a model of format 1 to 3, and in one that cannot be updated."""
 
     @property
     def log_was_young(self) -> bool:

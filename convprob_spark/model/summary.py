@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from convprob_spark.arrays import Floats
-from convprob_spark.durations import MICROS, describe_duration, format_moment
+from convprob_spark.durations import DAY, MICROS, describe_duration, format_moment
 from convprob_spark.errors import printable
 from convprob_spark.estimator.delay.parametric import Weibull
+from convprob_spark.estimator.likelihoods.closed import Closed
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.orders.model import OrderModel
 from convprob_spark.model.effects import curves, largest_effects
@@ -16,6 +17,8 @@ from convprob_spark.model.saved.fit_json import ridges_to_json
 from convprob_spark.settings import AUTO
 
 _MAX_EFFECTS = 8
+_WHOLE_FIT_DAYS = 30
+"""A whole fit is due after this many days, or once the log has doubled. Accuracy has been measured that far."""
 
 
 class Summary:
@@ -44,6 +47,7 @@ class Summary:
             "delay": self._delay(),
             **({} if model.value is None else {"value": self._value(model.value)}),
             **({} if model.orders is None else {"orders": self._orders(model.orders)}),
+            **({"update": self._update(model.closed)} if model.closed and model.closed.updates else {}),
             "converged": True,  # A fit that does not converge raises, and so has no summary.
             "passes": metadata.passes,
             "coefficients": [
@@ -89,6 +93,18 @@ class Summary:
             **value.counts,
         }
 
+    def _update(self, closed: Closed) -> dict[str, Any]:
+        metadata = self._model.metadata
+        is_due = (
+            metadata.as_of - closed.whole_as_of >= _WHOLE_FIT_DAYS * DAY * MICROS
+            or metadata.clicks >= 2 * closed.whole_clicks
+        )
+        return {
+            "updates": closed.updates,
+            "whole_fit_as_of": format_moment(closed.whole_as_of),
+            "whole_fit_due": is_due,
+        }
+
     def _orders(self, orders: OrderModel) -> dict[str, float]:
         return {"repeat_orders": orders.repeat_orders, "repeat_value": orders.repeat_value, "refunded": orders.refunded}
 
@@ -129,6 +145,11 @@ class Summary:
             lines["Lag allowance"] = f"{describe_duration(metadata.lag_allowance)}, since {cause}"
         if metadata.upload_age is not None:
             lines["Uploads"] = f"in batches, complete up to {describe_duration(metadata.upload_age)} before the as-of"
+        if (closed := self._model.closed) is not None and closed.updates:
+            due = ". Another is due, to choose the knots and terms again" * self._update(closed)["whole_fit_due"]
+            lines["Updates"] = (
+                f"{closed.updates:,} since the whole fit as of {describe_moment(closed.whole_as_of)}{due}"
+            )
         if metadata.half_life is not None:
             lines["Half-life"] = f"{describe_duration(metadata.half_life)}, so probabilities are those of recent clicks"
         for role, table in metadata.tables.items():

@@ -135,7 +135,7 @@ def _nowcast(
     _baseline(fitted, View(grouping, options))  # A wrong one is refused before the log is read.
 
     without_covariances = replace(
-        fitted, covariance=None, delay_covariance=None, cross_covariance=None, wide_covariance=None
+        fitted, covariance=None, delay_covariance=None, cross_covariance=None, wide_covariance=None, closed=None
     )
     is_cost_per_click = model.options.conversion_count is None
     rows = events.map(partial(batches.of_events, without_covariances, is_cost_per_click), batches.schema)
@@ -267,7 +267,7 @@ class FittedTriangle:
         figures = [pa.field(name, pa.int64() if name in counts else COLUMNS[name].kind) for name in names]
         schema = pa.schema([*view.grouping.fields, *figures])
         view = replace(view, options=replace(options, spend=None, margin=mean_margin(options.margin, sums)))
-        return _Writer(replace(fitted, wide_covariance=None), view, calibration, schema, self.is_outcome)
+        return _Writer(replace(fitted, wide_covariance=None, closed=None), view, calibration, schema, self.is_outcome)
 
 
 @dataclass(frozen=True)

@@ -156,6 +156,7 @@ class EstimatorArguments(TypedDict, total=False):
     snapshotTimeCol: str | None
     scratch: str | PathLike[str] | None
     outages: Any | None
+    wholeFitEvery: str | timedelta | None
 
 class SharedParams(Params):
     asOf, getAsOf, setAsOf = _members
@@ -199,9 +200,11 @@ class SharedParams(Params):
     timeFormat, getTimeFormat, setTimeFormat = _members
     timeUnit, getTimeUnit, setTimeUnit = _members
     timezone, getTimezone, setTimezone = _members
+    update, getUpdate, setUpdate = _members
     userCol, getUserCol, setUserCol = _members
     valueCol, getValueCol, setValueCol = _members
     warmStart, getWarmStart, setWarmStart = _members
     weightCol, getWeightCol, setWeightCol = _members
     where, getWhere, setWhere = _members
+    wholeFitEvery, getWholeFitEvery, setWholeFitEvery = _members
     window, getWindow, setWindow = _members

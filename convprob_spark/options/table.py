@@ -229,6 +229,10 @@ class CallFields:
     outages: Any = option(TABLE, LOG, "A table of known outages, with a start, an end and any grouping columns.")
     warm_start: Any = option(MODEL, METHOD, "An earlier model to start from. It saves passes, and changes no result.")
     delay_prior: Any = option(MODEL, METHOD, "An earlier model, for the late delays of a log younger than its window.")
+    update: Any = option(MODEL, METHOD, "An earlier model to continue. Only its open clicks and the new ones are read.")
+    whole_fit_every: str | None = option(
+        DURATION, METHOD, "With --update, make a whole fit if the last is this old, or if the model cannot be updated."
+    )
     labels: bool = option(SWITCH, MAIN, "Add p_label, a delay-corrected label on which to train any learner.", False)
     by: Any = option(
         COLUMNS, MAIN, "The columns that make a group, or the click's day, week, month or quarter. By default day."
@@ -270,7 +274,7 @@ ALL_OPTIONS = FIT_OPTIONS | NOWCAST_OPTIONS | CALL_OPTIONS | BACKTEST_OPTIONS
 READING_NAMES = [name for name, each in ALL_OPTIONS.items() if each.is_reading]
 FIT_NAMES = [name for name, each in FIT_OPTIONS.items() if not each.is_reading and name != "features"]
 """The other options of ``fit``. Only Spark has a Vector column, so ``features`` is a Param alone."""
-RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels", "outages")
+RUN_PARAMS = ("conversions", "warmStart", "delayPrior", "scratch", "labels", "outages", "update", "wholeFitEvery")
 """The Params of a single run, which a fitted model does not inherit."""
 
 

@@ -17,8 +17,10 @@ from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.columns.types import is_vector
 from convprob_spark.events.faults import Fault
 from convprob_spark.events.fit_columns import name_columns
+from convprob_spark.events.spec import LogSpec
 from convprob_spark.io.sources import Inputs
 from convprob_spark.model.fitted import FittedModel
+from convprob_spark.settings import FIRST_CLICK
 from convprob_spark.workflows.models import TrainedModel
 from convprob_spark.workflows.options import FitOptions
 
@@ -30,19 +32,36 @@ def fit_model(
     tracker: PassTracker | None = None,
     warm_start: FittedModel | None = None,
     delay_prior: FittedModel | None = None,
-    opened: tuple[ClickLog, Table] | None = None,
+    opened: tuple[ClickLog, Table | None] | None = None,
+    continues: FittedModel | None = None,
+    is_kept: bool = True,
 ) -> TrainedModel:
-    """Fit a model. ``opened`` lets a caller reuse the result of ``open_for_fit`` and its events."""
+    """Fit a model. ``opened`` lets a caller reuse the result of ``open_for_fit`` and its events.
+
+    ``continues`` is the model that is updated. Only a model that ``is_kept`` gets the sums for an update of its own.
+    """
     options.check(inputs.conversions is not None)
     options = _with_default_features(options, inputs.clicks.table).for_tables(inputs.conversions is not None)
     clicks, events = opened or (open_for_fit(inputs, options, delay_prior), None)
     log, allowance = open_log(backend, inputs, options, opened=(clicks, events)), clicks.spec.lag_allowance
+    is_batched = clicks.upload_age is not None or bool(clicks.reporting.known)
+    log = replace(log, continues=continues, is_renewable=is_kept and not why_log_has_no_sums(clicks.spec, is_batched))
     fitted = fit(log, options.settings(allowance), tracker, warm_start, delay_prior)
     warnings = [*inputs.warnings, *fitted.metadata.warnings]
     metadata = replace(fitted.metadata, tables=inputs.pinned, warnings=warnings)
     metadata = replace(metadata, lag_allowance=allowance / MICROS, upload_age=clicks.upload_age)
     # New clicks must not be scored as of the day on which the model was made.
     return TrainedModel(replace(fitted, metadata=metadata), replace(options, as_of=None))
+
+
+def why_log_has_no_sums(spec: LogSpec, is_batched: bool) -> str | None:
+    """What makes a recent click depend on the closed ones, or lets a closed one change. None if nothing does."""
+    causes = {
+        "--user needs each user's earlier clicks": spec.user is not None,
+        "--attribution first-click needs each visitor's earlier clicks": spec.attribution.name == FIRST_CLICK,
+        "its reports are restated, or its conversions come in batches": spec.is_restated or is_batched,
+    }
+    return next(filter(causes.get, causes), None)
 
 
 def open_clicks(inputs: Inputs, options: FitOptions) -> ClickLog:

@@ -100,7 +100,7 @@ def fit_and_nowcast(
         options = replace(options, categorical=(*options.categorical, compared))  # Each group needs its own delay.
         log = open_for_fit(inputs, options, delay_prior, **nowcast_options.amounts)
     with log.events(grouping.carried).kept() as events:
-        model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events))
+        model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events), is_kept=False)
         metadata = model.fitted.metadata
         extent = Extent(_span(events, log), metadata.as_of, log.reporting)
         with run_nowcast(model, events, grouping, extent, nowcast_options, spend) as result:

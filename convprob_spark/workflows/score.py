@@ -36,7 +36,7 @@ class Scores:
 def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, labels: bool = False) -> Scores:
     """Score every row, or with ``times`` the clicks in that range. The as-of is always that of the whole input."""
     # The workers are sent the model, and a score needs neither of these large matrices.
-    model = replace(model, fitted=replace(model.fitted, delay_covariance=None, cross_covariance=None))
+    model = replace(model, fitted=replace(model.fitted, delay_covariance=None, cross_covariance=None, closed=None))
     model.fitted.metadata.check_counts_clicks()
     clicks, spec = inputs.clicks.table, model.log_spec()
     log, warnings = _timed_log(model, inputs)

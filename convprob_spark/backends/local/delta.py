@@ -16,11 +16,11 @@ from convprob_spark.backends.local.files import reading_file
 from convprob_spark.backends.local.table import LocalTable, Part, local, totals_of
 from convprob_spark.backends.local.workers import Workers
 from convprob_spark.backends.local.writers import check_no_vectors
-from convprob_spark.backends.table import Table, TimeRange, Totals
+from convprob_spark.backends.table import Skipped, Table, TimeRange, Totals
 from convprob_spark.durations import format_moment
 from convprob_spark.errors import ConvprobError, NeedsSparkError, quote
 from convprob_spark.events.columns.types import plain_type, to_plain
-from convprob_spark.io.formats.parquet import BATCH_ROWS
+from convprob_spark.io.formats.parquet import BATCH_ROWS, is_skipped
 from convprob_spark.io.storage.location import Location
 
 READS_DELTA = int(pa.__version__.partition(".")[0]) >= 16
@@ -76,12 +76,17 @@ class LocalDeltaTable(DeltaTable):
                 for batch in piece.to_batches(dataset.schema, names, batch_size=BATCH_ROWS, use_threads=False):
                     yield pa.RecordBatch.from_arrays(list(map(to_plain, batch.columns)), names)
 
-        def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:
+        def scan(skipped: Skipped | None, names: list[str], encoded: Collection[str]) -> Iterator[Part]:
             with reading_file(self.path):
                 for file in sorted(dataset.get_fragments(), key=lambda file: file.path):
-                    yield from (partial(batches, piece, names) for piece in file.split_by_row_group())
+                    for group, piece in enumerate(file.split_by_row_group()):
+                        if not is_skipped(file.metadata, group, skipped):
+                            yield partial(batches, piece, names)
 
-        return LocalTable(self.workers, pa.schema([f.with_type(plain_type(f.type)) for f in dataset.schema]), scan)
+        schema = pa.schema([field.with_type(plain_type(field.type)) for field in dataset.schema])
+        whole = LocalTable(self.workers, schema, partial(scan, None))
+        whole.reopen = lambda skipped: LocalTable(self.workers, schema, partial(scan, skipped))
+        return whole
 
     @retrying_conflicts
     def write(self, table: Table, replaced: TimeRange | None, totals: Totals) -> dict[str, float]:

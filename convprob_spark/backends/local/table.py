@@ -18,6 +18,7 @@ from convprob_spark.backends.table import (
     BatchFunction,
     PartitionFunction,
     Selection,
+    Skipped,
     Table,
     TimeRange,
     Totals,
@@ -45,6 +46,8 @@ class LocalTable(Table):
     def __init__(self, workers: Workers, schema: pa.Schema, scan: Scan, repetitive: Collection[str] = ()) -> None:
         """``repetitive`` names the columns that are known to be worth reading dictionary-encoded."""
         self.workers, self._schema, self.scan, self.repetitive = workers, schema, scan, repetitive
+        self.reopen: Callable[[Skipped], LocalTable] | None = None
+        """Set by a source that can skip rows."""
 
     @classmethod
     def in_memory(cls, workers: Workers, rows: pa.Table) -> "LocalTable":
@@ -119,6 +122,9 @@ class LocalTable(Table):
             return pc.and_(pc.greater_equal(micros, times.first), pc.less(micros, times.until))
 
         return self._filter([times.column], holds)
+
+    def skipping(self, rows: Skipped) -> "LocalTable":
+        return self if self.reopen is None else self.reopen(rows)
 
     def _filter(self, columns: list[str], holds: Callable[[pa.RecordBatch], pa.Array]) -> "LocalTable":
         def scan(names: list[str], encoded: Collection[str]) -> Iterator[Part]:

@@ -36,6 +36,7 @@ from convprob_spark.backends.table import (
     BatchFunction,
     PartitionFunction,
     Selection,
+    Skipped,
     Table,
     TimeRange,
     Totals,
@@ -164,6 +165,24 @@ class SparkTable(Table):
 
     def between(self, times: TimeRange) -> "SparkTable":
         return self._of(self.frame.where(times.condition))
+
+    def skipping(self, rows: Skipped) -> "SparkTable":
+        scan = self._own_scan and replace(self._own_scan, skipped=rows)
+        return self._narrowed(partial(self._without, rows), scan)
+
+    def _without(self, rows: Skipped) -> DataFrame:
+        """The column is compared with constants of its own type, so that Spark can skip files by their statistics."""
+        values, kind, frame = column(rows.field.name), rows.field.type, self.frame
+
+        def constant(number: int) -> Column:
+            if not pa.types.is_temporal(kind):
+                return F.lit(min(number, 2**63 - 1))
+            text = pa.scalar(number, kind).as_py().isoformat()
+            return F.lit(text).cast(frame.schema[rows.field.name].dataType)
+
+        for low, high in rows.ranges:
+            frame = frame.where(values.isNull() | (values < constant(low)) | (values >= constant(high)))
+        return frame
 
     def map(self, function: PartitionFunction, schema: pa.Schema) -> "SparkTable":
         return SparkTable(self.origin, self.cache, partial(chain, self.function, function), schema, self.scan)

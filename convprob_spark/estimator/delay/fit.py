@@ -16,6 +16,7 @@ from convprob_spark.estimator.solvers.guide import Guide
 from convprob_spark.estimator.solvers.newton import TOLERANCE, NoMaximum, Solution, newton
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout, log_likelihood
 from convprob_spark.estimator.solvers.passes import Search, run, together
+from convprob_spark.estimator.solvers.quadratic import Quadratic
 from convprob_spark.estimator.solvers.solve import maximise
 
 _SAMPLE_TOLERANCE = 1e-6
@@ -46,15 +47,18 @@ class DelayTask:
     """Whether ``pilot`` is used to correct Newton's steps: see ``solvers.guide``."""
     priors: tuple[LevelPrior, ...] = ()
     """For each band. Without them, the levels have the ridge ``l2``, as the other terms do."""
+    closed: tuple[Quadratic, ...] = ()
+    """For each band, the converters that an update does not read."""
 
     def objective(self, family: Family, band: int = 0) -> L2Objective:
+        closed = self.closed[band] if self.closed else None
         if not self.priors:
-            return L2Objective(family, self.layout, self.l2)
+            return L2Objective(family, self.layout, self.l2, closed=closed)
         prior = self.priors[band]
         layout = self.layout.with_level_ridges(prior.ridges)
         if prior.other_ridges is not None:
             layout = replace(layout, least_ridge=np.maximum(layout.ridge(0, layout.width), prior.other_ridges))
-        return L2Objective(family, layout, self.l2, prior_mean=prior.mean)
+        return L2Objective(family, layout, self.l2, prior_mean=prior.mean, closed=closed)
 
     @property
     def guiding_sample(self) -> Block | None:
@@ -137,7 +141,7 @@ def delay_log_likelihood(delay: Delay, sample: Block) -> float:
 
 
 def fit_delay(blocks: Blocks[Block], start: DelayFit, task: DelayTask) -> DelayFit:
-    family, exact = start.model.family, task.layout.pools is None
+    family, exact = start.model.family, task.layout.pools is None and not task.closed
     if exact and isinstance(family, Exponential):
         search = _fit_exponential(family, start.model.theta, task)
     elif exact and isinstance(family, Weibull):

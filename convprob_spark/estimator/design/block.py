@@ -74,6 +74,9 @@ class Block:
     def converted(self) -> Mask:
         return ~np.isnan(self.delay)
 
+    def is_closed(self, window: float) -> Mask:
+        return np.asarray(self.elapsed >= round(window * MICROS))
+
     def undated(self) -> tuple[Mask, Floats]:
         """Mark the conversions that the first download had already. Also return each click's age at that download.
 

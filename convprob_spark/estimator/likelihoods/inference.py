@@ -9,16 +9,18 @@ from functools import partial
 import numpy as np
 
 from convprob_spark.additive import Additive
-from convprob_spark.arrays import Floats, Integers
+from convprob_spark.arrays import Floats, Integers, Mask
 from convprob_spark.estimator.delay.fit import DelayFit
 from convprob_spark.estimator.design.block import Block
 from convprob_spark.estimator.design.matrix import Matrix
+from convprob_spark.estimator.likelihoods.closed import ClosedProbability
 from convprob_spark.estimator.likelihoods.logistic import Logistic, downweighted, odds_parts, pending
 from convprob_spark.estimator.solvers.guide import Guide
 from convprob_spark.estimator.solvers.linalg import times_blocks
 from convprob_spark.estimator.solvers.newton import SHORT_STEP, TOLERANCE, newton
-from convprob_spark.estimator.solvers.objective import L2Objective, Point, Sums, penalised, total
+from convprob_spark.estimator.solvers.objective import L2Objective, Point, Rows, Sums, total
 from convprob_spark.estimator.solvers.passes import Request, Search
+from convprob_spark.estimator.solvers.quadratic import Quadratic
 from convprob_spark.estimator.solvers.solve import maximise
 
 _LOGIT_REACH = 16
@@ -66,6 +68,7 @@ class FinalPassSums(Additive):
     """``B - A``. Where ``w = 1``, it is ``Σ r pF [r (1 - pF) - (1 - p)] x x'``, with ``r`` the half-life's weight."""
     sensitivity: Floats | None = None
     """``C = Σ r w p x (∂F/∂φ)'``."""
+    closed: ClosedProbability | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,10 @@ class Estimate:
     cross_covariance: Floats | None = None
     """The covariance of ``beta`` with the delay's parameters."""
 
+    @property
+    def closed(self) -> ClosedProbability | None:
+        return self.final_sums.closed
+
 
 def estimate(
     objective: L2Objective,
@@ -89,11 +96,15 @@ def estimate(
     sample: Block | None,
     periods: Periods | None,
     is_warm: bool = False,
+    closing: float | None = None,
+    earlier: ClosedProbability | None = None,
 ) -> Search[Estimate]:
     """Maximise a logistic objective, and compute the final sums. With ``periods``, they include the report's counts.
 
     A large log passes a ``sample`` for a ``Guide``. The final sums are then computed on every pass that may be the
     last, which saves one pass. With a warm start (``is_warm``), that includes the first.
+
+    ``closing`` is the window, if the closed clicks are to be kept. ``earlier`` has those that an update does not read.
     """
     likelihood = objective.likelihood
     assert isinstance(likelihood, Logistic)
@@ -114,8 +125,8 @@ def estimate(
         nonlocal final_sums, point
         if last or may_be_last(theta):
             nbytes = 8 * len(theta) * (2 * len(theta) + (len(delay.model.theta) if delay else 0))
-            sums, final_sums = yield Request(partial(_last_pass, likelihood, periods, theta), nbytes)
-            point = penalised(sums, theta, objective.ridge(len(theta)), objective.layout)
+            sums, final_sums = yield Request(partial(_last_pass, likelihood, periods, closing, theta), nbytes)
+            point = objective.point(sums, theta)
         else:
             point, final_sums = (yield from objective.evaluate(theta)), None
         assert point is not None
@@ -126,7 +137,9 @@ def estimate(
     assert final_sums is not None
     if guide is not None and solution.is_guided:
         # The report's counts are not corrected, since the sample has too few clicks in each of their bins.
-        final_sums += guide.change(lambda *at: _last_pass(likelihood, None, *at)[1], last.theta, solution.theta)
+        final_sums += guide.change(lambda *at: _last_pass(likelihood, None, None, *at)[1], last.theta, solution.theta)
+    if earlier is not None and earlier.squared is not None:
+        final_sums += FinalPassSums(0.0, 0.0, None, earlier.squared - earlier.likelihood.curvature)
     return _sandwich(solution.theta, last.factor.inverse(), final_sums, delay.covariance if delay else None)
 
 
@@ -142,13 +155,33 @@ def _final_sums(
 
 
 def _last_pass(
-    likelihood: Logistic, periods: Periods | None, beta: Floats, block: Block, matrix: Matrix
+    likelihood: Logistic, periods: Periods | None, closing: float | None, beta: Floats, block: Block, matrix: Matrix
 ) -> tuple[Sums, FinalPassSums]:
     """Compute the objective's sums and the final sums together, so that they share ``η`` and ``F``."""
     eta, maturity = matrix.times(beta), likelihood.maturity(block, matrix)
     excess, sensitivity = _sandwich_sums(likelihood, block, matrix, eta, maturity)
     final_sums = replace(_counts(likelihood, periods, block, eta, maturity), excess=excess, sensitivity=sensitivity)
-    return total(likelihood.rows_at(block, eta, maturity), block.weight, matrix, matrix), final_sums
+    rows = likelihood.rows_at(block, eta, maturity)
+    if closing is None:
+        return total(rows, block.weight, matrix, matrix), final_sums
+
+    def part(chosen: Mask) -> Sums:
+        some, terms = _some(matrix, chosen)
+        return total(Rows(rows.value[some], rows.score[some], rows.curvature[some]), block.weight[some], terms, terms)
+
+    is_closed = block.is_closed(closing)
+    sums, (some, terms) = part(is_closed), _some(matrix, is_closed)
+    assert sums.curvature is not None
+    (p, complement), weight, squared = odds_parts(eta[some]), block.weight[some], None
+    if likelihood.decay is not None:
+        squared = terms.gram(weight * likelihood.decay.at(block.elapsed[some]) * rows.curvature[some])
+    slope = terms.transpose_times(weight * p * complement)
+    closed = ClosedProbability(Quadratic(beta, sums.gradient, sums.curvature), float(weight @ p), slope, squared)
+    return sums if is_closed.all() else sums + part(~is_closed), replace(final_sums, closed=closed)
+
+
+def _some(matrix: Matrix, chosen: Mask) -> tuple[Integers | slice, Matrix]:
+    return (slice(None), matrix) if chosen.all() else (rows := np.flatnonzero(chosen), matrix.take(rows))
 
 
 def _counts(

@@ -19,6 +19,7 @@ from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.likelihoods.giants import GiantLimit, Order
 from convprob_spark.estimator.solvers.objective import ExtraRows, L2Objective, Layout, Point, Rows
 from convprob_spark.estimator.solvers.passes import Request, Search
+from convprob_spark.estimator.solvers.quadratic import Quadratic
 from convprob_spark.events.columns.amounts import SignCounts, as_counted
 
 BAND_ENDS = np.array([1 / 512, 1 / 128, 1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1])
@@ -113,7 +114,7 @@ class ValueModel:
 
 
 @dataclass(frozen=True)
-class _QuasiPoisson:
+class QuasiPoisson:
     """The row objective ``yη - e^η``, where ``y`` is the value in units of ``scale``, and at least 0."""
 
     ends: Floats
@@ -141,11 +142,16 @@ class ValueObjective:
     ends: Floats
     stats: ValueStats
     layout: Layout
+    closed: Quadratic | None = None
+    """The conversions that an update does not read, in the user's units."""
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
-        likelihood, extras = _QuasiPoisson(self.ends, self.stats.gross_mean), len(self.ends) - 1
+        likelihood, extras = QuasiPoisson(self.ends, self.stats.gross_mean), len(self.ends) - 1
         strength = self.stats.dispersion / TERM_SPREAD**2
         terms = L2Objective(likelihood, self.layout, strength, centred=True, subset=attrgetter("converted"))
+        if self.closed is not None:
+            anchor = self.closed.anchor - np.log(likelihood.scale) * (np.arange(len(theta)) == 0)
+            terms = replace(terms, closed=replace(self.closed, anchor=anchor).times(1 / likelihood.scale))
         point = yield from terms.evaluate(theta, curvature)
         if not extras:
             return point
@@ -167,13 +173,13 @@ class ValueObjective:
         return ValueModel(self.ends, coefficients, np.append(0.0, effects), *totals, is_averaged)
 
 
-def relative_variance(model: ValueModel) -> Search[float]:
+def relative_variance(model: ValueModel, earlier: Floats | float = 0.0) -> Search[float]:
     """Estimate ``Σ (value - mean)² / Σ mean²`` in one pass, which can be shared with the fit."""
-    errors, squares = yield Request(partial(_spread_sums, model), 16)
+    errors, squares = earlier + (yield Request(partial(spread_sums, model), 16))
     return float(errors / squares)
 
 
-def _spread_sums(model: ValueModel, block: Block, matrix: Matrix) -> Floats:
+def spread_sums(model: ValueModel, block: Block, matrix: Matrix) -> Floats:
     assert block.amounts is not None
     rows = np.flatnonzero(block.converted)
     mean, weight = model.mean(matrix.take(rows), block.delay[rows]), block.weight[rows]

@@ -18,6 +18,7 @@ from convprob_spark.estimator.design.cells import CellMatrix
 from convprob_spark.estimator.design.matrix import Matrix
 from convprob_spark.estimator.solvers.linalg import Cholesky
 from convprob_spark.estimator.solvers.passes import Request, Search
+from convprob_spark.estimator.solvers.quadratic import Quadratic
 from convprob_spark.estimator.solvers.sparse_curvature import SparseCurvature
 
 
@@ -254,6 +255,8 @@ class L2Objective:
     """Selects the rows that contribute. None for all of them."""
     prior_mean: Floats | None = None
     """What the ridge pulls the parameters towards, if not 0."""
+    closed: Quadratic | None = None
+    """The rows that an update does not read."""
 
     def evaluate(self, theta: Floats, curvature: bool = True) -> Search[Point]:
         layout = self.layout
@@ -264,7 +267,12 @@ class L2Objective:
         sums: Sums = yield Request(function, nbytes)
         if sums.sparse is not None and sums.sparse.pairs is None:
             return (yield from replace(self, layout=replace(layout, sparse_entries=None)).evaluate(theta))
-        return penalised(sums, theta, self.ridge(len(theta)), layout, self.prior_mean)
+        return self.point(sums, theta)
+
+    def point(self, sums: Sums, theta: Floats) -> Point:
+        if self.closed is not None:
+            sums += Sums(*self.closed.at(theta), None if sums.curvature is None else self.closed.curvature)
+        return penalised(sums, theta, self.ridge(len(theta)), self.layout, self.prior_mean)
 
     def ridge(self, size: int) -> Ridge:
         layout = self.layout

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from convprob_spark.additive import Additive, Greatest, Least
+from convprob_spark.additive import Additive, Greatest, Least, add
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.backends.blocks import Blocks
 from convprob_spark.backends.passes import ChecksummedBlocks, PassTracker
 from convprob_spark.durations import DAY, MICROS, describe_duration
-from convprob_spark.errors import InputError
+from convprob_spark.errors import InputError, NeedsWholeFitError
 from convprob_spark.estimator.checks.misreadings import (
     check_compact_dates,
     check_delay_unit,
@@ -24,10 +24,13 @@ from convprob_spark.estimator.delay.knots import delay_histogram
 from convprob_spark.estimator.design.block import Block, merge_small, observe
 from convprob_spark.estimator.design.covariates import Covariates
 from convprob_spark.estimator.design.sample import Sample, Sampler, row_hashes, weighted_fingerprint
+from convprob_spark.estimator.likelihoods.closed import Closed, ClosedCounts
 from convprob_spark.estimator.likelihoods.logistic import Decay, decayed_weight
 from convprob_spark.estimator.likelihoods.value import ValueStats
+from convprob_spark.estimator.steps.closed_counts import closed_counts, closed_margins, recent_counts
 from convprob_spark.estimator.steps.encoding import choose_covariates
 from convprob_spark.estimator.steps.outages import Gaps, block_margins
+from convprob_spark.estimator.steps.update import Update, check_no_gap
 from convprob_spark.estimator.terms.named import named_terms
 from convprob_spark.events.blocks.input_stats import InputStats, Span, settle_as_of
 from convprob_spark.events.blocks.raw import RawBlock, block_rows, followed_by
@@ -36,6 +39,7 @@ from convprob_spark.events.cohorts.timeline import end_of
 from convprob_spark.events.columns.raw import Columns
 from convprob_spark.events.faults import Fault
 from convprob_spark.events.outages import Outage
+from convprob_spark.model.fitted import FittedModel
 from convprob_spark.model.summary import describe_moment
 from convprob_spark.nowcast.calendar import Calendar
 from convprob_spark.nowcast.changes.margins import Margins
@@ -77,6 +81,10 @@ class Log:
     zone: tzinfo = timezone.utc
     """Whose days the fit looks at for other outages."""
     reporting: Reporting = Reporting()  # noqa: RUF009
+    is_renewable: bool = False
+    """Whether the model is to keep the sums of its closed clicks."""
+    continues: FittedModel | None = None
+    """The model that is updated. The blocks then lack the clicks that were closed in it."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,10 @@ class SnapshotStats(Additive):
     delay_fingerprint: int
     """The checksum of the rows that the delay fit reads. ``delay_weight`` is their total weight."""
     greatest_age: Greatest[float]
+    closed_clicks: float
+    earlier_clicks: float
+    """Those that were made by the as-of of ``Log.continues``."""
+    closed_counts: ClosedCounts | None = None
     values: ValueStats | None = None
     margins: Margins | None = None
 
@@ -129,6 +141,14 @@ class Snapshot:
     buckets: tuple[float, ...] = ()
     pilot_fit: Floats | None = None
     """The probability's coefficients on the sample that chose the terms."""
+    closed_counts: ClosedCounts | None = None
+    """Of the blocks' clicks, before the outages are left out."""
+    update: Update | None = None
+
+    @property
+    def earlier(self) -> Closed | None:
+        """In an update, the closed clicks that are not read."""
+        return None if self.update is None else self.update.closed
 
     @property
     def found(self) -> tuple[Outage, ...]:
@@ -138,6 +158,8 @@ class Snapshot:
     def oldest_age(self) -> float:
         """For how long any click has been observed. An outage can cut that short."""
         greatest = self.stats.greatest_age.value
+        if self.update is not None:
+            return (self.as_of - self.calendar.first_click) / MICROS
         return greatest if greatest < self.calendar.window - 1e-6 else (self.as_of - self.span.first) / MICROS
 
     @property
@@ -170,6 +192,22 @@ def take_snapshot(
     input_stats, span = read_input_stats(log, settings, tracker)
     as_of = settle_as_of(log.as_of, span, log.end_of_date)
     covariates = covariates or choose_covariates(log.blocks, input_stats, log.columns, settings.min_count, tracker)
+    before, update = log.continues, None
+    if before is not None and as_of < before.metadata.as_of:
+        raise NeedsWholeFitError(
+            f"it is as of {describe_moment(before.metadata.as_of)}, which is after {describe_moment(as_of)}",
+            "Give the later clicks too",
+        )
+    has_closed = before is not None and before.closed is not None and before.closed.counts.clicks > 0
+    first = before.closed.first_click if before and before.closed and has_closed else span.first
+    calendar = Calendar(log.zone, first, as_of, settings.window, settings.window, reporting=log.reporting)
+    if before is not None and has_closed:
+        update = Update.of(before, covariates, input_stats.moments, calendar, span.last, settings)
+        covariates, counts = (
+            update.covariates,
+            recent_counts(update.closed.counts, Segments(update.covariates, calendar)),
+        )
+        update = replace(update, closed=replace(update.closed, counts=counts))
     rows = block_rows(log.columns)
     # With few levels, encoding a block at each use is cheaper than storing the log a second time.
     keep = input_stats.entries > input_stats.rows / 50
@@ -179,20 +217,23 @@ def take_snapshot(
     cleanup.callback(clicks.release)
     oldest = as_of - span.first
     decay = None if settings.half_life is None else Decay(settings.half_life, as_of - span.last)
-    calendar = Calendar(log.zone, span.first, as_of, settings.window, settings.window, reporting=log.reporting)
-    segments = Segments(covariates, calendar)
+    segments, since_model = Segments(covariates, calendar), as_of - (as_of if before is None else before.metadata.as_of)
 
     def stats_of(blocks: Blocks[Block], stage: str, examined: Segments | None) -> SnapshotStats:
-        function = partial(_snapshot_stats, settings, decay, oldest, examined, Sampler(rows), Sampler(rows // 2))
+        facts = settings, decay, oldest, since_model, examined, log.is_renewable
+        function = partial(_snapshot_stats, *facts, Sampler(rows), Sampler(rows // 2))
         return tracker.track(blocks, stage).sum(function, _SAMPLE_BYTES)
 
     stats = stats_of(clicks, "Encoding", segments if finds_outages else None)
     if keep and not input_stats.ledger_entries:  # The fit of repeat orders and refunds reads the raw blocks.
         log.blocks.release()
 
+    if before is not None:
+        check_no_gap(before, stats.earlier_clicks)
     _check_conversions(log, settings, input_stats, stats, as_of, span)
 
-    gaps = Gaps(segments) if stats.margins is None else Gaps.of(segments, stats.margins)
+    margins, closed = add(stats.margins, update and closed_margins(update.closed.counts, segments)), stats.closed_counts
+    gaps = Gaps(segments) if margins is None else Gaps.of(segments, margins)
     seen, sample = (stats.clicks, stats.conversions), stats.click_sample.rows()
     elapsed = sample.elapsed
     if (log.outages or gaps.outages) and settings.estimator != "naive":
@@ -230,6 +271,8 @@ def take_snapshot(
         elapsed,
         gaps,
         buckets=log.buckets,
+        closed_counts=closed,
+        update=update,
     )
 
 
@@ -320,7 +363,9 @@ def _snapshot_stats(
     settings: Settings,
     decay: Decay | None,
     oldest: int,
+    since_model: int,
     segments: Segments | None,
+    counts_closed: bool,
     of_clicks: Sampler,
     of_delays: Sampler,
     block: Block,
@@ -331,9 +376,11 @@ def _snapshot_stats(
     gaps, is_dated = oldest - block.elapsed[block.age < settings.window], converted & ~block.undated()[0]
     times = np.concatenate([np.rint(block.delay[converted] * MICROS).astype(np.int64), gaps])
     resolution = next(unit for unit in _RESOLUTIONS if not ((times[:50] % unit).any() or (times % unit).any()))
-    margins = None
+    margins = closed = None
     if segments is not None:
-        margins = block_margins(segments.calendar, segments.count, segments.of(block.codes), block)
+        series = segments.of(block.codes)
+        margins = block_margins(segments.calendar, segments.count, series, block)
+        closed = closed_counts(segments, series, block) if counts_closed else None
     return SnapshotStats(
         clicks=float(weight.sum()),
         conversions=float(weight @ converted),
@@ -348,6 +395,9 @@ def _snapshot_stats(
         delay_weight=float(weight @ fitted),
         delay_fingerprint=weighted_fingerprint(keys[fitted], weight[fitted]),
         greatest_age=Greatest(float(block.age.max(initial=0))),
+        closed_clicks=float(weight @ block.is_closed(settings.window)),
+        earlier_clicks=float(weight @ (block.elapsed >= since_model)),
+        closed_counts=closed,
         margins=margins,
         values=None if block.amounts is None else ValueStats.of(block.amounts[converted], weight[converted]),
     )

@@ -25,11 +25,13 @@ from convprob_spark.estimator.likelihoods.dfm import Joint, fit_dfm
 from convprob_spark.estimator.likelihoods.in_play import InPlay, fit_in_play, waiting_clicks
 from convprob_spark.estimator.likelihoods.inference import Estimate, Periods, estimate
 from convprob_spark.estimator.likelihoods.logistic import Limits, Logistic, log_odds_limits, odds_parts
+from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.solvers.guide import weighted_up
 from convprob_spark.estimator.solvers.newton import NoMaximum
 from convprob_spark.estimator.solvers.objective import L2Objective, Layout, Likelihood, log_likelihood
 from convprob_spark.estimator.solvers.passes import Search, run
 from convprob_spark.estimator.solvers.solve import maximise
+from convprob_spark.estimator.steps.closing import OfConverters, converter_sums
 from convprob_spark.estimator.steps.few_downloads import borrowed_delay
 from convprob_spark.estimator.steps.layouts import layout_of, least_ridge
 from convprob_spark.estimator.steps.snapshot import Snapshot
@@ -54,6 +56,11 @@ class Steps:
     """The periods of the report's counts. None to skip those counts."""
     prior: FittedModel | None = None
     """The model whose tail a young log takes."""
+    is_closing: bool = False
+    """Whether the sums of the closed clicks are kept."""
+    value: ValueModel | None = None
+    of_converters: OfConverters | None = field(default=None, init=False)
+    """Set by ``run_searches`` if ``is_closing``."""
     tail: Tail | None = field(default=None, init=False)
     """Set by ``fit_delay`` if the log is younger than its window."""
     level_priors: tuple[LevelPrior, ...] = field(default=(), init=False)
@@ -79,10 +86,17 @@ class Steps:
 
     @property
     def limits(self) -> Limits:
-        stats = self.snapshot.stats
-        return log_odds_limits(stats.clicks, stats.conversions, stats.converted_rows + stats.unconverted_rows)
+        stats, update = self.snapshot.stats, self.snapshot.update
+        clicks, conversions = (
+            (0, 0) if update is None else (update.closed.counts.clicks, update.closed.counts.conversions)
+        )
+        return log_odds_limits(
+            stats.clicks + clicks, stats.conversions + conversions, stats.converted_rows + stats.unconverted_rows
+        )
 
     def families(self) -> list[Family]:
+        if (update := self.snapshot.update) is not None and update.delay is not None:
+            return [replace(update.delay.family, buckets=self.snapshot.buckets)]  # type: ignore[type-var]
         settings, floor, step = self.settings, self.snapshot.floor, self.snapshot.step
         censored = settings.delay_sample == "open"
         horizon = float(known_to(np.array(min(settings.window, self.snapshot.oldest_age)), step))
@@ -110,7 +124,7 @@ class Steps:
             return borrowed
         snapshot, layout, l2 = self.snapshot, self.layout, self.settings.fixed_delay_l2
         blocks = self.tracker.track(snapshot.delays, "Fitting the delay")
-        if l2 == 0:
+        if l2 == 0 and snapshot.update is None:
             failures.check_rank(blocks, snapshot.covariates, "converters", "--delay-l2")
         sample, total = snapshot.delay_sample, snapshot.stats.delay_weight
         remedy = "Try another --delay-model, a larger --delay-l2, or a log with more conversions."
@@ -118,11 +132,15 @@ class Steps:
             start, self.level_priors = self._choose_delay()
             family = start.model.family
             warm = None if self.previous is None else carry_over_delay(self.previous, family, snapshot.covariates)
-            if warm is not None and _is_usable_start(warm, sample):
+            if snapshot.update is not None and snapshot.update.delay is not None:
+                start = DelayFit(Delay(family, snapshot.update.delay.theta))
+            elif warm is not None and _is_usable_start(warm, sample):
                 start = replace(start, model=Delay(family, warm.theta - start.firth_correction))
             pilot = weighted_up(sample, total)
             task = DelayTask(layout, l2, pilot, is_large=self._is_large, priors=self.level_priors)
-            fit = fit_delay(blocks, start, task)
+            fit = fit_delay(
+                blocks, start, replace(task, closed=snapshot.update.closed.delay if snapshot.update else ())
+            )
         if fit.covariance is not None and len(self.level_priors) > 1:
             widen = partial(with_shared_error, columns=layout.columns)
             fit = replace(fit, covariance=tuple(map(widen, fit.covariance, self.level_priors)))
@@ -155,29 +173,38 @@ class Steps:
         """Search for the naive coefficients alone, without their covariance."""
         if not self.baseline:
             return None
-        objective = L2Objective(self._logistic(None), self.probability_layout, self.settings.l2)
+        objective = self._objective(None)
         start, sample = self._start(None), self._guiding_sample
         return (yield from maximise(objective, start, reuse_hessian=self._is_large, sample=sample)).theta
 
     def probability_search(self, delay: DelayFit | None) -> Search[Estimate]:
         """Search for the coefficients and their covariance, adjusted for ``delay`` unless that is None."""
         model = delay.model if delay else None
-        objective = L2Objective(self._logistic(model), self.probability_layout, self.settings.l2)
+        guide, is_warm, earlier = self._guiding_sample, self.previous is not None, self.snapshot.earlier
+        closing, closed = self.settings.window if self.is_closing else None, earlier.probability if earlier else None
         return estimate(
-            objective, self._start(model), delay, self._guiding_sample, self.periods, self.previous is not None
+            self._objective(model), self._start(model), delay, guide, self.periods, is_warm, closing, closed
         )
+
+    def _objective(self, delay: Delay | None) -> L2Objective:
+        closed = self.snapshot.earlier.probability.likelihood if self.snapshot.earlier else None
+        return L2Objective(self._logistic(delay), self.probability_layout, self.settings.l2, closed=closed)
 
     def run_searches(self, delay: Delay | None, *searches: Search[Any]) -> list[Any]:
         """Run logistic searches on the same passes. If one fails, find the cause under ``delay``."""
         covariates, l2, likelihood = self.snapshot.covariates, self.settings.l2, self._logistic(delay)
         clicks = self.tracker.track(self.snapshot.clicks, "Fitting the probabilities")
-        if l2 == 0:
+        if l2 == 0 and self.snapshot.update is None:
             failures.check_rank(clicks, covariates, "clicks", "--l2")
             failures.check_margins(clicks, likelihood, covariates, l2)
         remedy = "That is a sign of separation. Leave out a column that gives away the label, or raise --l2."
         with failures.explained(covariates, "logistic fit", remedy):
             try:
-                return run(clicks, *searches)
+                if not self.is_closing:
+                    return run(clicks, *searches)
+                kept = converter_sums(self.settings.window, delay, self.value, covariates.width)
+                *results, self.of_converters = run(clicks, *searches, kept)
+                return results
             except NoMaximum:
                 failures.check_margins(clicks, likelihood, covariates, l2)
                 raise
@@ -214,7 +241,9 @@ class Steps:
         if (previous := self.previous) is not None:
             beta = previous.naive_coefficients if delay is None else previous.coefficients
             warm = carry_over(beta, previous.covariates, self.snapshot.covariates)
-            if _is_better(warm, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample):
+            if self.snapshot.update is not None or _is_better(
+                warm, self.layout.refine(self._flat), self._logistic(delay), self.snapshot.click_sample
+            ):
                 return warm
         if self.snapshot.pilot_fit is not None and self.layout.pools is not None:
             return self.snapshot.pilot_fit

@@ -37,8 +37,10 @@ def fit_value(steps: Steps, column: str, is_averaged: bool) -> ValueModel:
         model, (limit, giants) = None, run(blocks, screen.search())[0]
     else:
         model, (limit, giants) = run(blocks, fit(stats, sample), screen.search())
+    closed = snapshot.earlier.value if snapshot.earlier else None
+    total = stats.total + (0.0 if closed is None else closed.total)
     if not giants:
-        return model or run(blocks, fit(stats, sample))[0]
+        return replace(model or run(blocks, fit(stats, sample))[0], total=total)
 
     without_giants = partial(screen.without_giants, limit)
     ordinary = snapshot.delays.derive(partial(map, without_giants), keep=False)
@@ -48,7 +50,7 @@ def fit_value(steps: Steps, column: str, is_averaged: bool) -> ValueModel:
         refitted: ValueModel = run(blocks, fit(kept, without_giants(sample)))[0]
     finally:
         ordinary.release()
-    return replace(refitted, total=stats.total, giants=giants)
+    return replace(refitted, total=total, giants=giants)
 
 
 def _value_stats(block: Block) -> ValueStats:
@@ -58,6 +60,8 @@ def _value_stats(block: Block) -> ValueStats:
 
 def _search(steps: Steps, column: str, screen: GiantScreen, stats: ValueStats, sample: Block) -> Search[ValueModel]:
     settings, layout, is_averaged = steps.settings, steps.layout, screen.is_averaged
+    closed = steps.snapshot.earlier.value if steps.snapshot.earlier else None
+    stats = stats if closed is None else stats + closed.stats
     if stats.total <= 0:
         warnings = stats.signs.warnings(column, "conversions")
         raise InputError(
@@ -73,8 +77,8 @@ def _search(steps: Steps, column: str, screen: GiantScreen, stats: ValueStats, s
         # The variance and the limit are taken around the sample's fit, which saves a pass and errs on the large side.
         sampled = objective.model(start, is_averaged)
         solution, variance, limit = yield from together(
-            maximise(objective, start, reuse_hessian=True),
-            relative_variance(sampled),
+            maximise(replace(objective, closed=closed.likelihood if closed else None), start, reuse_hessian=True),
+            relative_variance(sampled, 0.0 if closed is None else closed.spread),
             replace(screen, mean=sampled.mean).limit(),
         )
     except NoMaximum as failure:

@@ -64,9 +64,9 @@ class Downloads:
     def _read_rows(self, reader: EventReader, key: Key, batch: pa.RecordBatch) -> pa.RecordBatch:
         """An empty count or number of clicks is 0. A date that has not begun is left out, unless it has either."""
         arrays, rows, zone = reader.read_clicks(batch), batch.num_rows, reader.click.zone
-        arrays |= (
-            key.read(batch) if key.fields else {KEY: pa.repeat("", rows), HASH: pa.array(np.zeros(rows, np.int64))}
-        )
+        # Two downloads may encode an accent differently.
+        arrays[KEY] = pc.utf8_normalize(key.read(batch)[KEY], "NFD") if key.fields else pa.repeat("", rows)
+        arrays[HASH] = pa.array(hash_rows([arrays[KEY]], rows))
         count = np.nan_to_num(numbers(number_column(batch[COUNT], self.count)), posinf=np.inf)
         clicks = np.nan_to_num(numbers(arrays[WEIGHT]), posinf=np.inf) if WEIGHT in arrays else np.zeros(rows)
         time, click = click_of_moment(reader.conversion.read(batch[CONVERSION])[0]), np.asarray(arrays[CLICK])

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from convprob_spark.backends.table import Skipped
 from convprob_spark.errors import quote, unreadable_data
 from convprob_spark.events.columns.fields import DURATION_UNIT, NANOS, note, with_notes
 from convprob_spark.events.columns.types import INSTANT, plain_type, to_plain_or_encoded, type_name
@@ -33,6 +34,21 @@ def has_legacy_calendar(footer: pq.FileMetaData) -> bool:
     entries = footer.metadata or {}
     is_marked = any(key.startswith(b"org.apache.spark.legacy") for key in entries)
     return is_marked or entries.get(SPARK_VERSION, b"").startswith((b"2.", b"3.0."))
+
+
+def is_skipped(footer: pq.FileMetaData, group: int, rows: Skipped | None) -> bool:
+    """Whether a row group's statistics show that it has only these rows, and no null."""
+    if rows is None:
+        return False
+    columns = (footer.row_group(group).column(j) for j in range(footer.num_columns))
+    stats = next((column.statistics for column in columns if column.path_in_schema == rows.field.name), None)
+    if stats is None or not (stats.has_min_max and stats.has_null_count) or stats.null_count:
+        return False
+    stored = footer.schema.to_arrow_schema().field(rows.field.name)
+    if _field(stored, {}).type != rows.field.type or pa.types.is_unsigned_integer(stored.type):
+        return False
+    scale = 1000 if pa.types.is_timestamp(stored.type) and stored.type.unit == "ms" else 1
+    return isinstance(stats.min_raw, int | float) and rows.covers(scale * stats.min_raw, scale * stats.max_raw)
 
 
 def _with_instants(kind: pa.DataType, int96: Iterator[bool]) -> pa.DataType:

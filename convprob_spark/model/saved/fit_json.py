@@ -23,6 +23,7 @@ from convprob_spark.events.columns.raw import HISTORY, Columns
 from convprob_spark.events.outages import Outage
 from convprob_spark.model.fitted import FORMAT_VERSION, FitMetadata, FittedModel
 from convprob_spark.model.profile import Calibration, DelayCurve, Profile, Timeline
+from convprob_spark.model.saved.closed import closed_to_json
 from convprob_spark.model.saved.orders import orders_to_json
 
 Json = dict[str, Any]
@@ -48,6 +49,8 @@ def dump_fit(model: FittedModel) -> bytes:
         fit["value"] = fields_of(model.value, "ends", "coefficients", "band_effects")
     if model.orders is not None:
         fit["orders"] = orders_to_json(model.orders)
+    if model.closed is not None:
+        fit["closed"] = closed_to_json(model.closed)
     return json.dumps(fit, allow_nan=False, default=_array_or_record).encode() + b"\n"
 
 

@@ -21,6 +21,7 @@ from convprob_spark.estimator.likelihoods.in_play import InPlay
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import Nesting, WideCovariance
 from convprob_spark.model.fitted import FORMAT_VERSION, FittedModel
+from convprob_spark.model.saved.closed import closed_arrays, read_closed
 from convprob_spark.model.saved.fit_json import (
     covariates_from_json,
     dump_fit,
@@ -49,6 +50,8 @@ def encode(model: FittedModel) -> dict[str, bytes]:
         arrays |= {"value": value.coefficients, "value_delays": value.ends, "value_bands": value.band_effects}
     if model.orders is not None:
         arrays |= order_arrays(model.orders)
+    if model.closed is not None:
+        arrays |= closed_arrays(model.closed)
     if model.wide_covariance is not None:
         arrays |= _wide_arrays(model.wide_covariance)
     present = {name: pa.array(values.ravel()) for name, values in arrays.items() if values is not None}
@@ -113,6 +116,10 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
     profile = None if fit.get("profile") is None else profile_from_json(fit["profile"])
     if profile is not None and not all(0 < term < width for term in profile.leading):
         raise ValueError("the profile names a term that the model lacks")
+    value, closed = _read_value(fit["value"], arrays, width) if "value" in fit else None, None
+    if "closed" in fit:
+        bands = [len(band.theta) for band in delay.bands] if delay else []
+        closed = read_closed(fit["closed"], arrays, width, bands, 0 if value is None else width + len(value.ends) - 1)
     return FittedModel(
         covariates=covariates,
         coefficients=arrays["coefficients"].reshape(width),
@@ -125,7 +132,8 @@ def _model(fit: dict[str, Any], arrays: dict[str, Floats]) -> FittedModel:
         profile=profile,
         first_format=int(fit.get("first_format", fit["format_version"])),
         in_play=_read_in_play(arrays, width) if "followed" in arrays else None,
-        value=_read_value(fit["value"], arrays, width) if "value" in fit else None,
+        value=value,
+        closed=closed,
         wide_covariance=_read_wide(arrays, covariates) if "wide_pools" in arrays else None,
         orders=read_orders(fit["orders"], arrays, width) if "orders" in fit else None,
     )

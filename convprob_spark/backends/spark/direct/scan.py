@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
-from convprob_spark.backends.table import columns_of
-from convprob_spark.io.formats.parquet import file_schema, has_legacy_calendar, read_row_group
+from convprob_spark.backends.table import Skipped, columns_of
+from convprob_spark.io.formats.parquet import file_schema, has_legacy_calendar, is_skipped, read_row_group
 
 if TYPE_CHECKING:
     from convprob_spark.backends.spark.direct.conditions import Clause
@@ -78,6 +78,7 @@ class DirectScan:
     categorical: frozenset[str] = frozenset()
     clauses: tuple["Clause", ...] = ()
     """The conditions that each row must meet."""
+    skipped: Skipped | None = None
 
     @classmethod
     def of(cls, spark: SparkSession, files: list[DataFile], fields: pa.Schema) -> "DirectScan | None":
@@ -120,7 +121,7 @@ class DirectScan:
         needed = [field for field in self.fields if field.name in {*self.columns.values(), *tested}]
         stored = [field for field in self.fields if field.name not in self.partition_names]
         # A batch without columns has no length.
-        layout = _row_groups(self.files, [field for field in stored if field in needed] or stored[:1])
+        layout = _row_groups(self.files, [field for field in stored if field in needed] or stored[:1], self.skipped)
         if layout is None:
             return None
         groups, schema = layout
@@ -131,7 +132,7 @@ class DirectScan:
 
 
 def _row_groups(
-    files: list[DataFile], fields: list[pa.Field]
+    files: list[DataFile], fields: list[pa.Field], skipped: Skipped | None
 ) -> tuple[list[tuple[DataFile, int, int]], pa.Schema] | None:
     """Each group's file, index and rows, and the columns as stored. None unless all files have Spark's types."""
     if not fields or len(files) > _MAX_FILES:
@@ -150,7 +151,8 @@ def _row_groups(
             return None
         if has_dates and has_legacy_calendar(footer):
             return None
-        groups += [(file, index, footer.row_group(index).num_rows) for index in range(footer.num_row_groups)]
+        kept = (index for index in range(footer.num_row_groups) if not is_skipped(footer, index, skipped))
+        groups += [(file, index, footer.row_group(index).num_rows) for index in kept]
     return (groups, first) if groups else None
 
 
