@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 UV := $(BIN)/uv --quiet pip install
-SMALL_CORE := $(addprefix tests/spark/test_,engine.py scoring.py stages.py)
+SMALL_CORE := $(addprefix tests/spark/test_,engine.py scoring.py stages.py transfer.py)
 CORE := $(SMALL_CORE) tests/spark/test_fit.py tests/nowcast/test_nowcast.py tests/cli/test_scores_as_of.py
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 

@@ -259,7 +259,7 @@ class ClickLog:
         columns = Columns(tuple(fallible), (), self.columns.features)
         covariates = CovariateReader.of(self.clicks.schema, columns, self.spec.features, self.spec.weight)
         events = replace(self, reader=replace(self.reader, covariates=covariates), history=None).events()
-        return usable_span(events, columns)
+        return events.sum(partial(_usable_span, columns))
 
     @cached_property
     def as_of(self) -> int | None:
@@ -354,10 +354,6 @@ def _count_unconverted(events: pa.RecordBatch) -> tuple[int, int]:
 
 def _may_be_unusable(field: pa.Field | None) -> bool:
     return field is not None and (field.type == pa.string() or pa.types.is_floating(field.type))
-
-
-def usable_span(events: Table, columns: Columns) -> Span | None:
-    return events.sum(partial(_usable_span, columns))
 
 
 def _usable_span(columns: Columns, events: pa.RecordBatch) -> Span | None:

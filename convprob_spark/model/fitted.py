@@ -16,6 +16,7 @@ from convprob_spark.estimator.likelihoods.logistic import Limits
 from convprob_spark.estimator.likelihoods.value import ValueModel
 from convprob_spark.estimator.likelihoods.wide_covariance import WideCovariance
 from convprob_spark.estimator.orders.model import OrderModel
+from convprob_spark.events.blocks.input_stats import Span
 from convprob_spark.events.cohorts.reporting import Exposure
 from convprob_spark.events.outages import Outage
 from convprob_spark.model.profile import Profile
@@ -99,6 +100,8 @@ class FittedModel:
     """None if the fit saw no repeat order and no refund."""
     closed: Closed | None = None
     """What an update needs. None in a model of format 1 to 3, and in one that cannot be updated."""
+    span: Span | None = None
+    """The times of the clicks, for a nowcast that follows the fit. It is not saved."""
 
     @property
     def log_was_young(self) -> bool:

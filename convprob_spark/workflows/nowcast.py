@@ -8,12 +8,11 @@ import numpy as np
 
 from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.passes import PassTracker
-from convprob_spark.backends.table import Table
 from convprob_spark.durations import describe_duration, format_moment
 from convprob_spark.errors import InputError, quote
 from convprob_spark.estimator.delay.piecewise import Piecewise
-from convprob_spark.events.blocks.input_stats import Span, settle_as_of
-from convprob_spark.events.click_log import ClickLog, usable_span
+from convprob_spark.events.blocks.input_stats import settle_as_of
+from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.cohorts.reporting import COUNTS
 from convprob_spark.events.cohorts.timeline import WEEKLY, period_start
 from convprob_spark.events.columns.fields import has
@@ -88,7 +87,7 @@ def fit_and_nowcast(
     warm_start: FittedModel | None = None,
     delay_prior: FittedModel | None = None,
 ) -> Iterator[Nowcast]:
-    """The log is read once, and held until the context ends. So the result's table must be used within it."""
+    """The log may be cached until the context ends. So the result's table must be used within it."""
     options.check(inputs.conversions is not None)
     nowcast_options.check(options)
     if options.estimator == "naive":
@@ -101,8 +100,9 @@ def fit_and_nowcast(
         log = open_for_fit(inputs, options, delay_prior, **nowcast_options.amounts)
     with log.events(grouping.carried).kept() as events:
         model = fit_model(backend, inputs, options, tracker, warm_start, delay_prior, (log, events), is_kept=False)
-        metadata = model.fitted.metadata
-        extent = Extent(_span(events, log), metadata.as_of, log.reporting)
+        metadata, span = model.fitted.metadata, model.fitted.span
+        assert span is not None
+        extent = Extent(span, metadata.as_of, log.reporting)
         with run_nowcast(model, events, grouping, extent, nowcast_options, spend) as result:
             warnings = [*metadata.warnings, *result.warnings, *day_warnings(log.clicks.schema, by, log.spec)]
             yield replace(result, warnings=list(dict.fromkeys(warnings)))
@@ -115,12 +115,6 @@ def _with_outages(model: TrainedModel, log: ClickLog, inputs: Inputs) -> tuple[T
     log = log.with_outages(inputs.outage_table, declared)
     outages = (*log.outages, *(outage for outage in metadata.outages if not outage.is_declared))
     return replace(model, fitted=replace(model.fitted, metadata=replace(metadata, outages=outages))), log
-
-
-def _span(events: Table, log: ClickLog) -> Span:
-    span = usable_span(events, log.columns)
-    assert span is not None  # The fit has found clicks.
-    return span
 
 
 def _groups(log: ClickLog, by: Sequence[str], nowcast_options: NowcastOptions) -> tuple[Grouping, Spend | None]:

@@ -15,6 +15,8 @@ from support import FLAGS, PROJECT, assert_same_fit, estimator, fit_local, make_
 from convprob_spark import ConversionModel, main
 from convprob_spark.backends.spark.backend import SparkBackend
 from convprob_spark.events.columns.raw import Columns
+from convprob_spark.io.formats.dialect import ReadOptions
+from convprob_spark.io.sources import open_source
 from convprob_spark.ml.model import fitted_of
 from convprob_spark.model.saved.folder import load_model
 
@@ -59,6 +61,16 @@ def test_the_bundles_task_and_then_each_command(spark, volume, convprob_in_sessi
     convprob_in_session("nowcast", *given, volume / "nowcast.csv", "--by", "campaign", "--report", volume / "page.html")
     assert pd.read_csv(volume / "nowcast.csv").clicks.sum() == len(LOG)
     assert "campaign" in (volume / "page.html").read_text()
+
+
+def test_the_files_of_a_large_log_are_fetched_whole(spark, volume, monkeypatch):
+    monkeypatch.setattr("convprob_spark.backends.spark.direct.fetch.LEAST_BYTES", 0)
+    LOG.to_parquet(volume / "log", partition_cols=["device"], index=False)
+    table = open_source(SparkBackend(spark), str(volume / "log"), ReadOptions()).table
+    table = table.select({name: name for name in table.schema.names})
+    assert table.is_direct
+    found = table.sum(lambda batch: list(zip(batch["click"].to_pylist(), batch["device"].to_pylist(), strict=True)))
+    assert sorted(found) == sorted(zip(LOG.click, LOG.device, strict=True))
 
 
 @pytest.mark.parametrize("external", [False, True], ids=["volume", "external location"])

@@ -166,7 +166,7 @@ def test_files_that_spark_may_read_otherwise_are_left_to_it(spark, plain, tmp_pa
 
 
 @pytest.mark.parametrize("format", ["parquet", pytest.param("delta", marks=pytest.mark.delta)])
-def test_another_file_system_is_left_to_spark(spark, store, format):
+def test_a_small_log_on_another_file_system_is_left_to_spark(spark, store, format):
     path = f"viewfs://store/data/direct-{format}"
     (store / f"direct-{format}").mkdir()
     if format == "delta":
@@ -175,6 +175,22 @@ def test_another_file_system_is_left_to_spark(spark, store, format):
         pq.write_table(ROWS, store / "direct-parquet" / "log.parquet")
     assert whole(read(spark, store / f"direct-{format}")).is_direct
     assert not whole(read(spark, f"{path}@v0" if format == "delta" else path)).is_direct
+
+
+@pytest.mark.parametrize("format", ["parquet", pytest.param("delta", marks=pytest.mark.delta)])
+def test_files_on_another_file_system_are_fetched_whole(spark, plain, store, format, monkeypatch):
+    monkeypatch.setattr("convprob_spark.backends.spark.direct.fetch.LEAST_BYTES", 0)
+    spark.read.parquet(str(plain)).write.format(format).partitionBy("shop").save(str(store / f"fetched {format}"))
+    table = read(spark, f"viewfs://store/data/fetched {format}")
+    assert_same_rows(whole(table.where("shop != '7' AND n < 5")))
+    assert not table.select({"only": "id"}).is_direct
+
+
+def test_a_catalog_table_is_read_directly_and_a_view_with_a_filter_is_not(spark, plain):
+    spark.catalog.createTable("direct_table", str(plain), "parquet")
+    spark.sql("CREATE VIEW direct_view AS SELECT * FROM direct_table WHERE n + 1 > 1")
+    assert_same_rows(whole(read(spark, "table:direct_table")))
+    assert not whole(read(spark, "table:direct_view")).is_direct
 
 
 def test_a_collation_is_left_to_spark(spark, tmp_path):

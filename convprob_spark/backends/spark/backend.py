@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 import pyarrow as pa
@@ -14,7 +14,7 @@ from convprob_spark.backends.spark.blocks.cache import BlockCache
 from convprob_spark.backends.spark.blocks.frame import FrameBlocks
 from convprob_spark.backends.spark.blocks.packing import SCHEMA, compressed, decompress
 from convprob_spark.backends.spark.blocks.rdd import RddBlocks
-from convprob_spark.backends.spark.direct.sources import scan_parquet
+from convprob_spark.backends.spark.direct.sources import fetch_parquet, scan_parquet
 from convprob_spark.backends.spark.errors import clear_errors
 from convprob_spark.backends.spark.files.locations import locate
 from convprob_spark.backends.spark.files.managed_tables import SparkCatalogTable, SparkDeltaTable
@@ -39,18 +39,21 @@ def spark_backend(spark: SparkSession, scratch: str | None = None) -> Iterator["
     backend = SparkBackend(spark, scratch)
     try:
         with clear_errors():
+            backend.cache.lift_batch_limit()
             yield backend
     finally:
         backend.switches.restore()
+        backend.cache.batch_limit.restore()
 
 
 class SparkBackend(Backend):
     def __init__(self, spark: SparkSession, scratch: str | None = None) -> None:
-        self.spark, self.switches, self._cache = spark, Switches(spark), BlockCache(scratch)
+        self.spark, self.switches = spark, Switches(spark)
+        self.cache = BlockCache(Switches(spark), scratch)
 
     def table(self, frame: DataFrame) -> SparkTable:
         check_executors(self.spark)
-        return SparkTable(frame, self._cache)
+        return SparkTable(frame, self.cache)
 
     def lasting_frame(self, table: Table) -> DataFrame:
         """A DataFrame that can still be read once the session's settings have been restored."""
@@ -65,7 +68,7 @@ class SparkBackend(Backend):
         return parallelism(self.spark)
 
     def warnings(self) -> tuple[str, ...]:
-        return self._cache.warnings()
+        return self.cache.warnings()
 
     def locate(self, path: str) -> Location:
         return locate(self.spark, path)
@@ -80,11 +83,14 @@ class SparkBackend(Backend):
             yield FileReader(self.spark, self.switches, listing)
 
     def read_parquet(self, listing: Listing) -> Table:
+        @cache
         def frame() -> DataFrame:
             with self._reader(listing) as reader:
                 return reader.parquet()
 
-        return SparkTable.of_files(frame, self._cache, scan_parquet(self.spark, listing))
+        return SparkTable.of_files(
+            frame, self.cache, scan_parquet(self.spark, listing) or fetch_parquet(frame(), listing)
+        )
 
     def scan_lines(self, listing: Listing, files: list[Location], test: LineTest) -> dict[str, OddLines]:
         with self._reader(listing) as reader:
@@ -100,11 +106,11 @@ class SparkBackend(Backend):
 
     def delta(self, path: str) -> SparkDeltaTable:
         check_executors(self.spark)
-        return SparkDeltaTable(self.spark, self._cache, path)
+        return SparkDeltaTable(self.spark, self.cache, path)
 
     def catalog(self, name: str) -> SparkCatalogTable:
         check_executors(self.spark)
-        return SparkCatalogTable(self.spark, self._cache, name)
+        return SparkCatalogTable(self.spark, self.cache, name)
 
     def write_files(self, table: Table, folder: Location, format: FileFormat, totals: Totals) -> dict[str, float]:
         return write_files(table, folder, format, totals)
@@ -123,7 +129,7 @@ class SparkBackend(Backend):
         if not is_connect(self.spark):
             return RddBlocks(self.spark.sparkContext.parallelize(items, len(items)), keep=False)
         numbers, pick = self.spark.range(0, len(items), 1, len(items)), partial(_for_each_id, items.__getitem__)
-        return FrameBlocks(numbers, pick, self._cache, keep=False, partitions=len(items))
+        return FrameBlocks(numbers, pick, self.cache, keep=False, partitions=len(items))
 
 
 def _for_each_id(function: Callable[[int], T], batches: Iterator[pa.RecordBatch]) -> Iterator[T]:

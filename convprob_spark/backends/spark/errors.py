@@ -60,6 +60,11 @@ def clear_errors() -> Iterator[None]:
             raise ConvprobError(
                 "Spark ran out of memory. Raise SPARK_DRIVER_MEMORY for a local run, or the executors' memory."
             ) from error
+        if "Python worker exited unexpectedly" in text:
+            raise ConvprobError(
+                "One of Spark's Python workers died: it ran out of memory, or it stalled and ended itself. Run the "
+                "command again. If it recurs, raise spark.executor.memoryOverhead, and see the executors' logs."
+            ) from error
         if "Length of parsed input" in text:
             raise ValueTooLongError(*unreadable_data(root_cause(error)).args) from error
         if any(sign in text for sign in _INPUT_SIGNS):

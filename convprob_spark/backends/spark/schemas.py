@@ -29,6 +29,14 @@ def arrow_schema(schema: T.StructType) -> pa.Schema:
     return pa.schema(list(map(_arrow_field, schema)))
 
 
+def sent_schema(schema: T.StructType) -> pa.Schema | None:
+    """The types in which Spark sends these columns. None unless all are flat, whose layout no release changes."""
+    flat = T.NumericType | T.StringType | T.BinaryType | T.BooleanType | T.DateType | T.TimestampType
+    if not all(isinstance(field.dataType, flat | T.TimestampNTZType) for field in schema):
+        return None
+    return pa.schema([(field.name, to_arrow_type(field.dataType, **_IN_UTC)) for field in schema])
+
+
 def _arrow_field(field: T.StructField) -> pa.Field:
     try:
         kind = plain_type(to_arrow_type(field.dataType, **_IN_UTC))

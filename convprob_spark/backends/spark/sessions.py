@@ -1,5 +1,6 @@
 """Differences between classic Spark and Spark Connect, and temporary session settings."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 from pyspark.errors import PySparkException
@@ -17,6 +18,18 @@ def is_local(master: str | None) -> bool:
     return (master or "").partition("[")[0] == "local"
 
 
+def has_any(spark: SparkSession, settings: Mapping[str, str]) -> bool:
+    """A platform that hides a setting does not let it be changed either."""
+
+    def value_of(key: str) -> str:
+        try:
+            return str(spark.conf.get(key, None)).lower()
+        except PySparkException:
+            return ""
+
+    return any(value_of(key) == value for key, value in settings.items())
+
+
 class Switches:
     """Session settings that are switched on only until ``restore``."""
 
@@ -25,7 +38,7 @@ class Switches:
         self.earlier: dict[str, tuple[str | None, str | None]] = {}
         """For each setting that was changed: the session's value, and the thread's local property."""
 
-    def switch_on(self, setting: str) -> None:
+    def switch_on(self, setting: str, value: str = "true", unless_set: bool = False) -> None:
         if setting in self.earlier:
             return
         context = None if is_connect(self._spark) else self._spark.sparkContext
@@ -34,10 +47,12 @@ class Switches:
                 self._spark.conf.get(setting, None),
                 None if context is None else context.getLocalProperty(setting),
             )
-            self._spark.conf.set(setting, "true")
+            if unless_set and earlier[0] is not None:
+                return
+            self._spark.conf.set(setting, value)
             self.earlier[setting] = earlier
         if context is not None and setting in self.earlier:  # Tasks on RDDs do not get the session's settings.
-            context.setLocalProperty(setting, "true")
+            context.setLocalProperty(setting, value)
 
     def restore(self) -> None:
         while self.earlier:

@@ -90,15 +90,14 @@ class SparkTable(Table):
 
     def _planned(self) -> tuple[DataFrame, PartitionFunction]:
         """A frame and the function that makes this table's batches of it, reading the files directly if it can."""
-        if self.scan is None or self.scan.plan is None:
+        if self.scan is None or self.scan.batches is None:
             return self.source, self.function
-        reader, tasks = self.scan.plan
-        source = self.scan.spark.range(0, len(tasks), 1, len(tasks))
-        return source, partial(chain, partial(reader.numbered_batches, tasks), self.function)
+        source, read = self.scan.batches
+        return source, partial(chain, read, self.function)
 
     @property
     def is_direct(self) -> bool:
-        return self.scan is not None and self.scan.plan is not None
+        return self.scan is not None and (self.scan.plan or self.scan.batches) is not None
 
     @cached_property
     def _own_scan(self) -> DirectScan | None:
@@ -214,11 +213,11 @@ class SparkTable(Table):
 
     @contextmanager
     def kept(self) -> Iterator["SparkTable"]:
-        source, function = self._planned()
-        held = self.cache.keep(
-            map_in_arrow(source, frozen(partial(chain, function, compress), source.sparkSession), SCHEMA)
-        )
-        if held is None:
+        if self.is_direct:  # Reading the same files again is faster than the cache.
+            yield self
+            return
+        pack = frozen(partial(chain, self.function, compress), self.source.sparkSession)
+        if (held := self.cache.keep(map_in_arrow(self.source, pack, SCHEMA))) is None:
             yield self
             return
         frame, free = held
@@ -235,9 +234,10 @@ class SparkTable(Table):
         if self.scan is not None and self.scan.plan is not None:
             reader, tasks = self.scan.plan
             return RddBlocks.from_tasks(self.scan.spark.sparkContext, tasks, partial(chain, reader.batches, make), keep)
-        if is_connect(self.source.sparkSession):
-            return FrameBlocks(self.source, make, self.cache, keep, partitions=None)
-        return RddBlocks.from_frame(self.source, make, keep)
+        source, read = self._planned()
+        if is_connect(source.sparkSession):
+            return FrameBlocks(source, partial(chain, read, function), self.cache, keep, partitions=None)
+        return RddBlocks.from_frame(source, partial(chain, read, function), keep)
 
 
 def frame_of(table: Table) -> DataFrame:

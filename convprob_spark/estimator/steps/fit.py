@@ -71,6 +71,7 @@ def fit(
         wide_covariance=wide,
         value=value,
         orders=orders,
+        span=snapshot.span,
     )
     # An outage can leave a log young although some of its clicks have closed. The tail of such a log cannot be updated.
     if steps.of_converters is not None and not (

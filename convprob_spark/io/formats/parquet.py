@@ -82,9 +82,17 @@ def _field(stored: pa.Field, spark_field: dict[str, Any]) -> pa.Field:
 
 
 def read_row_group(
-    path: str, group: int, schema: pa.Schema, encoded: Collection[str], footer: pq.FileMetaData | None = None
+    path: str,
+    group: int,
+    schema: pa.Schema,
+    encoded: Collection[str],
+    footer: pq.FileMetaData | None = None,
+    content: pa.Buffer | None = None,
 ) -> Iterator[pa.RecordBatch]:
-    """Read the columns of ``schema``. One that the file lacks is null, and those in ``encoded`` may be dictionaries."""
+    """Read the columns of ``schema``. One that the file lacks is null, and those in ``encoded`` may be dictionaries.
+
+    ``content`` is the file, if it is in memory.
+    """
     footer = footer or pq.read_metadata(path)
     own = file_schema(footer)
     by_name = {field.name.lower(): field for field in own} | {field.name: field for field in own}
@@ -93,7 +101,10 @@ def read_row_group(
     for name, field in stored.items():
         _check_type(path, field, schema.field(name))
     dictionaries = [field.name for name, field in stored.items() if name in encoded and field.type == pa.string()]
-    with pq.ParquetFile(path, metadata=footer, read_dictionary=dictionaries, coerce_int96_timestamp_unit="us") as file:
+    source = path if content is None else pa.BufferReader(content)
+    with pq.ParquetFile(
+        source, metadata=footer, read_dictionary=dictionaries, coerce_int96_timestamp_unit="us"
+    ) as file:
         names = [field.name for field in stored.values()] or own.names[:1]
         for batch in file.iter_batches(BATCH_ROWS, [group], names, use_threads=False):
             arrays = [

@@ -21,22 +21,49 @@ _STAGING = {
     "parquet.block.size": str(32 << 20),
     "parquet.page.size.row.check.min": "1",
 }
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+
+
+def _fill(cached: DataFrame, free: Callable[[], object]) -> None:
+    try:
+        cached.count()
+    except BaseException:
+        free()
+        raise
 
 
 @dataclass
 class BlockCache:
+    batch_limit: Switches
     scratch: str | None = None
     refused: bool = False
     """Whether the server has refused to cache, as Databricks' serverless compute does."""
 
+    def lift_batch_limit(self) -> None:
+        """Limit a batch by its rows alone, as Spark 3 does, until the first blocks are kept. Their rows are megabytes.
+
+        Spark 4 measures the whole batch again after each row, which doubles the time that a log takes to reach Python.
+        It skips that if the limit is the largest integer.
+        """
+        self.batch_limit.switch_on(_BATCH_BYTES, str(2**31 - 1), unless_set=True)
+
     def keep(self, blocks: DataFrame) -> tuple[DataFrame, Callable[[], object]] | None:
         """Return the cached blocks and a function that frees them, or None if each pass must recompute them."""
+        try:
+            held = self._keep(blocks)
+            if held is not None and self.batch_limit.earlier:
+                _fill(*held)
+            return held
+        finally:
+            self.batch_limit.restore()
+
+    def _keep(self, blocks: DataFrame) -> tuple[DataFrame, Callable[[], object]] | None:
         if not self.refused:
             # Without this setting, a cached shuffle keeps all its 200 partitions, however few rows they have.
             switches = Switches(blocks.sparkSession)
             switches.switch_on("spark.sql.optimizer.canChangeCachedPlanOutputPartitioning")
             try:
-                return blocks.persist(StorageLevel.MEMORY_AND_DISK), blocks.unpersist
+                return blocks.persist(StorageLevel.MEMORY_AND_DISK_DESER), blocks.unpersist
             except PySparkException:
                 resolved(blocks)  # If it is the plan that is at fault, this raises.
                 self.refused = True

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
+from convprob_spark.backends.spark.blocks.stalls import unless_stalled
 from convprob_spark.backends.spark.worker import frozen
 
 SCHEMA = "block binary"
@@ -34,7 +35,7 @@ def compressed(batch: pa.RecordBatch) -> bytes:
 
 
 def compress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    return (pa.record_batch([pa.array([compressed(batch)], pa.binary())], ["block"]) for batch in batches)
+    return unless_stalled(pa.record_batch([pa.array([compressed(rows)], pa.binary())], ["block"]) for rows in batches)
 
 
 def decompress(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -58,7 +59,7 @@ def map_to_blocks(frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]
     """The blocks that ``function`` makes from each partition's Arrow batches."""
 
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return (pa.record_batch([packed(block)], ["block"]) for block in function(iter(batches)))
+        return unless_stalled(pa.record_batch([packed(block)], ["block"]) for block in function(iter(batches)))
 
     return map_in_arrow(frame, frozen(pack, frame.sparkSession), SCHEMA)
 

@@ -10,8 +10,9 @@ from pyspark.sql import DataFrame
 
 from convprob_spark.additive import add
 from convprob_spark.backends.blocks import Blocks
+from convprob_spark.backends.spark.blocks.arrow_rdd import arrow_rdd
 from convprob_spark.backends.spark.blocks.packing import map_to_blocks, tree_depth
-from convprob_spark.backends.spark.worker import after_imports
+from convprob_spark.backends.spark.worker import after_imports, frozen
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -52,6 +53,8 @@ class RddBlocks(Blocks[T]):
     def from_frame(
         cls, frame: DataFrame, function: Callable[[Iterator[pa.RecordBatch]], Iterable[T]], keep: bool
     ) -> "RddBlocks[T]":
+        if (batches := arrow_rdd(frame)) is not None:
+            return cls(batches.mapPartitions(frozen(function, frame.sparkSession)), keep=keep)
         packed = map_to_blocks(frame, function).rdd
         return cls(packed.mapPartitions(lambda rows: (pickle.loads(row[0]) for row in rows)), keep=keep)
 

@@ -5,65 +5,30 @@ is read instead. ``direct.sources`` makes the scans.
 """
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import compress
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
-from convprob_spark.backends.table import Skipped, columns_of
-from convprob_spark.io.formats.parquet import file_schema, has_legacy_calendar, is_skipped, read_row_group
+from convprob_spark.backends.spark.direct.fetch import Fetched, read_contents
+from convprob_spark.backends.spark.direct.reader import DataFile, Task, TaskReader
+from convprob_spark.backends.table import PartitionFunction, Skipped
+from convprob_spark.io.formats.parquet import file_schema, has_legacy_calendar, is_skipped
 
 if TYPE_CHECKING:
     from convprob_spark.backends.spark.direct.conditions import Clause
 
 _MAX_FILES = 2000
 """The driver reads every footer."""
+_LEAST_COLUMNS = 0.25
+"""Whole files are fetched only if this share of their columns is needed."""
 _MAX_TASK_ROWS = 4_000_000
 _UTC = ("UTC", "Etc/UTC", "GMT", "Z", "+00:00")
-
-
-@dataclass(frozen=True)
-class DataFile:
-    path: str
-    partition: Mapping[str, object]
-    """The value that all its rows have in each partition column."""
-
-
-Task = list[tuple[DataFile, int]]
-"""Files, each with one of its row groups."""
-
-
-@dataclass(frozen=True)
-class TaskReader:
-    """The part of a scan that is sent to the executors."""
-
-    columns: Mapping[str, str]
-    stored: pa.Schema
-    """The columns to read from the files."""
-    partitioned: pa.Schema
-    encoded: frozenset[str]
-    clauses: tuple["Clause", ...]
-
-    def batches(self, task: Task) -> Iterator[pa.RecordBatch]:
-        tests = [clause.compiled() for clause in self.clauses]
-        for file, group in task:
-            values = {field.name: pa.scalar(file.partition[field.name], field.type) for field in self.partitioned}
-            for batch in read_row_group(file.path, group, self.stored, self.encoded):
-                repeated = {name: pa.repeat(value, batch.num_rows) for name, value in values.items()}
-                rows = pa.RecordBatch.from_pydict(columns_of(batch) | repeated)
-                for test in tests:
-                    rows = rows.filter(test.holds(rows)) if rows.num_rows else rows
-                if rows.num_rows:
-                    yield pa.RecordBatch.from_pydict({alias: rows[name] for alias, name in self.columns.items()})
-
-    def numbered_batches(self, tasks: list[Task], numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """Read the tasks whose positions are in the column ``id`` of these batches."""
-        return (batch for ids in numbers for index in ids["id"].to_pylist() for batch in self.batches(tasks[index]))
 
 
 @dataclass(frozen=True)
@@ -79,12 +44,19 @@ class DirectScan:
     clauses: tuple["Clause", ...] = ()
     """The conditions that each row must meet."""
     skipped: Skipped | None = None
+    fetch: Callable[[], Fetched | None] | None = None
+    """Set if the executors cannot open the files. It is asked once, and only when the rows are needed."""
 
     @classmethod
-    def of(cls, spark: SparkSession, files: list[DataFile], fields: pa.Schema) -> "DirectScan | None":
+    def of(
+        cls, spark: SparkSession, files: list[DataFile], fields: pa.Schema, is_fetched: bool = False
+    ) -> "DirectScan | None":
         if not files or len({name.lower() for name in fields.names}) < len(fields):
             return None
-        return cls(spark, files, fields, frozenset(files[0].partition), {name: name for name in fields.names})
+        fetch = cache(partial(Fetched.of, spark, files)) if is_fetched else None
+        return cls(
+            spark, files, fields, frozenset(files[0].partition), {name: name for name in fields.names}, fetch=fetch
+        )
 
     @property
     def schema(self) -> pa.Schema:
@@ -116,19 +88,54 @@ class DirectScan:
 
     @cached_property
     def plan(self) -> tuple[TaskReader, list[Task]] | None:
-        """The reader and its tasks, or None if the files' footers rule the shortcut out."""
-        tested = {name for clause in self.clauses for name in clause.schema.names}
-        needed = [field for field in self.fields if field.name in {*self.columns.values(), *tested}]
-        stored = [field for field in self.fields if field.name not in self.partition_names]
-        # A batch without columns has no length.
-        layout = _row_groups(self.files, [field for field in stored if field in needed] or stored[:1], self.skipped)
+        """For files that the executors can open: the reader and its tasks, or None if the footers rule them out."""
+        layout = None if self.fetch is not None else _row_groups(self.files, self._stored, self.skipped)
         if layout is None:
             return None
         groups, schema = layout
-        partitioned = pa.schema([field for field in needed if field.name in self.partition_names])
-        plain = tested | {name for alias, name in self.columns.items() if alias not in self.categorical}
-        reader = TaskReader(self.columns, schema, partitioned, frozenset(schema.names) - plain, self.clauses)
-        return reader, _share_out(groups, self.spark.sparkContext.defaultParallelism)
+        return self._reader(schema), _share_out(groups, self.spark.sparkContext.defaultParallelism)
+
+    @cached_property
+    def batches(self) -> tuple[DataFrame, PartitionFunction] | None:
+        """A frame, and the function that makes this scan's batches of it. None if Spark SQL must read the rows."""
+        if self.plan is not None:
+            reader, tasks = self.plan
+            return self.spark.range(0, len(tasks), 1, len(tasks)), partial(reader.numbered_batches, tasks)
+        # Spark SQL fetches only the columns and the row groups that it needs.
+        is_narrow = len(self._stored) < _LEAST_COLUMNS * (len(self.fields) - len(self.partition_names))
+        if self.fetch is None or self.skipped is not None or is_narrow or not 0 < len(self.files) <= _MAX_FILES:
+            return None
+        if (fetched := self.fetch()) is None or not set(names := [field.name for field in self._stored]) <= set(
+            fetched.schema.names
+        ):
+            return None
+        schema = pa.schema([fetched.schema.field(name) for name in names])
+        if not schema.equals(pa.schema(self._stored)) or (fetched.has_legacy_calendar and _has_dates(self._stored)):
+            return None
+        return fetched.contents(self.files), partial(read_contents, self._reader(schema), fetched.files)
+
+    @cached_property
+    def _tested(self) -> set[str]:
+        return {name for clause in self.clauses for name in clause.schema.names}
+
+    @cached_property
+    def _needed(self) -> list[pa.Field]:
+        return [field for field in self.fields if field.name in {*self.columns.values(), *self._tested}]
+
+    @cached_property
+    def _stored(self) -> list[pa.Field]:
+        """The columns to read from the files. There is at least one, since a batch without columns has no length."""
+        stored = [field for field in self.fields if field.name not in self.partition_names]
+        return [field for field in stored if field in self._needed] or stored[:1]
+
+    def _reader(self, stored: pa.Schema) -> TaskReader:
+        partitioned = pa.schema([field for field in self._needed if field.name in self.partition_names])
+        plain = self._tested | {name for alias, name in self.columns.items() if alias not in self.categorical}
+        return TaskReader(self.columns, stored, partitioned, frozenset(stored.names) - plain, self.clauses)
+
+
+def _has_dates(fields: list[pa.Field]) -> bool:
+    return any(re.search("date|timestamp", str(field.type)) for field in fields)
 
 
 def _row_groups(
@@ -137,7 +144,6 @@ def _row_groups(
     """Each group's file, index and rows, and the columns as stored. None unless all files have Spark's types."""
     if not fields or len(files) > _MAX_FILES:
         return None
-    has_dates = any(re.search("date|timestamp", str(field.type)) for field in fields)
     groups, first = [], None
     for file in files:
         try:
@@ -149,7 +155,7 @@ def _row_groups(
         first = first or schema
         if not (schema.equals(pa.schema(fields)) and schema.equals(first, check_metadata=True)):
             return None
-        if has_dates and has_legacy_calendar(footer):
+        if _has_dates(fields) and has_legacy_calendar(footer):
             return None
         kept = (index for index in range(footer.num_row_groups) if not is_skipped(footer, index, skipped))
         groups += [(file, index, footer.row_group(index).num_rows) for index in kept]

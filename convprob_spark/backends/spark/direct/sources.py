@@ -1,4 +1,4 @@
-"""The sources that executors may read directly: Parquet files and Delta tables on a local or mounted disk.
+"""The sources that executors may read directly: Parquet files, and Delta tables that are nothing more than such files.
 
 Each function returns None unless the files hold just the rows that Spark SQL would give.
 """
@@ -6,22 +6,26 @@ Each function returns None unless the files hold just the rows that Spark SQL wo
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import date
 from typing import Any
 from urllib.parse import unquote, urlparse
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from py4j.protocol import Py4JJavaError
 from pyspark import StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from convprob_spark.backends.local.delta import unreadable_features
 from convprob_spark.backends.site import on_databricks
-from convprob_spark.backends.spark.direct.scan import DataFile, DirectScan
+from convprob_spark.backends.spark.direct import fetch
+from convprob_spark.backends.spark.direct.reader import DataFile
+from convprob_spark.backends.spark.direct.scan import DirectScan
 from convprob_spark.backends.spark.schemas import arrow_schema, spark_schema
-from convprob_spark.backends.spark.sessions import is_connect
+from convprob_spark.backends.spark.sessions import has_any, is_connect
 from convprob_spark.events.columns.fields import DURATION_UNIT, NANOS
 from convprob_spark.events.columns.types import INSTANT, WALL_CLOCK, is_number
 from convprob_spark.io.formats.layouts import Listing
@@ -53,10 +57,6 @@ _PARTITION_TYPES: dict[pa.DataType, tuple[str, Callable[[str], object]]] = {
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-def has_any(spark: SparkSession, settings: Mapping[str, str]) -> bool:
-    return any(str(spark.conf.get(key, None)).lower() == value for key, value in settings.items())
-
-
 def _is_allowed(spark: SparkSession) -> bool:
     """Whether the session allows direct reads. On Databricks, tasks on RDDs may lack a mount's credentials."""
     return not (is_connect(spark) or on_databricks() or has_any(spark, _OTHER_READING))
@@ -64,6 +64,8 @@ def _is_allowed(spark: SparkSession) -> bool:
 
 def is_cached(spark: SparkSession, frame: Callable[[], DataFrame]) -> bool:
     """Whether Spark has cached the frame. ``frame`` is called only if the session has cached anything."""
+    if is_connect(spark) or on_databricks():
+        return False
     is_empty = spark._jsparkSession.sharedState().cacheManager().isEmpty()
     return not is_empty and frame().storageLevel != StorageLevel.NONE
 
@@ -78,21 +80,55 @@ def scan_frame(frame: DataFrame) -> DirectScan | None:
     ):
         return None
     uris = [urlparse(uri) for uri in sorted(frame.inputFiles())]
-    if any(uri.scheme != "file" for uri in uris) or not _is_allowed(frame.sparkSession):
-        return None
-    if re.search(r"__COLLATIONS| collate |parquet\.field\.id", frame.schema.json()):
+    is_fetched = any(uri.scheme != "file" for uri in uris)
+    paths = [unquote(uri.geturl() if is_fetched else uri.path) for uri in uris]
+    return _scan_files(frame, paths, list(relation.partitionSchema().fieldNames()), is_fetched)
+
+
+def _scan_files(frame: DataFrame, paths: list[str], partitions: list[str], is_fetched: bool) -> DirectScan | None:
+    """Scan the Parquet files that the frame reads, with the partitions' values in their folders' names."""
+    spark = frame.sparkSession
+    if has_any(spark, _OTHER_READING) or re.search(
+        r"__COLLATIONS| collate |parquet\.field\.id|_DEFAULT", frame.schema.json()
+    ):
         return None
     schema = arrow_schema(frame.schema)
     try:
-        fields = [schema.field(name) for name in relation.partitionSchema().fieldNames()]
-        files = [DataFile(path := unquote(uri.path), _partition(path, fields)) for uri in uris]
+        fields = [schema.field(name) for name in partitions]
+        files = [DataFile(path, _partition(path, fields)) for path in paths]
     except (KeyError, ValueError):
         return None
-    return DirectScan.of(frame.sparkSession, files, schema)
+    return DirectScan.of(spark, files, schema, is_fetched)
+
+
+def fetch_parquet(frame: DataFrame, listing: Listing) -> DirectScan | None:
+    """Scan the files where ``scan_frame`` cannot look into the frame's plan."""
+    if not (is_connect(frame.sparkSession) or on_databricks()):
+        return None
+    paths = [unquote(uri) for uri in sorted(frame.inputFiles())]
+    return _scan_files(frame, paths, list(listing.partition(listing.files[0])), True)
+
+
+def fetch_delta(frame: DataFrame, target: str) -> DirectScan | None:
+    """Scan a large Delta table at a path, if it needs no reader's feature. ``target`` is its name in SQL."""
+    try:
+        (detail,) = frame.sparkSession.sql(f"DESCRIBE DETAIL {target}").collect()
+        if detail["minReaderVersion"] > 1 or detail["sizeInBytes"] < fetch.LEAST_BYTES:
+            return None
+        paths = [unquote(uri) for uri in sorted(frame.inputFiles())]
+    except (PySparkException, Py4JJavaError):
+        return None
+    return _scan_files(frame, paths, list(detail["partitionColumns"]), True) if _has_plain_notes(frame.schema) else None
 
 
 def _parquet_relation(frame: DataFrame) -> Any:
-    plan = frame._jdf.queryExecution().withCachedData()
+    execution = frame._jdf.queryExecution()
+    plan = execution.withCachedData()
+    if is_named := plan.getClass().getSimpleName() == "SubqueryAlias":
+        while plan.getClass().getSimpleName() in ("SubqueryAlias", "View"):
+            plan = plan.child()
+        # A catalog's access rules may add a filter or a mask only when the plan is optimised.
+        plan = execution.optimizedPlan() if plan.getClass().getSimpleName() == "LogicalRelation" else plan
     if plan.getClass().getSimpleName() != "LogicalRelation":
         return None
     relation = plan.relation()
@@ -102,7 +138,8 @@ def _parquet_relation(frame: DataFrame) -> Any:
         and relation.fileFormat().getClass().getSimpleName() == "ParquetFileFormat"
         and not re.search("rebasemode|ignore(corrupt|missing)", relation.options().keySet().mkString(" ").lower())
     )
-    return relation if is_plain else None
+    # A catalog may keep a partition in a folder of any name.
+    return relation if is_plain and not (is_named and relation.partitionSchema().nonEmpty()) else None
 
 
 def _partition(path: str, fields: list[pa.Field]) -> dict[str, object]:

@@ -16,8 +16,8 @@ import pyarrow as pa
 from convprob_spark.additive import add
 from convprob_spark.backends.local.table import totals_of, with_schema
 from convprob_spark.backends.local.writers import write_parquet
-from convprob_spark.backends.spark.direct.sources import has_any
 from convprob_spark.backends.spark.schemas import spark_schema
+from convprob_spark.backends.spark.sessions import has_any
 from convprob_spark.backends.spark.table import SparkTable
 from convprob_spark.backends.spark.worker import frozen
 from convprob_spark.backends.table import Totals

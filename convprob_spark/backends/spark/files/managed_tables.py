@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
@@ -21,7 +21,7 @@ from convprob_spark.backends.interface import (
 )
 from convprob_spark.backends.site import on_databricks
 from convprob_spark.backends.spark.blocks.cache import BlockCache
-from convprob_spark.backends.spark.direct.sources import open_delta, scan_delta
+from convprob_spark.backends.spark.direct.sources import fetch_delta, open_delta, scan_delta
 from convprob_spark.backends.spark.errors import StoreError, store_failure
 from convprob_spark.backends.spark.files.locations import locate
 from convprob_spark.backends.spark.files.readers import reading
@@ -57,6 +57,10 @@ class SparkDeltaTable(DeltaTable):
         return table_name(self.path) if self._is_named else str(locate(self.spark, self.path))
 
     @property
+    def _sql_name(self) -> str:
+        return self._target if self._is_named else "delta.`" + self._target.replace("`", "``") + "`"
+
+    @property
     def _location(self) -> Location:
         return locate(self.spark, self.path)
 
@@ -85,7 +89,7 @@ class SparkDeltaTable(DeltaTable):
         if moment is None and not self._is_named and (log := open_delta(self.spark, self._location, None)):
             return int(log.version())
         self.read(None)  # Without Delta, this fails more clearly than the SQL would.
-        name = self._target if self._is_named else "delta.`" + self._target.replace("`", "``") + "`"
+        name = self._sql_name
         with self._reading_versions():
             if moment is None:
                 return int(self.spark.sql(f"DESCRIBE HISTORY {name} LIMIT 1").collect()[0]["version"])
@@ -94,8 +98,12 @@ class SparkDeltaTable(DeltaTable):
         return version
 
     def read(self, version: int | None) -> SparkTable:
-        scan = None if version is None or self._is_named else scan_delta(self.spark, self._location, version)
-        return SparkTable.of_files(partial(self._frame, version), self.cache, scan)
+        frame, scan = cache(partial(self._frame, version)), None
+        if version is not None and not self._is_named:
+            scan = scan_delta(self.spark, self._location, version)
+            if scan is None and (self._location.local_path is None or is_connect(self.spark) or on_databricks()):
+                scan = fetch_delta(frame(), self._sql_name)
+        return SparkTable.of_files(frame, self.cache, scan)
 
     def _frame(self, version: int | None) -> DataFrame:
         with self._clear_errors("read") if version is None else self._reading_versions():
