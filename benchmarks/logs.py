@@ -16,7 +16,7 @@ from benchmarks.measure import Run, run_module
 
 DAY = 86_400
 AS_OF = 60 * DAY
-_FLAGS = (
+FLAGS = (
     *("--click-time", "click_time", "--conversion-time", "conversion_time"),
     *("--numeric", ",".join(NUMERIC), "--categorical", ",".join(CATEGORICAL)),
 )
@@ -94,7 +94,7 @@ class Bench:
         arguments = (
             "--input",
             log,
-            *_FLAGS,
+            *FLAGS,
             "--as-of",
             AS_OF,
             *flags,

@@ -1,14 +1,14 @@
 """The MLlib pipeline that users run today, in a session with the same heap and Spark settings as ours.
 
-python -m benchmarks.rival_mllib fit LOG MODEL AS_OF [WHERE]
+python -m benchmarks.rival_mllib fit LOG MODEL AS_OF [--where SQL] [--format delta] [--remote URL] [--declare LOG]
 python -m benchmarks.rival_mllib score LOG MODEL OUTPUT
 
-LOG is a folder of Parquet files, or a Delta table.
+LOG is a folder of Parquet files, a Delta table, or a name that ``benchmarks.catalog`` declares.
 """
 
+import argparse
 import json
 import os
-import sys
 
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.classification import LogisticRegression
@@ -17,6 +17,7 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from benchmarks.catalog import declare
 from benchmarks.layout import CATEGORICAL, GAPPED, MISSING, NUMERIC
 from convprob_spark.backends.spark.startup.launch import spark_session
 from convprob_spark.io.formats.paths import needs_delta
@@ -57,12 +58,19 @@ def score(log: DataFrame, path: str, output: str) -> None:
 
 
 if __name__ == "__main__":
-    action, source, model_path, last, *where = sys.argv[1:]
-    is_delta = needs_delta([source], [])
-    with spark_session(None, verbose=False, delta=is_delta, delta_jars=os.environ.get(JARS_VARIABLE)) as spark:
-        clicks = spark.read.load(source, "delta" if is_delta else "parquet")
-        clicks = clicks.where(*where) if where else clicks
-        if action == "score":
-            score(clicks, model_path, last)
+    parser = argparse.ArgumentParser()
+    for name in ("action", "source", "model", "last", "--where", "--format", "--remote", "--declare"):
+        parser.add_argument(name)
+    given = parser.parse_args()
+    is_delta = needs_delta([given.source], [given.format]) and not given.declare
+    with spark_session(None, False, given.remote, is_delta, os.environ.get(JARS_VARIABLE)) as spark:
+        if given.declare:
+            declare(spark, given.declare)
+            clicks = spark.table(given.source.removeprefix("table:"))
         else:
-            print(json.dumps(fit(clicks, model_path, int(last))))
+            clicks = spark.read.load(given.source, "delta" if is_delta else "parquet")
+        clicks = clicks.where(given.where) if given.where else clicks
+        if given.action == "score":
+            score(clicks, given.model, given.last)
+        else:
+            print(json.dumps(fit(clicks, given.model, int(given.last))))

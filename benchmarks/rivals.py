@@ -15,10 +15,11 @@ from benchmarks.logs import AS_OF, Bench, Fit
 from benchmarks.measure import Run, run_module
 from benchmarks.tables import cost, header, in_turns, ratio, row
 
-_RIVAL_SAME = 2e-3
+RIVAL_SAME = 2e-3
 """The rivals stop at their own default tolerances, and have no ridge."""
-_RIVAL_JVM = {"PYSPARK_SUBMIT_ARGS": "--driver-java-options -XX:+UseParallelGC pyspark-shell"}
+RIVAL_JAVA = "--driver-java-options", "-XX:+UseParallelGC"
 """Our own JVM options put off compiling, which would hold back work that is done in the JVM."""
+_RIVAL_JVM = {"PYSPARK_SUBMIT_ARGS": " ".join([*RIVAL_JAVA, "pyspark-shell"])}
 _NAIVE = "--estimator", "naive"
 
 Runs = dict[str, list[Run]]
@@ -27,10 +28,12 @@ Runs = dict[str, list[Run]]
 def _mllib(bench: Bench, log: Path, *where: str) -> Run:
     model = bench.folder / f"mllib-{log.name}"
     shutil.rmtree(model, ignore_errors=True)
-    return run_module("benchmarks.rival_mllib", "fit", log, model, AS_OF, *where, env=_RIVAL_JVM)
+    return run_module(
+        "benchmarks.rival_mllib", "fit", log, model, AS_OF, *(f"--where={each}" for each in where), env=_RIVAL_JVM
+    )
 
 
-def _naive_p(clicks: pd.DataFrame, run: Run) -> pd.Series:
+def naive_p(clicks: pd.DataFrame, run: Run) -> pd.Series:
     return (
         ours(clicks, run, "naive_estimate") if isinstance(run, Fit) else probabilities(clicks, json.loads(run.stdout))
     )
@@ -39,11 +42,11 @@ def _naive_p(clicks: pd.DataFrame, run: Run) -> pd.Series:
 def _times(bench: Bench, runs: Runs) -> Iterator[str]:
     """Each fit's naive probabilities are checked against those of the first."""
     clicks = probe(bench.log(8))
-    expected = _naive_p(clicks, next(iter(runs.values()))[-1])
+    expected = naive_p(clicks, next(iter(runs.values()))[-1])
     yield header(f"{bench.rows(8):,} rows", "seconds", "peak GiB", "passes", "gap in naive p")
     for name, done in runs.items():
-        last, most = done[-1], SAME if isinstance(done[-1], Fit) else _RIVAL_SAME
-        difference = "" if "floor" in name else gap(_naive_p(clicks, last), expected, most, name)
+        last, most = done[-1], SAME if isinstance(done[-1], Fit) else RIVAL_SAME
+        difference = "" if "floor" in name else gap(naive_p(clicks, last), expected, most, name)
         yield row(name, *cost(done), last.passes if isinstance(last, Fit) else "", difference)
     yield ""
     for name, done in runs.items():

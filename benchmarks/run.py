@@ -12,12 +12,12 @@ import psutil
 
 import convprob_spark
 from benchmarks.logs import Bench
-from benchmarks.sections import SECTIONS
+from benchmarks.sections import SECTIONS, USUAL
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="the sections to run")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=USUAL, help="the sections to run")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every log's rows; 0.1 is a quick look")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each job, of which the median counts")
     parser.add_argument("--seed", type=int, default=0)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow.dataset as ds
 
-from benchmarks import rivals
+from benchmarks import rivals, routes
 from benchmarks.agreement import SAME, gap, ours, probe
 from benchmarks.events import EventLog
 from benchmarks.logs import AS_OF, DAY, Bench, Fit
 from benchmarks.measure import run_module
+from benchmarks.small import small
 from benchmarks.tables import cost, header, in_turns, ratio, row, spread
 from benchmarks.update import update
 
@@ -63,16 +64,6 @@ def warm(bench: Bench) -> Iterator[str]:
     fit = partial(bench.fit, bench.log(8), engine="local")
     yesterday = fit("yesterday", "--as-of", AS_OF - DAY).model
     jobs = {"default": partial(fit, "cold"), "`--warm-start`": partial(fit, "warm", "--warm-start", yesterday)}
-    return _variants(bench, jobs)
-
-
-def routes(bench: Bench) -> Iterator[str]:
-    fit = partial(bench.fit, bench.log(8))
-    jobs = {
-        "direct read": partial(fit, "direct"),
-        "through Spark SQL": partial(fit, "frame", "--where", "true"),
-        "Spark Connect": partial(fit, "connect", "--remote", "local[2]"),
-    }
     return _variants(bench, jobs)
 
 
@@ -153,5 +144,7 @@ def nowcast(bench: Bench) -> Iterator[str]:
 
 
 _AGAINST_RIVALS = rivals.start, rivals.parquet, rivals.csv, rivals.delta, rivals.score
-_OWN = warm, update, scale, routes, engines, wide, serving, attribution, attribution_spark, value, nowcast
-SECTIONS = {section.__name__: section for section in (*_AGAINST_RIVALS, *_OWN)}
+_OWN = warm, update, scale, engines, small, wide, serving, attribution, attribution_spark, value, nowcast
+SECTIONS = {section.__name__: section for section in (*_AGAINST_RIVALS, *_OWN)} | routes.SECTIONS
+USUAL = [name for name in SECTIONS if name.removesuffix("_fit") == name or name == "pipeline_fit"]
+"""The sections of a whole run. The others are parts of these."""
