@@ -1,4 +1,4 @@
-# A Databricks Asset Bundle: a nightly fit as a wheel task on serverless compute.
+# A Databricks Asset Bundle: a nightly update, with a whole fit each week, as a wheel task on serverless compute.
 #   cd conf && databricks bundle deploy --var clicks=main.ads.clicks --var volume=/Volumes/main/ads/convprob
 bundle:
   name: convprob
@@ -47,5 +47,7 @@ resources:
               - --categorical=campaign,device
               - --scratch=${var.volume}/scratch
               - --history=table:${var.clicks}_fits
+              - --update=${var.volume}/model
+              - --whole-fit-every=7d
               - --output=${var.volume}/model
               - --overwrite

@@ -1,4 +1,4 @@
-"""Nightly: fit as of the run's time, check the model, publish it, score the day's clicks, and nowcast.
+"""Nightly: update the model to the run's time, check it, publish it, score the day's clicks, and nowcast.
 
 The settings are the Airflow Variable ``convprob``: see conf/airflow-variable.json. Under its ``root``, each fit
 has a folder in ``models/``, and each that passed its check a small JSON file in ``published/``, named by its
@@ -36,7 +36,9 @@ Entry = dict[str, Any]
 
 
 def settings() -> dict[str, Any]:
-    return {"min_conversions": 100, "max_rate_change": 0.25} | Variable.get("convprob", deserialize_json=True)
+    return {"min_conversions": 100, "max_rate_change": 0.25, "whole_fit_days": 7} | Variable.get(
+        "convprob", deserialize_json=True
+    )
 
 
 def stamp(moment: datetime) -> str:
@@ -113,7 +115,9 @@ def plan_fit(dag_run: Any = None) -> dict[str, Any]:
     model = f"{given['root'].rstrip('/')}/models/{stamp(as_of)}-{uuid.uuid4().hex[:8]}"
     flags = ["--as-of", as_of.isoformat(), "--output", model, "--overwrite"]
     previous = newest(as_of)
-    if previous is not None:
+    if previous is not None and given["whole_fit_days"]:
+        flags += ["--update", previous["model"], "--whole-fit-every", f"{given['whole_fit_days']}d"]
+    elif previous is not None:
         flags += ["--warm-start", previous["model"]]
     if "history" in given:
         flags += ["--history", given["history"]]

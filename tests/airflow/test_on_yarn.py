@@ -98,7 +98,7 @@ def test_a_good_night_a_backfill_and_a_failed_night(store, click_times, tmp_path
     state, failed, fit, _ = run(day(-2))
     assert (state, failed) == ("success", [])
     good = serving()
-    assert (good["as_of"], "--warm-start" in fit) == (day(-2).isoformat(), False)
+    assert (good["as_of"], "--update" in fit) == (day(-2).isoformat(), False)
 
     state, failed, fit, score = run(day(-4), "cluster", airflow_root="s3://store@ads/convprob")
     assert (state, failed, serving()) == ("success", [], good)
