@@ -42,6 +42,8 @@ SAME = [
     *("at >= '2024-03-01 12:00'", "at < '2024-03-02T01:00:00+01:00'", "at > timestamp '2024-03-01 00:00:00'"),
     *("at >= date '2024-03-02'", "day = '2024-03-01'", "day < at", "to_date(at) = '2024-03-01'", "hour(at) = 23"),
     *("year(day) = 2024 and month(at) = 3 and day(at) = 1", "at + interval 1 hour > '2024-03-02'"),
+    *("not isnan(x)", "code between 2 and '8'", "day + interval 1 day = '2024-03-02 12:00'", "name rlike '(?i)^a.*B$'"),
+    *("at < to_timestamp('2024-03-01 19:00:00-0500')", "at < '2024-03-01 19:00:00 -0500'", "day in ('2024-03-01')"),
     *("written >= '2024-03-02'", "written >= timestamp '2024-03-02'", "to_date(written) = date '2024-03-02'"),
 ]
 
@@ -62,7 +64,9 @@ def test_each_condition_picks_the_rows_that_spark_picks(both, spark):
     [
         *("hash(n) > 0", "rand() < 0.5", "cast(x as int) = 2", r"name like '%\\%'", "name rlike 'a(?=b)'"),
         *("at > '2024'", "n in (select 1)", "substring(name, 0, 1) = 'a'", "to_date(written, 'd/M/y') = day"),
-        *("read_text('log.csv') is null", "dayofweek(day) = 1"),
+        *("read_text('log.csv') is null", "dayofweek(day) = 1", "name in 'a b'", "n / 3.0 = 0.1", "f + f = 0.2"),
+        *("at + interval (select 1) day > at", "name rlike '[[:alpha:]]'", r"name rlike '\d'", "code in (7)"),
+        *("cast('2024-03-01T01:00:00+02:00' as timestamp_ntz) > at", "name rlike '(?i)É'", "upper(name || 'ß') = ''"),
     ],
 )
 def test_what_might_differ_is_left_to_spark(local, condition):
@@ -74,6 +78,21 @@ def test_what_might_differ_is_left_to_spark(local, condition):
 def test_a_wrong_condition_is_refused(backend, condition):
     with pytest.raises(InputError, match=r"--where .* cannot be used"):
         chosen(table_of(backend, ROWS), condition)
+
+
+def test_a_division_by_zero_is_null(local):
+    assert chosen(local.table(ROWS), "1 / n > 0.5 or 3 % n = 1") == [0]
+    assert chosen(local.table(ROWS), "1 / x is null") == [2, 3]
+
+
+def test_a_long_chain_of_alternatives_is_computed(local):
+    assert chosen(local.table(ROWS), " or ".join(f"n = {value}" for value in range(400))) == [0, 2, 4]
+
+
+@pytest.mark.parametrize("condition", ["upper(name) = 'STRASSE'", "lower(name) = 'i'", "name rlike 'a$'"])
+def test_text_that_java_treats_in_its_own_way_is_left_to_spark(local, condition):
+    with pytest.raises(NeedsSparkError, match="special letter"):
+        chosen(local.table(pa.table({"id": [0, 1, 2], "name": ["straße", "İ", "a\n"]})), condition)
 
 
 def test_text_that_is_no_number_is_not_compared_with_one(local):
