@@ -132,7 +132,7 @@ class Given:
             import polars
 
             return polars.from_arrow(rows)
-        return rows if library == "pyarrow" else rows.to_pandas()
+        return rows if library == "pyarrow" else _as_pandas(rows)
 
     def extended(self, added: pa.Table) -> Any:
         """Return ``data``, with its index and types unchanged, followed by the ``added`` columns."""
@@ -145,6 +145,19 @@ class Given:
         for name in added.schema.names:
             own = own.append_column(name, added[name])
         return own
+
+
+def _as_pandas(rows: pa.Table) -> Any:
+    """Integers with a null become floats, as usual in pandas, unless that would round one of them."""
+    frame = rows.to_pandas()
+    for name, column in zip(rows.schema.names, rows.columns, strict=True):
+        if column.type == pa.int64() and 0 < column.null_count < len(column):
+            values = np.asarray(column.fill_null(0))
+            if max(int(values.max()), -int(values.min())) > 2**53:
+                import pandas
+
+                frame[name] = pandas.arrays.IntegerArray(values, np.asarray(column.is_null()))
+    return frame
 
 
 def open_small(backend: Backend, argument: str, table: Any, reading: ReadOptions | None = None) -> Source | None:

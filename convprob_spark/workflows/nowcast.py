@@ -10,6 +10,7 @@ from convprob_spark.backends.interface import Backend
 from convprob_spark.backends.passes import PassTracker
 from convprob_spark.durations import describe_duration, format_moment
 from convprob_spark.errors import InputError, quote
+from convprob_spark.estimator.checks.strays import stray_warnings
 from convprob_spark.estimator.delay.piecewise import Piecewise
 from convprob_spark.events.blocks.input_stats import settle_as_of
 from convprob_spark.events.click_log import ClickLog
@@ -52,7 +53,7 @@ def nowcast(
     as_of = _as_of(log, log.as_of)
     assert log.span is not None
     warnings = [*inputs.warnings, *_model_warnings(model.fitted), *model.upload_warnings(log)]
-    warnings += day_warnings(log.clicks.schema, by, log.spec)
+    warnings += [*stray_warnings(log.span, as_of), *day_warnings(log.clicks.schema, by, log.spec)]
     if model.options.where and not where:
         warnings.append(
             f"The model was fitted to the clicks where {quote(model.options.where, 200)}, and a nowcast does not "

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from convprob_spark.backends.table import Table, TimeRange, columns_of
 from convprob_spark.errors import InputError, NeedsSparkError, listing, quote
+from convprob_spark.estimator.checks.strays import stray_warnings
 from convprob_spark.events.blocks.input_stats import settle_as_of
 from convprob_spark.events.click_log import ClickLog
 from convprob_spark.events.columns.covariates import CovariateReader
@@ -63,6 +64,8 @@ def score(model: TrainedModel, inputs: Inputs, times: TimeRange | None = None, l
         where = competing_clicks(model) if needs_all else None
         scored, pending_warnings = _with_pending(model, log, clicks, where, is_exclusive, labels)
         warnings += pending_warnings + model.upload_warnings(log)
+        if model.options.given_as_of() is None and log.span is not None:
+            warnings += tuple(stray_warnings(log.span, log.span.last))
     if times is not None and needs_all:
         scored = scored.between(times)
     if BAD_LINE in scored.schema.names:

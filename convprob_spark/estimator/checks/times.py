@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from convprob_spark.durations import DAY, MICROS, describe_duration
+from convprob_spark.estimator.checks.strays import stray_warnings
 from convprob_spark.estimator.delay.model import Delay
 from convprob_spark.estimator.delay.tail import Tail
 from convprob_spark.estimator.steps.snapshot import Snapshot
@@ -15,7 +16,6 @@ from convprob_spark.nowcast.grouping import day_of
 
 _MAX_LATE_SHARE = 0.1
 _NAMED = 5
-_STRAY_SHARE = 0.02
 _MIN_EXPECTED_EVENTS = 12
 """An interval with this many expected events is empty by chance once in 160,000."""
 
@@ -38,7 +38,7 @@ def time_warnings(
             "click. The fit takes conversions to be complete up to then; if they are not, use an earlier --as-of."
         )
     yield from _uneven_days(snapshot)
-    yield from _stray_clicks(snapshot)
+    yield from stray_warnings(snapshot.span, snapshot.as_of)
     if snapshot.found:
         yield _found_outages(snapshot)
     elif not snapshot.is_censored and snapshot.calendar.reporting.has_arrival_dates:
@@ -88,27 +88,6 @@ def _uneven_days(snapshot: Snapshot) -> Iterator[str]:
         yield (
             "The log seems to have dates alone, and the clocks change between them. So they are taken for exact times, "
             "which biases the last days. Leave out --timezone, which dates alone do not need."
-        )
-
-
-def _stray_clicks(snapshot: Snapshot) -> Iterator[str]:
-    """Detect outlying click times. A late one sets the default as-of, which makes every other click look mature."""
-    span = snapshot.span
-    clicks = np.concatenate([[span.first], np.sort(snapshot.as_of - snapshot.elapsed), [span.last]])
-    few, gaps = 2 + int(_STRAY_SHARE * len(clicks)), np.diff(clicks)
-    if len(clicks) < 50:
-        return
-    least = max(3 * DAY * MICROS, (clicks[-few] - clicks[few]) / 5)
-    if len(wide := np.flatnonzero(gaps[-few:] > least)):
-        yield (
-            f"Nearly all clicks were made by {describe_moment(clicks[-few - 1 + wide[0]])}, but the last is at "
-            f"{describe_moment(span.last)}. The fit takes conversions to be complete up to then. If that time is "
-            "wrong, mend it, or pass --as-of."
-        )
-    if len(wide := np.flatnonzero(gaps[:few] > 5 * least)):
-        yield (
-            f"Nearly all clicks were made from {describe_moment(clicks[wide[-1] + 1])} on, but the first is at "
-            f"{describe_moment(span.first)}. If that time is a placeholder, leave it out with --where."
         )
 
 

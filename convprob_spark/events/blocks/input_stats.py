@@ -2,13 +2,14 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from convprob_spark.additive import Additive, add
 from convprob_spark.arrays import Floats, Integers
 from convprob_spark.durations import DAY, MICROS
+from convprob_spark.events.blocks.click_days import ClickDays
 from convprob_spark.events.blocks.raw import RawBlock
 from convprob_spark.events.columns.values import Level, LevelColumn
 from convprob_spark.events.faults import SetAside
@@ -30,23 +31,24 @@ class Span:
     """The clicks' distinct times of day in UTC, or None if there are over two. Plain dates have one or two."""
     has_finer_delays: bool = False
     """Whether the clicks look like plain dates, while some delay is not a whole number of days."""
+    days: ClickDays | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, clicks: Integers, delays: Integers | None = None) -> "Span | None":
         if not len(clicks):
             return None
-        span = cls(int(clicks.min()), int(clicks.max()))
+        span = cls(int(clicks.min()), int(clicks.max()), days=ClickDays.of(clicks))
         if delays is None or _clocks(clicks[:50]) is None:
             return span
         parts = delays[delays < _PLACEHOLDER_DELAY] % _DAY
         is_finer = not np.isin(parts, (0, _HOUR, _DAY - _HOUR)).all()  # Daylight saving shifts midnight by an hour.
-        return cls(span.first, span.last, _clocks(clicks), is_finer)
+        return replace(span, clocks=_clocks(clicks), has_finer_delays=is_finer)
 
     def __add__(self, other: "Span") -> "Span":
-        first, last = min(self.first, other.first), max(self.last, other.last)
+        span = Span(min(self.first, other.first), max(self.last, other.last), days=add(self.days, other.days))
         if self.clocks is None or other.clocks is None or len(clocks := self.clocks | other.clocks) > 2:
-            return Span(first, last)
-        return Span(first, last, clocks, self.has_finer_delays or other.has_finer_delays)
+            return span
+        return replace(span, clocks=clocks, has_finer_delays=self.has_finer_delays or other.has_finer_delays)
 
 
 def _clocks(times: Integers) -> frozenset[int] | None:
