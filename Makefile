@@ -7,9 +7,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 UV := $(BIN)/uv --quiet pip install
 SMALL_CORE := $(addprefix tests/spark/test_,engine.py scoring.py stages.py transfer.py)
 CORE := $(SMALL_CORE) tests/spark/test_fit.py tests/nowcast/test_nowcast.py tests/cli/test_scores_as_of.py
+WINDOWS_CORE := tests/windows tests/backends/test_same_conditions.py $(addprefix tests/model/test_,folder.py format.py) \
+    $(addprefix tests/input/test_,files.py packed.py sources.py times.py unusual_sources.py) \
+    $(addprefix tests/storage/test_,targets.py workbooks.py)
 JAVA := $(if $(JAVA_HOME),$(JAVA_HOME)/bin/java,java)
 
-.PHONY: demo install test test-all test-simulations test-spark test-platforms test-delta test-connect test-processes test-cluster test-versions test-spark35 test-spark40 test-newest test-airflow test-mlflow test-browser lint bench pack java browser
+.PHONY: demo install test test-all test-simulations test-spark test-platforms test-delta test-connect test-processes test-cluster test-versions test-spark35 test-spark40 test-newest test-airflow test-mlflow test-browser test-windows lint bench pack java browser wine
 
 demo: install
 	@$(BIN)/convprob demo --report demo-report.html --overwrite
@@ -67,6 +70,15 @@ test-mlflow: $(VENV)-mlflow/.ready
 test-browser: browser $(VENV)/.dev
 	$(BIN)/pytest tests/browser $(ARGS)
 
+# Wine makes no symbolic links and Windows has no named pipes in a folder, so two tests are left out.
+WINDOWS := $(abspath $(VENV)-windows)
+test-windows: wine $(VENV)-windows/.ready
+	WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEPATH='Z:$(WINDOWS)/python/Library/bin' \
+	WINEDLLOVERRIDES='ucrtbase,vcruntime140,vcruntime140_1,msvcp140,vcomp140=n,b;winedbg.exe=d' \
+	PYTHONPATH='Z:$(CURDIR);Z:$(WINDOWS)/packages' NUMBA_CACHE_DIR=Z:$(WINDOWS)/numba \
+	wine $(WINDOWS)/python/python.exe -m pytest -m "not spark and not slow and not simulation" \
+	    -k "not test_a_pipe_is_not_replaced and not link/a.csv" $(WINDOWS_CORE) $(ARGS) </dev/null
+
 pack: $(BIN)/pip
 	$(BIN)/python jobs/pack.py $(if $(DRIVER),--driver "$(DRIVER)") $(ARGS)
 
@@ -86,6 +98,10 @@ java:
 browser:
 	@command -v chromedriver >/dev/null || { \
 	echo "chromedriver was not found. Install it, with Chromium or Chrome (apt install chromium chromium-driver)." >&2; exit 2; }
+
+wine:
+	@command -v wine >/dev/null && command -v x86_64-w64-mingw32-ld >/dev/null && command -v micromamba >/dev/null || { \
+	echo "This needs micromamba, Wine and MinGW's linker (apt install wine wine64 binutils-mingw-w64-x86-64)." >&2; exit 2; }
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10) and "Python 3.10 or newer is needed. Name one: make PYTHON=python3.12")'
@@ -121,6 +137,13 @@ $(VENV)-spark40/.ready: | $(VENV)/.dev
 $(VENV)-newest/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable . hypothesis pytest
+	@touch $@
+
+$(VENV)-windows/.ready: pyproject.toml constraints.txt | $(VENV)/.dev
+	micromamba create --yes --quiet --prefix $(WINDOWS)/python --platform win-64 --channel conda-forge python=3.11
+	x86_64-w64-mingw32-ld --shared --entry 0 -o $(@D)/python/bcryptprimitives.dll tests/windows/bcryptprimitives.def
+	$(UV) --python $(BIN)/python --python-version 3.11 --python-platform x86_64-pc-windows-msvc --target $(@D)/packages \
+	    --constraint constraints.txt --requirement pyproject.toml hypothesis pytest
 	@touch $@
 
 # These take uv, since pip searches for over a quarter of an hour for versions that suit Airflow's S3 provider.

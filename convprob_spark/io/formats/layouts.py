@@ -90,7 +90,7 @@ class FileFormat:
     """How to write files."""
 
     kind: str
-    """csv, tsv, jsonl or parquet."""
+    """csv, tsv, jsonl or parquet. A workbook is xlsx, which no backend is given."""
     header: bool = True
     gzipped: bool = False
 

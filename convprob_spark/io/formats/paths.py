@@ -20,7 +20,7 @@ def named_format(path: str, given: str | None, flag: str) -> str | None:
     if given is not None:
         check_choice(flag, _SUFFIXES.get(given.lower(), given), FORMATS)
         return _SUFFIXES[given.lower()]
-    stem, _, suffix = _COMPRESSED.sub("", path.rstrip("/").lower()).rpartition(".")
+    stem, _, suffix = _COMPRESSED.sub("", path.rstrip("/" + os.sep).lower()).rpartition(".")
     return _SUFFIXES.get(suffix) if stem else None
 
 

@@ -3,7 +3,7 @@
 import csv
 import gzip
 import io
-import os
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from convprob_spark.backends.interface import Backend
-from convprob_spark.backends.table import Table, TimeRange, Totals
+from convprob_spark.backends.table import ROWS, Table, TimeRange, Totals
 from convprob_spark.errors import InputError, quote
 from convprob_spark.events.columns.fields import HEADER, note
 from convprob_spark.io.formats.layouts import FileFormat
@@ -27,10 +27,19 @@ from convprob_spark.io.outputs.targets import (
     check_table,
     mark,
 )
+from convprob_spark.io.outputs.workbook import check_size, workbook_bytes
 from convprob_spark.io.storage.drafts import Draft, drafting
+from convprob_spark.io.storage.local import real_path
 from convprob_spark.io.storage.location import Location
 
 _ONLY_ROWS = Totals()
+_WORKBOOK = "xlsx"
+_UNWRITTEN = re.compile(
+    r"\.(xls[mb]?|ods|numbers|avro|orc|arrow|feather|txt|xml|ya?ml|html?|pdf|docx?|md|db|sqlite3?|duckdb|sql|pkl|pickle|"
+    r"h5|hdf5|npy|npz|rds|dta|sav|png|svg|tar|tgz|xz|7z|rar)(\.gz)?$|\.xlsx\.gz$",
+    re.IGNORECASE,
+)
+"""The endings of other formats. Any other dot, as in scores.v2, is part of a folder's name."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,14 @@ class Sink:
     def file_format(self) -> FileFormat:
         if self.path.lower().endswith((".bz2", ".deflate", ".lz4", ".snappy", ".zst", ".zip")):
             raise InputError(f"{self.flag} {quote(self.path, 300)}: the only compression for text is .gz. Use that.")
+        is_by_ending = self.format is None and not self.path.startswith(TABLE)
+        if is_by_ending and (ending := _UNWRITTEN.search(self.path)):
+            raise InputError(
+                f"{self.flag} {quote(self.path, 300)}: convprob does not write {ending[0]} files. End the path in "
+                ".csv, .tsv, .jsonl, .xlsx or .parquet."
+            )
+        if is_by_ending and self.path.lower().endswith(f".{_WORKBOOK}"):
+            return FileFormat(_WORKBOOK, self.header)
         kind = named_format(self.path, self.format, "--output-format") or "parquet"
         return FileFormat(kind, self.header, self.path.lower().endswith(".gz"))
 
@@ -110,7 +127,18 @@ class Sink:
             target = self.backend.catalog(table_name(self.path))
             target.write(table, None if self.format is None else self.file_format, self.overwrite)
             return target.read().totals(totals)
-        return self._write_files(table, totals)
+        return (self._write_workbook if self.file_format.kind == _WORKBOOK else self._write_files)(table, totals)
+
+    def _write_workbook(self, table: Table, totals: Totals) -> dict[str, float]:
+        written, target = table.totals(totals), self.backend.locate(self.path)
+        check_size(written[ROWS], len(table.schema))
+        content = workbook_bytes(table.collect(), _headings(table.schema) if self.header else None)
+        if not target.can_rename:
+            raise InputError(f"Spark Connect cannot write the file {quote(self.path, 300)}. Name a path in a Volume.")
+        with drafting(target) as draft:
+            draft.new.write(content)
+            _publish(draft, self.overwrite, self.flag)
+        return written
 
     def _write_files(self, table: Table, totals: Totals) -> dict[str, float]:
         target, format = self.backend.locate(self.path), self.file_format
@@ -130,13 +158,16 @@ class Sink:
         return written
 
 
+def _headings(schema: pa.Schema) -> list[str]:
+    return [field.name if (own := note(field, HEADER)) is None else own for field in schema]
+
+
 def _join_parts(draft: Draft, format: FileFormat, schema: pa.Schema) -> None:
     opener: Any = gzip.open if format.gzipped else open
     with opener(draft.new.local_path, "wb") as whole:
         if format.header and format.kind != "jsonl":
             line = io.StringIO()
-            headings = (field.name if (own := note(field, HEADER)) is None else own for field in schema)
-            csv.writer(line, delimiter=format.sep, lineterminator="\n").writerow(headings)
+            csv.writer(line, delimiter=format.sep, lineterminator="\n").writerow(_headings(schema))
             whole.write(line.getvalue().encode())
         for part in sorted(draft.scratch.children(), key=lambda part: (len(part.name), part.name)):
             if part.name.startswith("part-"):
@@ -160,7 +191,7 @@ def page_target(backend: Backend, path: str, flag: str, overwrite: bool, model: 
 def _real_location(backend: Backend, path: str) -> Location:
     """The location after any symbolic links."""
     location = backend.locate(path)
-    if location.local_path is None or (real := os.path.realpath(location.local_path)) == location.local_path:
+    if location.local_path is None or (real := real_path(location.local_path)) == location.local_path:
         return location
     followed = backend.locate(real)
     followed.given = path

@@ -10,6 +10,7 @@ from convprob_spark.errors import InputError, quote
 from convprob_spark.io.formats.paths import TABLE, delta_path, expand_braces, split_travel, table_name
 from convprob_spark.io.formats.workbooks import split_sheet
 from convprob_spark.io.storage.drafts import recover, refuse_foreign_files
+from convprob_spark.io.storage.local import real_path
 from convprob_spark.io.storage.location import Location
 from convprob_spark.io.storage.object_folders import INCOMPLETE, abandoned
 
@@ -60,7 +61,7 @@ def _resolved(backend: Backend, path: str) -> str:
         table = backend.catalog(name)
         return (TABLE + table.full_name() if table.exists() else path).lower()
     location = backend.locate(path)
-    return str(location) if location.local_path is None else os.path.realpath(location.local_path)
+    return str(location) if location.local_path is None else real_path(location.local_path)
 
 
 def check_path(target: Location, overwrite: bool, flag: str = "--output") -> None:

@@ -22,8 +22,18 @@ _EXCHANGE = 2
 def plain_path(path: str) -> str | None:
     """Return the path without any ``file:`` scheme, or None if it names another file system."""
     if path.startswith("file:"):
-        return unquote(urlparse(path).path)
-    return None if ":/" in path else path
+        return _path_of(path)
+    return None if ":/" in os.path.splitdrive(path)[1] else path
+
+
+def _path_of(uri: str) -> str:
+    path = unquote(urlparse(uri).path)
+    return path[1:] if os.path.splitdrive(path[1:])[0] else path  # On Windows, as in file:///C:/ads.
+
+
+def real_path(path: str) -> str:
+    """The path after any symbolic links, spelt as a ``Location`` spells it."""
+    return Path(os.path.realpath(path)).as_posix()
 
 
 @dataclass
@@ -42,10 +52,10 @@ class LocalLocation(Location):
         return self._at(self._path / name)
 
     def from_uri(self, uri: str) -> Location:
-        return self._at(Path(unquote(urlparse(uri).path)))
+        return self._at(Path(_path_of(uri)))
 
     def __str__(self) -> str:
-        return str(self._path)
+        return self._path.as_posix()
 
     @property
     def parent(self) -> Location:
@@ -53,7 +63,7 @@ class LocalLocation(Location):
 
     @property
     def local_path(self) -> str:
-        return str(self._path)
+        return str(self)
 
     def exists(self) -> bool:
         with self._clear_errors("read"):
@@ -83,7 +93,8 @@ class LocalLocation(Location):
         if self._path.is_dir() and not self._path.is_symlink():
             shutil.rmtree(self._path, ignore_errors=True)
         elif self._path.is_symlink() or self._path.exists():
-            self._path.unlink()
+            with self._clear_errors("delete"):
+                self._path.unlink()
 
     def rename(self, target: Location) -> None:
         with self._clear_errors("write"):

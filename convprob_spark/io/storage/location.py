@@ -12,7 +12,7 @@ def literal(path: str) -> str:
 
 
 class Location(Protocol):
-    """A file or a folder. ``str()`` gives its full path, for Spark."""
+    """A file or a folder. ``str()`` gives its full path, with forward slashes on every system."""
 
     given: str
     """The path as the user wrote it, for messages."""
