@@ -19,9 +19,11 @@ from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import DAG, ObjectStoragePath, Variable, task
 
 try:
+    from airflow.sdk import CronTriggerTimetable
     from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 except ImportError:  # Before Airflow 3.2.
     from airflow.exceptions import AirflowFailException, AirflowSkipException
+    from airflow.timetables.trigger import CronTriggerTimetable
 
 CONNECTION = "convprob_spark"
 """A Spark connection, which holds the master. One that does not exist means YARN."""
@@ -256,7 +258,8 @@ def remove_old_models(as_of: str) -> list[str]:
 
 with DAG(
     "convprob",
-    schedule="0 0 * * *",
+    # Plain cron text may mean intervals, whose logical date is their start. Each run would then be a day stale.
+    schedule=CronTriggerTimetable("0 0 * * *", timezone="UTC"),
     start_date=datetime(2020, 1, 1, tzinfo=timezone.utc),
     catchup=False,
     max_active_runs=1,

@@ -136,3 +136,9 @@ def test_old_models_go_but_never_one_in_service_or_a_strangers_folder(dag, confi
     kept = {plan["model"] for plan in (backfilled, this_runs, newest)}
     assert set(map(str, (tmp_path / "models").iterdir())) == {*kept, str(stranger)}
     assert {json.loads(file.read_text())["model"] for file in (tmp_path / "published").iterdir()} == kept
+
+
+def test_a_runs_logical_date_is_its_own_time_whatever_cron_text_means(dag, monkeypatch):
+    monkeypatch.setenv("AIRFLOW__SCHEDULER__CREATE_CRON_DATA_INTERVALS", "True")
+    again = runpy.run_path(str(PROJECT / "jobs/airflow_dag.py"))["dag"]
+    assert type(again.timetable).__name__ == type(dag.dag.timetable).__name__ == "CronTriggerTimetable"
