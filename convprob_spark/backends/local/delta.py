@@ -64,11 +64,18 @@ class LocalDeltaTable(DeltaTable):
 
     def read(self, version: int | None) -> LocalTable:
         from pyarrow import fs
+        from pyarrow.dataset import ParquetReadOptions
 
         table = self._open(version)
         with self._clear_errors("read"):
+            added = pa.table(table.get_add_actions(flatten=False))
+        if added.num_rows and any(re.match(r"/|[\w+.-]+:", path) for path in added["path"].to_pylist()):
+            self._check_features({"another table's files, as a shallow clone does"})
+        with self._clear_errors("read"):
             dataset = table.to_pyarrow_dataset(
-                filesystem=fs.SubTreeFileSystem(str(self.location), fs.LocalFileSystem())
+                filesystem=fs.SubTreeFileSystem(str(self.location), fs.LocalFileSystem()),
+                # Spark's timestamps would be read as nanoseconds, which end in the year 2262.
+                parquet_read_options=ParquetReadOptions(coerce_int96_timestamp_unit="us"),
             )
 
         def batches(piece: Any, names: list[str]) -> Iterator[pa.RecordBatch]:

@@ -33,6 +33,8 @@ _PARTITION_TYPES = (
 
 def list_files(root: Location, recursive: bool) -> list[Location]:
     if root.exists():
+        if (root / "_spark_metadata").exists():
+            raise NeedsSparkError(f"{quote(root.given, 300)} is a stream's output, and its log says which files count")
         files = list(_files_in(root, recursive))
     else:
         patterns = (re.sub(r"\*+", "*", pattern).replace("[^", "[!") for pattern in expand_braces(str(root)))

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
 _SHEET = re.compile(r"(.+\.(?:xls[xmb]?|ods))#(.+)", re.IGNORECASE)
+_SHEET_PART = re.compile(r"xl/worksheets/[^/]+\.xml")
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})([0-9]{1,9})"[^>]*(?<!/)>')
+_SMALL_SHEET, _SPARSEST = 1_000_000, 50
 _ERROR = re.compile(rb't="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>(#(?!N/A)[^<]*)</v>')
 _MISTYPED = re.compile(rb'(<table:table-cell [^>]*?office:value-type="(string|boolean)"[^>]*? office:)value=')
 _COMMA_NUMBER = re.compile(r"[^0-9]{0,4}[0-9][0-9. \u00a0\u202f]*,[0-9]+[^0-9]{0,12}")
@@ -78,9 +81,27 @@ def with_typed_cells(book: zipfile.ZipFile) -> IO[bytes] | None:
     return mended
 
 
+def check_extent(book: zipfile.ZipFile, path: str) -> None:
+    """Refuse an xlsx sheet that is nearly empty but vast. The reader takes memory for each cell up to the last."""
+    for name in filter(_SHEET_PART.fullmatch, book.namelist()):
+        cells = _FILLED_CELL.findall(book.read(name))
+        columns = {letters: _column_number(letters) for letters in {letters for letters, _ in cells}}
+        area = max(columns.values(), default=0) * max((int(row) for _, row in cells), default=0)
+        if area > max(_SMALL_SHEET, _SPARSEST * len(cells)):
+            far = b"".join(max(cells, key=lambda cell: columns[cell[0]] * int(cell[1]))).decode()
+            raise InputError(
+                f"{quote(path, 300)} has a sheet of only {len(cells):,} filled cells, which reach as far as {far}. "
+                "Delete the cells that lie outside the table, or save the table as CSV."
+            )
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
 def error_warnings(book: zipfile.ZipFile, path: str) -> list[str]:
     """Warn of cells with errors like #REF! in an xlsx file. The reader returns them as empty cells."""
-    sheets = (book.read(name) for name in book.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name))
+    sheets = (book.read(name) for name in book.namelist() if _SHEET_PART.fullmatch(name))
     errors = [error.decode(errors="replace") for sheet in sheets for error in _ERROR.findall(sheet)]
     if not errors:
         return []

@@ -123,6 +123,7 @@ def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:
     if not root.exists() and not re.search(r"[*?\[{]", path):
         refuse_if_moved_aside(root)
         raise InputError(f"There is no file or folder {quote(path, 300)}. Check the path.")
+    _refuse_part_of_delta(root)
     listing, warnings = _list_files(backend, root)
     first = listing.files[0]
     kind = named_format(path, options.format, "--format") or named_format(first.name, None, "--format")
@@ -131,6 +132,25 @@ def _read_files(backend: Backend, path: str, options: ReadOptions) -> Source:
     else:
         table, more = _read_listing(backend, listing, kind, options)
     return Source(table, warnings=warnings + more)
+
+
+def _refuse_part_of_delta(root: Location) -> None:
+    """A partition's folder, or a glob, would also have the files that the table has superseded."""
+    folder = root
+    while re.search(r"[=*?\[{]", folder.name) or "=" in folder.parent.name:
+        folder = folder.parent
+        if not re.search(r"[=*?\[{]", folder.name) and _has_delta_log(folder):
+            raise InputError(
+                f"{quote(root.given, 300)} is inside the Delta table {quote(folder.given, 300)}, whose files may hold "
+                "rows that have been replaced. Name the table, and choose its rows with --where."
+            )
+
+
+def _has_delta_log(folder: Location) -> bool:
+    try:
+        return (folder / "_delta_log").exists()
+    except InputError:  # The user may have no right to look above the path.
+        return False
 
 
 def _read_listing(

@@ -19,7 +19,7 @@ from convprob_spark.events.nested.names import key_and_value
 from convprob_spark.io.formats.dialect import LONGEST_LINE, ReadOptions
 from convprob_spark.io.formats.layouts import Listing
 from convprob_spark.io.formats.paths import named_format
-from convprob_spark.io.formats.workbooks import error_warnings, read_sheet, with_typed_cells
+from convprob_spark.io.formats.workbooks import check_extent, error_warnings, read_sheet, with_typed_cells
 from convprob_spark.io.storage.local import LocalLocation
 from convprob_spark.io.storage.location import Location
 
@@ -105,6 +105,7 @@ class _Unpacker:
                 if _WORKBOOK_PARTS.isdisjoint(archive.namelist()) and not _WORKBOOK_NAME.search(path):
                     self._add_members(archive, path, folders)
                 else:
+                    check_extent(archive, path)
                     self._add_sheet(with_typed_cells(archive) or content, path, folders)
                     self.warnings += error_warnings(archive, path)
 

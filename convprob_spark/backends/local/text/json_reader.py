@@ -18,12 +18,16 @@ from convprob_spark.backends.local.files import files_table
 from convprob_spark.backends.local.table import LocalTable, Part
 from convprob_spark.backends.local.text.chunks import read_chunks, split_lines
 from convprob_spark.backends.local.workers import Workers
+from convprob_spark.errors import InputError, quote
 from convprob_spark.events.columns.fields import BAD_LINE
 from convprob_spark.io.formats.layouts import JsonLayout, Listing
 from convprob_spark.io.storage.location import Location
 
 _PARSED_SIZE = 10
 """About how many times its own size JSON takes as Python objects."""
+_MOST_BRACKETS = 500
+_OPENERS = bytes.maketrans(b"[", b"{")
+_NEITHER_OPENERS_NOR_LINE_ENDS = bytes(set(range(256)) - set(b"[{\n"))
 _NUMBERS = (pa.int64(), pa.decimal128(38, 0), pa.float64())
 """From the narrowest to the widest."""
 
@@ -31,7 +35,13 @@ _NUMBERS = (pa.int64(), pa.decimal128(38, 0), pa.float64())
 def read_json(workers: Workers, listing: Listing, files: list[Location], layout: JsonLayout) -> LocalTable:
     parser = _JsonParser(workers, layout)
     kinds = workers.map(parser.type_of, (chunk for file in files for chunk in parser.chunks(file)))
-    schema = pa.schema(list(final_type(reduce(common_type, kinds, pa.struct([]))) or []))
+    try:
+        schema = pa.schema(list(final_type(reduce(common_type, kinds, pa.struct([]))) or []))
+    except RecursionError:
+        raise InputError(
+            f"{quote(listing.root.given, 300)} has JSON that is nested hundreds of levels deep. Remove that field, or "
+            "export it as text."
+        ) from None
     return files_table(workers, listing, files, schema, partial(parser.scan, schema))
 
 
@@ -77,6 +87,8 @@ class _JsonParser:
         # Arrow would take an object that spans lines, and a bare null, for a record.
         if not lines.startswith(b"{") or lines.count(b"\n") != lines.count(b"\n{"):
             return None
+        if _may_be_deep(lines):
+            return None
         parsing = arrow_json.ParseOptions(
             explicit_schema=schema, unexpected_field_behavior="infer" if schema is None else "ignore"
         )
@@ -87,6 +99,12 @@ class _JsonParser:
             table.validate(full=True)
             return table if table.num_rows == lines.count(b"\n") + 1 else None
         return None
+
+
+def _may_be_deep(lines: bytes) -> bool:
+    """Whether a line opens very many brackets. Arrow's parser recurses without a limit, and would crash."""
+    marks = lines.translate(_OPENERS, _NEITHER_OPENERS_NOR_LINE_ENDS)
+    return b"{" * _MOST_BRACKETS in marks
 
 
 def _may_be_a_long_integer(column: pa.ChunkedArray) -> bool:

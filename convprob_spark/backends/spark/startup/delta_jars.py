@@ -40,7 +40,7 @@ def _numbers(release: str) -> list[int]:
 
 def delta_settings(spark_version: str, folder: str | None) -> dict[str, str]:
     if not folder:
-        ivy = str(Path(__file__).with_name("ivysettings.xml"))
+        ivy = Path(__file__).with_name("ivysettings.xml").as_uri()
         return _SETTINGS | {"spark.jars.packages": coordinate(spark_version), "spark.jars.ivySettings": ivy}
     jars = sorted(Path(folder).resolve().glob("*.jar"))
     if not any("delta-spark" in jar.name for jar in jars):
