@@ -115,7 +115,7 @@ def fetch_delta(frame: DataFrame, target: str) -> DirectScan | None:
         (detail,) = frame.sparkSession.sql(f"DESCRIBE DETAIL {target}").collect()
         if detail["minReaderVersion"] > 1 or detail["sizeInBytes"] < fetch.LEAST_BYTES:
             return None
-        paths = [unquote(uri) for uri in sorted(frame.inputFiles())]
+        paths = sorted(frame.inputFiles())  # Delta's are not percent-encoded.
     except (PySparkException, Py4JJavaError):
         return None
     return _scan_files(frame, paths, list(detail["partitionColumns"]), True) if _has_plain_notes(frame.schema) else None
