@@ -156,7 +156,7 @@ def test_failed_fits_and_labels_that_look_cut_off_are_reported(convprob_local, c
 
 
 def test_a_fit_that_needs_spark_is_not_taken_for_a_failed_moment(convprob_local, command, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **keywords):
         raise NeedsSparkError("the log is too large")
 
     monkeypatch.setattr(grader, "fit_model", refuse)

@@ -35,7 +35,7 @@ def workbook_bytes(rows: pa.Table, headings: Sequence[str] | None) -> bytes:
     content = io.BytesIO()
     with Workbook(content, {"constant_memory": True, "remove_timezone": True}) as book:
         sheet, line = book.add_worksheet(), 0
-        styles = {
+        styles: dict[type, Any] = {
             date: book.add_format({"num_format": "yyyy-mm-dd"}),
             datetime: book.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"}),
         }
