@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -79,7 +80,6 @@ def parquet(bench: Bench) -> Iterator[str]:
         "local": lambda: bench.fit(log, "local", engine="local"),
         "local, naive": lambda: bench.fit(log, "local-naive", *_NAIVE, engine="local"),
         "local floor": lambda: run_module("benchmarks.floor", "local", log),
-        "glum": lambda: run_module("benchmarks.rival_glum", log, AS_OF),
         "Spark": lambda: bench.fit(log, "spark"),
         "Spark, naive": lambda: bench.fit(log, "spark-naive", *_NAIVE),
         "Spark floor": lambda: run_module("benchmarks.floor", "spark", log),
@@ -87,19 +87,20 @@ def parquet(bench: Bench) -> Iterator[str]:
     }
     runs = in_turns(jobs, bench.repeats)
     yield from _times(bench, runs)
-    against = ("glum", "local"), ("MLlib", "local"), ("MLlib", "Spark")
+    against = ("MLlib", "local"), ("MLlib", "Spark")
     yield from _ratios(runs, *against, ("local", "local, naive"), ("Spark", "Spark, naive"))
 
 
-def csv(bench: Bench) -> Iterator[str]:
-    log = bench.log(8, ending=".csv")
-    jobs = {
-        "local": lambda: bench.fit(log, "local", engine="local"),
-        "pyarrow and glum": lambda: run_module("benchmarks.rival_glum", log, AS_OF),
-    }
-    runs = in_turns(jobs, bench.repeats)
-    yield from _times(bench, runs)
-    yield from _ratios(runs, ("pyarrow and glum", "local"))
+def glum(bench: Bench) -> Iterator[str]:
+    for log in (bench.log(8), bench.log(8, ending=".csv")):
+        jobs = {
+            f"local, {log.suffix or 'Parquet'}": partial(bench.fit, log, "local", engine="local"),
+            "glum": partial(run_module, "benchmarks.rival_glum", log, AS_OF),
+        }
+        runs = in_turns(jobs, bench.repeats)
+        yield from _times(bench, runs)
+        yield from _ratios(runs, ("glum", next(iter(runs))))
+        yield ""
 
 
 def delta(bench: Bench) -> Iterator[str]:

@@ -26,7 +26,7 @@ def main() -> None:
     if flags.scale <= 0 or flags.repeats < 1:
         parser.error("--scale must be above 0, and --repeats at least 1")
 
-    packages = "pyspark", "numba", *(["glum"] if {"parquet", "csv"} & {*flags.only} else [])
+    packages = "pyspark", "numba", *(["glum"] if "glum" in flags.only else [])
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     memory = psutil.virtual_memory().total / 2**30
     print(f"{os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}, {versions}", flush=True)

@@ -143,7 +143,7 @@ def nowcast(bench: Bench) -> Iterator[str]:
         yield row(f"{engine}, `--by {by}`", *cost(table), *cost(both), ratio(both, table))
 
 
-_AGAINST_RIVALS = rivals.start, rivals.parquet, rivals.csv, rivals.delta, rivals.score
+_AGAINST_RIVALS = rivals.start, rivals.parquet, rivals.glum, rivals.delta, rivals.score
 _OWN = warm, update, scale, engines, small, wide, serving, attribution, attribution_spark, value, nowcast
 SECTIONS = {section.__name__: section for section in (*_AGAINST_RIVALS, *_OWN)} | routes.SECTIONS
 USUAL = [name for name in SECTIONS if name.removesuffix("_fit") == name or name == "pipeline_fit"]
